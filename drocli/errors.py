@@ -1,0 +1,56 @@
+"""The failures that a user can act on, each with its exit code."""
+
+from collections.abc import Iterable
+
+
+class DrotrimmError(Exception):
+    """A failure whose message names the cause and the remedy."""
+
+    exit_code = 2
+    status = "error"
+
+
+class InputError(DrotrimmError):
+    """Bad usage, spec or data."""
+
+
+class InfeasibleError(DrotrimmError):
+    """No decision meets the constraints, or no distribution fits the budget."""
+
+    exit_code = 3
+    status = "infeasible"
+
+
+class UnboundedError(DrotrimmError):
+    """The cost falls without limit."""
+
+    exit_code = 3
+    status = "unbounded"
+
+
+class SolverError(DrotrimmError):
+    """The solver failed, or its answer failed the check."""
+
+    exit_code = 4
+    status = "failed"
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    import difflib
+
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    key = str(name).casefold()
+    close = difflib.get_close_matches(key, folded, n=1) or [
+        each for each in folded if len(each) > 2 and key.startswith(each)
+    ]
+    if close:
+        return f"Did you mean '{folded[close[0]]}'?"
+    return f"Choose from: {listing(names)}." if names else "Remove it."
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    every = list(names)
+    rest = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + rest

@@ -1,0 +1,1 @@
+"""The mathematics: losses, contexts, trimmings and transport. NumPy only."""

@@ -1,0 +1,88 @@
+"""What may be decided: variables, bounds and linear constraints, each with the user's words for it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from drocli.model.arrays import Flags, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The named variables come first; helpers (a CVaR threshold, trades, switches) follow.
+
+    Constraints read `matrix @ x >= rhs`, or `=` where `equal`. An empty label marks a rule
+    that only defines a helper, and so is never blamed for a conflict.
+    """
+
+    names: tuple[str, ...]
+    lower: Floats
+    upper: Floats
+    integer: Flags
+    matrix: Floats
+    rhs: Floats
+    equal: Flags
+    row_labels: tuple[str, ...]
+    lower_labels: tuple[str, ...]
+    upper_labels: tuple[str, ...]
+    integer_labels: tuple[str, ...]
+
+    def with_integers_at(self, x: Floats) -> "Decisions":
+        whole = np.round(x)
+        return replace(
+            self,
+            lower=np.where(self.integer, whole, self.lower),
+            upper=np.where(self.integer, whole, self.upper),
+            integer=np.zeros_like(self.integer),
+        )
+
+    def violation(self, x: Floats) -> float:
+        """The largest breach of a constraint, relative to the size of its terms."""
+        if not len(self.rhs):
+            return 0.0
+        short = self.rhs - self.matrix @ x
+        size = np.abs(self.matrix) @ np.maximum(np.abs(x), 1.0) + 1e-300
+        return float((np.where(self.equal, np.abs(short), short) / size).max())
+
+
+@dataclass(frozen=True)
+class Variable:
+    lower: float = -np.inf
+    upper: float = np.inf
+    integer: bool = False
+    lower_label: str = ""
+    upper_label: str = ""
+    integer_label: str = ""
+
+
+@dataclass
+class DecisionsBuilder:
+    variables: list[Variable] = field(default_factory=list)
+    rows: list[tuple[Mapping[int, float], float, bool, str]] = field(default_factory=list)
+
+    def add(self, variable: Variable) -> int:
+        self.variables.append(variable)
+        return len(self.variables) - 1
+
+    def require(self, terms: Mapping[int, float], sense: str, rhs: float, label: str = "") -> None:
+        sign = -1.0 if sense == "<=" else 1.0
+        self.rows.append(({j: sign * value for j, value in terms.items()}, sign * rhs, sense == "=", label))
+
+    def build(self, names: tuple[str, ...]) -> Decisions:
+        matrix = np.zeros((len(self.rows), len(self.variables)))
+        for line, (terms, *_) in zip(matrix, self.rows, strict=True):
+            line[list(terms)] = list(terms.values())
+        return Decisions(
+            names=names,
+            lower=np.array([each.lower for each in self.variables], dtype=float),
+            upper=np.array([each.upper for each in self.variables], dtype=float),
+            integer=np.array([each.integer for each in self.variables], dtype=bool),
+            matrix=matrix,
+            rhs=np.array([row[1] for row in self.rows], dtype=float),
+            equal=np.array([row[2] for row in self.rows], dtype=bool),
+            row_labels=tuple(row[3] for row in self.rows),
+            lower_labels=tuple(each.lower_label for each in self.variables),
+            upper_labels=tuple(each.upper_label for each in self.variables),
+            integer_labels=tuple(each.integer_label for each in self.variables),
+        )

@@ -1,0 +1,51 @@
+"""What goes into a solver and what comes out."""
+
+from dataclasses import dataclass
+
+from drocli.model.arrays import Floats, Ints
+from drocli.model.decisions import Decisions
+from drocli.model.loss import Loss
+from drocli.model.transport import Transport
+from drocli.model.trimming import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that stays the same from one context to the next.
+
+    `spread` is each outcome's typical variation. It conditions the numbers and changes no result.
+    """
+
+    loss: Loss
+    decisions: Decisions
+    transport: Transport
+    spread: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model and its rows. With `per_row`, a budget is the length that each row may move."""
+
+    model: Model
+    rows: Rows
+    per_row: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """Atom j carries `weights[j]` from row `rows[j]` to `outcomes[j]`."""
+
+    rows: Ints
+    weights: Floats
+    outcomes: Floats
+    attained: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound."""
+
+    x: Floats
+    certificate: float
+    gap: float
+    worst_case: WorstCase | None = None

@@ -1,0 +1,147 @@
+"""What moving outcomes costs, and the most that a row gains by moving at a given price."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length, reciprocal
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """A move dy costs `||dy/scale||^p` and must end inside the box `low..high`.
+
+    With a `radius`, moves are free but no longer than it (or than the way to the box).
+    An outcome whose scale is 0 cannot move.
+    """
+
+    p: float
+    norm: float
+    scale: Floats
+    low: Floats
+    high: Floats
+    radius: float | None = None
+
+    def over(self, outcomes: Ints) -> "Transport":
+        return replace(self, scale=self.scale[outcomes], low=self.low[outcomes], high=self.high[outcomes])
+
+    @cached_property
+    def boxed(self) -> bool:
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether each outcome's move is priced on its own, which keeps a box compact."""
+        return self.radius is None and self.p == 1 and (self.norm == 1 or len(self.scale) == 1)
+
+    @cached_property
+    def frozen(self) -> bool:
+        """Whether outcomes stay put. In the inf-norm, the way to the box lets the others drift."""
+        return self.radius == 0 and not (self.boxed and self.norm == np.inf and len(self.scale) > 1)
+
+    @cached_property
+    def row_by_row(self) -> bool:
+        return self.boxed and not self.separable and not self.frozen
+
+    @cached_property
+    def additive(self) -> bool:
+        """Whether the gains of separate blocks add up."""
+        if self.radius is None:
+            return self.norm == self.p
+        return self.frozen or (self.norm == np.inf and self.radius > 0)
+
+    @property
+    def gain_factor(self) -> float:
+        """The paper's phi(q)."""
+        q = self.p / (self.p - 1)
+        return float(np.exp((q - 1) * np.log(q - 1) - q * np.log(q)))
+
+    def cost(self, moves: Floats) -> Floats:
+        return length(moves * reciprocal(self.scale), self.norm) ** self.p
+
+    def clip(self, outcomes: Floats) -> Floats:
+        return np.clip(outcomes, self.low, self.high) if self.boxed else outcomes
+
+    def way_in(self, outcomes: Floats) -> Floats:
+        """The cost of each row's shortest move into the box."""
+        return self.cost(self.clip(outcomes) - outcomes)
+
+    def rooms(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        """How far each row may move up and down, in scaled units; negative beyond that side."""
+        unit = np.where(self.scale > 0, self.scale, 1.0)
+        return (self.high - outcomes) / unit, (outcomes - self.low) / unit
+
+    def open_sides(self, slopes: Floats) -> Flags:
+        return np.where(slopes > 0, np.isinf(self.high), np.isinf(self.low))
+
+    def least_price(self, slopes: Floats) -> float:
+        """The price below which moving outcomes would gain without limit."""
+        if self.radius is not None or self.p > 1:
+            return 0.0
+        steep = slopes * self.scale
+        if self.boxed:
+            steep = steep * self.open_sides(slopes)
+        return float(length(steep, DUAL_NORM[self.norm]).max())
+
+    def gains(self, slopes: Floats, outcomes: Floats, price: float) -> Floats | None:
+        """For each piece and row, the best of (rise in loss - price * cost beyond the way in)."""
+        if self.frozen or (self.radius is None and self.p == 1 and not self.boxed):
+            return None
+        steep = slopes * self.scale
+        if self.row_by_row:
+            return np.array([self._gain_in_box(each, outcomes, price) for each in steep])
+        if self.boxed:
+            up, down = (np.where(np.isinf(room), 0.0, room) for room in self.rooms(outcomes))
+            return np.maximum(steep - price, 0) @ up.T + np.maximum(-steep - price, 0) @ down.T
+        steepness = length(steep, DUAL_NORM[self.norm])[:, None]
+        if self.radius is not None:
+            return self.radius * steepness
+        return steepness * self._stride(steepness, price) * (1 - 1 / self.p)
+
+    def _stride(self, steepness: Floats, price: float) -> Floats:
+        """The length at which a further step costs what it gains."""
+        with np.errstate(over="ignore"):
+            return np.minimum((steepness / (self.p * max(price, 1e-300))) ** (1 / (self.p - 1)), 1e100)
+
+    def _gain_in_box(self, steep: Floats, outcomes: Floats, price: float) -> Floats:
+        up, down = self.rooms(outcomes)
+        entry = np.clip(0.0, -down, up)
+        norm = 1.0 if len(steep) == 1 else self.norm
+        search = self._greedy_move if norm == 1 else self._bisected_move
+        move = search(steep, -down, up, entry, price)
+        if self.radius is not None:
+            return move @ steep
+        return move @ steep - price * (length(move, norm) ** self.p - length(entry, norm) ** self.p)
+
+    def _greedy_move(self, steep: Floats, low: Floats, high: Floats, entry: Floats, price: float) -> Floats:
+        """In the 1-norm, the steepest outcome moves first, until it meets the box."""
+        size = np.abs(steep)
+        reach = self._stride(size, price) if self.radius is None else np.full(len(steep), self.radius)
+        move, used = entry.copy(), length(entry, 1)
+        for j in np.argsort(-size):
+            room = high[:, j] - entry[:, j] if steep[j] > 0 else entry[:, j] - low[:, j]
+            step = np.clip(reach[j] - used, 0, room) * (size[j] > 0)
+            move[:, j] += np.sign(steep[j]) * step
+            used = used + step
+        return move
+
+    def _bisected_move(self, steep: Floats, low: Floats, high: Floats, entry: Floats, price: float) -> Floats:
+        """In the other norms the best move is `clip(t * direction)`; bisect on log t."""
+        direction = steep if self.norm == 2 else np.sign(steep)
+        ahead = np.where(steep > 0, high, -low)
+        least = length(entry, self.norm)
+        start = least if self.norm == np.inf else 0.0
+        short, far = np.full(len(low), -40.0), np.full(len(low), 40.0)
+        for _ in range(58):
+            middle = (short + far) / 2
+            t = start + np.exp(middle)
+            size = length(np.clip(t[:, None] * direction, low, high), self.norm)
+            if self.radius is not None:
+                onward = size <= np.maximum(self.radius, least)
+            else:
+                rise = size / t if self.norm == 2 else (t[:, None] < ahead) @ np.abs(steep)
+                with np.errstate(over="ignore"):
+                    onward = rise > price * self.p * size ** (self.p - 1) * (1 + 1e-13)
+            short, far = np.where(onward, middle, short), np.where(onward, far, middle)
+        return np.clip((start + np.exp(short))[:, None] * direction, low, high)

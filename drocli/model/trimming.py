@@ -1,0 +1,76 @@
+"""Weighted rows, and the trimming of them that lies nearest to the context."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drocli.model.arrays import AnyArray, Floats
+
+# Distances this close are equal but for rounding: |18 - 17.9| and |18 - 18.1|.
+TIE = 1e-9
+MASS_ROUNDING = 1e-12
+
+
+def edge_distance(distance: Floats, cap: Floats) -> float:
+    """The distance at which the nearest rows, each at its cap, reach a total weight of 1."""
+    enough = min(len(cap), int(np.ceil((1 - MASS_ROUNDING) / cap.min())))
+    bound = np.partition(distance, enough - 1)[enough - 1]
+    if cap.min() == cap.max():
+        return float(bound)
+    near = np.flatnonzero(distance <= bound)
+    near = near[np.argsort(distance[near])]
+    last = np.searchsorted(cap[near].cumsum(), 1 - 1e3 * MASS_ROUNDING)
+    return float(distance[near[min(last, len(near) - 1)]])
+
+
+def sides(distance: Floats, edge: float | Floats) -> AnyArray:
+    """-1 for a row nearer than the edge, 0 for one tied with it, 1 for one beyond."""
+    slack = TIE * np.abs(edge)
+    return (distance > edge + slack).view(np.int8) - (distance < edge - slack).view(np.int8)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Outcomes, each row's cost of reaching the context (d_i) and its largest weight (1/m)."""
+
+    outcomes: Floats
+    distance: Floats
+    cap: Floats
+
+    def __len__(self) -> int:
+        return len(self.cap)
+
+    def take(self, index: AnyArray) -> "Rows":
+        return Rows(self.outcomes[index], self.distance[index], self.cap[index])
+
+    @cached_property
+    def edge(self) -> float:
+        return edge_distance(self.distance, self.cap)
+
+    @cached_property
+    def side(self) -> AnyArray:
+        return sides(self.distance, self.edge)
+
+    @cached_property
+    def nearest(self) -> Floats:
+        """The weights of the nearest trimming; rows tied at the edge share what is left."""
+        weights = self.cap * (self.side < 0)
+        tied = np.flatnonzero(self.side == 0)
+        weights[tied] = self.cap[tied] * ((1 - weights.sum()) / self.cap[tied].sum())
+        return weights
+
+    @cached_property
+    def below_edge(self) -> float:
+        """The minimum budget less the edge, free of the cancellation in that difference."""
+        return float(self.cap @ np.minimum(self.distance - self.edge, 0.0))
+
+    @property
+    def minimum(self) -> float:
+        """The least budget that moves a trimming into the context."""
+        return max(0.0, self.edge + self.below_edge)
+
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether the caps leave only one weighting."""
+        return bool(self.cap.sum() < 1 + 1e3 * MASS_ROUNDING)

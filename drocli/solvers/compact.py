@@ -1,0 +1,148 @@
+"""The compact program on a growing set of rows.
+
+Each row is one hinge, written with one chosen piece of each block. The block's other pieces join
+it only when that (row, block) pair is opened. Anything left out can only lower the optimum, so
+every solve gives a true lower bound.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.trimming import Rows
+from drocli.solvers.conic import InteriorPoint
+from drocli.solvers.form import Form, Point
+from drocli.solvers.gains import Gain, add_gain, gain_rates
+from drocli.solvers.highs import DualSimplex
+from drocli.solvers.integers import solve_with_integers
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The adversary's side of a solution, for the rows `index`.
+
+    For each block, `weights` is rows by pieces. `moves` holds weight times scaled move: pieces by
+    outcomes, or rows by pieces by outcomes where each row has its own.
+    """
+
+    index: Ints
+    weights: list[Floats]
+    moves: list[Floats]
+
+
+@dataclass
+class _BlockState:
+    pairs: list[tuple[Ints, Ints, Ints]] = field(default_factory=list)
+    row_gains: dict[int, list[Gain]] = field(default_factory=dict)
+
+
+class CompactProgram:
+    def __init__(self, form: Form, rows: Rows) -> None:
+        self.form, self.rows = form, rows
+        # Weights near 1 suit the solvers' absolute tolerances better than weights near 1/m.
+        self.mass = min(1 / float(rows.cap.min()), 1e4)
+        self.program = form.head.copy()
+        self.program.cost = [cost * self.mass for cost in self.program.cost]
+        self.backend = InteriorPoint(self.program) if form.conic else DualSimplex(self.program)
+        self.hinge: Ints = np.full(len(rows), -1)
+        self.chosen: Ints = np.zeros((len(form.blocks), len(rows)), dtype=np.intp)
+        self.opened: Flags = np.zeros((len(form.blocks), len(rows)), dtype=bool)
+        self._states = [_BlockState() for _ in form.blocks]
+        self._forced = rows.fixed and form.conic
+        if self._forced:
+            # With one weighting the level is arbitrary, which an interior-point method dislikes.
+            self.program.lower[form.level] = self.program.upper[form.level] = 0.0
+
+    def add(self, index: Ints, chosen: Ints | None = None) -> None:
+        """Add rows, each with the `chosen` piece of each block (by default the first)."""
+        form, program, rows = self.form, self.program, self.rows
+        if chosen is not None:
+            self.chosen[:, index] = chosen
+        outcomes, cap = rows.outcomes[index], rows.cap[index] * self.mass
+        distance = rows.distance[index]
+        terms = []
+        for g, (block, transport) in enumerate(zip(form.blocks, form.transports, strict=True)):
+            if transport.row_by_row:
+                for row in index.tolist():
+                    gains = [add_gain(program, form.price, block, k, transport) for k in range(len(block.pieces))]
+                    self._states[g].row_gains[row] = gains
+                if transport.radius is None:
+                    distance = distance - transport.way_in(outcomes[:, block.columns])
+            terms.append(self._piece_terms(g, outcomes)[self.chosen[g, index], np.arange(len(index))])
+        constants = sum(each[:, -1] for each in terms)
+        assert isinstance(constants, np.ndarray)
+        hinges = self.hinge[index] = program.rows(constants, penalty=np.inf if self._forced else cap)
+        if self._forced:
+            program.put(hinges, program.variables(len(index), lower=-np.inf, cost=cap), 1.0)
+        coefficients = np.zeros((len(index), form.size + 2))
+        for g, block in enumerate(form.blocks):
+            coefficients[:, block.variables] -= terms[g][:, :-1]
+            self._put_gains(g, hinges, index, self.chosen[g, index], -1.0)
+        coefficients[:, form.price], coefficients[:, form.level] = distance, 1.0
+        program.put_matrix(hinges, np.arange(form.size + 2), coefficients)
+
+    def open(self, g: int, index: Ints) -> None:
+        """Let these rows, already added, use any piece of block g."""
+        block, program = self.form.blocks[g], self.program
+        self.opened[g, index] = True
+        count, line = len(block.pieces), np.arange(len(index))
+        if count == 1 or not len(index):
+            return
+        terms, chosen = self._piece_terms(g, self.rows.outcomes[index]), self.chosen[g, index]
+        rise = program.variables(len(index))
+        program.put(self.hinge[index], rise, -1.0)
+        for step in range(1, count):
+            other = (chosen + step) % count
+            change = terms[other, line] - terms[chosen, line]
+            added = program.rows(change[:, -1], limit=self.rows.cap[index] * self.mass)
+            program.put(added, rise, 1.0)
+            program.put_matrix(added, block.variables, -change[:, :-1])
+            self._put_gains(g, added, index, other, -1.0)
+            self._put_gains(g, added, index, chosen, 1.0)
+            self._states[g].pairs.append((index, other, added))
+
+    def _piece_terms(self, g: int, outcomes: Floats) -> Floats:
+        """Pieces by rows by the coefficients of the block's variables, then the constant."""
+        block = self.form.blocks[g]
+        return outcomes[:, block.columns] @ block.pieces[:, :-1] + block.pieces[:, -1:]
+
+    def _put_gains(self, g: int, lines: Ints, index: Ints, pieces: Ints, sign: float) -> None:
+        shared, own = self.form.gains[g], self._states[g].row_gains
+        if own:
+            pairs = zip(index.tolist(), pieces.tolist(), strict=True)
+            variables = np.array([own[row][k].variables for row, k in pairs])
+        elif shared and len(shared[0].variables):
+            variables = np.array([gain.variables for gain in shared])[pieces]
+        else:
+            return
+        rates = gain_rates(self.form.transports[g], self.rows.outcomes[index][:, self.form.blocks[g].columns])
+        self.program.put_matrix(lines, variables, sign * rates)
+
+    def solve(self, budget: float, whole: bool) -> tuple[Point, float]:
+        """The optimum on the rows so far, and its value. Unless `whole`, integers are relaxed."""
+        self.backend.set_cost(self.form.price, budget * self.mass)
+        optimum = solve_with_integers(self.program) if whole else self.backend.solve()
+        return self.form.point(optimum.values), optimum.bound / self.mass
+
+    def plan(self) -> Plan:
+        """The duals of the last solve."""
+        duals = self.backend.duals() / self.mass
+        index = np.flatnonzero(self.hinge >= 0)
+        weights, moves = [], []
+        for g, (block, state) in enumerate(zip(self.form.blocks, self._states, strict=True)):
+            share = np.zeros((len(index), len(block.pieces)))
+            for rows, pieces, lines in state.pairs:
+                share[index.searchsorted(rows), pieces] = duals[lines]
+            share[np.arange(len(index)), self.chosen[g, index]] = duals[self.hinge[index]] - share.sum(axis=1)
+            weights.append(share)
+            count = len(block.outcomes)
+            if state.row_gains:
+                moves.append(np.array([_moves(state.row_gains[row], duals, count) for row in index.tolist()]))
+            else:
+                moves.append(_moves(self.form.gains[g], duals, count))
+        return Plan(index, weights, moves)
+
+
+def _moves(gains: list[Gain], duals: Floats, count: int) -> Floats:
+    return np.array([np.bincount(gain.outcomes, gain.signs * duals[gain.rows], count) for gain in gains], dtype=float)

@@ -1,0 +1,119 @@
+"""The constraints that price one piece's gain from moving outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
+from drocli.model.loss import Block
+from drocli.model.transport import Transport
+from drocli.solvers.program import Cone, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """A row gains `gain_rates(...) @ v[variables]`.
+
+    The duals of `rows`, times `signs`, are the weighted moves of the block's `outcomes`.
+    """
+
+    variables: Ints
+    rows: Ints
+    outcomes: Ints
+    signs: Floats
+
+
+def gain_rates(transport: Transport, outcomes: Floats) -> Floats:
+    """For each row, the coefficients of a Gain's variables: its rooms in the box, then the cone's."""
+    rates = [np.zeros((len(outcomes), 0))]
+    if transport.boxed and not transport.frozen:
+        up, down = transport.rooms(outcomes)
+        rates += [up[:, np.isfinite(transport.high)], down[:, np.isfinite(transport.low)]]
+    if transport.radius is not None and not transport.frozen:
+        way_in = transport.way_in(outcomes) ** (1 / transport.p)
+        rates.append(np.maximum(transport.radius, way_in)[:, None])
+    elif transport.radius is None and transport.p > 1:
+        rates.append(np.ones((len(outcomes), 1)))
+    return np.hstack(rates)
+
+
+def add_gain(program: Program, price: int, block: Block, piece: int, transport: Transport) -> Gain:
+    """`transport` covers the block's outcomes alone."""
+    nothing = np.arange(0)
+    if transport.frozen:
+        return Gain(nothing, nothing, nothing, np.zeros(0))
+    slopes = block.pieces[piece, :-1] * transport.scale[:, None]
+    tops, bottoms = np.flatnonzero(np.isfinite(transport.high)), np.flatnonzero(np.isfinite(transport.low))
+    up, down = program.variables(len(tops)), program.variables(len(bottoms))
+    if transport.separable:
+        return _separable_gain(program, price, block, slopes, (tops, up), (bottoms, down))
+    count = len(slopes)
+    if transport.radius is not None and block.constant_slopes and not transport.boxed:
+        # A known steepness keeps the program linear in any norm; `steepest_move` gives the direction.
+        known = program.variables(1)
+        program.put(program.rows(length(slopes[None, :, -1], DUAL_NORM[transport.norm])), known, 1.0)
+        return Gain(known, nothing, nothing, np.zeros(0))
+    net = program.variables(count, lower=-np.inf)
+    rows = program.rows(slopes[:, -1], equal=True)
+    program.put_matrix(rows, block.variables, -slopes[:, :-1])
+    program.put(rows, net, 1.0)
+    program.put(rows[tops], up, 1.0)
+    program.put(rows[bottoms], down, -1.0)
+    linear = transport.radius is None and transport.p == 1
+    steepness = price if linear else program.variable()
+    program.bound_norm(steepness, net, DUAL_NORM[transport.norm])
+    last = [] if linear else [steepness]
+    if transport.radius is None and transport.p > 1:
+        last = [_power_gain(program, price, steepness, transport)]
+    return Gain(np.array([*up, *down, *last], dtype=np.intp), rows, np.arange(count), np.ones(count))
+
+
+def _separable_gain(
+    program: Program, price: int, block: Block, slopes: Floats, *sides: tuple[Ints, Ints]
+) -> Gain:
+    """`price + spill >= +-slope` for each outcome; only a bounded side has a spill."""
+    lower, upper = np.array(program.lower)[block.variables], np.array(program.upper)[block.variables]
+    rows, outcomes, signs = [], [], []
+    for sign, (bounded, spill) in zip((1.0, -1.0), sides, strict=True):
+        rates, constants = sign * slopes[:, :-1], sign * slopes[:, -1]
+        can_rise = (constants > 0) | ((rates > 0) & (upper > 0) | (rates < 0) & (lower < 0)).any(axis=1)
+        rising = np.flatnonzero(can_rise)
+        added = program.rows(constants[rising])
+        program.put_matrix(added, block.variables, -rates[rising])
+        program.put(added, price, 1.0)
+        program.put(added[np.isin(rising, bounded)], spill[can_rise[bounded]], 1.0)
+        rows.append(added)
+        outcomes.append(rising)
+        signs.append(np.full(len(rising), sign))
+    spills = np.concatenate([spill for _, spill in sides])
+    return Gain(spills, np.concatenate(rows), np.concatenate(outcomes), np.concatenate(signs))
+
+
+def _power_gain(program: Program, price: int, steepness: int, transport: Transport) -> int:
+    """A variable that is at least `phi(q) * steepness^q / price^(q - 1)`."""
+    gain = program.variable()
+    if transport.p == 2:
+        # 4 * gain * price >= steepness^2 is a rotated second-order cone, which solves more surely.
+        pair = program.variables(2, lower=-np.inf)
+        rows = program.rows(np.zeros(2), equal=True)
+        program.put(rows, pair, 1.0)
+        program.put(rows, gain, -1.0)
+        program.put(rows, price, np.array([-1.0, 1.0]))
+        program.cones.append(Cone((*pair.tolist(), steepness)))
+        return gain
+    power = 1 - 1 / transport.p
+    reduced = program.variable()
+    row = program.rows(np.zeros(1), equal=True)
+    program.put(row, reduced, 1.0)
+    program.put(row, steepness, -(transport.gain_factor**power))
+    program.cones.append(Cone((gain, price, reduced), power))
+    return gain
+
+
+def steepest_move(steep: Floats, norm: float) -> Floats:
+    """The move of length 1 that gains most against these scaled slopes."""
+    if norm == np.inf or not steep.any():
+        return np.sign(steep)
+    if norm == 2:
+        return steep / length(steep, 2)
+    return np.sign(steep) * (np.arange(len(steep)) == np.abs(steep).argmax())

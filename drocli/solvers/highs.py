@@ -1,0 +1,135 @@
+"""HiGHS, given arrays: a program as it stands, or its dual with the basis kept between solves."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from drocli.errors import SolverError
+from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.solvers.program import NoOptimum, Optimum, Program
+
+Status = highspy.HighsModelStatus
+NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
+# `threads` is never set: HiGHS has one scheduler a process, and refuses to run if it differs.
+OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+DUAL_OPTIONS = {"presolve": "off"}
+MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
+
+
+def _checked(status: Any) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(
+            "HiGHS refused the model.\nCheck the data and the spec for numbers of extreme size."
+        )
+
+
+def _new_highs(options: dict[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for name, value in (OPTIONS | options).items():
+        _checked(highs.setOptionValue(name, value))
+    return highs
+
+
+def _run(highs: Any) -> None:
+    failed = highs.run() == highspy.HighsStatus.kError
+    if failed or highs.getModelStatus() != Status.kOptimal:
+        # A kept basis can go stale numerically, so only a cold start is believed.
+        highs.clearSolver()
+        failed = highs.run() == highspy.HighsStatus.kError
+    status = highs.getModelStatus()
+    if status in NO_OPTIMUM:
+        raise NoOptimum
+    if failed or status != Status.kOptimal:
+        raise SolverError(
+            f"HiGHS stopped with the status '{highs.modelStatusToString(status)}'.\n"
+            "Columns of very different sizes are the usual cause: try ambiguity.scale: standard."
+        )
+
+
+def _compressed(major: Ints, minor: Ints, values: Floats, count: int) -> tuple[int, AnyArray, AnyArray, Floats]:
+    order = major.argsort(kind="stable")
+    starts = major[order].searchsorted(np.arange(count))
+    return len(order), starts.astype(np.int32), minor[order].astype(np.int32), values[order]
+
+
+_NO_ENTRIES = (0, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+
+
+def solve_primal(program: Program) -> Optimum:
+    """Solve a linear or mixed-integer program from scratch."""
+    hard = program.hardened()
+    whole = np.flatnonzero(hard.integer).astype(np.int32)
+    highs = _new_highs(MIP_OPTIONS if len(whole) else {})
+    lower, upper, rhs = np.array(hard.lower), np.array(hard.upper), np.array(hard.rhs)
+    if (lower > upper).any():
+        raise NoOptimum
+    _checked(highs.addCols(len(lower), np.array(hard.cost), lower, upper, *_NO_ENTRIES))
+    ceiling = np.where(hard.equal, rhs, np.inf)
+    _checked(highs.addRows(len(rhs), rhs, ceiling, *_compressed(*hard.entries(), len(rhs))))
+    if len(whole):
+        _checked(highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8)))
+    _run(highs)
+    bound = highs.getInfo().mip_dual_bound if len(whole) else highs.getObjectiveValue()
+    return Optimum(bound, np.array(highs.getSolution().col_value))
+
+
+class DualSimplex:
+    """The dual of a growing program: its rows are columns here, and its variables are rows.
+
+    The basis has the size of the variables, not of the data. Integrality is ignored.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._highs = _new_highs(DUAL_OPTIONS)
+        self._variables = self._rows = self._chunks = 0
+        self._bounds = 0
+
+    def set_cost(self, variable: int, cost: float) -> None:
+        self.program.cost[variable] = cost
+        if variable < self._variables:
+            floor = -np.inf if self.program.lower[variable] == 0 else cost
+            _checked(self._highs.changeRowBounds(variable, floor, cost))
+
+    def solve(self) -> Optimum:
+        if self._chunks < len(self.program.chunks):
+            self._catch_up()
+        _run(self._highs)
+        return Optimum(-self._highs.getObjectiveValue(), -np.array(self._highs.getSolution().row_dual))
+
+    def duals(self) -> Floats:
+        return np.array(self._highs.getSolution().col_value)[self._bounds :]
+
+    def _catch_up(self) -> None:
+        program, highs = self.program, self._highs
+        rows, variables, values = program.entries(self._chunks)
+        old = rows < self._rows
+        cost, lower = np.array(program.cost[self._variables :]), np.array(program.lower[self._variables :])
+        if len(cost):
+            joined = variables[old] - self._variables, rows[old] + self._bounds, values[old]
+            floor = np.where(lower == 0, -np.inf, cost)
+            _checked(highs.addRows(len(cost), floor, cost, *_compressed(*joined, len(cost))))
+        if not self._variables:
+            self._add_bounds(lower, np.array(program.upper))
+        if self._rows:
+            rows, variables, values = rows[~old] - self._rows, variables[~old], values[~old]
+        rhs = np.array(program.rhs[self._rows :])
+        floor = np.where(program.equal[self._rows :], -np.inf, 0.0)
+        ceiling = np.minimum(program.penalty[self._rows :], program.limit[self._rows :])
+        _checked(highs.addCols(len(rhs), -rhs, floor, ceiling, *_compressed(rows, variables, values, len(rhs))))
+        self._variables, self._rows, self._chunks = len(program.cost), len(program.rhs), len(program.chunks)
+
+    def _add_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Bounds other than `>= 0` are columns too. Later variables must have none."""
+        floors, ceilings = np.flatnonzero((lower != 0) & (lower > -np.inf)), np.flatnonzero(upper < np.inf)
+        count = self._bounds = len(floors) + len(ceilings)
+        signs = np.repeat([1.0, -1.0], [len(floors), len(ceilings)])
+        cost = np.concatenate([-lower[floors], upper[ceilings]])
+        entries = _compressed(np.arange(count), np.concatenate([floors, ceilings]), signs, count)
+        _checked(self._highs.addCols(count, cost, np.zeros(count), np.full(count, np.inf), *entries))

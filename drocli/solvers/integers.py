@@ -1,0 +1,57 @@
+"""Whole-number variables: HiGHS for linear programs, branch and bound around Clarabel for cones."""
+
+import heapq
+import itertools
+
+import numpy as np
+
+from drocli.errors import InputError
+from drocli.solvers.conic import InteriorPoint
+from drocli.solvers.highs import solve_primal
+from drocli.solvers.program import NoOptimum, Optimum, Program
+
+MOST_NODES = 2000
+WHOLE = 1e-7
+
+
+def solve_with_integers(program: Program) -> Optimum:
+    optimum = _branch_and_bound(program) if program.cones else solve_primal(program)
+    values = optimum.values[: len(program.integer)]
+    return Optimum(optimum.bound, np.where(program.integer, np.round(values), values))
+
+
+def _branch_and_bound(program: Program) -> Optimum:
+    """Best bound first, so the first whole solution taken from the queue is optimal."""
+    whole = np.flatnonzero(program.integer)
+    queue: list[tuple[float, int, Optimum, Program]] = []
+    serial = itertools.count()
+
+    def explore(node: Program) -> None:
+        number = next(serial)
+        if number > MOST_NODES:
+            raise InputError(
+                "whole-number decisions with p above 1 or the 2-norm need a search, and it did not finish "
+                f"in {MOST_NODES} steps; an answer would not be exact.\n"
+                "Use p: 1 with norm: 1, or drop integer, max_holdings and min_position."
+            )
+        try:
+            optimum = InteriorPoint(node).solve()
+        except NoOptimum:
+            return
+        heapq.heappush(queue, (optimum.bound, number, optimum, node))
+
+    explore(program)
+    while queue:
+        _, _, optimum, node = heapq.heappop(queue)
+        values = optimum.values[whole]
+        free = np.array(node.lower)[whole] < np.array(node.upper)[whole]
+        fractions = np.abs(values - np.round(values)) * free
+        if fractions.max() < WHOLE:
+            return optimum
+        variable, value = whole[fractions.argmax()], values[fractions.argmax()]
+        below, above = node.copy(), node.copy()
+        floor = np.clip(np.floor(value), node.lower[variable], node.upper[variable] - 1)
+        below.upper[variable], above.lower[variable] = floor, floor + 1
+        explore(below)
+        explore(above)
+    raise NoOptimum

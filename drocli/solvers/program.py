@@ -1,0 +1,135 @@
+"""A linear or conic program that only grows, so that a solver can keep its basis."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drocli.model.arrays import AnyArray, Floats, Ints
+
+Entries = tuple[Ints, Ints, Floats]
+
+
+class NoOptimum(Exception):
+    """The program is infeasible or unbounded; the caller finds out which."""
+
+
+@dataclass(frozen=True)
+class Cone:
+    """`v[0] >= ||v[1:]||`, or with a `power`, `v[0]^power * v[1]^(1 - power) >= |v[2]|`."""
+
+    variables: tuple[int, ...]
+    power: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`bound` is the solver's lower bound on the objective."""
+
+    bound: float
+    values: Floats
+
+
+def _listed(values: ArrayLike, count: int) -> list:
+    return values.tolist() if isinstance(values, np.ndarray) else [values] * count
+
+
+@dataclass
+class Program:
+    """Minimise `cost @ v` subject to rows `A v >= rhs`, or `=` where `equal`.
+
+    A row with a finite `penalty` may fall short, at that cost a unit. This is how a hinge is
+    stated: in the dual it is only a bound on a column. `limit` is any known bound on a row's dual.
+    """
+
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    cost: list[float] = field(default_factory=list)
+    integer: list[bool] = field(default_factory=list)
+    rhs: list[float] = field(default_factory=list)
+    equal: list[bool] = field(default_factory=list)
+    penalty: list[float] = field(default_factory=list)
+    limit: list[float] = field(default_factory=list)
+    chunks: list[Entries] = field(default_factory=list)
+    cones: list[Cone] = field(default_factory=list)
+
+    def copy(self) -> "Program":
+        return Program(**{name: list(values) for name, values in vars(self).items()})
+
+    def variables(
+        self,
+        count: int,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        cost: ArrayLike = 0.0,
+        integer: ArrayLike = False,
+    ) -> Ints:
+        start = len(self.cost)
+        self.lower += _listed(lower, count)
+        self.upper += _listed(upper, count)
+        self.cost += _listed(cost, count)
+        self.integer += _listed(integer, count)
+        return np.arange(start, start + count)
+
+    def variable(self, lower: float = 0.0, cost: float = 0.0) -> int:
+        return int(self.variables(1, lower, cost=cost)[0])
+
+    def rows(
+        self,
+        rhs: Floats,
+        equal: ArrayLike = False,
+        penalty: ArrayLike = np.inf,
+        limit: ArrayLike = np.inf,
+    ) -> Ints:
+        start, count = len(self.rhs), len(rhs)
+        self.rhs += rhs.tolist()
+        self.equal += _listed(equal, count)
+        self.penalty += _listed(penalty, count)
+        self.limit += _listed(limit, count)
+        return np.arange(start, start + count)
+
+    def put(self, rows: Ints, variables: AnyArray | int, values: Floats | float) -> None:
+        """One coefficient in each of `rows`."""
+        count = len(rows)
+        self.chunks.append(
+            (
+                rows,
+                variables if isinstance(variables, np.ndarray) else np.full(count, variables),
+                values if isinstance(values, np.ndarray) else np.full(count, values),
+            )
+        )
+
+    def put_matrix(self, rows: Ints, variables: Ints, values: Floats) -> None:
+        """A line of `values` for each of `rows`; `variables` is shared, or has the same shape."""
+        line, place = values.nonzero()
+        columns = variables[place] if variables.ndim == 1 else variables[line, place]
+        self.chunks.append((rows[line], columns, values[line, place]))
+
+    def bound_norm(self, bound: int, vector: Ints, norm: float) -> None:
+        """Require `||v[vector]|| <= v[bound]`."""
+        if norm == 2 and len(vector) > 1:
+            self.cones.append(Cone((bound, *vector.tolist())))
+            return
+        sizes = self.variables(len(vector)) if norm == 1 else bound
+        for sign in (1.0, -1.0):
+            rows = self.rows(np.zeros(len(vector)))
+            self.put(rows, sizes, 1.0)
+            self.put(rows, vector, sign)
+        if norm == 1:
+            total = self.rows(np.zeros(1))
+            self.put(total, bound, 1.0)
+            self.put(total.repeat(len(vector)), sizes, -1.0)
+
+    def entries(self, since: int = 0) -> Entries:
+        chunks = self.chunks[since:] or [(np.arange(0), np.arange(0), np.zeros(0))]
+        rows, variables, values = (np.concatenate(part) for part in zip(*chunks, strict=True))
+        return rows, variables, values
+
+    def hardened(self) -> "Program":
+        """The same program with a slack variable for each row that may fall short."""
+        hard = self.copy()
+        penalty = np.array(self.penalty)
+        soft = np.flatnonzero(np.isfinite(penalty))
+        hard.put(soft, hard.variables(len(soft), cost=penalty[soft]), 1.0)
+        hard.penalty = [np.inf] * len(penalty)
+        return hard

@@ -1,0 +1,129 @@
+"""Solve on a few rows, check on all of them, add those that matter, and repeat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.trimming import Rows
+from drocli.solvers.compact import CompactProgram, Plan
+from drocli.solvers.form import Appraisal, Form, Point
+from drocli.solvers.program import NoOptimum
+
+FIRST_MASS = 1.3
+# Up to this many (row, block) pairs, opening them all is quicker than finding out which matter.
+FEW_PAIRS = 300
+OPEN_SHARE = 0.2
+SETTLED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Bracket:
+    """A point, its upper bound on all rows, and a lower bound on the optimum."""
+
+    point: Point
+    upper: float
+    lower: float
+
+    @property
+    def settled(self) -> bool:
+        return self.upper - self.lower <= SETTLED * max(1.0, abs(self.upper))
+
+
+def first_by(key: Floats, cap: Floats, mass: float) -> Ints:
+    """The rows with the smallest keys, until their caps pass `mass`."""
+    enough = int(mass / cap.min()) + 2
+    near = np.argpartition(key, enough)[:enough] if enough < len(key) // 4 else np.arange(len(key))
+    near = near[key[near].argsort(kind="stable")]
+    return near[: cap[near].cumsum().searchsorted(mass) + 2]
+
+
+def switch_margins(values: Floats) -> Floats:
+    """For each row, how far a block's best piece is above its next best."""
+    if len(values) == 1:
+        return np.full(values.shape[1], np.inf)
+    if len(values) == 2:
+        return np.abs(values[0] - values[1])
+    top = np.partition(values, -2, axis=0)
+    return top[-1] - top[-2]
+
+
+class WorkingSet:
+    """Keeps its rows and its basis from one budget to the next. A `guess` only saves time."""
+
+    def __init__(self, form: Form, rows: Rows, guess: Point | None = None) -> None:
+        self.form, self.rows = form, rows
+        self.compact = CompactProgram(form, rows)
+        self._lazy_pairs = guess is not None
+        if guess is None:
+            self._add(first_by(rows.distance, rows.cap, FIRST_MASS), None)
+        else:
+            appraisal = form.appraise(guess, rows, 0.0)
+            likely = np.zeros(len(rows), dtype=bool)
+            likely[first_by(-appraisal.surplus, rows.cap, FIRST_MASS)] = True
+            # The nearest trimming keeps every budget feasible.
+            likely[first_by(rows.distance, rows.cap, 1.0)] = True
+            self._add(np.flatnonzero(likely), appraisal)
+
+    def solve(self, budget: float, whole: bool = False) -> Bracket:
+        while True:
+            try:
+                point, lower = self.compact.solve(budget, whole)
+            except NoOptimum:
+                # Rows or pieces left out may be what bounds the cost.
+                if not self._add_everything():
+                    raise
+                continue
+            appraisal = self.form.appraise(point, self.rows, budget)
+            bracket = Bracket(appraisal.point, appraisal.upper, lower)
+            if bracket.settled or not self._grow(appraisal):
+                return bracket
+
+    def plan(self) -> Plan:
+        return self.compact.plan()
+
+    def _add(self, index: Ints, appraisal: Appraisal | None) -> None:
+        if appraisal is None or not self._lazy_pairs:
+            self.compact.add(index)
+            for g in range(len(self.form.blocks)):
+                self.compact.open(g, index)
+            return
+        self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in appraisal.pieces]))
+        count = int(OPEN_SHARE * len(index))
+        for g, values in enumerate(appraisal.pieces):
+            self.compact.open(g, index[switch_margins(values[:, index]).argsort(kind="stable")[:count]])
+
+    def _grow(self, appraisal: Appraisal) -> bool:
+        compact, surplus = self.compact, appraisal.surplus
+        active, present = surplus > 0, compact.hinge >= 0
+        grown = self._lazy_pairs and self._open_switched(appraisal, active & present)
+        absent = np.flatnonzero(~present)
+        missed = np.count_nonzero(active[absent])
+        if missed:
+            # Rows just under the level are likely to be next, and each round has a fixed cost.
+            count = min(2 * missed + 4, max(32, (len(present) - len(absent)) // 2))
+            self._add(absent[(-surplus[absent]).argsort(kind="stable")[:count]], appraisal)
+        return grown or bool(missed)
+
+    def _open_switched(self, appraisal: Appraisal, active: Flags) -> bool:
+        compact, grown = self.compact, False
+        for g, values in enumerate(appraisal.pieces):
+            closed = np.flatnonzero(active & ~compact.opened[g])
+            written = values[compact.chosen[g, closed], closed]
+            switched = closed[values[:, closed].max(axis=0) > written]
+            if len(switched):
+                compact.open(g, switched)
+                grown = True
+        return grown
+
+    def _add_everything(self) -> bool:
+        compact = self.compact
+        present = compact.hinge >= 0
+        if not compact.opened[:, present].all():
+            for g in range(len(self.form.blocks)):
+                compact.open(g, np.flatnonzero(present & ~compact.opened[g]))
+        elif not present.all():
+            self._add(np.flatnonzero(~present), None)
+        else:
+            return False
+        return True
