@@ -1,0 +1,30 @@
+"""A column once it is read as numbers, dates or categories."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from drocli.data.tables.words import label_key, spelling_key
+from drocli.model.arrays import AnyArray, Flags
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`missing` marks empty, n/a and infinite cells; `bad` any other cell that is not of this kind."""
+
+    values: AnyArray
+    missing: Flags
+    bad: Flags
+    labels: tuple[str, ...] = ()
+
+    def code(self, text: str) -> int | None:
+        """The place in `labels` of the category that this text names."""
+        return self._codes.get(label_key(text) if self._is_yes_no else spelling_key(text))
+
+    @cached_property
+    def _is_yes_no(self) -> bool:
+        return {label_key(label) for label in self.labels} <= {"0", "1"}
+
+    @cached_property
+    def _codes(self) -> dict[str, int]:
+        key = label_key if self._is_yes_no else spelling_key
+        return {key(label): code for code, label in enumerate(self.labels)}

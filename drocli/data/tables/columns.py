@@ -1,0 +1,105 @@
+"""The cells of one column, before they are given a meaning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drocli.data.tables.numerals import bare_number, spell
+from drocli.model.arrays import AnyArray, Floats, Ints
+
+SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+class Exact(str):
+    """A cell that its source stores as a number, so that no decimal mark applies to it."""
+
+
+def encode(texts: Sequence[str]) -> tuple[list[str], Ints]:
+    """The distinct texts in order of appearance, and each cell's place among them."""
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+    return list(places), np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))
+
+
+def bare_numbers(texts: Sequence[str], mark: str) -> Floats:
+    if mark == ",":
+        texts = [text.translate(SWAP_MARKS) for text in texts]
+    # Python reads 2024_01 as a number.
+    if "_" not in "".join(texts):
+        try:
+            return np.fromiter(map(float, texts), np.float64, len(texts))
+        except ValueError:
+            pass
+    return np.fromiter(map(bare_number, texts), np.float64, len(texts))
+
+
+class Column:
+    """Cells held as text. Subclasses hold them in other ways."""
+
+    # Values that the source itself types as numbers (NaN for other cells) or as dates.
+    stored_numbers: Floats | None = None
+    stored_dates: AnyArray | None = None
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self._texts = texts
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def texts(self) -> Sequence[str]:
+        return self._texts
+
+    def at(self, rows: Sequence[int]) -> list[str]:
+        return [self._texts[row] for row in rows]
+
+    def first(self, count: int) -> list[str]:
+        return self.at(range(min(count, len(self))))
+
+    def encoded(self) -> tuple[list[str], Ints]:
+        return encode(self.texts())
+
+    def bare(self, mark: str) -> Floats:
+        """A new array of the cells that are numbers just as they stand; not finite elsewhere."""
+        return bare_numbers(self.texts(), mark)
+
+    def part(self, rows: slice) -> "Column":
+        return type(self)(self._texts[rows])
+
+
+class MixedColumn(Column):
+    """Text among which some cells are `Exact`."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        super().__init__(texts)
+        self.stored_numbers = np.array([float(text) if type(text) is Exact else np.nan for text in texts])
+
+
+class ArrayColumn(Column):
+    """A typed array of numbers, flags or dates."""
+
+    def __init__(self, values: AnyArray) -> None:
+        self._values = values
+        if values.dtype.kind == "M":
+            self.stored_dates = values.astype("datetime64[s]")
+        else:
+            self.stored_numbers = values.astype(np.float64)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def texts(self) -> Sequence[str]:
+        return self._spell(slice(None))
+
+    def at(self, rows: Sequence[int]) -> list[str]:
+        return self._spell(np.asarray(rows, dtype=np.intp))
+
+    def part(self, rows: slice) -> Column:
+        return ArrayColumn(self._values[rows])
+
+    def _spell(self, rows: slice | Ints) -> list[str]:
+        if self.stored_dates is not None:
+            stamps = np.datetime_as_string(self.stored_dates[rows]).tolist()
+            return [each.removesuffix("T00:00:00").replace("NaT", "").replace("T", " ") for each in stamps]
+        values = self._values[rows].tolist()
+        if self._values.dtype.kind == "f":
+            return [spell(float(value)) for value in values]
+        return [str(value).lower() for value in values]

@@ -1,0 +1,142 @@
+"""Bytes to lines of text."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from drocli.data.tables import limits
+from drocli.data.tables.dialect import Dialect, Warn
+from drocli.data.tables.sources import SAVE_AS_TABLE
+from drocli.data.tables.words import quoted
+from drocli.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850"]
+_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
+_CONTROL_CODES = bytes(code for code in range(32) if code not in b"\t\n\r\x0b\x0c\x1a\x1b\x1f")
+_SNIFF_BYTES = 4096
+_SAMPLE_LINES = 500
+_UNDECODED = "[\udc80-\udcff]"
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 with no byte-order mark, told by the zero byte of every ASCII character."""
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeError:
+        return False
+    return True
+
+
+def _code_page(sample: bytes) -> str:
+    """Western European, unless that makes nonsense: on a few accents, a detector guesses worse."""
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
+    is_latin = 2 * in_runs < len(re.findall(rb"[\x80-\xff]", sample))
+    sign_in_word = re.search(
+        rb"[A-Za-z][\x81-\x84\x86-\x90\x9f\xa1-\xa9\xaf\xb3\xb9\xbc-\xbf][a-z]|[\x8f\xa3\xa5\xaf][a-z\xe0-\xff]",
+        sample,
+    )
+    if is_latin and not sign_in_word and _decodes(sample, "cp1252"):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample))
+    pages = _LATIN_PAGES if is_latin else _OTHER_PAGES + _LATIN_PAGES
+    best = from_bytes(words, cp_isolation=pages).best()
+    return best.encoding if best else "cp1252" if _decodes(sample, "cp1252") else "latin-1"
+
+
+def _warn_of_guess(name: str, encoding: str, text: str, warn: Warn) -> None:
+    word = re.search(r"[^\s,;\"]{0,15}[^\x00-\x7f][^\s,;\"]{0,15}", text)
+    example = f", which gives {quoted(word[0])}" if word else ""
+    warn(f"{name} is not UTF-8 and was read as {encoding}{example}. If that is wrong, set data.encoding.")
+
+
+def choose_encoding(name: str, start: bytes, dialect: Dialect, warn: Warn) -> str:
+    """The encoding that the file marks, else the one stated, else the one that its start suggests."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    opening = start[:_SNIFF_BYTES]
+    if dialect.encoding:
+        stated = codecs.lookup(dialect.encoding).name
+        return {"utf-16": _wide_encoding(opening) or "utf-16-le", "utf-32": "utf-32-le"}.get(stated, stated)
+    if wide := _wide_encoding(opening):
+        return wide
+    if len(opening) - len(opening.translate(None, _CONTROL_CODES)) > max(1, len(opening) / 50):
+        raise InputError(f"{name} holds binary data, not a table.\n{SAVE_AS_TABLE}")
+    if start.isascii() or _decodes(start, "utf-8"):
+        return "utf-8"
+    # The last line of a full block may stop in the middle of a character.
+    whole = start.splitlines()[: -1 if len(start) > _SNIFF_BYTES else None]
+    lines = [line[:_SNIFF_BYTES] for line in whole if not line.isascii()][:_SAMPLE_LINES]
+    if 2 * sum(_decodes(line, "utf-8") for line in lines) >= len(lines):
+        return "utf-8"
+    sample = b"\n".join(lines)
+    page = _code_page(sample)
+    _warn_of_guess(name, page, sample.decode(page, "replace"), warn)
+    return page
+
+
+def _as_western(undecoded: re.Match[str]) -> str:
+    return bytes([ord(undecoded[0]) & 0xFF]).decode("cp1252", "replace")
+
+
+def decode(name: str, blocks: Iterable[bytes], encoding: str, dialect: Dialect, warn: Warn) -> Iterator[str]:
+    """Text from bytes. Stray bytes, as in rows that another program added, are read as cp1252."""
+    decoder = codecs.getincrementaldecoder(encoding)("strict" if dialect.encoding else "surrogateescape")
+    warned = False
+    for block in chain(filter(None, blocks), [b""]):
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeError:
+            raise InputError(
+                f"{name} is not valid {encoding} text.\n"
+                "Set data.encoding to the encoding that it was saved in, or save it as UTF-8."
+            ) from None
+        if not text.isascii() and (stray := re.search(_UNDECODED, text)):
+            text = re.sub(_UNDECODED, _as_western, text)
+            if not warned:
+                _warn_of_guess(f"Part of {name}", "cp1252", text[max(0, stray.start() - 15) :], warn)
+                warned = True
+        yield text
+
+
+def split_lines(name: str, texts: Iterable[str]) -> Iterator[str]:
+    """Lines without their ends, whichever system wrote them."""
+    return chain.from_iterable(_line_batches(name, texts))
+
+
+def _line_batches(name: str, texts: Iterable[str]) -> Iterator[list[str]]:
+    rest = ""
+    for count, text in enumerate(texts):
+        text = rest + (text if count else text.lstrip("\ufeff"))
+        # The other half of a CRLF may open the next block.
+        held = "\r" if text.endswith("\r") else ""
+        if "\r" in text:
+            text = text.removesuffix("\r").replace("\r\n", "\n").replace("\r", "\n")
+        lines = text.split("\n")
+        rest = lines.pop() + held
+        if len(rest) > limits.MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{name} has a line longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters.\n"
+                "Save the table with one row on each line."
+            )
+        yield lines
+    # Old Windows programs end a file with Ctrl-Z.
+    if rest := rest.rstrip("\r\x1a\0"):
+        yield [rest]

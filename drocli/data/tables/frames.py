@@ -1,0 +1,124 @@
+"""Tables that are already in memory: pandas and polars frames, and dicts of columns."""
+
+import datetime
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from drocli.data.tables import limits
+from drocli.data.tables.columns import ArrayColumn, Column, Exact, MixedColumn
+from drocli.data.tables.layout import no_rows
+from drocli.data.tables.numerals import spell
+from drocli.errors import InputError
+
+_LARGEST_EXACT_INTEGER = 2**53
+
+
+def _library(value: object) -> str:
+    return "pandas" if hasattr(value, "iloc") else type(value).__module__.partition(".")[0]
+
+
+def _is_absent(value: object) -> bool:
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def _is_float(value: object) -> bool:
+    if isinstance(value, Integral):
+        return abs(int(value)) <= _LARGEST_EXACT_INTEGER
+    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
+
+
+def _wall_clock(value: Any) -> Any:
+    return value.replace(tzinfo=None) if isinstance(value, datetime.datetime) else value
+
+
+def _written(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return Exact(spell(float(value))) if _is_float(value) else str(value)
+
+
+def _from_objects(objects: list[Any]) -> Column:
+    if set(map(type, objects)) == {str}:
+        return Column(objects)
+    values = [None if _is_absent(each) else each for each in objects]
+    present = [each for each in values if each is not None]
+    if all(map(_is_float, present)):
+        return ArrayColumn(np.array([np.nan if each is None else float(each) for each in values]))
+    if all(isinstance(each, datetime.date | np.datetime64) for each in present):
+        return ArrayColumn(np.array([_wall_clock(each) for each in values], dtype="datetime64[s]"))
+    return MixedColumn([_written(each) for each in values])
+
+
+def _column(name: str, heading: str, values: Any) -> Column:
+    library = _library(values)
+    if library == "polars":
+        if getattr(values.dtype, "time_zone", None):
+            values = values.dt.replace_time_zone(None)
+        is_plain = values.dtype.is_float() or str(values.dtype).startswith("Date")
+        is_whole = values.dtype.is_integer() and not values.null_count() and "128" not in str(values.dtype)
+        values = values.to_numpy() if is_plain or is_whole else values.to_list()
+    elif library == "pandas":
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.tolist()
+    is_sequence = hasattr(values, "__len__") and not isinstance(values, str | bytes | Mapping | set)
+    if not is_sequence or getattr(values, "ndim", 1) != 1:
+        raise InputError(
+            f"Column '{heading}' of {name} is not a list of values.\n"
+            "Give each column as a list or a one-dimensional array."
+        )
+    if type(values) is np.ndarray and values.dtype.kind in "biufM":
+        return ArrayColumn(values)
+    return _from_objects(values.tolist() if isinstance(values, np.ndarray) else list(values))
+
+
+def _pandas_columns(frame: Any) -> list[tuple[str, Any]]:
+    if frame.ndim == 1:
+        frame = frame.to_frame()
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    dated = ("datetime64", "datetime", "date", "period")
+    pairs = [
+        ("" if level.name is None else str(level.name), level.to_series())
+        for level in levels
+        if level.name is not None or level.inferred_type in dated
+    ]
+    # Several header rows, as in a price download; a first row with one field adds nothing.
+    headings = [each if isinstance(each, tuple) else (each,) for each in frame.columns]
+    skip = int(frame.columns.nlevels > 1 and len({each[0] for each in headings}) == 1)
+    for place, heading in enumerate(headings):
+        pairs.append((" ".join(map(str, heading[skip:])), frame.iloc[:, place]))
+    return pairs
+
+
+def frame_columns(name: str, source: Any) -> tuple[list[str], list[Column]]:
+    library = _library(source)
+    if isinstance(source, Mapping):
+        pairs = [(str(heading), values) for heading, values in source.items()]
+    elif library == "pandas":
+        pairs = _pandas_columns(source)
+    elif hasattr(source, "collect_schema"):
+        pairs = [(series.name, series) for series in source.lazy().collect()]
+    else:
+        raise InputError(
+            f"A value of type {type(source).__name__} is not a table.\n"
+            "Give a path, a pandas or polars frame, or a dict of columns."
+        )
+    if not pairs:
+        raise InputError(f"{name} has no columns.\nGive a table with named columns and rows of data.")
+    limits.check_columns(name, len(pairs))
+    columns = [_column(name, heading, values) for heading, values in pairs]
+    for (heading, _), column in zip(pairs, columns, strict=True):
+        if len(column) != len(columns[0]):
+            raise InputError(
+                f"Column '{heading}' of {name} has {len(column)} values, but '{pairs[0][0]}' has "
+                f"{len(columns[0])}.\nGive every column the same length."
+            )
+    if not len(columns[0]):
+        raise no_rows(name)
+    return [heading for heading, _ in pairs], columns

@@ -1,0 +1,215 @@
+"""Which of the first rows name the columns, and where the data start."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from drocli.data.tables.dialect import Warn
+from drocli.data.tables.kinds import Kind, cell_kind, majority, tally
+from drocli.data.tables.records import Record
+from drocli.data.tables.words import fold, trim, vocabulary
+from drocli.errors import InputError
+
+_SEARCHED_ROWS = 60
+_BODY_ROWS = 12
+_UNITS = vocabulary(
+    "%, #, $, €, £, ¥, °c, °f, °, c, f, k, degc, deg c, celsius, mm, cm, m, km, in, ft, g, kg, t, lb, lbs,"
+    "oz, l, ml, s, sec, min, h, hr, hrs, hours, d, days, minutes, m/s, km/h, mph, hpa, mbar, w, kw, mw, kwh,"
+    "mwh, pcs, pc, pieces, unit, units, count, qty, each, ea, stk, stück, usd, eur, gbp, chf, jpy, percent,"
+    "pct, bp, bps, okta, yyyy-mm-dd, dd/mm/yyyy, mm/dd/yyyy, dd.mm.yyyy, 0/1, yes/no, y/n"
+)
+_TICKER_LEVELS = vocabulary("ticker, tickers, symbol, symbols")
+_FIELD_LEVELS = vocabulary("price, attributes, field")
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    # Data rows start after this line.
+    last_line: int
+
+
+class Body:
+    """What the data rows look like, judged well below any title."""
+
+    def __init__(self, rows: list[Record]) -> None:
+        sample = [cells for _, cells in rows[min(len(rows) // 2, _SEARCHED_ROWS) :][:_BODY_ROWS]]
+        self.width = Counter(map(len, sample)).most_common(1)[0][0]
+        self.columns = list(zip(*(cells for cells in sample if len(cells) == self.width), strict=True))
+        self.used = [place for place, column in enumerate(self.columns) if "".join(column).strip()]
+        tallies = {place: tally(Counter(self.columns[place]).items()) for place in self.used}
+        self.typed: dict[int, Kind] = {
+            place: majority(kinds)
+            for place, kinds in tallies.items()
+            if kinds.total() and majority(kinds) != "text"
+        }
+
+    def compare(self, cells: list[str]) -> tuple[int, int]:
+        """How many cells above numbers and dates fit their column, and how many do not."""
+        fits = misfits = 0
+        for place, expected in self.typed.items():
+            kind = cell_kind(cells[place]) if place < len(cells) else "gap"
+            if kind in ("yes", "no"):
+                # A column of amounts may well be called y or n.
+                is_flags = any(cell_kind(cell) in ("yes", "no") for cell in self.columns[place])
+                kind = "number" if is_flags else "text"
+            fits += kind == expected
+            misfits += kind not in (expected, "gap")
+        return fits, misfits
+
+    def is_wide(self, cells: list[str]) -> bool:
+        """Whether the row fills most columns, as a title or a `key: value` line does not."""
+        filled = _filled(cells)
+        if filled <= 2 and trim(cells[0]).endswith(":"):
+            return False
+        has_unnamed_index = not trim(cells[0]) and len(cells) == self.width and bool(trim(cells[-1]))
+        return 2 * (filled + has_unnamed_index) > len(self.used)
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(trim(cell)) for cell in cells)
+
+
+def _repeats(cells: list[str]) -> bool:
+    return len({fold(cell) for cell in cells} - {""}) < _filled(cells)
+
+
+def _looks_like_units(cells: list[str]) -> bool:
+    keys = [key for cell in cells if (key := fold(cell)) not in ("", "-")]
+    known = sum(
+        key in _UNITS or bool(re.fullmatch(r"[(\[].*[)\]]|in \S+|\w{1,4}/\w{1,5}", key)) for key in keys
+    )
+    return 2 * known >= len(keys) > 0 and "n/a" not in keys
+
+
+def _are_numbered_names(cells: list[str], body: Body) -> bool:
+    """Whether whole numbers name the columns, as in `store,2023,2024,2025` or a frame's `,0,1`."""
+    digits = [trim(cells[place]) for place in body.typed if 0 < place < len(cells)]
+    if not digits or not all(each.isascii() and each.isdigit() and len(each) < 15 for each in digits):
+        return False
+    numbers = [int(each) for each in digits]
+    counts = all(after == before + 1 for before, after in pairwise(numbers))
+    corner = trim(cells[0])
+    if not corner:
+        return counts and numbers[0] == 0
+    below = [cell for place in body.typed if place for cell in body.columns[place]]
+    over_fractions = 2 * sum("." in cell or "," in cell for cell in below) > len(below)
+    if corner == "0":
+        return counts and numbers[0] == 1 and (over_fractions or len(numbers) > 3)
+    is_run = counts and (len(numbers) > 3 or 1900 < numbers[0] < 2100)
+    return 0 not in body.typed and len(set(numbers)) == len(numbers) > 1 and (is_run or over_fractions)
+
+
+def _stacked_names(rows: list[Record], body: Body) -> Header | None:
+    """The names from two header rows: a price download's fields and tickers, or groups over columns."""
+    if len(rows) < 3 or body.compare(rows[1][1])[0] and fold(rows[1][1][0]) not in _TICKER_LEVELS:
+        return None
+    top, bottom, third = ([trim(cell) for cell in cells] for _, cells in rows[:3])
+    corners = fold(top[0]), fold(bottom[0])
+    has_index_row = _filled(third) == 1 < len(third) and cell_kind(third[0]) == "text" and 0 in body.typed
+    is_download = any(a in _TICKER_LEVELS and b in _FIELD_LEVELS for a, b in (corners, corners[::-1]))
+    is_grouped = _repeats(top) or (_repeats(bottom) and "" in top[1:] and _filled(top) > 1)
+    if len(top) != len(bottom) or not body.typed or not body.is_wide(bottom):
+        return None
+    if not (is_download or has_index_row or (is_grouped and not _looks_like_units(bottom))):
+        return None
+    if corners[0] in _TICKER_LEVELS:
+        top, bottom = bottom, top
+    groups: list[str] = list(accumulate(top[1:], lambda left, cell: cell or left))
+    if len(set(groups)) == 1:
+        groups = [""] * len(groups)
+    names = [
+        f"{group} {name}".strip() if name else own
+        for group, name, own in zip(groups, bottom[1:], top[1:], strict=True)
+    ]
+    corner = third[0] if has_index_row else "" if is_download else bottom[0] or top[0]
+    return Header([corner, *names], rows[2 if has_index_row else 1][0])
+
+
+def _is_title_above(upper: Record, lower: Record, body: Body) -> bool:
+    """Of two rows that could each be the header, whether it is the lower."""
+    (upper_line, above), (lower_line, below) = upper, lower
+    fits, misfits = body.compare(below)
+    if _looks_like_units(below) and _filled(above) >= _filled(below):
+        return False
+    if _filled(above) != _filled(below):
+        return _filled(above) < _filled(below) and misfits > 0 and (not fits or len(above) < len(below))
+    if fits or not misfits or _repeats(below):
+        return False
+    is_prose = sum(len(cell.split()) for cell in above) > sum(len(cell.split()) for cell in below)
+    is_apart = lower_line > upper_line + 1 or above[0].startswith("#")
+    return is_apart or (is_prose and len(body.used) <= 3) or body.compare(above)[0] > 0
+
+
+def _after_preamble(rows: list[Record], body: Body) -> int:
+    """Where a table starts below a block of facts and a blank line; 0 if there is no such block."""
+    gaps = [place for place in range(1, len(rows)) if rows[place][0] > rows[place - 1][0] + 1]
+    for place in reversed([gap for gap in gaps if gap < _SEARCHED_ROWS and gap + 1 not in gaps]):
+        cells = rows[place][1]
+        is_all_names = _filled(cells) >= len(body.used) > 1 and body.compare(cells) == (0, len(body.typed))
+        are_facts = all(_filled(above) <= 2 and above != cells for _, above in rows[:place])
+        if is_all_names and are_facts and 2 * place < len(rows) and not _looks_like_units(cells):
+            return place
+    return 0
+
+
+def _search(rows: list[Record], body: Body) -> int | None:
+    """The place of the header among the rows, or None if the data start without one."""
+    found = None
+    for place in range(_after_preamble(rows, body) if body.typed else 0, min(len(rows), _SEARCHED_ROWS)):
+        cells = rows[place][1]
+        fits, misfits = body.compare(cells)
+        if found is not None:
+            if _stacked_names(rows[found : found + 3], body):
+                break
+            if body.is_wide(cells) and _is_title_above(rows[found], rows[place], body):
+                found = place
+            elif _filled(rows[found][1]) >= len(body.used) or (fits and _filled(cells) >= len(body.used)):
+                break
+        elif body.is_wide(cells):
+            if misfits or not fits or _are_numbered_names(cells, body):
+                found = place
+            elif _filled(cells) >= len(body.used):
+                # Names too few for the rows below are a fault to report, not a title.
+                above = rows[place - 1][1] if place else []
+                return place - 1 if _filled(above) > 1 and not body.compare(above)[0] else None
+    if found and _repeats(rows[found][1]) and _stacked_names(rows[found - 1 : found + 2], body):
+        return found - 1
+    return found
+
+
+def _no_header(rows: list[Record], body: Body) -> Header:
+    first = next((line for line, cells in rows if body.is_wide(cells) or body.compare(cells)[0]), rows[0][0])
+    return Header(
+        [f"column{place + 1}" if place in body.used else "" for place in range(body.width)], first - 1
+    )
+
+
+def find_header(name: str, unit: str, rows: list[Record], stated: int | None, warn: Warn) -> Header:
+    """`rows` are the first rows that are not blank; `stated` is `data.header`."""
+    below = [row for row in rows if row[0] > (stated or 0)]
+    body = Body(below or rows)
+    advice = f"set data.header to the {unit} of the column names"
+    if stated == 0:
+        return _no_header(rows, body)
+    place = _search(rows, body) if stated is None else len(rows) - len(below) - 1
+    if place is None:
+        warn(f"{name} has no header, so its columns are column1, column2 and so on. If it has one, {advice}.")
+        return _no_header(rows, body)
+    line, names = rows[place]
+    if stated and line != stated:
+        raise InputError(f"{name} has nothing on {unit} {stated}.\nInstead, {advice}.")
+    if not stated and any(_filled(cells) >= _filled(names) > 1 for _, cells in rows[:place]):
+        warn(f"{name}: the rows above {unit} {line} were taken as a title. If that is wrong, {advice}.")
+    if stacked := _stacked_names(rows[place : place + 3], body):
+        return stacked
+    if place + 2 < len(rows):
+        next_line, cells = rows[place + 1]
+        fits, misfits = body.compare(cells)
+        is_sure = _looks_like_units(cells)
+        if not fits and misfits and (is_sure or misfits > 1):
+            if not is_sure:
+                warn(f"{name}, {unit} {next_line} holds no numbers and was left out as a row of units.")
+            line = next_line
+    return Header([trim(cell) for cell in names], line)

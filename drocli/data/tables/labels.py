@@ -1,0 +1,44 @@
+"""A column as categories."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from drocli.data.tables.cells import Cells
+from drocli.data.tables.columns import Column
+from drocli.data.tables.kinds import majority, tally
+from drocli.data.tables.words import BLANK_WORDS, GAP_WORDS, fold, label_key, spelling_key, trim, vocabulary
+
+_REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
+
+
+def _missing_words(texts: Sequence[str]) -> frozenset[str]:
+    """Among words, "None" and "-" are categories, and so is NA beside other region or country codes."""
+    keys = {fold(text) for text in texts}
+    if keys & GAP_WORDS <= BLANK_WORDS:
+        return BLANK_WORDS
+    others = keys - GAP_WORDS
+    if others and majority(tally((key, 1) for key in others)) != "text":
+        return GAP_WORDS
+    if not others or others & _REGIONS or all(len(key) == 2 for key in others):
+        return BLANK_WORDS
+    return BLANK_WORDS | {"na"}
+
+
+def read_labels(column: Column, seen_earlier: Sequence[str] = ()) -> Cells:
+    texts, places = column.encoded()
+    company = [*texts, *seen_earlier]
+    missing_words = _missing_words(company)
+    is_yes_no = all(label_key(text) in ("0", "1") for text in company if fold(text) not in missing_words)
+    key_of = label_key if is_yes_no else spelling_key
+    code_of: dict[str, int] = {}
+    labels: list[str] = []
+    codes = np.full(len(texts), -1, dtype=np.intp)
+    for place, text in enumerate(texts):
+        if fold(text) not in missing_words:
+            codes[place] = code = code_of.setdefault(key_of(text), len(labels))
+            if code == len(labels):
+                labels.append(re.sub(r"^(-?[0-9]+)(?:\.0*|,00?)$", r"\1", trim(text)))
+    values = codes[places]
+    return Cells(values, values < 0, np.zeros(len(values), bool), tuple(labels))

@@ -1,0 +1,157 @@
+"""Which rows are data: not titles, blank rows, totals or closing notes."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+
+from drocli.data.tables import limits
+from drocli.data.tables.dialect import Dialect, Warn
+from drocli.data.tables.headers import Body, find_header
+from drocli.data.tables.kinds import cell_kind
+from drocli.data.tables.records import Record, Unclosed
+from drocli.data.tables.words import fold, quoted, trim
+from drocli.errors import InputError
+
+OPENING_ROWS = 200
+CLOSING_ROWS = 30
+_TOTAL = (
+    r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|zwischensumme|insgesamt|"
+    r"totaal|totale|totaux|somme|suma|итого|合計|合计"
+)
+_SUMMARY = r"average|avg|mean|median|min|max|count|overall|mittelwert|durchschnitt|moyenne"
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not (cells and cells[0][:1].isalnum()) and not trim("".join(cells))
+
+
+def no_rows(name: str) -> InputError:
+    return InputError(f"{name} has column names but no rows.\nAdd rows of data below the names.")
+
+
+def _label(cells: list[str]) -> tuple[int, str]:
+    """The first filled cell and its place."""
+    return next(((place, fold(cell)) for place, cell in enumerate(cells) if trim(cell)), (0, ""))
+
+
+def _is_total(label: str, loosely: bool) -> bool:
+    """Loosely, "Total 2024" and "March total" count too."""
+    if loosely and re.search(rf"^(?:{_TOTAL})\b|\b(?:{_TOTAL})\W*$", label):
+        return True
+    return bool(re.fullmatch(rf"\W*(?:{_TOTAL}|{_SUMMARY})\W*", label))
+
+
+class Layout:
+    """The header of a file, found from its first rows, and the rules for the rows below it."""
+
+    def __init__(self, name: str, unit: str, records: Iterator[Record], dialect: Dialect, warn: Warn) -> None:
+        self.name, self.unit, self.warn = name, unit, warn
+        read: list[Record] = []
+        filled: list[Record] = []
+        for record in records:
+            if read or not is_blank(record[1]):
+                read.append(record)
+            if not is_blank(record[1]):
+                limits.check_columns(name, len(record[1]))
+                filled.append(record)
+                if len(filled) >= OPENING_ROWS + (dialect.header or 0):
+                    break
+        if not filled:
+            raise InputError(f"{name} is empty.\nGive a table with column names and rows of data.")
+        header = find_header(name, unit, filled, dialect.header, warn)
+        self.names, self.header_line = header.names, header.last_line
+        self.opening = [record for record in filled if record[0] > self.header_line]
+        if not self.opening:
+            raise no_rows(name)
+        self.body = Body(self.opening)
+        self.records = chain((record for record in read if record[0] > self.header_line), records)
+        self._named = max((place + 1 for place, each in enumerate(self.names) if each), default=1)
+
+    def is_data(self, record: Record) -> bool:
+        """False for a blank row, and for a subtotal in a first column of dates or numbers."""
+        line, cells = record
+        if is_blank(cells):
+            # In a table of one column, "" is how a missing value is told from a blank line.
+            return cells == [""] and len(self.names) == 1
+        if cells[0][:1].isalpha() and 0 in self.body.typed and _is_total(fold(cells[0]), loosely=True):
+            self._leave_out(line, cells[0], "totals row")
+            return False
+        return True
+
+    def without_closing(self, last: list[Record]) -> list[Record]:
+        """The last rows of the file, less the totals and notes that close it."""
+        rows, left_out = list(last), []
+        while rows and rows[-1][0] > self.opening[0][0] and (role := self._closing_role(rows)):
+            line, cells = rows.pop()
+            left_out.append((line, cells[_label(cells)[0]], role))
+        for each in reversed(left_out):
+            self._leave_out(*each)
+        end = rows[-1][0] if rows else 0
+        for line, cells in self.opening if 0 not in self.body.typed else ():
+            if line <= end and cells[0][:3].lower() in ("tot", "sub") and _is_total(fold(cells[0]), False):
+                self.warn(
+                    f"{self.name}, {self.unit} {line}: {quoted(cells[0])} is among the data and was kept. "
+                    "If such rows are subtotals, delete them."
+                )
+                break
+        return rows
+
+    def data_rows(self) -> Iterator[Record]:
+        held: deque[Record] = deque()
+        for record in filter(self.is_data, self.records):
+            held.append(record)
+            if len(held) > CLOSING_ROWS:
+                yield held.popleft()
+        yield from self.without_closing(list(held))
+
+    def fault(self, cells: list[str]) -> str | None:
+        """Why a row does not fit the header. Trailing separators, or their lack, do no harm."""
+        if type(cells) is Unclosed:
+            return "opens a quote that is never closed"
+        if len(cells) < self._named or not is_blank(cells[len(self.names) :]):
+            return f"has {len(cells)} cell{'s' * (len(cells) != 1)} where the header has {self._named}"
+        return None
+
+    def refuse(self, line: int, fault: str) -> InputError:
+        return InputError(
+            f"{self.name}, {self.unit} {line} {fault}.\n"
+            "Mend the line and quote any cell that holds the separator, or set data.separator or data.header."
+        )
+
+    def transpose(self, rows: Iterable[Record]) -> tuple[list[int], list[Sequence[str]], dict[int, str]]:
+        """The lines, the cells of each column, and the faults by line."""
+        width = len(self.names)
+        lines, faults = [], {}
+        flat: list[str] = []
+        for line, cells in rows:
+            if len(cells) != width or type(cells) is Unclosed:
+                if fault := self.fault(cells):
+                    faults[line] = fault
+                cells = (cells + [""] * width)[:width]
+            lines.append(line)
+            flat += cells
+        return lines, [flat[place::width] for place in range(width)], faults
+
+    def _closing_role(self, rows: list[Record]) -> str | None:
+        line, cells = rows[-1]
+        place, label = _label(cells)
+        if not label or cell_kind(label) != "text":
+            return None
+        # A word that other rows also use is a category: Total sells fuel, and Max is a name.
+        others = (each for at, each in chain(self.opening, rows) if at < line and place < len(each))
+        is_category = place not in self.body.typed and any(fold(each[place]) == label for each in others)
+        if is_category:
+            return None
+        is_apart = len(rows) > 1 and line > rows[-2][0] + 1
+        has_gaps = any(not trim(cell) for at, cell in enumerate(cells) if at in self.body.used)
+        is_odd = is_apart or has_gaps or place in self.body.typed or label.endswith(":")
+        if _is_total(label, is_odd) and (is_odd or label not in ("min", "max")):
+            return "totals row"
+        is_prose = is_apart or " " in label or label[0] in "#*"
+        is_lone = is_blank(cells[place + 1 :]) and len(self.body.used) > 1
+        is_short_prose = len(cells) < self._named and all(cell_kind(cell) == "text" for cell in cells)
+        return "note" if is_prose and (is_lone or is_short_prose) else None
+
+    def _leave_out(self, line: int, label: str, role: str) -> None:
+        self.warn(f"{self.name}, {self.unit} {line}: the {role} {quoted(label)} was left out.")

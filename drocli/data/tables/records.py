@@ -1,0 +1,119 @@
+"""Lines of text to rows of cells."""
+
+import csv
+import re
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+from drocli.data.tables import limits
+from drocli.data.tables.dialect import Dialect
+from drocli.data.tables.kinds import cell_kind
+from drocli.data.tables.numerals import is_number
+
+# The line on which a row starts, and its cells.
+Record = tuple[int, list[str]]
+
+ONE_COLUMN = "\0"
+_SEPARATORS = "\t;|,"
+_SNIFF_LINES = 120
+_JUDGED_ROWS = 5
+_JUDGED_CELLS = 30
+
+
+class Unclosed(list[str]):
+    """The cells of a line on which a quote opens and never closes."""
+
+
+def _parse(lines: list[str], separator: str, strict: bool) -> list[str] | None:
+    try:
+        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict))
+    except csv.Error:
+        return None
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line, none if it is empty; `Unclosed` if its last cell may go on."""
+    if '"' not in line:
+        return line.split(None if separator == " " else separator) if line else []
+    cells = _parse([line + "\n"], separator, strict=False)
+    if cells is None:
+        return line.split(separator)
+    return Unclosed(line.split(separator)) if cells[-1].endswith("\n") else cells
+
+
+def split_records(lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator[Record]:
+    """A quoted cell may span lines, but a stray quote never swallows the rows below it."""
+    numbered = enumerate(lines, first_line)
+    ahead: deque[tuple[int, str]] = deque()
+    for entry in numbered:
+        ahead.append(entry)
+        while ahead:
+            number, line = ahead.popleft()
+            cells = split_line(line, separator)
+            if type(cells) is Unclosed:
+                ahead.extend(islice(numbered, max(0, limits.MAX_LINES_IN_CELL - len(ahead))))
+                cells = _finish_cell(line, ahead, separator) or cells
+            yield number, cells
+
+
+def _finish_cell(line: str, ahead: deque[tuple[int, str]], separator: str) -> list[str] | None:
+    lines = (f"{text}\n" for text in chain([line], (text for _, text in ahead)))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        cells = next(reader)
+    except csv.Error:
+        return None
+    for _ in range(reader.line_num - 1):
+        ahead.popleft()
+    return cells
+
+
+def _score(lines: list[str], separator: str) -> float:
+    """Higher where the separator gives rows of one width, and cells that are numbers or dates."""
+    if not any(separator in line for line in lines):
+        return 0.0
+    rows = [cells for _, cells in split_records(lines, separator)]
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    if not widths or (len(rows[0]) < 2 and 2 * widths.total() < len(rows) and widths.total() < 3):
+        return 0.0
+    width, count = widths.most_common(1)[0]
+    judged = [cells for cells in rows if len(cells) == width][-_JUDGED_ROWS:]
+    kinds = [cell_kind(cell) for cells in judged for cell in cells[:_JUDGED_CELLS]]
+    return count / len(rows) * (2 - kinds.count("text") / len(kinds))
+
+
+def _is_one_column_with_commas(lines: list[str]) -> bool:
+    """A lone name above cells such as 1,5 or Jan 2, 2024."""
+    if "," in lines[0] or not any("," in line and '"' not in line for line in lines):
+        return False
+    values = [line for line in lines if "," in line]
+    return all(cell_kind(line) in ("number", "date") for line in values)
+
+
+def _is_spaced(lines: list[str]) -> bool:
+    last = lines[-1].split()
+    same_width = all(len(line.split()) == len(last) for line in lines)
+    return same_width and len(last) > 1 and is_number(last[-1]) and cell_kind(lines[-1]) == "text"
+
+
+def _sniff(lines: list[str]) -> str:
+    filled = [line for line in lines if line.strip()]
+    if not filled:
+        return ","
+    best, separator = max(((_score(filled, each), each) for each in _SEPARATORS), key=lambda pair: pair[0])
+    if not best and _is_spaced(filled):
+        return " "
+    if (not best or separator == ",") and _is_one_column_with_commas(filled):
+        return ONE_COLUMN
+    return separator if best else ","
+
+
+def read_records(lines: Iterator[str], dialect: Dialect) -> tuple[Iterator[Record], str]:
+    """The rows of a text, and its separator: stated, declared by a `sep=` line, or detected."""
+    opening = list(islice(lines, _SNIFF_LINES))
+    declared = re.fullmatch(r'"?sep=([^"])"?[,;\t ]*', opening[0], re.IGNORECASE) if opening else None
+    if declared:
+        opening[0] = ""
+    separator = dialect.separator_character or (declared[1] if declared else _sniff(opening))
+    return split_records(chain(opening, lines), separator), separator

@@ -1,0 +1,160 @@
+"""A table whose columns are parsed when they are first used."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from drocli.data.tables.cells import Cells
+from drocli.data.tables.columns import ArrayColumn, Column
+from drocli.data.tables.conventions import AmbiguousError, Conventions
+from drocli.data.tables.dates import read_dates
+from drocli.data.tables.kinds import Kind, column_kind
+from drocli.data.tables.labels import read_labels
+from drocli.data.tables.numbers import read_numbers
+from drocli.data.tables.words import fold, quoted
+from drocli.errors import InputError, suggest
+from drocli.model.arrays import Ints
+
+Reader = Callable[[Column, int, Conventions], Cells]
+
+_LABELS_RECALLED = 300
+_ROWS_RECALLED = 200
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where each row of a table came from."""
+
+    name: str
+    lines: Sequence[int] | Ints
+    unit: str = "line"
+    # The hash of the file's bytes; without it, the values are hashed.
+    digest: Callable[[], str] | None = None
+    # In a stream, what is wrong with each line that could not be split into the columns.
+    faults: Mapping[int, str] = field(default_factory=dict)
+
+
+class Table:
+    """Reading a column raises only if it is ambiguous as a whole; single cells are flagged."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        columns: Sequence[Column],
+        origin: Origin,
+        conventions: Conventions,
+        opening: "Table | None" = None,
+    ) -> None:
+        """For a chunk of a stream, `opening` holds the first rows, which settle each column's format."""
+        self.name = origin.name
+        self.names = tuple(names)
+        self._columns = columns
+        self._origin = origin
+        self._conventions = conventions
+        self._opening = opening
+        self._positions = {fold(name): position for position, name in enumerate(names)}
+        self._kinds: dict[int, Kind] = {}
+        self._cells: dict[tuple[object, int], Cells] = {}
+
+    def __len__(self) -> int:
+        return len(self._origin.lines)
+
+    @cached_property
+    def sha256(self) -> str:
+        if self._origin.digest:
+            return self._origin.digest()
+        digest = hashlib.sha256()
+        for name, column in zip(self.names, self._columns, strict=True):
+            digest.update(ascii((name, len(column))).encode())
+            if isinstance(column, ArrayColumn) and column.stored_numbers is not None:
+                # NaN and zero each have several bit patterns.
+                values = column.stored_numbers
+                digest.update(np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes())
+            else:
+                digest.update(ascii(list(column.texts())).encode())
+        return digest.hexdigest()
+
+    def has(self, name: str) -> bool:
+        return fold(name) in self._positions
+
+    def find(self, name: str) -> str:
+        return self.names[self._position(name)]
+
+    def kind(self, name: str) -> Kind:
+        position = self._position(name)
+        if position not in self._kinds:
+            opening = self._opening
+            if opening and any(map(str.strip, opening._columns[position].first(_ROWS_RECALLED))):
+                self._kinds[position] = opening.kind(name)
+            else:
+                self._kinds[position] = column_kind(self._columns[position])
+        return self._kinds[position]
+
+    def numbers(self, name: str) -> Cells:
+        return self._read(name, read_numbers, np.nan)
+
+    def dates(self, name: str) -> Cells:
+        return self._read(name, read_dates, np.datetime64("NaT", "s"))
+
+    def labels(self, name: str) -> Cells:
+        position = self._position(name)
+        if (read_labels, position) not in self._cells:
+            earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
+            self._cells[read_labels, position] = self._spoil(
+                read_labels(self._columns[position], earlier), -1
+            )
+        return self._cells[read_labels, position]
+
+    def texts(self, name: str) -> list[str]:
+        return list(map(str, self._columns[self._position(name)].texts()))
+
+    def text(self, name: str, row: int) -> str:
+        return str(self._columns[self._position(name)].at([row])[0])
+
+    def where(self, name: str, row: int) -> str:
+        line = int(self._origin.lines[row])
+        fault = f" (which {self._origin.faults[line]})" if line in self._origin.faults else ""
+        return f"{self.name}, {self._origin.unit} {line}{fault}, column '{self.find(name)}'"
+
+    def chunks(self, rows: int) -> Iterator["Table"]:
+        for start in range(0, len(self), rows):
+            part = slice(start, start + rows)
+            columns = [column.part(part) for column in self._columns]
+            origin = replace(self._origin, lines=self._origin.lines[part])
+            yield Table(self.names, columns, origin, self._conventions, self._opening or self)
+
+    def _position(self, name: str) -> int:
+        position = self._positions.get(fold(name))
+        if position is None:
+            raise InputError(f"{self.name} has no column '{name}'.\n{suggest(name, self.names)}")
+        return position
+
+    def _read(self, name: str, reader: Reader, blank: object) -> Cells:
+        position = self._position(name)
+        if (reader, position) not in self._cells:
+            if self._opening:
+                with suppress(InputError):
+                    self._opening._read(name, reader, blank)
+            column = self._columns[position]
+            if self._origin.faults:
+                # A shifted cell is no evidence of the column's format.
+                cells = zip(column.texts(), self._origin.lines, strict=True)
+                column = Column(["" if line in self._origin.faults else text for text, line in cells])
+            try:
+                self._cells[reader, position] = self._spoil(
+                    reader(column, position, self._conventions), blank
+                )
+            except AmbiguousError as error:
+                where = self.where(name, column.texts().index(error.cell))
+                raise InputError(f"{where}: {quoted(error.cell)} {error.doubt}.\n{error.remedy}") from None
+        return self._cells[reader, position]
+
+    def _spoil(self, cells: Cells, blank: object) -> Cells:
+        if self._origin.faults:
+            rows = np.isin(self._origin.lines, list(self._origin.faults))
+            cells.values[rows], cells.missing[rows], cells.bad[rows] = blank, False, True
+        return cells
