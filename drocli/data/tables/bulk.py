@@ -119,6 +119,7 @@ class BulkColumn(Column):
 
     def __init__(self, grid: Grid, lines: Ints, place: int, parsed: dict[str, Floats]) -> None:
         self._grid, self._lines, self._place, self._parsed = grid, lines, place, parsed
+        self.is_numeric = any(2 * np.count_nonzero(np.isfinite(each)) > len(each) for each in parsed.values())
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -136,8 +137,7 @@ class BulkColumn(Column):
         return self._encoded
 
     def bare(self, mark: str) -> Floats:
-        # The parsed values are handed over, not copied, to hold memory down.
-        values = self._parsed.pop(mark, None)
+        values = self._parsed.get(mark)
         if values is None:
             values = self._grid.numbers(self._lines, [self._place], mark)[0]
         # Python reads a few more spellings than polars, such as a space after the digits.

@@ -39,6 +39,9 @@ class Column:
     stored_numbers: Floats | None = None
     stored_dates: AnyArray | None = None
 
+    # Set where parsing has already shown that most cells are numbers.
+    is_numeric = False
+
     def __init__(self, texts: Sequence[str]) -> None:
         self._texts = texts
 
@@ -58,7 +61,7 @@ class Column:
         return encode(self.texts())
 
     def bare(self, mark: str) -> Floats:
-        """A new array of the cells that are numbers just as they stand; not finite elsewhere."""
+        """The cells that are numbers just as they stand; not finite elsewhere. Copy before changing."""
         return bare_numbers(self.texts(), mark)
 
     def part(self, rows: slice) -> "Column":
@@ -70,7 +73,9 @@ class MixedColumn(Column):
 
     def __init__(self, texts: Sequence[str]) -> None:
         super().__init__(texts)
-        self.stored_numbers = np.array([float(text) if type(text) is Exact else np.nan for text in texts])
+        self.stored_numbers = np.array(
+            [bare_number(text) if type(text) is Exact else np.nan for text in texts]
+        )
 
 
 class ArrayColumn(Column):

@@ -13,6 +13,8 @@ class Conventions:
     warn: Warn
     # Whether 1.234 needs no evidence to be read with a decimal point.
     point_assumed: bool = True
+    # Whether a comma-separated file puts that in doubt, by quoting decimal commas.
+    has_decimal_commas: bool = False
     # The columns that give evidence about the file's decimal mark.
     witnesses: Sequence[Column] = ()
     # What is settled so far, by the column's position.

@@ -18,7 +18,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850"]
+_WESTERN = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœ"
+# Ties go to the first.
+_LATIN_PAGES = {
+    "cp1252": _WESTERN,
+    "cp1250": "áäąćčďéęěíłńňóöőřśšşťţúüůűýźžżăâî",
+    "cp1254": "çğıöşü",
+    "mac_roman": _WESTERN,
+    "cp850": _WESTERN,
+}
+_SIGNS = "€£¥°²³µ±×½’“”–—…®©™\u00a0"
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _CONTROL_CODES = bytes(code for code in range(32) if code not in b"\t\n\r\x0b\x0c\x1a\x1b\x1f")
 _SNIFF_BYTES = 4096
@@ -42,22 +51,25 @@ def _decodes(data: bytes, encoding: str) -> bool:
     return True
 
 
-def _code_page(sample: bytes) -> str:
-    """Western European, unless that makes nonsense: on a few accents, a detector guesses worse."""
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    is_latin = 2 * in_runs < len(re.findall(rb"[\x80-\xff]", sample))
-    sign_in_word = re.search(
-        rb"[A-Za-z][\x81-\x84\x86-\x90\x9f\xa1-\xa9\xaf\xb3\xb9\xbc-\xbf][a-z]|[\x8f\xa3\xa5\xaf][a-z\xe0-\xff]",
-        sample,
+def _usual_characters(sample: bytes, page: str) -> int:
+    """How many characters are usual in the languages of this page; a capital after a small letter is not."""
+    pairs = re.findall(r"(?=(.)([^\x00-\x7f]))", " " + sample.decode(page, "replace").replace("\n", " "))
+    return sum(
+        each.lower() in _LATIN_PAGES[page] + _SIGNS and not (each.isupper() and before.islower())
+        for before, each in pairs
     )
-    if is_latin and not sign_in_word and _decodes(sample, "cp1252"):
-        return "cp1252"
-    from charset_normalizer import from_bytes
 
-    words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample))
-    pages = _LATIN_PAGES if is_latin else _OTHER_PAGES + _LATIN_PAGES
-    best = from_bytes(words, cp_isolation=pages).best()
-    return best.encoding if best else "cp1252" if _decodes(sample, "cp1252") else "latin-1"
+
+def _code_page(sample: bytes) -> str:
+    """On a few accented words, counting usual letters guesses better than a general detector."""
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", sample)))
+    if 3 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample))
+        if best := from_bytes(words, cp_isolation=_OTHER_PAGES).best():
+            return best.encoding
+    return max(_LATIN_PAGES, key=lambda page: _usual_characters(sample, page))
 
 
 def _warn_of_guess(name: str, encoding: str, text: str, warn: Warn) -> None:

@@ -24,7 +24,8 @@ LOOKAHEAD_CELLS = 100_000
 def _begin(name: str, texts: Iterator[str], conventions: Conventions) -> tuple[Layout, str]:
     records, separator = read_records(split_lines(name, texts), conventions.dialect)
     layout = Layout(name, "line", records, conventions.dialect, conventions.warn)
-    conventions.point_assumed = separator in ", " and not _shows_only_decimal_commas(layout.opening)
+    conventions.point_assumed = separator in ", "
+    conventions.has_decimal_commas = separator in ", " and _shows_only_decimal_commas(layout.opening)
     return layout, separator
 
 

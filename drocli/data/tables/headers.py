@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from drocli.data.tables.dialect import Warn
 from drocli.data.tables.kinds import Kind, cell_kind, majority, tally
@@ -75,12 +75,15 @@ def _repeats(cells: list[str]) -> bool:
     return len({fold(cell) for cell in cells} - {""}) < _filled(cells)
 
 
-def _looks_like_units(cells: list[str]) -> bool:
-    keys = [key for cell in cells if (key := fold(cell)) not in ("", "-")]
-    known = sum(
-        key in _UNITS or bool(re.fullmatch(r"[(\[].*[)\]]|in \S+|\w{1,4}/\w{1,5}", key)) for key in keys
-    )
-    return 2 * known >= len(keys) > 0 and "n/a" not in keys
+def _is_unit(key: str) -> bool:
+    return key != "n/a" and (key in _UNITS or bool(re.fullmatch(r"[(\[].*[)\]]|in \S+|\w{1,4}/\w{1,5}", key)))
+
+
+def _count_units(cells: list[str], body: Body) -> int:
+    """The units above numbers and dates, if they are at least half of the words there; else 0."""
+    keys = [fold(cells[place]).strip("-") for place in body.typed if place < len(cells)]
+    known = sum(map(_is_unit, keys))
+    return known if 2 * known >= sum(map(bool, keys)) else 0
 
 
 def _are_numbered_names(cells: list[str], body: Body) -> bool:
@@ -112,11 +115,14 @@ def _stacked_names(rows: list[Record], body: Body) -> Header | None:
     is_grouped = _repeats(top) or (_repeats(bottom) and "" in top[1:] and _filled(top) > 1)
     if len(top) != len(bottom) or not body.typed or not body.is_wide(bottom):
         return None
-    if not (is_download or has_index_row or (is_grouped and not _looks_like_units(bottom))):
+    if not (is_download or has_index_row or (is_grouped and not _count_units(bottom, body))):
         return None
     if corners[0] in _TICKER_LEVELS:
         top, bottom = bottom, top
-    groups: list[str] = list(accumulate(top[1:], lambda left, cell: cell or left))
+    # A merged cell holds its text only in its first column.
+    groups = top[1:]
+    for place in range(1, len(groups)):
+        groups[place] = groups[place] or groups[place - 1]
     if len(set(groups)) == 1:
         groups = [""] * len(groups)
     names = [
@@ -131,7 +137,9 @@ def _is_title_above(upper: Record, lower: Record, body: Body) -> bool:
     """Of two rows that could each be the header, whether it is the lower."""
     (upper_line, above), (lower_line, below) = upper, lower
     fits, misfits = body.compare(below)
-    if _looks_like_units(below) and _filled(above) >= _filled(below):
+    if _count_units(below, body) and _filled(above) >= _filled(below):
+        return False
+    if len(above) == body.width != len(below) and _filled(above) >= len(body.used):
         return False
     if _filled(above) != _filled(below):
         return _filled(above) < _filled(below) and misfits > 0 and (not fits or len(above) < len(below))
@@ -149,7 +157,7 @@ def _after_preamble(rows: list[Record], body: Body) -> int:
         cells = rows[place][1]
         is_all_names = _filled(cells) >= len(body.used) > 1 and body.compare(cells) == (0, len(body.typed))
         are_facts = all(_filled(above) <= 2 and above != cells for _, above in rows[:place])
-        if is_all_names and are_facts and 2 * place < len(rows) and not _looks_like_units(cells):
+        if is_all_names and are_facts and 2 * place < len(rows) and not _count_units(cells, body):
             return place
     return 0
 
@@ -179,6 +187,15 @@ def _search(rows: list[Record], body: Body) -> int | None:
     return found
 
 
+def _is_units_row(cells: list[str], names: list[str], body: Body) -> bool:
+    """One unknown word is not enough: it is more likely a slip in the first row, to be reported."""
+    fits, misfits = body.compare(cells)
+    if fits or _filled(cells) > len(names):
+        return False
+    is_rule = len(cells) > 1 and all(set(cell.strip()) == {"-"} for cell in cells)
+    return is_rule or misfits > 1 or (misfits > 0 and _count_units(cells, body) > 0)
+
+
 def _no_header(rows: list[Record], body: Body) -> Header:
     first = next((line for line, cells in rows if body.is_wide(cells) or body.compare(cells)[0]), rows[0][0])
     return Header(
@@ -204,12 +221,8 @@ def find_header(name: str, unit: str, rows: list[Record], stated: int | None, wa
         warn(f"{name}: the rows above {unit} {line} were taken as a title. If that is wrong, {advice}.")
     if stacked := _stacked_names(rows[place : place + 3], body):
         return stacked
-    if place + 2 < len(rows):
-        next_line, cells = rows[place + 1]
-        fits, misfits = body.compare(cells)
-        is_sure = _looks_like_units(cells)
-        if not fits and misfits and (is_sure or misfits > 1):
-            if not is_sure:
-                warn(f"{name}, {unit} {next_line} holds no numbers and was left out as a row of units.")
-            line = next_line
+    if place + 2 < len(rows) and _is_units_row(rows[place + 1][1], names, body):
+        line, cells = rows[place + 1]
+        if _count_units(cells, body) < 2 and "".join(cells).strip("- "):
+            warn(f"{name}, {unit} {line} holds no numbers and was left out as a row of units.")
     return Header([trim(cell) for cell in names], line)

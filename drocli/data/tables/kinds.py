@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from drocli.data.tables.calendars import is_date
-from drocli.data.tables.columns import Column
+from drocli.data.tables.columns import Column, bare_numbers
 from drocli.data.tables.numerals import bare_number, is_number
 from drocli.data.tables.words import FALSE_WORDS, GAP_WORDS, TRUE_WORDS, fold
 
@@ -29,7 +29,7 @@ def cell_kind(text: str) -> CellKind:
         return "yes"
     if key in FALSE_WORDS:
         return "no"
-    if not any(map(str.isdigit, key)):
+    if key.isidentifier() or not any(map(str.isdigit, key)):
         return "text"
     return "date" if is_date(text) else "number" if is_number(text) else "text"
 
@@ -54,8 +54,13 @@ def majority(kinds: Counter[Kind]) -> Kind:
 def column_kind(column: Column) -> Kind:
     if column.stored_dates is not None:
         return "date"
+    if column.is_numeric:
+        return "number"
     spread = range(0, len(column), max(1, len(column) // _SAMPLE_ROWS))
-    kinds = tally(Counter(column.at(spread)).items())
+    sample = column.at(spread)
+    if np.isfinite(bare_numbers(sample, ".")).all():
+        return "number"
+    kinds = tally(Counter(sample).items())
     if max(kinds.values()) < _CLEAR_MAJORITY * len(spread):
         texts, places = column.encoded()
         kinds = tally(zip(texts, np.bincount(places).tolist(), strict=True))

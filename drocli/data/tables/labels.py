@@ -21,7 +21,7 @@ def _missing_words(texts: Sequence[str]) -> frozenset[str]:
     others = keys - GAP_WORDS
     if others and majority(tally((key, 1) for key in others)) != "text":
         return GAP_WORDS
-    if not others or others & _REGIONS or all(len(key) == 2 for key in others):
+    if not others or others & _REGIONS or all(len(key) <= 2 for key in others):
         return BLANK_WORDS
     return BLANK_WORDS | {"na"}
 

@@ -148,7 +148,7 @@ class Layout:
         is_odd = is_apart or has_gaps or place in self.body.typed or label.endswith(":")
         if _is_total(label, is_odd) and (is_odd or label not in ("min", "max")):
             return "totals row"
-        is_prose = is_apart or " " in label or label[0] in "#*"
+        is_prose = is_apart or " " in label or label[0] in "#*`"
         is_lone = is_blank(cells[place + 1 :]) and len(self.body.used) > 1
         is_short_prose = len(cells) < self._named and all(cell_kind(cell) == "text" for cell in cells)
         return "note" if is_prose and (is_lone or is_short_prose) else None

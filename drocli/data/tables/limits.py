@@ -10,7 +10,7 @@ MAX_UNPACKED_BYTES = 4_000_000_000
 # Real tables pack 3 to 50 times; a file built to exhaust memory packs about 1,000 times.
 MAX_PACKING_RATIO = 250
 # Parquet stores a constant or counting column in almost no space.
-MAX_PARQUET_PACKING_RATIO = 5_000
+MAX_PARQUET_PACKING_RATIO = 1_000
 RATIO_APPLIES_FROM_BYTES = 100_000_000
 
 

@@ -83,12 +83,11 @@ def _vote_on_mark(column: Column, position: int, conventions: Conventions) -> st
     if not (votes.doubtful or votes.point or votes.comma):
         return None
     elsewhere = _mark_elsewhere(position, conventions)
-    if not elsewhere and conventions.point_assumed and "." in votes.example:
-        elsewhere = "."
     if not votes.doubtful:
         return elsewhere or "."
     # A few cells against the rest of the file may be typing slips, which must not scale the column.
-    marks = {votes.winner, elsewhere} - {None}
+    assumed = "." if conventions.point_assumed and "." in votes.example else None
+    marks = {votes.winner, elsewhere, assumed} - {None}
     if len(marks) == 1:
         return marks.pop()
     readings = sorted(read_number(votes.example, mark) or 0.0 for mark in ".,")
@@ -99,14 +98,18 @@ def _vote_on_mark(column: Column, position: int, conventions: Conventions) -> st
     )
 
 
+def _has_fractions(values: Floats) -> bool:
+    return bool((values > np.floor(values)).any())
+
+
 def _bare_values(column: Column, position: int, conventions: Conventions) -> tuple[Floats, str]:
     mark = conventions.dialect.decimal or conventions.marks.get(position)
     if mark:
         return column.bare(mark), mark
-    if conventions.point_assumed:
+    if conventions.point_assumed and not conventions.has_decimal_commas:
         values = column.bare(".")
         if not any("," in text for text in column.at(np.flatnonzero(np.isnan(values)).tolist())):
-            if (np.isfinite(values) & (values != np.floor(values))).any():
+            if _has_fractions(values[:SAMPLE_ROWS]) or _has_fractions(values):
                 conventions.marks[position] = "."
             return values, "."
     mark = _vote_on_mark(column, position, conventions)
@@ -153,7 +156,9 @@ def read_numbers(column: Column, position: int, conventions: Conventions) -> Cel
     if column.stored_numbers is not None:
         values, from_text = column.stored_numbers.copy(), values
         values[rows] = from_text
-    unread = np.isnan(values)
+    if np.isfinite(values).all():
+        return Cells(values, np.zeros(len(values), bool), np.zeros(len(values), bool))
+    values, unread = values.copy(), np.isnan(values)
     if unread.any():
         texts = column.at(np.flatnonzero(unread).tolist())
         values[unread] = _read_dressed(texts, mark, values[np.isfinite(values)])

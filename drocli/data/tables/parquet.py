@@ -33,8 +33,8 @@ def read_slabs(
     if not height or not width:
         raise no_rows(name)
     unpacked = _CELL_BYTES * width * height
-    limits.check_ratio(name, unpacked, size, limits.MAX_PARQUET_PACKING_RATIO)
     if multiple is None:
+        limits.check_ratio(name, unpacked, size, limits.MAX_PARQUET_PACKING_RATIO)
         limits.check_unpacked(name, unpacked)
     step = multiple * max(1, SLAB_CELLS // (width * multiple)) if multiple else height
     for start in range(0, height, step):

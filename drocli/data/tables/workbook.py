@@ -14,6 +14,7 @@ from drocli.data.tables.assembly import assemble_saved
 from drocli.data.tables.columns import Exact, MixedColumn
 from drocli.data.tables.conventions import Conventions
 from drocli.data.tables.dialect import Dialect, Warn
+from drocli.data.tables.kinds import cell_kind
 from drocli.data.tables.layout import Layout, is_blank, no_rows
 from drocli.data.tables.numerals import bare_number, is_number, spell
 from drocli.data.tables.sources import parsing
@@ -55,6 +56,20 @@ def _load(book: fastexcel.ExcelReader, sheet: int, dtype: Any) -> fastexcel.Exce
     return book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype)
 
 
+def _is_sentence(cell: str) -> bool:
+    return len(cell.split()) > 2 and cell_kind(cell) == "text"
+
+
+def _holds_table(sheet: fastexcel.ExcelSheet) -> bool:
+    """False for a hidden or empty sheet, and for one column of sentences, such as a "Read me"."""
+    if sheet.visible != "visible" or sheet.height < 2 or not sheet.width:
+        return False
+    if sheet.width > 1:
+        return True
+    cells = pl.DataFrame(sheet).to_series().drop_nulls()
+    return len(cells) > 1 and 2 * sum(map(_is_sentence, cells)) < len(cells)
+
+
 def _choose_sheet(name: str, book: fastexcel.ExcelReader, stated: str | int | None) -> int:
     names = book.sheet_names
     if stated is not None:
@@ -68,8 +83,7 @@ def _choose_sheet(name: str, book: fastexcel.ExcelReader, stated: str | int | No
         raise InputError(f"{name} has no sheet {stated!r} (data.sheet).\n{suggest(str(stated), names)}")
     if len(names) == 1:
         return 0
-    sheets = (_load(book, place, "string") for place in range(len(names)))
-    tables = [place for place, sheet in enumerate(sheets) if sheet.visible == "visible" and sheet.height > 1]
+    tables = [place for place in range(len(names)) if _holds_table(_load(book, place, "string"))]
     if len(tables) > 1:
         raise InputError(
             f"{name} has {len(tables)} sheets with data.\n"
