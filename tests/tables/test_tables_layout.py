@@ -115,6 +115,18 @@ def test_an_unlabelled_row_of_sums_is_left_out():
     assert "line 6 holds the sums" in warnings[0]
 
 
+def test_many_subtotals_give_few_warnings():
+    warnings = []
+    assert len(read("day,x\n" + "2024-01-01,1\n2024-01-02,2\nSubtotal,3\n" * 20, warnings)) == 40
+    assert len(warnings) == 6
+
+
+def test_a_title_as_wide_as_the_table():
+    warnings = []
+    assert column(read("Sales, 2024\nday,x\nMON,1\nTUE,2\n", warnings), "x") == [1, 2]
+    assert "taken as a title" in warnings[0]
+
+
 def test_a_category_called_total_is_kept():
     warnings = []
     assert len(read("brand,litres\nTotal,5\nShell,6\nTotal,7\n", warnings)) == 3

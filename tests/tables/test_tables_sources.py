@@ -106,6 +106,14 @@ def test_frames_and_dicts_agree():
     assert tables[0].labels("sold").labels == ("3", "4")
 
 
+def test_a_downloaded_frame_is_named_by_ticker():
+    pd = pytest.importorskip("pandas")
+    headings = pd.MultiIndex.from_product([["Close", "Open"], ["AAPL", "MSFT"]])
+    frame = pd.DataFrame(np.ones((2, 4)), pd.DatetimeIndex(DAYS, name="Date"), headings)
+    assert read_table(frame[["Close"]]).names == ("Date", "AAPL", "MSFT")
+    assert read_table(frame).names[:3] == ("Date", "Close AAPL", "Close MSFT")
+
+
 def test_odd_values_in_a_dict():
     table = read_table({"x": [1.5, "oops", None, float("inf"), "2%"], "unused": [[1], {}, b"", 1j, ()]})
     assert column(table, "x") == [1.5, "bad", "missing", "missing", 0.02]

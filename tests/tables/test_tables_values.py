@@ -146,7 +146,7 @@ def test_a_stated_date_order():
         (["Mon", " MON ", "tue", "", "n/a"], ["Mon", "Mon", "tue", "missing", "missing"]),
         (["2.0", "02", "2", "10", "NA"], ["2", "2", "2", "10", "missing"]),
         (["yes", "TRUE", "1", "no", "0"], ["yes", "yes", "yes", "no", "no"]),
-        (["NO", "SE", "0", "NA"], ["NO", "SE", "0", "NA"]),
+        (["NO", "SE", "DK", "0", "NA"], ["NO", "SE", "DK", "0", "NA"]),
         (["MON", "TUE", "NA"], ["MON", "TUE", "missing"]),
         (["None", "Coupon"], ["None", "Coupon"]),
         (["12345678901234567890", "12345678901234567891"], ["12345678901234567890", "12345678901234567891"]),

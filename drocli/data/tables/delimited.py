@@ -23,7 +23,7 @@ LOOKAHEAD_CELLS = 100_000
 
 def _begin(name: str, texts: Iterator[str], conventions: Conventions) -> tuple[Layout, str]:
     records, separator = read_records(split_lines(name, texts), conventions.dialect)
-    layout = Layout(name, "line", records, conventions.dialect, conventions.warn)
+    layout = Layout(name, "line", records, conventions.dialect, conventions.warn_once)
     conventions.point_assumed = separator in ", "
     conventions.has_decimal_commas = separator in ", " and _shows_only_decimal_commas(layout.opening)
     return layout, separator

@@ -28,9 +28,11 @@ def _is_absent(value: object) -> bool:
 
 
 def _is_float(value: object) -> bool:
+    if isinstance(value, np.timedelta64):
+        return False
     if isinstance(value, Integral):
         return abs(int(value)) <= _LARGEST_EXACT_INTEGER
-    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
+    return isinstance(value, Real | Decimal | np.bool_)
 
 
 def _wall_clock(value: Any) -> Any:
@@ -75,7 +77,7 @@ def _column(name: str, heading: str, values: Any) -> Column:
         )
     if type(values) is np.ndarray and values.dtype.kind in "biufM":
         return ArrayColumn(values)
-    return _from_objects(values.tolist() if isinstance(values, np.ndarray) else list(values))
+    return _from_objects(list(values))
 
 
 def _pandas_columns(frame: Any) -> list[tuple[str, Any]]:

@@ -162,6 +162,12 @@ def _after_preamble(rows: list[Record], body: Body) -> int:
     return 0
 
 
+def _is_dated_title(rows: list[Record], body: Body) -> bool:
+    """Whether the first row is a title such as `Sales, 2024`, with the names below it."""
+    are_names = len(rows) > 1 and body.compare(rows[1][1]) == (0, len(body.typed))
+    return are_names and cell_kind(rows[0][1][0]) == "text"
+
+
 def _search(rows: list[Record], body: Body) -> int | None:
     """The place of the header among the rows, or None if the data start without one."""
     found = None
@@ -178,7 +184,7 @@ def _search(rows: list[Record], body: Body) -> int | None:
         elif body.is_wide(cells):
             if misfits or not fits or _are_numbered_names(cells, body):
                 found = place
-            elif _filled(cells) >= len(body.used):
+            elif _filled(cells) >= len(body.used) and not _is_dated_title(rows[place : place + 2], body):
                 # Names too few for the rows below are a fault to report, not a title.
                 above = rows[place - 1][1] if place else []
                 return place - 1 if _filled(above) > 1 and not body.compare(above)[0] else None

@@ -15,6 +15,7 @@ from drocli.errors import InputError
 
 OPENING_ROWS = 200
 CLOSING_ROWS = 30
+_MOST_TOLD = 5
 _TOTAL = (
     r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|zwischensumme|insgesamt|"
     r"totaal|totale|totaux|somme|suma|итого|合計|合计"
@@ -47,6 +48,7 @@ class Layout:
 
     def __init__(self, name: str, unit: str, records: Iterator[Record], dialect: Dialect, warn: Warn) -> None:
         self.name, self.unit, self.warn = name, unit, warn
+        self._told: set[int] = set()
         read: list[Record] = []
         filled: list[Record] = []
         for record in records:
@@ -154,4 +156,9 @@ class Layout:
         return "note" if is_prose and (is_lone or is_short_prose) else None
 
     def _leave_out(self, line: int, label: str, role: str) -> None:
-        self.warn(f"{self.name}, {self.unit} {line}: the {role} {quoted(label)} was left out.")
+        if len(self._told) < _MOST_TOLD:
+            self._told.add(line)
+        if line in self._told:
+            self.warn(f"{self.name}, {self.unit} {line}: the {role} {quoted(label)} was left out.")
+        else:
+            self.warn(f"{self.name}: further totals rows or notes were left out.")

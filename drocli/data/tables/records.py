@@ -25,19 +25,14 @@ class Unclosed(list[str]):
     """The cells of a line on which a quote opens and never closes."""
 
 
-def _parse(lines: list[str], separator: str, strict: bool) -> list[str] | None:
-    try:
-        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict))
-    except csv.Error:
-        return None
-
-
 def split_line(line: str, separator: str) -> list[str]:
     """The cells of one line, none if it is empty; `Unclosed` if its last cell may go on."""
     if '"' not in line:
         return line.split(None if separator == " " else separator) if line else []
-    cells = _parse([line + "\n"], separator, strict=False)
-    if cells is None:
+    is_spaced = separator == " " or (' "' in line and re.search(f'(?:^|{re.escape(separator)}) +"', line))
+    try:
+        cells = next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=bool(is_spaced)))
+    except csv.Error:
         return line.split(separator)
     return Unclosed(line.split(separator)) if cells[-1].endswith("\n") else cells
 

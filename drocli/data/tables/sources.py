@@ -18,6 +18,7 @@ from drocli.errors import InputError
 BLOCK_BYTES = 1 << 20
 GZIP_MAGIC = b"\x1f\x8b"
 _HASH_IN_BACKGROUND_BYTES = 4 << 20
+_STDERR = 2
 _ARCHIVES = (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
 SAVE_AS_TABLE = "Save the table as CSV, xlsx or Parquet."
 
@@ -128,10 +129,28 @@ def digest_of_file(path: str) -> str:
 
 
 @contextmanager
+def _silenced() -> Iterator[None]:
+    """A native parser that panics on a damaged file prints its own backtrace, past `sys.stderr`."""
+    try:
+        saved = os.dup(_STDERR)
+    except OSError:
+        yield
+        return
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), _STDERR)
+        yield
+    finally:
+        os.dup2(saved, _STDERR)
+        os.close(saved)
+
+
+@contextmanager
 def parsing(name: str, form: str) -> Iterator[None]:
     """Turn whatever a native parser raises into a message. Its panics are not `Exception`s."""
     try:
-        yield
+        with _silenced():
+            yield
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError, ImportError):
         raise
     except BaseException as error:

@@ -125,10 +125,10 @@ def read_workbook(name: str, data: bytes, digest: Callable[[], str], dialect: Di
             _check_archive(name, data)
         book = fastexcel.read_excel(data)
         rows = _read_cells(book, _choose_sheet(name, book, dialect.sheet), dialect)
-    layout = Layout(name, "row", enumerate(rows, 1), dialect, warn)
+    conventions = Conventions(dialect, warn, point_assumed=False)
+    layout = Layout(name, "row", enumerate(rows, 1), dialect, conventions.warn_once)
     lines, cells, _ = layout.transpose(layout.data_rows())
     if not lines:
         raise no_rows(name)
-    conventions = Conventions(dialect, warn, point_assumed=False)
     columns = [MixedColumn(each) for each in cells]
     return assemble_saved(layout.names, columns, Origin(name, lines, "row", digest), conventions)
