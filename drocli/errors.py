@@ -54,3 +54,13 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     every = list(names)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + rest
+
+
+def shown(value: object, most: int = 60) -> str:
+    """A user's value, quoted and cut short, for a message."""
+    if value is None:
+        return "an empty value"
+    if isinstance(value, dict | list):
+        return "a map" if isinstance(value, dict) else "a list"
+    text = str(value)
+    return f"'{text if len(text) <= most else text[: most - 3] + '...'}'"

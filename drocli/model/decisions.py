@@ -28,13 +28,12 @@ class Decisions:
     upper_labels: tuple[str, ...]
     integer_labels: tuple[str, ...]
 
-    def with_integers_at(self, x: Floats) -> "Decisions":
-        whole = np.round(x)
+    def held_at(self, x: Floats, held: Flags) -> "Decisions":
         return replace(
             self,
-            lower=np.where(self.integer, whole, self.lower),
-            upper=np.where(self.integer, whole, self.upper),
-            integer=np.zeros_like(self.integer),
+            lower=np.where(held, x, self.lower),
+            upper=np.where(held, x, self.upper),
+            integer=self.integer & ~held,
         )
 
     def violation(self, x: Floats) -> float:

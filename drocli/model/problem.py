@@ -1,6 +1,6 @@
 """What goes into a solver and what comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drocli.model.arrays import Floats, Ints
 from drocli.model.decisions import Decisions
@@ -21,6 +21,9 @@ class Model:
     transport: Transport
     spread: Floats
 
+    def with_radius(self, radius: float | None) -> "Model":
+        return replace(self, transport=replace(self.transport, radius=radius))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -29,6 +32,10 @@ class Problem:
     model: Model
     rows: Rows
     per_row: bool = False
+
+    def radius(self, excess: float) -> float | None:
+        """With no excess, nothing is left to move outcomes with."""
+        return excess if self.per_row or excess == 0 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +50,14 @@ class WorstCase:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound."""
+    """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound.
+
+    `price` and `level` prove the bound. With no excess, or with `per_row`, it needs neither.
+    """
 
     x: Floats
     certificate: float
     gap: float
+    price: float | None = None
+    level: float | None = None
     worst_case: WorstCase | None = None

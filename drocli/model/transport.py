@@ -44,6 +44,11 @@ class Transport:
     def row_by_row(self) -> bool:
         return self.boxed and not self.separable and not self.frozen
 
+    @property
+    def curved(self) -> bool:
+        """Whether pricing a move takes a cone rather than linear constraints."""
+        return (self.radius is None and self.p > 1) or (self.norm == 2 and len(self.scale) > 1)
+
     @cached_property
     def additive(self) -> bool:
         """Whether the gains of separate blocks add up."""

@@ -12,7 +12,8 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.trimming import Rows
 from drocli.solvers.conic import InteriorPoint
-from drocli.solvers.form import Form, Point
+from drocli.model.bound import Point
+from drocli.solvers.form import Form
 from drocli.solvers.gains import Gain, add_gain, gain_rates
 from drocli.solvers.highs import DualSimplex
 from drocli.solvers.integers import solve_with_integers
@@ -65,7 +66,9 @@ class CompactProgram:
         for g, (block, transport) in enumerate(zip(form.blocks, form.transports, strict=True)):
             if transport.row_by_row:
                 for row in index.tolist():
-                    gains = [add_gain(program, form.price, block, k, transport) for k in range(len(block.pieces))]
+                    gains = [
+                        add_gain(program, form.price, block, k, transport) for k in range(len(block.pieces))
+                    ]
                     self._states[g].row_gains[row] = gains
                 if transport.radius is None:
                     distance = distance - transport.way_in(outcomes[:, block.columns])
@@ -145,4 +148,6 @@ class CompactProgram:
 
 
 def _moves(gains: list[Gain], duals: Floats, count: int) -> Floats:
-    return np.array([np.bincount(gain.outcomes, gain.signs * duals[gain.rows], count) for gain in gains], dtype=float)
+    return np.array(
+        [np.bincount(gain.outcomes, gain.signs * duals[gain.rows], count) for gain in gains], dtype=float
+    )

@@ -52,10 +52,19 @@ def _standard_form(program: Program, order: Any) -> tuple[Any, Floats, list[Any]
     lower, upper = np.array(program.lower), np.array(program.upper)
     in_cones = [variable for cone in program.cones for variable in cone.variables]
     pinned = lower == upper
-    floors, ceilings = np.flatnonzero(np.isfinite(lower) & ~pinned), np.flatnonzero(np.isfinite(upper) & ~pinned)
+    floors, ceilings = (
+        np.flatnonzero(np.isfinite(lower) & ~pinned),
+        np.flatnonzero(np.isfinite(upper) & ~pinned),
+    )
     identity = sparse.eye_array(count, format="csr")
     parts = [own[order], identity[floors], -identity[ceilings], identity[pinned], identity[in_cones]]
-    rhs = [np.array(program.rhs)[order], lower[floors], -upper[ceilings], lower[pinned], np.zeros(len(in_cones))]
+    rhs = [
+        np.array(program.rhs)[order],
+        lower[floors],
+        -upper[ceilings],
+        lower[pinned],
+        np.zeros(len(in_cones)),
+    ]
     equalities = sum(program.equal)
     cones = [
         clarabel.ZeroConeT(equalities),
@@ -64,7 +73,9 @@ def _standard_form(program: Program, order: Any) -> tuple[Any, Floats, list[Any]
     ]
     for cone in program.cones:
         round_cone = cone.power is None
-        cones.append(clarabel.SecondOrderConeT(len(cone.variables)) if round_cone else clarabel.PowerConeT(cone.power))
+        cones.append(
+            clarabel.SecondOrderConeT(len(cone.variables)) if round_cone else clarabel.PowerConeT(cone.power)
+        )
     return sparse.csc_matrix(-sparse.vstack(parts)), -np.concatenate(rhs), cones
 
 
@@ -76,7 +87,9 @@ def _best_answer(cost: Floats, matrix: Any, rhs: Floats, cones: list[Any]) -> An
     for attempt in ATTEMPTS:
         settings = clarabel.DefaultSettings()
         tolerances = {"tol_gap_abs": TOLERANCE, "tol_gap_rel": TOLERANCE, "tol_feas": TOLERANCE}
-        for name, value in ({"verbose": False, "max_threads": 1, "max_iter": 300} | tolerances | attempt).items():
+        for name, value in (
+            {"verbose": False, "max_threads": 1, "max_iter": 300} | tolerances | attempt
+        ).items():
             setattr(settings, name, value)
         no_squares = sparse.csc_matrix((len(cost), len(cost)))
         answer = clarabel.DefaultSolver(no_squares, cost, matrix, rhs, cones, settings).solve()

@@ -52,7 +52,9 @@ def _run(highs: Any) -> None:
         )
 
 
-def _compressed(major: Ints, minor: Ints, values: Floats, count: int) -> tuple[int, AnyArray, AnyArray, Floats]:
+def _compressed(
+    major: Ints, minor: Ints, values: Floats, count: int
+) -> tuple[int, AnyArray, AnyArray, Floats]:
     order = major.argsort(kind="stable")
     starts = major[order].searchsorted(np.arange(count))
     return len(order), starts.astype(np.int32), minor[order].astype(np.int32), values[order]
@@ -122,7 +124,9 @@ class DualSimplex:
         rhs = np.array(program.rhs[self._rows :])
         floor = np.where(program.equal[self._rows :], -np.inf, 0.0)
         ceiling = np.minimum(program.penalty[self._rows :], program.limit[self._rows :])
-        _checked(highs.addCols(len(rhs), -rhs, floor, ceiling, *_compressed(rows, variables, values, len(rhs))))
+        _checked(
+            highs.addCols(len(rhs), -rhs, floor, ceiling, *_compressed(rows, variables, values, len(rhs)))
+        )
         self._variables, self._rows, self._chunks = len(program.cost), len(program.rhs), len(program.chunks)
 
     def _add_bounds(self, lower: Floats, upper: Floats) -> None:

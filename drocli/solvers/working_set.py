@@ -7,12 +7,11 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.trimming import Rows
 from drocli.solvers.compact import CompactProgram, Plan
-from drocli.solvers.form import Appraisal, Form, Point
+from drocli.model.bound import Appraisal, Point
+from drocli.solvers.form import Form
 from drocli.solvers.program import NoOptimum
 
 FIRST_MASS = 1.3
-# Up to this many (row, block) pairs, opening them all is quicker than finding out which matter.
-FEW_PAIRS = 300
 OPEN_SHARE = 0.2
 SETTLED = 1e-11
 

@@ -1,0 +1,1 @@
+"""Files to a clean table, and the table to series of features and outcomes."""

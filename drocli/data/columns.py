@@ -1,0 +1,102 @@
+"""The used columns of the rows that are kept, with every cell checked."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drocli.data.tables import Cells, Table, label_key
+from drocli.errors import InputError, shown
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.spec.schema import Spec
+
+LARGEST = 1e100
+
+
+class Columns:
+    def __init__(self, table: Table, spec: Spec) -> None:
+        self.table, self._data = table, spec.data
+        self.rows: Ints = np.arange(len(table))
+        self.dropped = 0
+
+    def is_category(self, name: str) -> bool:
+        return name in self._data.categories or self.table.kind(name) == "text"
+
+    def keep(self, wanted: Flags) -> None:
+        self.rows = self.rows[wanted]
+
+    def kept(self, values: AnyArray) -> AnyArray:
+        return values if len(self.rows) == len(values) else values[self.rows]
+
+    def require(self, numbers: Sequence[str], others: Sequence[str], time: str | None) -> None:
+        """Refuse bad cells, and refuse or drop missing ones."""
+        table = self.table
+        cells = {name: (table.numbers(name), "a number") for name in numbers}
+        for name in others:
+            as_labels = self.is_category(name) or name in self._data.group_by
+            cells.setdefault(name, (table.labels(name) if as_labels else table.numbers(name), "a number"))
+        if time:
+            cells[time] = (
+                (table.numbers(time), "a number") if self._counts(time) else (table.dates(time), "a date")
+            )
+        gaps = np.zeros(len(self.rows), dtype=bool)
+        for name, (each, kind) in cells.items():
+            gaps |= self.gaps(name, each, kind)
+        if gaps.all():
+            raise InputError(
+                f"every row of {table.name} has a missing value.\nUse fewer columns, or fill them in."
+            )
+        if gaps.any():
+            self.dropped += int(gaps.sum())
+            self.keep(~gaps)
+
+    def gaps(self, name: str, cells: Cells, kind: str) -> Flags:
+        """The kept rows whose cell is missing, where the spec lets them be dropped."""
+        missing = self.kept(cells.missing)
+        self._refuse(name, self.kept(cells.bad), f"is not {kind}", "Correct the cell")
+        if self._data.missing == "error":
+            self._refuse(
+                name, missing, "is missing", "Fill it in, or set data.missing: drop to leave such rows out"
+            )
+        return missing
+
+    def _refuse(self, name: str, wrong: Flags, fault: str, remedy: str) -> None:
+        if not wrong.any():
+            return
+        row, others = int(self.rows[wrong.argmax()]), int(wrong.sum()) - 1
+        text = self.table.text(name, row).strip()
+        subject = f"the value ({shown(text)})" if fault == "is missing" else shown(text)
+        more = f", like {others:,} more in this column" if others else ""
+        raise InputError(
+            f"{self.table.where(name, row)}: {subject if text else 'the value'} {fault}{more}.\n{remedy}."
+        )
+
+    def _counts(self, time: str) -> bool:
+        return self.table.kind(time) == "number"
+
+    def numbers(self, name: str) -> Floats:
+        values = self.kept(self.table.numbers(name).values)
+        if max(values.max(), -values.min()) > LARGEST:
+            self._refuse(name, np.abs(values) > LARGEST, "is too large to compute with", "Correct the cell")
+        return values
+
+    def times(self, name: str) -> AnyArray:
+        return self.numbers(name) if self._counts(name) else self.kept(self.table.dates(name).values)
+
+    def categories(self, name: str) -> tuple[Floats, tuple[str, ...]]:
+        """Codes into sorted labels, so that the order of the rows does not matter."""
+        cells = self.table.labels(name)
+        codes = self.kept(cells.values)
+        present = np.flatnonzero(np.bincount(codes)).tolist()
+        present.sort(key=lambda code: _natural(cells.labels[code]))
+        places = np.zeros(len(cells.labels))
+        places[present] = np.arange(len(present))
+        return places[codes], tuple(cells.labels[code] for code in present)
+
+    def feature(self, name: str) -> tuple[Floats, tuple[str, ...] | None]:
+        return self.categories(name) if self.is_category(name) else (self.numbers(name), None)
+
+
+def _natural(label: str) -> tuple[int, str]:
+    """Store 9 before store 10."""
+    key = label_key(label)
+    return len(key) if key.isdigit() else 0, key

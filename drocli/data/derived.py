@@ -1,0 +1,108 @@
+"""Returns, lags, rolling windows and calendar parts. Each row's value uses only the rows before it."""
+
+import numpy as np
+
+from drocli.data.tables import Table
+from drocli.errors import InputError
+from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.spec.schema import Derived, Spec
+
+_LABELS = {
+    "weekday": ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"),
+    "month": ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"),
+}
+DAY = np.timedelta64(1, "D")
+
+
+def labels(rule: Derived) -> tuple[str, ...] | None:
+    return _LABELS.get(str(rule.calendar))
+
+
+def calendar(part: str, times: AnyArray) -> Floats:
+    days, months, years = (times.astype(f"datetime64[{unit}]") for unit in "DMY")
+    weekday, month = (days.astype(np.int64) + 3) % 7, months.astype(np.int64) % 12
+    thursday = days + (3 - weekday) * DAY
+    parts = {
+        "weekday": lambda: weekday,
+        "weekend": lambda: weekday >= 5,
+        "day": lambda: (days - months) // DAY + 1,
+        "week": lambda: (thursday - thursday.astype("datetime64[Y]")) // DAY // 7 + 1,
+        "month": lambda: month,
+        "quarter": lambda: month // 3 + 1,
+        "year": lambda: years.astype(np.int64) + 1970,
+        "day-of-year": lambda: (days - years) // DAY + 1,
+        "hour": lambda: (times - days) // np.timedelta64(1, "h"),
+    }
+    return parts[part]().astype(float)
+
+
+def next_time(times: AnyArray) -> np.datetime64:
+    """The last time plus the usual step, skipping weekdays on which the table never has a row."""
+    recent = times[-400:]
+    steps = np.sort(np.diff(recent))
+    step = steps[(len(steps) - 1) // 2] if len(steps) else DAY
+    if step >= 28 * DAY:
+        month, months = recent[-1].astype("datetime64[M]"), round(step / DAY / 30.4)
+        ends_month = (recent[-1] + DAY).astype("datetime64[M]") > month
+        last_day = (month + months + 1).astype(times.dtype) - DAY
+        return (
+            last_day
+            if ends_month
+            else min(last_day, (month + months).astype(times.dtype) + (recent[-1] - month))
+        )
+    upcoming = recent[-1] + step
+    if step <= DAY and recent[-1] - recent[0] >= 14 * DAY:
+        worked = set(calendar("weekday", recent).tolist())
+        while calendar("weekday", np.array([upcoming]))[0] not in worked:
+            upcoming += DAY
+    return upcoming
+
+
+class History:
+    """One group's columns in time order. The first `warm_up` rows lack some value asked for so far."""
+
+    def __init__(
+        self, table: Table, spec: Spec, rows: Ints, numbers: dict[str, Floats], times: AnyArray | None
+    ) -> None:
+        self._table, self._spec, self._rows, self._numbers, self._times = table, spec, rows, numbers, times
+        self._outcomes = spec.problem.outcomes or []
+        self.warm_up = int(spec.data.prices)
+
+    def outcomes(self) -> Floats:
+        prices = self._spec.data.prices
+        return np.array([self._returns(name) if prices else self._numbers[name] for name in self._outcomes]).T
+
+    def feature(self, rule: Derived) -> tuple[Floats, float]:
+        """The value at each row, and for the period after the last."""
+        if rule.calendar:
+            assert self._times is not None
+            values = calendar(rule.calendar, np.append(self._times, next_time(self._times)))
+            return values[:-1], float(values[-1])
+        source = str(rule.of)
+        skip = int(rule.returns or (self._spec.data.prices and source in self._outcomes))
+        past = self._returns(source)[1:] if skip else self._numbers[source]
+        window = rule.lag or rule.mean or rule.volatility or 1
+        self.warm_up = max(self.warm_up, window + skip)
+        values = np.zeros(len(self._rows) + 1)
+        if len(past) >= window:
+            values[window + skip :] = (
+                past[: len(past) - window + 1] if rule.lag else _rolling(past, window, rule)
+            )
+        return values[:-1], float(values[-1])
+
+    def _returns(self, name: str) -> Floats:
+        prices = self._numbers[name]
+        if (prices <= 0).any():
+            place = int((prices <= 0).argmax())
+            raise InputError(
+                f"{self._table.where(name, int(self._rows[place]))}: the price {prices[place]:g} is not above 0.\n"
+                "Correct it; if the column already holds returns, do not set prices or returns to true."
+            )
+        return np.append(0.0, prices[1:] / prices[:-1] - 1)
+
+
+def _rolling(past: Floats, window: int, rule: Derived) -> Floats:
+    windows = np.lib.stride_tricks.sliding_window_view(past, window)
+    step = max(1, 1_000_000 // window)
+    parts = (windows[start : start + step] for start in range(0, len(windows), step))
+    return np.concatenate([part.mean(axis=1) if rule.mean else part.std(axis=1, ddof=1) for part in parts])

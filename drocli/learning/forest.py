@@ -1,0 +1,77 @@
+"""A random forest on the outcomes: a learned distance between rows, and a quantile forest's weights."""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+
+from drocli.learning.design import Design
+from drocli.model.arrays import Floats, Ints, deviation, reciprocal
+
+TREES = 200
+ROWS_A_LEAF = 10
+SHARE_A_SPLIT = 0.5
+MOST_ROWS_A_TREE = 20_000
+MOST_CACHED_CELLS = 30_000_000
+
+
+class Forest:
+    def __init__(self, points: Floats, categories: Collection[int], outcomes: Floats, seed: int) -> None:
+        from sklearn.ensemble import RandomForestRegressor
+
+        self._points, self._design = points, Design(points, categories)
+        self._spread = np.array([deviation(column) for column in outcomes.T])
+        # Rounded, so that a change of unit cannot break a tie between splits another way.
+        targets = np.round((outcomes - outcomes.mean(axis=0)) * reciprocal(self._spread) * 2**20) / 2**20
+        forest = RandomForestRegressor(
+            TREES,
+            min_samples_leaf=ROWS_A_LEAF,
+            max_features=SHARE_A_SPLIT,
+            max_samples=MOST_ROWS_A_TREE if len(points) > MOST_ROWS_A_TREE else None,
+            random_state=seed % 2**32,
+        )
+        forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
+        self._trees = [each.tree_ for each in forest.estimators_]
+        self.importance: Floats = np.bincount(
+            self._design.sources, forest.feature_importances_, points.shape[1]
+        )
+
+    def _matrix(self, points: Floats) -> Floats:
+        columns = [self._design.standard(points).clip(-1e30, 1e30), *self._design.indicators(points)]
+        return np.ascontiguousarray(np.hstack(columns), dtype=np.float32)  # type: ignore[arg-type]
+
+    def _leaves(self, points: Floats) -> list[Ints]:
+        matrix = self._matrix(points)
+        return [tree.apply(matrix) for tree in self._trees]
+
+    def _predictions(self, points: Floats) -> Floats:
+        """Rows by trees by outcomes, in standard deviations."""
+        pairs = zip(self._trees, self._leaves(points), strict=True)
+        return np.stack([tree.value[leaves, :, 0] for tree, leaves in pairs], axis=1)
+
+    @cached_property
+    def _own_predictions(self) -> Floats:
+        return self._predictions(self._points)
+
+    def distances(self, points: Floats, scale: Floats) -> Floats:
+        """Points by rows: the mean over trees of the scaled gap between their predictions."""
+        from scipy.spatial.distance import cdist
+
+        units = self._spread * reciprocal(scale) / TREES
+
+        def flat(predictions: Floats) -> Floats:
+            return (predictions * units).reshape(len(predictions), -1)
+
+        asked, step = flat(self._predictions(points)), max(1, MOST_CACHED_CELLS // (TREES * len(units)))
+        if len(self._points) <= step:
+            return cdist(asked, flat(self._own_predictions), "cityblock")
+        parts = (self._points[start : start + step] for start in range(0, len(self._points), step))
+        return np.hstack([cdist(asked, flat(self._predictions(part)), "cityblock") for part in parts])
+
+    def weights(self, points: Floats) -> Floats:
+        """Points by rows: each tree shares a point's weight among the rows in its leaf."""
+        total, matrix = np.zeros((len(points), len(self._points))), self._matrix(self._points)
+        for tree, asked in zip(self._trees, self._leaves(points), strict=True):
+            own = tree.apply(matrix)
+            total += (asked[:, None] == own) / np.bincount(own)[own]
+        return total / TREES

@@ -1,0 +1,55 @@
+"""Ban and Rudin's baseline: the order is a polynomial in the features, fitted by quantile regression."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from drocli.learning.design import Design
+from drocli.model.arrays import Floats
+from drocli.model.loss import Loss
+from drocli.solvers.highs import DualSimplex
+from drocli.solvers.program import Program
+
+
+class Polynomial:
+    """Each numeric feature enters with its own powers, and each category with an offset."""
+
+    def __init__(
+        self,
+        points: Floats,
+        categories: Collection[int],
+        outcomes: Floats,
+        weights: Floats,
+        loss: Loss,
+        degree: int,
+    ) -> None:
+        self._design, self._degree = Design(points, categories), degree
+        terms = self._terms(points)
+        # An orthogonal basis keeps high powers and redundant categories from upsetting the solver.
+        basis, sizes, turn = np.linalg.svd(terms, full_matrices=False)
+        rank, stretch = int((sizes > 1e-9 * sizes[0]).sum()), np.sqrt(len(terms))
+        fitted = [
+            _quantile_fit(
+                basis[:, :rank] * stretch, column, weights, -block.pieces[0, 0, 1], block.pieces[1, 0, 1]
+            )
+            for block, column in zip(loss.blocks, outcomes.T, strict=True)
+        ]
+        self._coefficients = (turn[:rank].T * (stretch / sizes[:rank])) @ np.column_stack(fitted)
+        self.residuals = outcomes - terms @ self._coefficients
+
+    def _terms(self, points: Floats) -> Floats:
+        powers = [self._design.standard(points) ** power for power in range(1, self._degree + 1)]
+        return np.hstack([np.ones((len(points), 1)), *powers, *self._design.indicators(points)])
+
+    def outcomes_at(self, point: Floats) -> Floats:
+        """The prediction plus each row's residual. Their best order is the prediction itself."""
+        return self._terms(point[None]) @ self._coefficients + self.residuals
+
+
+def _quantile_fit(terms: Floats, demand: Floats, weights: Floats, over: float, under: float) -> Floats:
+    size, weights = float(np.abs(demand).max()) or 1.0, weights / weights.mean()
+    share = np.clip(over / ((over + under) or 1.0), 1e-6, 1 - 1e-6)
+    program = Program()
+    coefficients = program.variables(terms.shape[1], lower=-np.inf, cost=share * (weights @ terms))
+    program.put_matrix(program.rows(demand / size, penalty=weights), coefficients, terms)
+    return DualSimplex(program).solve().values * size

@@ -1,0 +1,33 @@
+"""Matching the names that users type to the names that a table or a spec holds."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from drocli.errors import InputError, shown, suggest
+
+_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+
+
+def fold(text: str) -> str:
+    """The key under which names match: whatever their case, accent encoding and spacing."""
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text).casefold()).split())
+
+
+class Names:
+    """`noun` says what they are, for messages: column, outcome, decision."""
+
+    def __init__(self, names: Iterable[str], noun: str) -> None:
+        self.names, self.noun = tuple(names), noun
+        self._places = {fold(name): place for place, name in enumerate(self.names)}
+
+    def __contains__(self, name: str) -> bool:
+        return fold(name) in self._places
+
+    def place(self, name: str) -> int:
+        if name not in self:
+            raise InputError(f"unknown {self.noun} {shown(name)}.\n{suggest(name, self.names)}")
+        return self._places[fold(name)]
+
+    def spelled(self, name: str) -> str:
+        return self.names[self.place(name)]

@@ -1,0 +1,57 @@
+"""Each row's nearest point in a region."""
+
+import numpy as np
+
+from drocli.errors import InfeasibleError
+from drocli.model.arrays import Floats, length
+from drocli.model.context import Region
+from drocli.solvers.conic import InteriorPoint
+from drocli.solvers.gains import steepest_move
+from drocli.solvers.highs import solve_primal
+from drocli.solvers.program import NoOptimum, Program
+
+ROWS_AT_ONCE = 200
+
+
+def project(points: Floats, region: Region) -> Floats:
+    """The nearest point of the farthest limit is the answer wherever it meets the other limits too."""
+    margins = region.margins(points)
+    landing = points.copy()
+    if not margins.size:
+        return landing
+    farthest, outside = margins.argmin(axis=1), np.maximum(-margins.min(axis=1), 0.0)
+    for limit, normal in enumerate(region.matrix):
+        rows = farthest == limit
+        landing[rows] += outside[rows, None] * steepest_move(normal, region.norm)
+    rows = np.flatnonzero((farthest == len(region.matrix)) & (outside > 0))
+    offsets = points[rows][:, region.in_ball] - region.center
+    landing[np.ix_(rows, region.in_ball)] -= offsets * (outside[rows] / length(offsets, region.norm))[:, None]
+    cornered = np.flatnonzero(region.margins(landing).min(axis=1) < -1e-11 * (1 + outside))
+    distinct, back = np.unique(points[cornered], axis=0, return_inverse=True)
+    for start in range(0, len(distinct), ROWS_AT_ONCE):
+        part = distinct[start : start + ROWS_AT_ONCE]
+        part += _shortest_moves(part, region)
+    landing[cornered] = distinct[back.ravel()]
+    return landing
+
+
+def _shortest_moves(points: Floats, region: Region) -> Floats:
+    """One program for several rows: they share nothing, and a solver call has a fixed cost."""
+    program = Program()
+    moves = program.variables(points.size, lower=-np.inf).reshape(points.shape)
+    for point, move in zip(points, moves, strict=True):
+        program.put_matrix(program.rows(region.rhs - region.matrix @ point), move, region.matrix)
+        program.bound_norm(program.variable(cost=1.0), move, region.norm)
+        if len(region.in_ball):
+            offset = program.variables(len(region.in_ball), lower=-np.inf)
+            rows = program.rows(point[region.in_ball] - region.center, equal=True)
+            program.put(rows, offset, 1.0)
+            program.put(rows, move[region.in_ball], -1.0)
+            program.bound_norm(int(program.variables(1, upper=region.radius)[0]), offset, region.norm)
+    try:
+        optimum = InteriorPoint(program).solve() if program.cones else solve_primal(program)
+    except NoOptimum:
+        raise InfeasibleError(
+            "no features lie in both the region and the context.\nRelax the region's limits or the context."
+        ) from None
+    return optimum.values[moves]

@@ -1,0 +1,182 @@
+"""From the duals of a solve to the distribution that they stand for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length
+from drocli.model.problem import WorstCase
+from drocli.model.trimming import Rows
+from drocli.solvers.compact import Plan
+from drocli.solvers.form import Form
+from drocli.solvers.gains import steepest_move
+
+# Where the supremum is not attained, this share of one atom goes far away instead.
+FAR_SHARE = 1e-7
+NOISE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Shift:
+    """A total of weight times scaled move, owed to atoms that lie on these pieces (by block)."""
+
+    pieces: dict[int, int]
+    move: Floats
+
+
+class _Atoms:
+    def __init__(self, form: Form, rows: Rows, plan: Plan, x: Floats) -> None:
+        self.form, self.rows, self.plan, self.x = form, rows, plan, x
+        self.slopes = [b.at(x)[0] * t.scale for b, t in zip(form.blocks, form.transports, strict=True)]
+        self.steepness = [length(each, DUAL_NORM[form.model.transport.norm]) for each in self.slopes]
+        floor = (1e-8 if form.conic else 1e-11) * rows.cap[plan.index, None]
+        shares = [np.where(weights > floor, weights, 0.0) for weights in plan.weights]
+        self.line, self.pieces, weights = _coupled(shares, self.steepness)
+        self.index = plan.index[self.line]
+        self.weights = _as_trimming(weights, self.line, rows.cap[plan.index])
+        self.outcomes = rows.outcomes[self.index]
+        self.attained = True
+
+    def move_block(self, g: int) -> list[_Shift]:
+        """Make the moves that the duals assign to single atoms, and return the rest."""
+        block, transport = self.form.blocks[g], self.form.transports[g]
+        pieces, totals = self.pieces[g], self.plan.moves[g]
+        if transport.frozen:
+            return []
+        if transport.row_by_row:
+            moves = totals[self.line, pieces] / self.plan.weights[g][self.line, pieces, None]
+            unused = np.ones(totals.shape[:2], dtype=bool)
+            unused[self.line, pieces] = False
+            totals = (totals * unused[:, :, None]).sum(axis=0)
+            totals = totals * transport.open_sides(totals) * (transport.p == 1 and transport.radius is None)
+        elif transport.radius is not None and block.constant_slopes:
+            steps = np.array([steepest_move(each, transport.norm) for each in self.slopes[g]])
+            moves, totals = transport.radius * steps[pieces], totals[:0]
+        elif transport.boxed:
+            moves = self._share_of_rooms(g, totals * ~transport.open_sides(totals))
+            totals = totals * transport.open_sides(totals)
+        else:
+            return [self._shift({g: k}, [total]) for k, total in enumerate(totals)]
+        self.outcomes[:, block.columns] += moves * transport.scale
+        return [self._shift({g: k}, [total]) for k, total in enumerate(totals)]
+
+    def _share_of_rooms(self, g: int, totals: Floats) -> Floats:
+        """Towards a bounded side, every atom on a piece covers the same share of its way."""
+        up, down = self.form.transports[g].rooms(self.outcomes[:, self.form.blocks[g].columns])
+        moves = np.zeros_like(up)
+        for k, total in enumerate(totals):
+            on = self.pieces[g] == k
+            rooms = np.where(total > 0, up[on], np.where(total < 0, down[on], 0.0))
+            room = self.weights[on] @ rooms
+            moves[on] = rooms * np.divide(total, room, out=np.zeros(len(room)), where=room > 0)
+        return moves
+
+    def _shift(self, pieces: dict[int, int], parts: list[Floats]) -> _Shift:
+        move = np.zeros(self.outcomes.shape[1])
+        for g, part in zip(pieces, parts, strict=True):
+            move[self.form.blocks[g].outcomes] = part
+        return _Shift(pieces, move)
+
+    def steepest_shift(self, budget: float) -> _Shift:
+        """All that the trimming leaves of the budget goes the steepest way."""
+        left = max(0.0, budget - self.weights @ self.rows.distance[self.index])
+        norm = self.form.model.transport.norm
+        best = {g: self._steepest_piece(g) for g in range(len(self.slopes))}
+        tops = np.array([self.steepness[g][k] for g, k in best.items()])
+        if norm == 1:
+            # Among equally steep blocks, one with weight on that piece attains the supremum.
+            tops = tops * [1 + NOISE * self._on({g: k}).any() for g, k in best.items()]
+        strides = steepest_move(tops, norm) * left
+        best = {g: k for g, k in best.items() if strides[g] > 0}
+        return self._shift(
+            best, [strides[g] * steepest_move(self.slopes[g][k], norm) for g, k in best.items()]
+        )
+
+    def _steepest_piece(self, g: int) -> int:
+        carried = np.bincount(self.pieces[g], self.weights, len(self.steepness[g]))
+        return int((self.steepness[g] * (1 + NOISE * carried)).argmax())
+
+    def _on(self, pieces: dict[int, int]) -> Flags:
+        """The atoms assigned to these pieces, or failing that, those at a kink with them."""
+        assigned = np.all([self.pieces[g] == k for g, k in pieces.items()], axis=0)
+        if assigned.any():
+            return assigned
+        values = {g: self.form.blocks[g].values(self.x, self.outcomes) for g in pieces}
+        return np.all([values[g][k] >= values[g].max(axis=0) - NOISE for g, k in pieces.items()], axis=0)
+
+    def spread(self, shift: _Shift, noise: float) -> None:
+        size, transport = np.abs(shift.move).max(), self.form.model.transport
+        if size == 0:
+            return
+        on = self._on(shift.pieces)
+        if not on.any() or (self.form.conic and self.weights[on].sum() < 1e-7):
+            if size < noise or transport.p > 1 or transport.radius is not None:
+                return
+            on = self._split_off_far_atom()
+        self.outcomes[on] += shift.move / self.weights[on].sum() * transport.scale
+
+    def _split_off_far_atom(self) -> Flags:
+        self.attained = False
+        source = int(self.weights.argmax())
+        order = np.append(np.arange(len(self.weights)), source)
+        self.index, self.weights, self.outcomes = self.index[order], self.weights[order], self.outcomes[order]
+        self.pieces = [np.append(each, -1) for each in self.pieces]
+        self.weights[-1] *= FAR_SHARE
+        self.weights[source] -= self.weights[-1]
+        return np.arange(len(order)) == len(order) - 1
+
+    def keep_within(self, budget: float) -> None:
+        """Take back whatever rounding in the solver spent beyond the budget."""
+        transport = self.form.model.transport
+        start = self.rows.outcomes[self.index]
+        inside, self.outcomes = transport.clip(start), transport.clip(self.outcomes)
+        if transport.radius is not None:
+            reach = transport.cost(self.outcomes - inside) ** (1 / transport.p)
+            over = np.flatnonzero((reach > transport.radius) & (transport.radius > 0))
+            steps = (self.outcomes - inside)[over]
+            self.outcomes[over] = inside[over] + steps * (transport.radius / reach[over, None])
+            return
+        left = max(0.0, budget - self.weights @ self.rows.distance[self.index])
+        spent = self.weights @ (transport.cost(self.outcomes - start) - transport.cost(inside - start))
+        if spent > left:
+            self.outcomes = inside + (self.outcomes - inside) * (left / spent)
+
+
+def worst_case(form: Form, rows: Rows, plan: Plan, x: Floats, budget: float) -> WorstCase:
+    atoms = _Atoms(form, rows, plan, x)
+    if form.floored:
+        shifts = [atoms.steepest_shift(budget)]
+    else:
+        shifts = [shift for g in range(len(form.blocks)) for shift in atoms.move_block(g)]
+    for shift in shifts:
+        atoms.spread(shift, noise=1e-7 if form.conic else 1e-11)
+    atoms.keep_within(budget)
+    return WorstCase(atoms.index, atoms.weights, atoms.outcomes, atoms.attained)
+
+
+def _coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
+    """Atoms as (line of the plan, piece of each block, weight), pairing the steepest pieces first."""
+    if len(shares) == 1:
+        line, piece = shares[0].nonzero()
+        return line, [piece], shares[0][line, piece]
+    kept = np.flatnonzero(np.all([each.any(axis=1) for each in shares], axis=0))
+    orders = [np.argsort(-each, kind="stable") for each in steepness]
+    ticks, ends = 2**36, []
+    for share, order in zip(shares, orders, strict=True):
+        running = share[kept][:, order].cumsum(axis=1)
+        within = np.round(running / running[:, -1:] * ticks).astype(np.int64)
+        ends.append((within + np.arange(len(kept))[:, None] * ticks).ravel())
+    cuts = np.unique(np.concatenate([[0], *ends]))
+    line = kept[cuts[:-1] // ticks]
+    pieces = [order[end.searchsorted(cuts[1:]) % len(order)] for end, order in zip(ends, orders, strict=True)]
+    return line, pieces, np.diff(cuts) / ticks * shares[0].sum(axis=1)[line]
+
+
+def _as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
+    """Correct the solver's rounding: no row above its cap, and a total of 1."""
+    given = np.bincount(line, weights, len(cap))
+    totals = np.minimum(given, cap)
+    room = (cap - totals) * (given > 0)
+    if totals.sum() < 1 < totals.sum() + room.sum():
+        totals += room * ((1 - totals.sum()) / room.sum())
+    return weights * (totals[line] / given[line] / totals.sum())

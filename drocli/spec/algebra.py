@@ -1,0 +1,181 @@
+"""An expression multiplied out: terms affine in the decisions and in the outcomes, plus maxima of such."""
+
+import ast
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from drocli.model.loss import MOST_PIECES
+from drocli.spec.expressions import Expression, ExpressionError, parse, summands
+
+# (outcome, decision) to coefficient. ONE in either place stands for the constant 1.
+Terms = dict[tuple[int, int], float]
+Resolver = Callable[[str], tuple[int, int]]
+ONE = -1
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`sign * max(pieces)`, and the words that it came from."""
+
+    sign: float
+    pieces: list[Terms]
+    words: str
+
+
+@dataclass(frozen=True)
+class Sum:
+    terms: Terms
+    maxima: list[Maximum] = field(default_factory=list)
+
+    @property
+    def constant(self) -> float | None:
+        plain = not self.maxima and self.terms.keys() <= {(ONE, ONE)}
+        return self.terms.get((ONE, ONE), 0.0) if plain else None
+
+    def times(self, factor: float) -> "Sum":
+        maxima = [
+            Maximum(
+                math.copysign(1, factor) * each.sign,
+                [_times(p, abs(factor)) for p in each.pieces],
+                each.words,
+            )
+            for each in self.maxima
+        ]
+        return Sum(_times(self.terms, factor), maxima if factor else [])
+
+
+def _times(terms: Terms, factor: float) -> Terms:
+    return {key: value * factor for key, value in terms.items() if value * factor}
+
+
+def added(parts: Iterable[Terms]) -> Terms:
+    total: Terms = {}
+    for part in parts:
+        for key, value in part.items():
+            total[key] = total.get(key, 0.0) + value
+    return _times(total, 1.0)
+
+
+def require_convex(maxima: list[Maximum]) -> None:
+    for each in maxima:
+        if each.sign < 0:
+            raise ExpressionError(
+                f"the term {each.words} bends the wrong way, so the loss is not a maximum of affine pieces. "
+                "A max or abs may only be added, and a min only subtracted."
+            )
+
+
+def pieces_of(total: Sum) -> list[Terms]:
+    """A sum of maxima as one maximum, over every choice of their pieces."""
+    require_convex(total.maxima)
+    if math.prod(len(each.pieces) for each in total.maxima) > MOST_PIECES:
+        raise ExpressionError(
+            f"the term {total.maxima[-1].words} and those that share its outcomes make more than "
+            f"{MOST_PIECES} pieces. Write them as a single max."
+        )
+    return [added([total.terms, *choice]) for choice in itertools.product(*(m.pieces for m in total.maxima))]
+
+
+@dataclass(frozen=True)
+class _Expander:
+    expression: Expression
+    resolve: Resolver
+
+    def refuse(self, node: ast.expr, reason: str) -> ExpressionError:
+        return ExpressionError(f"the term {self.expression.quote(node)} {reason}")
+
+    def expand(self, node: ast.expr) -> Sum:
+        total = self._expand(node)
+        pieces = [total.terms, *(piece for each in total.maxima for piece in each.pieces)]
+        if not all(abs(value) < 1e100 for piece in pieces for value in piece.values()):
+            raise self.refuse(node, "is too large a number. Use other units.")
+        return total
+
+    def _expand(self, node: ast.expr) -> Sum:
+        leaf = self.expression.leaf(node)
+        if leaf is not None and leaf.kind != "text":
+            return Sum(
+                {(ONE, ONE): leaf.number} if leaf.kind == "number" else {self.resolve(leaf.value): 1.0}
+            )
+        if len(signed := summands(node)) > 1:
+            parts = [self.expand(term).times(sign) for sign, term in signed]
+            return Sum(added(part.terms for part in parts), [each for part in parts for each in part.maxima])
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            return self.expand(node.operand).times(-1.0 if isinstance(node.op, ast.USub) else 1.0)
+        if isinstance(node, ast.BinOp):
+            return self._product(node, self.expand(node.left), self.expand(node.right))
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        raise self.refuse(
+            node, "is not arithmetic. Use numbers, names (awkward ones in `back quotes`) and + - * /."
+        )
+
+    def _product(self, node: ast.BinOp, left: Sum, right: Sum) -> Sum:
+        if isinstance(node.op, ast.Div):
+            if not right.constant:
+                raise self.refuse(node, "is not affine. Divide only by a number other than 0.")
+            return left.times(1 / right.constant)
+        if isinstance(node.op, ast.Pow):
+            if right.constant == 1:
+                return left
+            try:
+                return Sum({(ONE, ONE): math.pow(left.constant, right.constant)})  # type: ignore[arg-type]
+            except (TypeError, ValueError, OverflowError):
+                raise self.refuse(
+                    node, "is not affine. Replace the power by a max of straight pieces."
+                ) from None
+        for factor, other in ((left.constant, right), (right.constant, left)):
+            if factor is not None:
+                return other.times(factor)
+        pairs = list(itertools.product(left.terms.items(), right.terms.items()))
+        squared = any(min(a[0], b[0]) > ONE or min(a[1], b[1]) > ONE for (a, _), (b, _) in pairs)
+        if squared or left.maxima or right.maxima:
+            raise self.refuse(node, "is not affine. Multiply only by a number, or a decision by an outcome.")
+        return Sum(added({(max(a[0], b[0]), max(a[1], b[1])): u * v} for (a, u), (b, v) in pairs))
+
+    def _call(self, node: ast.Call) -> Sum:
+        called = self.expression.leaf(node.func)
+        assert called is not None
+        name, parts = called.value.lower(), [self.expand(each) for each in node.args]
+        if name == "abs":
+            if len(parts) != 1:
+                raise self.refuse(node, "has several arguments. Give abs just one.")
+            parts.append(parts[0].times(-1.0))
+        sign = -1.0 if name == "min" else 1.0
+        pieces = [piece for part in parts for piece in pieces_of(part.times(sign))]
+        if len(pieces) > MOST_PIECES:
+            raise self.refuse(node, f"has more than {MOST_PIECES} pieces. Use fewer.")
+        constants = [Sum(piece).constant for piece in pieces]
+        if None not in constants:
+            return Sum({(ONE, ONE): sign * max(each or 0.0 for each in constants)})
+        if len(pieces) == 1:
+            return Sum(pieces[0]).times(sign)
+        return Sum({}, [Maximum(sign, pieces, self.expression.quote(node))])
+
+
+def expand(text: str, resolve: Resolver) -> Sum:
+    expression = parse(text)
+    return _Expander(expression, resolve).expand(expression.tree)
+
+
+def linear_rules(text: str, place_of: Callable[[str], int]) -> list[tuple[dict[int, float], str, float]]:
+    """A constraint as (coefficients, sense, right side); `0 <= a <= 5` makes two."""
+    expression = parse(text)
+    expander, node = _Expander(expression, lambda name: (ONE, place_of(name))), expression.tree
+    senses = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "="}
+    if not isinstance(node, ast.Compare) or any(type(op) not in senses for op in node.ops):
+        raise expander.refuse(node, "is not a constraint. Compare two sides with <=, >= or =.")
+    sides = [expander.expand(side) for side in (node.left, *node.comparators)]
+    for side in sides:
+        if side.maxima:
+            raise ExpressionError(
+                f"the term {side.maxima[0].words} is not linear. Write a constraint for each piece."
+            )
+    rules = []
+    for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True):
+        terms = added([left.terms, right.times(-1.0).terms])
+        constant = terms.pop((ONE, ONE), 0.0)
+        rules.append(({place: value for (_, place), value in terms.items()}, senses[type(op)], -constant))
+    return rules

@@ -1,0 +1,185 @@
+"""A spec from a file or a dict, with overrides laid over it, checked as a whole."""
+
+import os
+import typing
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from drocli.errors import InputError, shown, suggest
+from drocli.spec import limits
+from drocli.spec.consistency import check_consistency
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
+from drocli.spec.values import BRANCH
+from drocli.spec.yaml_text import Document, Path, decode, read_yaml
+
+SpecSource = str | os.PathLike[str] | Mapping[str, Any] | None
+# Setting a key under one of these replaces its siblings: a budget is an excess or a total, never both.
+_EXCLUSIVE = (("ambiguity", "budget"), ("ambiguity", "alpha"))
+
+
+@dataclass(frozen=True)
+class Override:
+    path: tuple[str, ...]
+    value: Any
+    option: str
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked spec, the values of a bare `--context`, and where each key came from."""
+
+    spec: Spec
+    mistakes: Mistakes
+    bare: list[str] = field(default_factory=list)
+
+
+def parse_setting(text: str) -> Override:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {shown(text)} is not KEY=VALUE.\nWrite it as --set ambiguity.p=2.")
+    return Override(split_key(key), parse_value(value, "--set"), "--set")
+
+
+def split_key(key: str) -> tuple[str, ...]:
+    """Column names may hold dots, so the last part of a key under a map by name is taken whole."""
+    parts = key.strip().split(".")
+    by_name = (
+        1 if parts[0] == "context" else 2 if parts[0] == "problem" and parts[1:2] != ["decisions"] else None
+    )
+    if by_name and len(parts) > by_name + 1 and parts[-1] not in ("min", "max"):
+        return (*parts[:by_name], ".".join(parts[by_name:]))
+    return tuple(parts)
+
+
+def parse_value(text: str, option: str) -> Any:
+    """YAML for a list, a map or quoted text; anything else is taken as it stands."""
+    text = text.strip()
+    if text[:1] in ("[", "{") or (len(text) > 1 and text[0] == text[-1] and text[0] in "\"'"):
+        return read_yaml(text, option).value
+    return None if text in ("", "null", "~") else text
+
+
+def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
+    name, document = _document(source)
+    mistakes = Mistakes(name, document.lines)
+    for line, message in document.mistakes:
+        mistakes.add_at_line(line, message)
+    raw = _plain({} if document.value is None else document.value)
+    if not isinstance(raw, dict):
+        raise InputError(
+            f"{name} is not a map of keys.\nStart from the spec that `drotrimm init DATA` prints."
+        )
+    if "certificate" in raw and isinstance(raw.get("spec"), dict):
+        raw, mistakes.lines = raw["spec"], {}
+    for override in overrides:
+        _apply(raw, override)
+        mistakes.options[override.path] = override.option
+    _drop_empty(raw)
+    check_consistency(raw, mistakes)
+    try:
+        spec = Spec.model_validate(raw)
+    except ValidationError as error:
+        for detail in error.errors():
+            mistakes.add(*_explained(detail))
+    mistakes.check()
+    return Request(spec, mistakes, list(bare))
+
+
+def _document(source: SpecSource) -> tuple[str, Document]:
+    if source is None or isinstance(source, Mapping):
+        return "the spec", Document(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a spec cannot be a {type(source).__name__}.\nPass a path or a dict.")
+    name = os.fspath(source)
+    try:
+        with open(name, "rb") as file:
+            raw = file.read(limits.SPEC_BYTES + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "not a valid path"
+        raise InputError(f"cannot read the spec {name}: {reason}.\nCheck the path.") from None
+    if len(raw) > limits.SPEC_BYTES:
+        raise InputError(
+            f"{name} passes the limit of {limits.SPEC_BYTES:,} bytes for a spec.\nIs it the table?"
+        )
+    return name, read_yaml(decode(raw), name)
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A deep copy in built-in types, so that overrides never touch the caller's dict."""
+    if depth > 2 * limits.YAML_DEPTH:
+        raise InputError(f"the spec passes the limit of {limits.YAML_DEPTH} levels.\nNest it less.")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each, depth + 1) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(each, depth + 1) for each in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _apply(raw: dict[str, Any], override: Override) -> None:
+    node = raw
+    for depth, key in enumerate(override.path[:-1], 1):
+        old = node.get(key)
+        if not isinstance(old, dict) or (
+            override.path[:depth] in _EXCLUSIVE and override.path[depth] not in old
+        ):
+            node[key] = {}
+        node = node[key]
+    # Last in its map, so that it also wins over another spelling of the same column.
+    last = override.path[-1]
+    if override.path[0] == "context" and len(override.path) == 2:
+        for key in [key for key in node if key != last and key.strip().casefold() == last.strip().casefold()]:
+            del node[key]
+    node[last] = _plain(override.value)
+
+
+def _drop_empty(raw: dict[str, Any]) -> None:
+    """A key with nothing after it, such as a section whose lines are commented out, is not there."""
+    for name, value in list(raw.items()):
+        if value is None and name in Spec.model_fields:
+            del raw[name]
+        elif isinstance(value, dict) and name != "context":
+            for key in [key for key, each in value.items() if each is None and key in _known_keys((name,))]:
+                if key in ("min", "max"):
+                    value[key] = "none"
+                else:
+                    del value[key]
+    problem = raw.get("problem")
+    if isinstance(problem, dict) and isinstance(decisions := problem.get("decisions"), dict):
+        problem["decisions"] = {name: {} if each is None else each for name, each in decisions.items()}
+
+
+def sections_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [found for each in typing.get_args(annotation) for found in sections_in(each)]
+
+
+def _known_keys(path: Path) -> list[str]:
+    section: type[BaseModel] = Spec
+    for key in path:
+        if key in section.model_fields:
+            section = (sections_in(section.model_fields[str(key)].annotation) or [section])[0]
+    return list(section.model_fields)
+
+
+def _explained(detail: Any) -> tuple[Path, str]:
+    path = tuple(each for each in detail["loc"] if not str(each).startswith((BRANCH, "[key]")))
+    kind = detail["type"]
+    if kind == "extra_forbidden":
+        key, homes = path[-1], [name for name in Spec.model_fields if path[-1] in _known_keys((name,))]
+        hint = suggest(key, _known_keys(path[:-1]))
+        if key in Spec.model_fields:
+            hint = "It belongs at the top level: unindent it."
+        elif homes:
+            hint = f"It belongs under '{homes[0]}'."
+        return path, f"unknown key {shown(key)}. {hint}"
+    if kind == "missing":
+        return path, "this key is required. Add it."
+    if kind == "value_error":
+        return path, str(detail["ctx"]["error"])
+    wanted = "keys and values, as in {name: value}" if kind in ("dict_type", "model_type") else "plain text"
+    return path, f"{shown(detail['input'])} is not allowed. Use {wanted}."

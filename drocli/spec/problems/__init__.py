@@ -1,0 +1,22 @@
+"""Each problem type compiled to the one loss form and its constraints."""
+
+from drocli.model.decisions import Decisions
+from drocli.model.loss import Loss
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.problems import custom, newsvendor, portfolio
+from drocli.spec.problems.draft import Draft
+from drocli.spec.schema import ProblemSpec
+
+_BUILDERS = {"newsvendor": newsvendor.build, "portfolio": portfolio.build, "custom": custom.build}
+
+
+def compile_problem(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Decisions]:
+    """`problem` has its type, outcomes and defaults filled in."""
+    draft = Draft(problem, mistakes)
+    loss = _BUILDERS[str(problem.type)](draft)
+    for place, text in enumerate(problem.constraints or []):
+        with mistakes.at("problem", "constraints", place):
+            draft.constrain(text)
+    mistakes.check()
+    assert loss is not None
+    return loss, draft.builder.build(draft.decisions.names)

@@ -1,0 +1,50 @@
+"""What the problem types share while they are compiled: values by name, bounds and constraints."""
+
+import numpy as np
+
+from drocli.errors import listing
+from drocli.model.arrays import Floats
+from drocli.model.decisions import DecisionsBuilder, Variable
+from drocli.names import Names
+from drocli.spec.algebra import linear_rules
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import ProblemSpec
+
+
+class Draft:
+    def __init__(self, problem: ProblemSpec, mistakes: Mistakes) -> None:
+        self.problem, self.mistakes = problem, mistakes
+        self.outcomes = Names(problem.outcomes or [], "outcome")
+        self.decisions = Names(problem.decisions or self.outcomes.names, "decision")
+        self.builder = DecisionsBuilder()
+
+    def values(self, key: str, default: float | None = None) -> Floats:
+        """A key's value for each outcome. With no `default`, a map must name them all."""
+        given, count = getattr(self.problem, key), len(self.outcomes.names)
+        if not isinstance(given, dict):
+            return np.full(count, default if given is None else given, dtype=float)
+        values = np.full(count, np.nan if default is None else default, dtype=float)
+        for name, value in given.items():
+            with self.mistakes.at("problem", key, name):
+                values[self.outcomes.place(name)] = value
+        absent = [self.outcomes.names[j] for j in np.flatnonzero(np.isnan(values))]
+        if absent and all(name in self.outcomes for name in given):
+            self.mistakes.add(
+                ("problem", key), f"there is no value for {listing(absent)}. Give one for each."
+            )
+        return np.where(np.isnan(values), 0.5, values)
+
+    def label(self, key: str, place: int, value: float) -> str:
+        """A per-name limit in the user's words. One number for all names is one rule."""
+        by_name = isinstance(getattr(self.problem, key), dict)
+        return f"{key} of {self.outcomes.names[place]}: {value:g}" if by_name else f"{key}: {value:g}"
+
+    def add_bounded(self, lower: Floats, upper: Floats, whole: Floats) -> None:
+        """A decision for each outcome."""
+        for j, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            labels = self.label("min", j, low), self.label("max", j, high), "integer: true" * bool(whole[j])
+            self.builder.add(Variable(low, high, bool(whole[j]), *labels))
+
+    def constrain(self, text: str) -> None:
+        for terms, sense, rhs in linear_rules(text, self.decisions.place):
+            self.builder.require(terms, sense, rhs, text.strip())

@@ -1,0 +1,284 @@
+"""The spec's keys. Their descriptions generate the reference page and the JSON Schema."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
+
+from drocli.errors import shown, suggest
+from drocli.spec import limits
+from drocli.spec.expressions import parse
+from drocli.spec.values import (
+    LIST,
+    MAP,
+    SCALAR,
+    Cell,
+    Count,
+    Flag,
+    Fraction,
+    Lower,
+    NonNegative,
+    Norm,
+    Number,
+    PerName,
+    Positive,
+    Section,
+    Several,
+    Share,
+    Text,
+    Upper,
+    by_shape,
+    number,
+    to_number,
+    whole_number,
+    word,
+)
+
+FORMAT = 1
+METHODS = (
+    *("drotrimm", "knn", "knn-dro", "knn-robust", "saa", "saa-dro"),
+    *("polynomial", "pooled", "equal", "forest"),
+)
+ALPHA_WORDS = ("auto", "log", "sqrt", "empirical")
+CALENDAR = ("weekday", "weekend", "day", "week", "month", "quarter", "year", "day-of-year", "hour")
+
+
+def key(description: str, default: Any = None) -> Any:
+    return Field(default, description=description)
+
+
+def section(kind: type[Section], description: str) -> Any:
+    return Field(default_factory=kind, description=description)
+
+
+def _parses(text: str) -> str:
+    parse(text)
+    return text
+
+
+def _alpha(value: Any) -> float | str:
+    share, name = to_number(value), str(value).strip().lower()
+    if share is not None and 0 <= share <= 1:
+        return share
+    if name in ALPHA_WORDS:
+        return name
+    hint = suggest(name, ALPHA_WORDS)
+    raise ValueError(
+        f"{shown(value)} is not allowed. {hint + ' ' if hint.startswith('Did') else ''}Use a number from "
+        "0 to 1, auto, log, sqrt, empirical, or a rule such as {neighbors: 20}."
+    )
+
+
+Formula = Annotated[Text, AfterValidator(_parses)]
+
+
+class OneOf(Section):
+    """A section that holds exactly one of its keys."""
+
+    @model_validator(mode="after")
+    def _just_one(self) -> Self:
+        if sum(value is not None for value in vars(self).values()) != 1:
+            raise ValueError(f"give exactly one of: {', '.join(vars(self))}.")
+        return self
+
+
+class Interval(Section):
+    min: Lower = key("The lower end.", -math.inf)
+    max: Upper = key("The upper end.", math.inf)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min > self.max:
+            raise ValueError(f"min {self.min:g} is above max {self.max:g}. Swap them.")
+        return self
+
+
+class Decision(Interval):
+    integer: Flag = key("Whole numbers only.", False)
+
+
+class ProblemSpec(Section):
+    type: Annotated[str, word("newsvendor", "portfolio", "custom")] | None = key(
+        "By default, as the other keys imply; else a newsvendor for one outcome, a portfolio for several."
+    )
+    outcomes: Several[Text] | None = key("The uncertain columns: demands or returns.")
+    holding: PerName[NonNegative] | None = key("Newsvendor: the cost of a unit left over. Default 1.")
+    backorder: PerName[NonNegative] | None = key("Newsvendor: the cost of a unit short. Default 10.")
+    price: PerName[NonNegative] | None = key("Newsvendor: the selling price. Backorder is price less cost.")
+    cost: PerName[NonNegative] | None = key("Newsvendor: the purchase cost. Holding is cost less salvage.")
+    salvage: PerName[Number] | None = key("Newsvendor: what a unit left over fetches. Default 0.")
+    service_level: PerName[Fraction] | None = key(
+        "Newsvendor: the share of periods to cover in full. Backorder is `holding * level / (1 - level)`."
+    )
+    min: PerName[Lower] | None = key("The least order or weight. Default 0; none if demand goes negative.")
+    max: PerName[Upper] | None = key("The largest order or weight. Default none, or 1 for a portfolio.")
+    integer: PerName[Flag] | None = key("Newsvendor: order whole units.")
+    constraints: Several[Formula] | None = key("Linear limits on the decisions: `bread + 2*rolls <= 180`.")
+    tail: Annotated[float, number("a number above 0, up to 1", lambda v: 0 < v <= 1, maximum=1)] | None = key(
+        "Portfolio: the share of worst outcomes that CVaR averages. Default 0.5."
+    )
+    return_weight: NonNegative | None = key("Portfolio: the weight of the mean return. Default 0.1.")
+    previous: PerName[Number] | None = key("Portfolio: the weights held now. An asset left out holds 0.")
+    trading_cost: PerName[NonNegative] | None = key("Portfolio: the cost of a unit of absolute change.")
+    max_turnover: NonNegative | None = key("Portfolio: a limit on the sum of absolute changes.")
+    max_holdings: Count | None = key("Portfolio: the most assets to hold.")
+    min_position: PerName[NonNegative] | None = key("Portfolio: the least size of a weight that is not 0.")
+    decisions: dict[Text, Decision] | None = key("Custom: the decisions, by name.")
+    loss: Formula | None = key("Custom: the loss, from `+ - * /`, `max`, `min` and `abs`.")
+
+
+class Kernel(Section):
+    shape: Annotated[str, word("box", "gaussian")] = key("The kernel's shape.", "gaussian")
+    bandwidth: Positive = key("Its width, in scaled units.", ...)
+
+
+class Safe(Section):
+    radius: NonNegative = key("The radius of the Wasserstein ball that guards the estimate of alpha.", ...)
+
+
+class AlphaSpec(OneOf):
+    power: Share | None = key("`floor(N^power)` rows.")
+    neighbors: Count | None = key("This many rows.")
+    kernel: Kernel | None = key("Nadaraya-Watson weights set the rows and a base budget.")
+    safe: Safe | None = key("The two-step rule for a set whose probability is unknown.")
+
+
+Alpha = Annotated[
+    Annotated[
+        float | str,
+        PlainValidator(_alpha),
+        PlainSerializer(lambda value: value),
+        WithJsonSchema(
+            {"anyOf": [{"type": "number", "minimum": 0, "maximum": 1}, {"enum": list(ALPHA_WORDS)}]}
+        ),
+        SCALAR,
+    ]
+    | Annotated[AlphaSpec, MAP],
+    by_shape(dict),
+]
+
+
+class Guarantee(Section):
+    beta: Fraction = key("The chance that the bound may fail.", ...)
+    c: Positive = key("The rate in the concentration bound.", ...)
+    C: Positive = key("The factor in the concentration bound.", ...)
+    a: Positive = key("The exponent of the light tail, above p.", ...)
+    bias: NonNegative = key("The constant of the bias term for a point context.", 0.0)
+
+
+class BudgetSpec(OneOf):
+    excess: NonNegative | None = key("What is added to the minimum budget.")
+    total: NonNegative | None = key("The whole budget.")
+    guarantee: Guarantee | None = key("The paper's finite-sample budget, from your constants.")
+
+
+class Ambiguity(Section):
+    p: Annotated[float, number("a number, 1 or more", lambda v: v >= 1, minimum=1)] = key(
+        "The power of the transport cost.", 1.0
+    )
+    norm: Norm = key("The norm of a move.", 1.0)
+    alpha: Alpha = key("The share of rows that a trimming keeps, or a rule for it.", "auto")
+    budget: Annotated[Annotated[str, word("tune"), SCALAR] | Annotated[BudgetSpec, MAP], by_shape(dict)] = (
+        key("The mean transport cost that the adversary may spend.", "tune")
+    )
+    scale: Annotated[
+        Annotated[str, word("standard", "none"), SCALAR] | Annotated[dict[Text, Positive], MAP],
+        by_shape(dict),
+    ] = key(
+        "Each column's unit of distance. Columns left out of a map use their standard deviation.", "standard"
+    )
+    metric: Annotated[str, word("plain", "learned")] = key("How rows are compared with the context.", "plain")
+    support: dict[Text, Interval] = key("Limits that the outcomes never pass.", {})
+
+
+class Tune(Section):
+    resamples: Annotated[int, whole_number(1, limits.RESAMPLES)] = key("The number of resamples.", 50)
+    reliability: Share = key("The share of resamples whose cost the certificate must cover.", 0.85)
+    excess: Several[NonNegative] | None = key("The budgets to try. Default: 0 and 1..9 times 0.001 to 1.")
+    alpha: Several[Alpha] | None = key("Values of alpha to try, each with every budget.")
+    degree: Several[Annotated[int, whole_number(0, 8)]] = key(
+        "The degrees that `polynomial` tries.", [1, 2, 3, 4]
+    )
+    select: Annotated[str, word("cost", "tightest")] = key(
+        "Among reliable candidates, take the best held-out cost or the smallest budget.", "cost"
+    )
+    seed: Annotated[int, whole_number(0)] = key("Seeds resamples and forests.", 0)
+
+
+class Derived(Section):
+    lag: Count | None = key("The value this many rows earlier.")
+    mean: Count | None = key("The mean of this many earlier rows.")
+    volatility: Annotated[int, whole_number(2)] | None = key(
+        "The standard deviation of this many earlier rows."
+    )
+    calendar: Annotated[str, word(*CALENDAR)] | None = key("A part of the row's own date.")
+    of: Text | None = key("The column to look back on. Default: the only outcome.")
+    returns: Flag = key("The column holds prices: look back on its returns.", False)
+
+    @model_validator(mode="after")
+    def _just_one(self) -> Self:
+        if sum(each is not None for each in (self.lag, self.mean, self.volatility, self.calendar)) != 1:
+            raise ValueError("give exactly one of: lag, mean, volatility, calendar.")
+        return self
+
+
+class Data(Section):
+    time: Text | None = key("The column that orders the rows: dates or numbers.")
+    group_by: Several[Text] = key("Columns whose values split the table into separate series.", [])
+    where: Formula | None = key("Keep only the rows that meet this: `is_closed = 0 and weekday != SUN`.")
+    missing: Annotated[str, word("error", "drop")] = key("What an empty cell in a used column does.", "error")
+    prices: Flag = key("The outcome columns hold prices: turn them into returns.", False)
+    categories: Several[Text] = key("Columns of numeric codes to treat as categories.", [])
+    derive: dict[Text, Derived] = key("New features by name, built from earlier rows or the date.", {})
+    separator: str | None = key("The character between cells, or `tab`. Detected by default.")
+    decimal: Annotated[str, word(".", ",")] | None = key("The decimal mark. Detected by default.")
+    encoding: Text | None = key("The text encoding, such as `cp1252`. Detected by default.")
+    sheet: Cell | None = key("A workbook's sheet, by name or by number from 1.")
+    header: Annotated[int, whole_number(0)] | None = key(
+        "The header's line; 0 for none. Detected by default."
+    )
+    dates: Annotated[str, word("day-first", "month-first")] | None = key("How to read `01/02/2024`.")
+
+
+class Ball(Section):
+    center: dict[Text, Number] = key("The centre, in the columns' own units.", ...)
+    radius: NonNegative = key("The radius, in scaled units and the spec's norm.", ...)
+
+
+class Region(Section):
+    constraints: Several[Formula] = key("Linear limits on the features, in their own units.", [])
+    ball: Ball | None = key("A ball of features.")
+
+
+ContextValue = Annotated[
+    Annotated[Cell, SCALAR] | Annotated[list[Cell], LIST] | Annotated[Interval, MAP], by_shape(dict, list)
+]
+
+
+class Spec(Section):
+    format: Annotated[int, number("1, or upgrade drotrimm", lambda v: v == FORMAT, type="integer")] = key(
+        "The version of this format.", FORMAT
+    )
+    problem: ProblemSpec = section(ProblemSpec, "What is decided, and what it costs.")
+    features: Several[Text] | None = key("The columns known in advance. Default: those in the context.")
+    context: dict[Text, ContextValue] = key(
+        "Today's features: a value, a list of categories, or an interval.", {}
+    )
+    region: Region | None = key("A set of features, beside or instead of `context`.")
+    method: Annotated[str, word(*METHODS)] = key("The method, or a baseline.", "drotrimm")
+    ambiguity: Ambiguity = section(Ambiguity, "What the adversary may do.")
+    tune: Tune = section(Tune, "How the budget is chosen.")
+    data: Data = section(Data, "How the table is read and prepared.")
+
+    def changed(self, **sections: Any) -> "Spec":
+        """A copy with new values. A dict for a section changes only the keys that it holds."""
+        update = {}
+        for name, value in sections.items():
+            old = getattr(self, name)
+            update[name] = (
+                old.model_copy(update=value) if isinstance(old, Section) and type(value) is dict else value
+            )
+        return self.model_copy(update=update)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,158 @@
+"""YAML to plain maps, lists and text, with the line of every key.
+
+Scalars stay text, so `NO`, `5e-2`, `007` and `2024-01-01` mean what the schema says, not what YAML guesses.
+"""
+
+import codecs
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from drocli.errors import InputError, shown
+from drocli.spec import limits
+
+Path = tuple[str | int, ...]
+_NOTHING = ("", "~", "null", "Null", "NULL")
+_PLAIN_TAGS = (
+    None,
+    "!",
+    *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")),
+)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass
+class Document:
+    value: Any = None
+    lines: dict[Path, int] = field(default_factory=dict)
+    mistakes: list[tuple[int, str]] = field(default_factory=list)
+
+
+def decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    if raw[:40].count(0) > len(raw[:40]) // 3:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # A wrong guess here cannot pass unseen: the name would match no column.
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_yaml(text: str, name: str) -> Document:
+    reader = _Reader(yaml.parse(_untabbed(text), Loader=yaml.BaseLoader), name)
+    try:
+        return reader.document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        opened = error.context_mark if error.context_mark and "flow" in (error.context or "") else None
+        raise InputError(
+            f"{name}, line {(opened or mark).line + 1 if mark else 1}: this is not valid YAML ({error.problem}).\n"  # type: ignore[union-attr]
+            'Check the indentation and the brackets, and put text that holds : # * or ` in "quotes".'
+        ) from None
+    except (yaml.YAMLError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} holds characters that are not text.\nSave it as plain UTF-8 text."
+        ) from None
+
+
+def _untabbed(text: str) -> str:
+    """YAML forbids tabs and misreads non-breaking spaces; editors and web pages put both in."""
+    lines = []
+    for line in text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").split("\n"):
+        line = line.replace("\xa0", " ")
+        body = line.lstrip(" \t")
+        for quoted in ('"\t"', "'\t'"):
+            body = body.replace(quoted, '"\\t"')
+        lines.append(line[: len(line) - len(line.lstrip(" \t"))].expandtabs(4) + body.replace("\t", " "))
+    return "\n".join(lines)
+
+
+class _Reader:
+    def __init__(self, events: Iterator[Any], name: str) -> None:
+        self._events, self._name = events, name
+        self._found = Document()
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = self._aliases = 0
+
+    def document(self) -> Document:
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                earlier, value = self._found.value, self._node(event, ())
+                if earlier is not None and value is not None:
+                    raise self._refuse(event, "a second YAML document starts here.\nKeep one spec in a file.")
+                self._found.value = value if earlier is None else earlier
+        return self._found
+
+    def _refuse(self, event: Any, message: str) -> InputError:
+        return InputError(f"{self._name}, line {event.start_mark.line + 1}: {message}")
+
+    def _node(self, event: Any, path: Path) -> Any:
+        before = self._values
+        if isinstance(event, yaml.AliasEvent):
+            value = self._alias(event)
+        elif event.tag not in _PLAIN_TAGS:
+            raise self._refuse(event, f"the YAML tag {shown(event.tag)} is not allowed.\nUse plain values.")
+        elif len(path) > limits.YAML_DEPTH:
+            raise self._refuse(
+                event, f"the spec passes the limit of {limits.YAML_DEPTH} levels.\nNest it less."
+            )
+        elif isinstance(event, yaml.ScalarEvent):
+            value = None if event.value in _NOTHING and not event.style else event.value
+        else:
+            value = self._list(path) if isinstance(event, yaml.SequenceStartEvent) else self._map(path)
+        self._values += 1
+        if self._values > limits.YAML_VALUES:
+            message = f"the spec passes the limit of {limits.YAML_VALUES:,} values, aliases expanded."
+            raise self._refuse(event, f"{message}\nUse fewer aliases.")
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _alias(self, event: Any) -> Any:
+        self._aliases += 1
+        if self._aliases > limits.YAML_ALIASES:
+            raise self._refuse(
+                event, f"the spec passes the limit of {limits.YAML_ALIASES:,} aliases.\nUse fewer."
+            )
+        if event.anchor not in self._anchors:
+            raise self._refuse(event, f"the alias *{event.anchor} has no finished anchor.\nDefine it above.")
+        value, size = self._anchors[event.anchor]
+        self._values += size
+        return value
+
+    def _list(self, path: Path) -> list[Any]:
+        items: list[Any] = []
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            self._found.lines[*path, len(items)] = event.start_mark.line + 1
+            items.append(self._node(event, (*path, len(items))))
+        return items
+
+    def _map(self, path: Path) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._refuse(event, "a key must be a plain name.\nWrite `name: value`.")
+            key, line = event.value, event.start_mark.line + 1
+            if key in entries:
+                first = self._found.lines[*path, key]
+                self._found.mistakes.append(
+                    (line, f"duplicate key {shown(key)}, first on line {first}. Keep one.")
+                )
+            self._found.lines[*path, key] = line
+            value = self._node(next(self._events), (*path, key))
+            if key == "<<" and isinstance(value, dict):
+                merged |= value
+            else:
+                entries[key] = value
+        return merged | entries

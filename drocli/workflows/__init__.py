@@ -1,0 +1,1 @@
+"""The jobs behind the commands: a spec and a table in, a typed result out. Nothing here prints."""

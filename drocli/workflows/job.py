@@ -1,0 +1,33 @@
+"""A table and a spec, read, checked against each other and prepared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from drocli.data.dataset import Dataset, prepare
+from drocli.data.tables import Dialect, Table, read_table
+from drocli.spec.loading import Request
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
+from drocli.workflows.resolve import resolve
+from drocli.workflows.run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    table: Table
+    spec: Spec
+    dataset: Dataset
+    mistakes: Mistakes
+
+
+def read(data: Any, spec: Spec, run: Run) -> Table:
+    keys = spec.data
+    sheet = keys.sheet if keys.sheet is None or isinstance(keys.sheet, str) else int(keys.sheet)
+    dialect = Dialect(keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates)
+    return read_table(data, dialect, run.warn)
+
+
+def open_job(table: Table, request: Request, run: Run, offered: Sequence[str] | None = None) -> Job:
+    spec = resolve(request, table, run, offered)
+    return Job(table, spec, prepare(table, spec, run.warn), request.mistakes)
