@@ -1,3 +1,37 @@
-"""Robust decisions from side information."""
+"""Robust decisions from side information. The names in `__all__` are the whole public API."""
+
+from typing import TYPE_CHECKING, Any
+
+from drocli.errors import DrotrimmError, InfeasibleError, InputError, SolverError, UnboundedError
+
+if TYPE_CHECKING:
+    from drocli.api import BacktestResult, BatchResult, Result, backtest, batch, solve, tune
 
 __version__ = "0.1.0"
+__all__ = [
+    "BacktestResult",
+    "BatchResult",
+    "DrotrimmError",
+    "InfeasibleError",
+    "InputError",
+    "Result",
+    "SolverError",
+    "UnboundedError",
+    "backtest",
+    "batch",
+    "solve",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The API loads on first use, so that `drotrimm --help` does not wait for NumPy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'drocli' has no attribute '{name}'")
+    from drocli import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,17 +1,23 @@
 """Matching the names that users type to the names that a table or a spec holds."""
 
-import re
 import unicodedata
 from collections.abc import Iterable
 
 from drocli.errors import InputError, shown, suggest
 
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff\u00ad\u202a\u202c"))
+
+
+def trim(text: str) -> str:
+    """The text in composed form, with no invisible characters or surrounding spaces."""
+    if text.isascii():
+        return text.strip().rstrip("\0")
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip().strip("\u200c\u200d")
 
 
 def fold(text: str) -> str:
-    """The key under which names match: whatever their case, accent encoding and spacing."""
-    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text).casefold()).split())
+    """The key under which names and categories match."""
+    return " ".join(trim(trim(text).casefold()).split())
 
 
 class Names:

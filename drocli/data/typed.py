@@ -4,17 +4,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.data.tables import Dialect, label_key, read_table
+from drocli.data.tables import Cells, Dialect, read_table
 from drocli.errors import InputError, shown, suggest
 
 
 @lru_cache(maxsize=64)
-def _codes(labels: tuple[str, ...]) -> dict[str, int]:
-    return {label_key(label): code for code, label in enumerate(labels)}
+def _categories(labels: tuple[str, ...]) -> Cells:
+    nothing = np.zeros(0, dtype=bool)
+    return Cells(nothing, nothing, nothing, labels)
 
 
 def category_code(column: str, labels: tuple[str, ...], text: str) -> int:
-    code = _codes(labels).get(label_key(text))
+    code = _categories(labels).code(text)
     if code is None:
         raise InputError(
             f"the column {shown(column)} has no category {shown(text)}.\n{suggest(text, labels)}"

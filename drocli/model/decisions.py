@@ -36,13 +36,11 @@ class Decisions:
             integer=self.integer & ~held,
         )
 
-    def violation(self, x: Floats) -> float:
-        """The largest breach of a constraint, relative to the size of its terms."""
-        if not len(self.rhs):
-            return 0.0
+    def breaches(self, x: Floats, typical: float = 1.0) -> Floats:
+        """By how much each constraint is broken, relative to the size of its terms."""
         short = self.rhs - self.matrix @ x
-        size = np.abs(self.matrix) @ np.maximum(np.abs(x), 1.0) + 1e-300
-        return float((np.where(self.equal, np.abs(short), short) / size).max())
+        size = np.abs(self.matrix) @ np.maximum(np.abs(x), typical) + 1e-300
+        return np.where(self.equal, np.abs(short), short) / size
 
 
 @dataclass(frozen=True)

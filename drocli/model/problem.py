@@ -1,8 +1,9 @@
 """What goes into a solver and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Loss
 from drocli.model.transport import Transport
@@ -26,12 +27,25 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
+class Limits:
+    """A scaled move of row i's features reaches the context if `matrix @ move >= needed[i]`, or `=`."""
+
+    matrix: Floats
+    needed: Floats
+    equal: Flags
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """A model and its rows. With `per_row`, a budget is the length that each row may move."""
+    """A model and its rows. With `per_row`, a budget is the length that each row may move.
+
+    `limits` spells out what the distances sum up. Only the paper's own model asks for it.
+    """
 
     model: Model
     rows: Rows
     per_row: bool = False
+    limits: Callable[[], Limits | None] | None = None
 
     def radius(self, excess: float) -> float | None:
         """With no excess, nothing is left to move outcomes with."""

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.bound import Point
 from drocli.model.trimming import Rows
 from drocli.solvers.conic import InteriorPoint
-from drocli.model.bound import Point
 from drocli.solvers.form import Form
 from drocli.solvers.gains import Gain, add_gain, gain_rates
 from drocli.solvers.highs import DualSimplex

@@ -54,7 +54,7 @@ class Setup:
         gap = abs(bracket.upper - bracket.lower) / max(abs(bracket.upper), SMALL_COST)
         if not gap <= self.tolerance:
             raise _failed(f"its upper and lower bounds differ by {gap:.1e}")
-        if self.form.model.decisions.violation(point.x) > self.tolerance:
+        if self.form.model.decisions.breaches(point.x).max(initial=0.0) > self.tolerance:
             raise _failed("its decision breaks a constraint")
         x, certificate = tidy(point.x * units.variables, units.variables), bracket.upper * units.cost
         if not self.moving:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.compact import CompactProgram, Plan
-from drocli.model.bound import Appraisal, Point
 from drocli.solvers.form import Form
 from drocli.solvers.program import NoOptimum
 

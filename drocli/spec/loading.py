@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from drocli.errors import InputError, shown, suggest
+from drocli.names import fold
 from drocli.spec import limits
 from drocli.spec.consistency import check_consistency
 from drocli.spec.mistakes import Mistakes
@@ -35,32 +36,6 @@ class Request:
     spec: Spec
     mistakes: Mistakes
     bare: list[str] = field(default_factory=list)
-
-
-def parse_setting(text: str) -> Override:
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"--set {shown(text)} is not KEY=VALUE.\nWrite it as --set ambiguity.p=2.")
-    return Override(split_key(key), parse_value(value, "--set"), "--set")
-
-
-def split_key(key: str) -> tuple[str, ...]:
-    """Column names may hold dots, so the last part of a key under a map by name is taken whole."""
-    parts = key.strip().split(".")
-    by_name = (
-        1 if parts[0] == "context" else 2 if parts[0] == "problem" and parts[1:2] != ["decisions"] else None
-    )
-    if by_name and len(parts) > by_name + 1 and parts[-1] not in ("min", "max"):
-        return (*parts[:by_name], ".".join(parts[by_name:]))
-    return tuple(parts)
-
-
-def parse_value(text: str, option: str) -> Any:
-    """YAML for a list, a map or quoted text; anything else is taken as it stands."""
-    text = text.strip()
-    if text[:1] in ("[", "{") or (len(text) > 1 and text[0] == text[-1] and text[0] in "\"'"):
-        return read_yaml(text, option).value
-    return None if text in ("", "null", "~") else text
 
 
 def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
@@ -128,10 +103,9 @@ def _apply(raw: dict[str, Any], override: Override) -> None:
         ):
             node[key] = {}
         node = node[key]
-    # Last in its map, so that it also wins over another spelling of the same column.
     last = override.path[-1]
     if override.path[0] == "context" and len(override.path) == 2:
-        for key in [key for key in node if key != last and key.strip().casefold() == last.strip().casefold()]:
+        for key in [key for key in node if key != last and fold(key) == fold(last)]:
             del node[key]
     node[last] = _plain(override.value)
 

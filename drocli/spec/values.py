@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Discriminator,
+    GetPydanticSchema,
     PlainSerializer,
     PlainValidator,
     Tag,
@@ -130,6 +131,11 @@ def one_or_many(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _or_one(core: Any, handler: Any) -> Any:
+    several = handler(core)
+    return {"anyOf": [several, several["items"]]}
+
+
 def by_shape(*shapes: type) -> Discriminator:
     """Picks a union's branch: `dict` or `list` where named, else `scalar`."""
 
@@ -165,4 +171,6 @@ Norm = Annotated[
     PlainSerializer(lambda value: int(value) if math.isfinite(value) else "inf"),
 ]
 PerName = Annotated[Annotated[T, SCALAR] | Annotated[dict[Text, T], MAP], by_shape(dict)]
-Several = Annotated[list[T], BeforeValidator(one_or_many)]
+Several = Annotated[
+    list[T], BeforeValidator(one_or_many), GetPydanticSchema(get_pydantic_json_schema=_or_one)
+]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,8 @@ def pose(fit: Fit, context: Contexts, near: Floats, setting: Setting, counts: In
         index = np.flatnonzero(counts)
         rows = rows.take(index)
     if method == "drotrimm":
-        return Posed(Problem(model, rows), mass, index)
+        limits = partial(fit.metric.limits, context) if counts is None else None
+        return Posed(Problem(model, rows, limits=limits), mass, index)
     posed = _weighted(model, rows.outcomes, rows.nearest)
     problem = replace(posed.problem, per_row=method == "knn-robust")
     return Posed(problem, Mass(mass.rows), posed.index if index is None else index[posed.index])

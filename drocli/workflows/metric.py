@@ -9,6 +9,7 @@ from drocli.errors import InputError, shown
 from drocli.learning.forest import Forest
 from drocli.model.arrays import Floats, Ints, length, reciprocal
 from drocli.model.context import Contexts, Region, combined
+from drocli.model.problem import Limits
 from drocli.model.transport import Transport
 from drocli.names import Names
 from drocli.solvers.projection import project
@@ -86,6 +87,38 @@ class Metric:
             steps = self._projected(context)[rows] - self._scaled(self._series)[rows]
             moved[:, self._in_region] += steps / self._weights[self._in_region]
         return moved
+
+    def limits(self, context: Contexts) -> Limits | None:
+        """The context as linear limits on each row's move, where it is such."""
+        region, columns = self._region, self._series.columns
+        if self._forest or (region and len(region.in_ball)):
+            return None
+        unit, found = np.eye(len(columns)), []
+        for j, (column, weight) in enumerate(zip(columns, self._weights, strict=True)):
+            low, high = context.low[0, j], context.high[0, j]
+            if j in context.allowed:
+                found.append((unit[j], context.gap(j, column)[0] * weight, False))
+                continue
+            if np.isfinite(low):
+                found.append((unit[j], (low - column) * weight, low == high))
+            if np.isfinite(high) and low < high:
+                found.append((-unit[j], (column - high) * weight, False))
+        if region:
+            short = region.rhs - self._scaled(self._series) @ region.matrix.T
+            found += [
+                (line @ unit[self._in_region], each, False)
+                for line, each in zip(region.matrix, short.T, strict=True)
+            ]
+        if not found:
+            return None
+        matrix, needed, equal = (np.array(part) for part in zip(*found, strict=True))
+        return Limits(matrix, needed.T, equal)
+
+    def travel(self, rows: Ints, landing: Floats, categories: Collection[int]) -> Floats:
+        """The plain cost of moving these rows' features to `landing`."""
+        moves = landing - self._series.take(rows).points
+        moves[:, list(categories)] = moves[:, list(categories)] != 0
+        return length(moves * self._weights, self._transport.norm) ** self._transport.p
 
     def in_region(self, series: Series) -> Floats:
         """How deep any rows lie in the region; negative outside it."""

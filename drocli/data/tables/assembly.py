@@ -10,8 +10,9 @@ from drocli.data.tables.conventions import AmbiguousError, Conventions
 from drocli.data.tables.kinds import cell_kind, column_kind
 from drocli.data.tables.numbers import read_numbers
 from drocli.data.tables.table import Origin, Table
-from drocli.data.tables.words import fold, quoted, trim
+from drocli.data.tables.words import quoted
 from drocli.errors import InputError
+from drocli.names import fold, trim
 
 _INDEX_NAMES = ("", "unnamed: 0", "__index_level_0__")
 _FEWEST_SUMMED_ROWS = 4

@@ -5,7 +5,7 @@ from datetime import date
 from functools import cache
 from typing import NamedTuple
 
-from drocli.data.tables.words import fold
+from drocli.names import fold
 
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio januari janeiro",

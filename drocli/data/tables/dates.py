@@ -9,8 +9,9 @@ from drocli.data.tables.cells import Cells
 from drocli.data.tables.columns import Column
 from drocli.data.tables.conventions import AmbiguousError, Conventions
 from drocli.data.tables.numerals import bare_number
-from drocli.data.tables.words import GAP_WORDS, fold
+from drocli.data.tables.words import GAP_WORDS
 from drocli.model.arrays import AnyArray
+from drocli.names import fold
 
 _ISO = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?"
 # A spreadsheet's count of days, for the years 1954 to 2064.

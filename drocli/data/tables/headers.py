@@ -8,8 +8,9 @@ from itertools import pairwise
 from drocli.data.tables.dialect import Warn
 from drocli.data.tables.kinds import Kind, cell_kind, majority, tally
 from drocli.data.tables.records import Record
-from drocli.data.tables.words import fold, trim, vocabulary
+from drocli.data.tables.words import vocabulary
 from drocli.errors import InputError
+from drocli.names import fold, trim
 
 _SEARCHED_ROWS = 60
 _BODY_ROWS = 12

@@ -8,7 +8,8 @@ import numpy as np
 from drocli.data.tables.cells import Cells
 from drocli.data.tables.columns import Column
 from drocli.data.tables.kinds import majority, tally
-from drocli.data.tables.words import BLANK_WORDS, GAP_WORDS, fold, label_key, spelling_key, trim, vocabulary
+from drocli.data.tables.words import BLANK_WORDS, GAP_WORDS, label_key, spelling_key, vocabulary
+from drocli.names import fold, trim
 
 _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
 

@@ -10,8 +10,9 @@ from drocli.data.tables.dialect import Dialect, Warn
 from drocli.data.tables.headers import Body, find_header
 from drocli.data.tables.kinds import cell_kind
 from drocli.data.tables.records import Record, Unclosed
-from drocli.data.tables.words import fold, quoted, trim
+from drocli.data.tables.words import quoted
 from drocli.errors import InputError
+from drocli.names import fold, trim
 
 OPENING_ROWS = 200
 CLOSING_ROWS = 30

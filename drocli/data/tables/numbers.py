@@ -11,8 +11,9 @@ from drocli.data.tables.cells import Cells
 from drocli.data.tables.columns import Column, encode
 from drocli.data.tables.conventions import AmbiguousError, Conventions
 from drocli.data.tables.numerals import currency_of, is_number, read_number
-from drocli.data.tables.words import GAP_WORDS, flag_value, fold
+from drocli.data.tables.words import GAP_WORDS, flag_value
 from drocli.model.arrays import Floats
+from drocli.names import fold
 
 SAMPLE_ROWS = 100
 

@@ -4,7 +4,8 @@ import math
 import re
 from functools import cache
 
-from drocli.data.tables.words import flag_value, fold
+from drocli.data.tables.words import flag_value
+from drocli.names import fold
 
 _CURRENCY = (
     r"(?:us|ca|au|nz|hk|[acrs])?\$|[€£¥￥₹₩₽₺₪₫₴฿₱₦]|zł|kč|kr\.?|s?fr\.|"

@@ -15,9 +15,10 @@ from drocli.data.tables.dates import read_dates
 from drocli.data.tables.kinds import Kind, column_kind
 from drocli.data.tables.labels import read_labels
 from drocli.data.tables.numbers import read_numbers
-from drocli.data.tables.words import fold, quoted
+from drocli.data.tables.words import quoted
 from drocli.errors import InputError, suggest
 from drocli.model.arrays import Ints
+from drocli.names import fold
 
 Reader = Callable[[Column, int, Conventions], Cells]
 

@@ -1,7 +1,8 @@
 """When two spellings mean the same, and the words with a meaning of their own."""
 
 import re
-import unicodedata
+
+from drocli.names import fold
 
 
 def vocabulary(words: str) -> frozenset[str]:
@@ -21,21 +22,8 @@ GAP_WORDS = BLANK_WORDS | vocabulary(
     "+infinity, -infinity, ∞, +∞, -∞, 1.#inf, -1.#inf, 1.#qnan, -1.#ind"
 )
 
-_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff\u00ad\u202a\u202c"))
 _DECIMAL = re.compile(r"([+-]?)([0-9]+)(?:\.([0-9]*)|,([0-9]{1,2}))?")
 _FLAG_KEYS = {"yes": "1", "true": "1", "no": "0", "false": "0"}
-
-
-def trim(text: str) -> str:
-    """The text in composed form, with no invisible characters or surrounding spaces."""
-    if text.isascii():
-        return text.strip().rstrip("\0")
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip().strip("\u200c\u200d")
-
-
-def fold(text: str) -> str:
-    """The key under which names and categories match."""
-    return " ".join(trim(trim(text).casefold()).split())
 
 
 def spelling_key(text: str) -> str:

@@ -19,8 +19,8 @@ from drocli.data.tables.layout import Layout, is_blank, no_rows
 from drocli.data.tables.numerals import bare_number, is_number, spell
 from drocli.data.tables.sources import parsing
 from drocli.data.tables.table import Origin, Table
-from drocli.data.tables.words import fold
 from drocli.errors import InputError, listing, suggest
+from drocli.names import fold
 
 
 def _check_archive(name: str, data: bytes) -> None:

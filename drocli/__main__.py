@@ -1,0 +1,3 @@
+from drocli.cli.main import main
+
+main()

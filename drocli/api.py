@@ -1,0 +1,111 @@
+"""The Python API. It prints nothing: warnings are in each result, and failures are DrotrimmError.
+
+`data` and `contexts` are a path, a pandas or polars frame, or a dict of arrays. `spec` is a path or a
+dict. `context` is a dict or `--context` text. `overrides` maps dotted spec keys to values, as `--set` does.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from drocli import __version__
+from drocli.errors import InputError, shown
+from drocli.spec.loading import Override, Request, SpecSource
+from drocli.spec.overrides import request_from, split_key
+from drocli.workflows import backtest as backtesting
+from drocli.workflows import solve as solving
+from drocli.workflows.batch import Batch, BatchRow
+from drocli.workflows.results import FORMAT, Result
+from drocli.workflows.run import Run
+from drocli.workflows.scorecard import BacktestResult
+
+Context = Mapping[str, Any] | str | Sequence[float] | float | None
+Overrides = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    rows: list[BatchRow] = field(repr=False)
+    warnings: list[str]
+    version: str = __version__
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT} | vars(self) | {"rows": [row.to_dict() for row in self.rows]}
+
+
+def _request(
+    spec: SpecSource, context: Context, overrides: Overrides, excess: float | None = None
+) -> Request:
+    settings = [Override(split_key(key), value, "overrides") for key, value in (overrides or {}).items()]
+    return request_from(spec, settings, {"excess": excess}, context)
+
+
+def _run(jobs: int | None, cluster: str | None) -> Run:
+    if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
+        raise InputError(f"jobs={shown(jobs)} is not allowed.\nUse 1 or more, or None for all cores.")
+    return Run(jobs, cluster)
+
+
+def solve(
+    data: Any,
+    spec: SpecSource = None,
+    *,
+    context: Context = None,
+    excess: float | None = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> Result:
+    """One decision, its certificate and its worst case. With no budget, it is tuned first."""
+    return solving.solve(data, _request(spec, context, overrides, excess), _run(jobs, cluster)).result
+
+
+def tune(
+    data: Any,
+    spec: SpecSource = None,
+    *,
+    context: Context = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> Result:
+    """Choose the budget on held-out rows, then solve. Check `result.tuning.reliable`."""
+    return solving.solve(data, _request(spec, context, overrides), _run(jobs, cluster), tune=True).result
+
+
+def batch(
+    data: Any,
+    spec: SpecSource = None,
+    contexts: Any = None,
+    *,
+    context: Context = None,
+    excess: float | None = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> BatchResult:
+    """One decision for each row of `contexts`. A bad row gets its status and message, and raises nothing."""
+    if contexts is None:
+        raise InputError("batch needs a table of contexts.\nPass it as contexts=.")
+    run = _run(jobs, cluster)
+    parts = Batch(data, _request(spec, context, overrides, excess), contexts, run).parts()
+    return BatchResult([row for rows in parts for row in rows], run.warnings)
+
+
+def backtest(
+    data: Any,
+    spec: SpecSource = None,
+    *,
+    test: float = 0.25,
+    refit: int | str | None = None,
+    window: int | None = None,
+    methods: Sequence[str] | None = None,
+    excess: float | None = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> BacktestResult:
+    """Decide the last `test` share of the rows from earlier ones. `refit` is a number of rows, or "never"."""
+    request, schedule = _request(spec, None, overrides, excess), backtesting.Schedule(test, refit, window)
+    names = methods.split(",") if isinstance(methods, str) else methods
+    return backtesting.backtest(data, request, schedule, names, _run(jobs, cluster))[0]

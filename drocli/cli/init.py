@@ -1,0 +1,80 @@
+"""`drotrimm init`."""
+
+import os
+from typing import Annotated
+
+from typer import Argument
+
+from drocli.cli.options import Running, comma_list, text_option
+from drocli.errors import InputError
+
+
+def init(
+    data: Annotated[
+        str | None, Argument(metavar="[DATA]", help="The table to fit a spec to.", show_default=False)
+    ] = None,
+    kind: Annotated[
+        str | None, text_option("--type", metavar="TYPE", help="newsvendor, portfolio or custom.")
+    ] = None,
+    outcome: Annotated[
+        list[str] | None,
+        text_option("--outcome", metavar="NAME", help="An uncertain column. Repeat it, or use commas."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        text_option("--set", metavar="KEY=VALUE", help="How to read the table: data.decimal=,"),
+    ] = None,
+    example: Annotated[
+        str | None,
+        text_option(
+            "--example", metavar="NAME", help="Write a sample table and spec: shop, newsvendor or portfolio."
+        ),
+    ] = None,
+    path: Annotated[
+        str | None,
+        text_option("-o", "--output", metavar="PATH", help="The spec's file, or the example's folder."),
+    ] = None,
+) -> None:
+    """Print a commented starter spec that fits a table, or write an example.
+
+    \b
+    Examples:
+      drotrimm init --example shop
+      drotrimm init shop.csv --outcome bread -o spec.yaml
+    """
+    run = Running().start()
+    from drocli.report.files import Outputs, check_outputs
+
+    if (data is None) == (example is None):
+        raise InputError("init needs a table or an example, and not both.\nTry: drotrimm init --example shop")
+    if example is not None:
+        from drocli.samples import example_files
+
+        contents = {os.path.join(path or "", name): text for name, text in example_files(example).items()}
+        check_outputs(list(contents), [])
+        _refuse_to_replace(contents)
+        with Outputs() as files:
+            for name, text in contents.items():
+                files.write(name, text)
+        table, spec = list(contents)[:2]
+        run.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
+        return
+    from drocli.report.starter import starter_text
+    from drocli.spec.overrides import parse_setting
+    from drocli.workflows.survey import survey
+
+    check_outputs([path], [data])
+    names = [name for each in outcome or [] for name in comma_list(each) or []]
+    text = starter_text(survey(data, [parse_setting(each) for each in settings or []], kind, names, run))
+    _refuse_to_replace({path: text} if path else {})
+    with Outputs() as files:
+        files.write(path, text)
+
+
+def _refuse_to_replace(contents: dict[str, str]) -> None:
+    """A spec is edited by hand, so replacing one would lose work."""
+    for name, text in contents.items():
+        if os.path.isfile(name) and os.path.getsize(name):
+            with open(name, "rb") as file:
+                if file.read() != text.encode():
+                    raise InputError(f"{name} already exists.\nMove it away, or write elsewhere with -o.")

@@ -1,0 +1,89 @@
+"""The `drotrimm` command: its subcommands, and the turning of errors into messages and exit codes."""
+
+import gc
+import os
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from drocli import __version__
+from drocli.cli import backtest, batch, export, init, schema, solve, stopping, study, verify
+from drocli.cli.console import say
+from drocli.cli.options import grouped
+from drocli.errors import DrotrimmError
+
+app = typer.Typer(
+    name="drotrimm",
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    *(init.init, solve.solve, solve.tune, batch.batch, backtest.backtest),
+    *(verify.verify, export.export, study.study, schema.schema),
+):
+    app.command(short_help=str(command.__doc__).split("\n")[0])(grouped(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"drotrimm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Decide from past data and today's context, with a bound on the expected cost.
+
+    \b
+    From a table to a checked decision:
+      drotrimm init shop.csv -o starter.yaml
+      drotrimm solve shop.csv --spec starter.yaml -o result.json
+      drotrimm verify shop.csv result.json
+    """
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run one command line, and return its exit code."""
+    try:
+        app(arguments, prog_name="drotrimm")
+    except SystemExit as ending:
+        # A reader that has seen enough, such as `head`, is no failure.
+        return 0 if isinstance(ending.__context__, BrokenPipeError) else int(ending.code or 0)
+    except DrotrimmError as error:
+        say("Error", str(error))
+        return error.exit_code
+    except MemoryError:
+        say("Error", "the machine ran out of memory.\nUse fewer rows or columns, or --jobs 1.")
+        return 4
+    except Exception as error:
+        if os.environ.get("DROTRIMM_DEBUG"):
+            raise
+        say(
+            "Error",
+            f"an internal fault: {error!r}.\nPlease report it; DROTRIMM_DEBUG=1 shows where it arose.",
+        )
+        return 4
+    return 0
+
+
+def main() -> None:
+    # The work is split over processes, so threads inside NumPy would only fight them.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    gc.set_threshold(200_000)
+    stopping.stop_on_signals()
+    code = run()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):
+            stream.flush()
+    # Every file is closed by now, and tearing the interpreter down can take longer than a solve.
+    os._exit(code)

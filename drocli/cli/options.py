@@ -1,0 +1,174 @@
+"""The options that commands share, in groups."""
+
+import dataclasses
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from drocli.errors import InputError
+
+if TYPE_CHECKING:
+    from drocli.spec.loading import Request
+    from drocli.workflows.run import Run
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+class Engine(StrEnum):
+    auto = "auto"
+    pyomo = "pyomo"
+
+
+def text_option(*names: str, metavar: str, help: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def comma_list(text: str | None) -> list[str] | None:
+    return None if text is None else [part.strip() for part in text.split(",") if part.strip()]
+
+
+Data = Annotated[
+    str, Argument(metavar="DATA", help="The table: CSV, TSV, gzip, Parquet or xlsx; - for standard input.")
+]
+Plot = Annotated[str | None, text_option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")]
+OutputFile = Annotated[
+    str | None,
+    text_option("-o", "--output", metavar="FILE", help="Write here; .json or .csv sets the format."),
+]
+
+
+@dataclass(frozen=True)
+class SpecOptions:
+    spec: Annotated[str | None, text_option("--spec", metavar="FILE", help="The YAML spec.")] = None
+    context: Annotated[
+        list[str] | None,
+        text_option(
+            "--context",
+            metavar="TEXT",
+            help="Today's features: z=0.44, temperature=10..20, weekday=FRI|SAT. Repeat it, or use commas.",
+        ),
+    ] = None
+    settings: Annotated[
+        list[str] | None,
+        text_option("--set", metavar="KEY=VALUE", help="Override a spec key: ambiguity.p=2."),
+    ] = None
+    alpha: Annotated[
+        str | None,
+        text_option("--alpha", metavar="RULE", help="The share of rows kept, or auto, log, sqrt, empirical."),
+    ] = None
+    excess: Annotated[
+        str | None,
+        text_option("--excess", metavar="NUMBER", help="The budget above its minimum. Default: tuned."),
+    ] = None
+    budget: Annotated[str | None, text_option("--budget", metavar="NUMBER", help="The total budget.")] = None
+    p: Annotated[
+        str | None, text_option("--p", metavar="NUMBER", help="The power of the transport cost.")
+    ] = None
+    method: Annotated[
+        str | None,
+        text_option(
+            "--method",
+            metavar="NAME",
+            help="drotrimm, knn, knn-dro, knn-robust, saa, saa-dro, polynomial, pooled, equal or forest.",
+        ),
+    ] = None
+    seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds resamples and forests.")] = (
+        None
+    )
+
+    def request(self) -> "Request":
+        from drocli.spec.overrides import parse_setting, request_from
+
+        short = {key: getattr(self, key) for key in ("alpha", "excess", "budget", "p", "method", "seed")}
+        return request_from(
+            self.spec, [parse_setting(each) for each in self.settings or []], short, self.context
+        )
+
+
+@dataclass(frozen=True)
+class Output:
+    form: Annotated[Format | None, Option("--format", help="The form of the result.", show_default=False)] = (
+        None
+    )
+    path: OutputFile = None
+
+    def format(self, default: str = "table") -> str:
+        suffix = (self.path or "").rpartition(".")[2].lower()
+        return str(self.form or (suffix if suffix in ("json", "csv") else default))
+
+
+@dataclass(frozen=True)
+class Solver:
+    engine: Annotated[Engine, Option(help="pyomo builds the paper's own row-by-row model.")] = Engine.auto
+    solver: Annotated[
+        str | None,
+        text_option("--solver", metavar="NAME", help="Any solver that Pyomo drives. Default: highs."),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Running:
+    jobs: Annotated[
+        int | None,
+        Option(min=1, max=1024, metavar="N", help="Local workers. Default: all cores.", show_default=False),
+    ] = None
+    cluster: Annotated[
+        str | None, text_option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None
+    time_limit: Annotated[
+        float | None,
+        text_option("--time-limit", metavar="SECONDS", help="Give up after this long, with exit code 4."),
+    ] = None
+    quiet: Annotated[bool, Option("--quiet", "-q", help="No notes, warnings or progress.")] = False
+
+    def start(self, solver: Solver | None = None) -> "Run":
+        from drocli.cli import console, stopping
+        from drocli.workflows.run import Run
+
+        if self.time_limit is not None:
+            if not self.time_limit > 0:
+                raise InputError(
+                    f"--time-limit {self.time_limit:g} is not allowed.\nUse a number of seconds above 0."
+                )
+            stopping.stop_after(self.time_limit)
+        solver = solver or Solver()
+        run = Run(self.jobs, self.cluster, str(solver.engine), solver.solver)
+        if not self.quiet:
+            run.tell = console.say
+            if sys.stderr and sys.stderr.isatty():
+                run.progress = console.ProgressLine()
+        return run
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a dataclass parameter as an option of its own."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: each.annotation for name, each in own.items() if dataclasses.is_dataclass(each.annotation)
+    }
+    parameters = [
+        part.replace(kind=part.KEYWORD_ONLY)
+        for name, each in own.items()
+        for part in (inspect.signature(groups[name]).parameters.values() if name in groups else [each])
+    ]
+
+    @wraps(command)
+    def call(**values: Any) -> None:
+        for name, group in groups.items():
+            fields: Any = dataclasses.fields(group)
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields})  # type: ignore[operator]
+        command(**values)
+
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    call.__annotations__ = {each.name: each.annotation for each in parameters}
+    return call

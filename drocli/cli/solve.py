@@ -1,0 +1,81 @@
+"""`drotrimm solve` and `drotrimm tune`."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from typer import Exit
+
+from drocli.cli.options import Data, Output, Plot, Running, Solver, SpecOptions, text_option
+
+
+@dataclass(frozen=True)
+class Extras:
+    worst_case: Annotated[
+        str | None,
+        text_option("--worst-case", metavar="FILE", help="Write every worst-case atom to a CSV file."),
+    ] = None
+    plot: Plot = None
+
+
+def solve(
+    data: Data, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running
+) -> None:
+    """One decision, its certificate and the worst-case distribution.
+
+    With no budget given, it is tuned first. Save the result with -o result.json to verify it later.
+
+    \b
+    Examples:
+      drotrimm solve newsvendor.csv --context 0.44 --excess 0.05
+      drotrimm solve shop.csv --spec shop.yaml --context weekday=SAT -o result.json
+    """
+    _decide(data, given, output, extras, how, running, tune=False)
+
+
+def tune(
+    data: Data, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running
+) -> None:
+    """Choose the budget on held-out rows, show every candidate, then solve.
+
+    Exits with 5 if no candidate is reliable.
+
+    \b
+    Example:
+      drotrimm tune portfolio.csv --spec portfolio.yaml --plot tuning.png
+    """
+    _decide(data, given, output, extras, how, running, tune=True)
+
+
+def _decide(
+    data: str, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running, tune: bool
+) -> None:
+    run = running.start(how)
+    from drocli.report import plots, solution
+    from drocli.report.files import Outputs, check_outputs
+    from drocli.report.formats import as_json
+    from drocli.workflows import solve as workflow
+
+    check_outputs([output.path, extras.worst_case, extras.plot], [data, given.spec])
+    kind = plots.kind_of(extras.plot)
+    if tune and (given.excess or given.budget):
+        run.warn(
+            "tune chooses the budget, so --excess and --budget play no part. Set tune.excess to the ones to try."
+        )
+    solved = workflow.solve(data, given.request(), run, tune)
+    result, form = solved.result, output.format()
+    with Outputs() as files:
+        if extras.worst_case:
+            files.write(extras.worst_case, solution.worst_case_csv(result))
+        if extras.plot:
+            files.write(extras.plot, plots.draw("tuning" if tune else "solution", solved, kind))
+        if form == "json":
+            files.write(output.path, as_json(result.to_dict()) + "\n")
+        elif form == "csv":
+            tuning = result.tuning if tune else None
+            files.write(
+                output.path, solution.candidates_csv(tuning) if tuning else solution.solution_csv(result)
+            )
+        else:
+            files.write(output.path, solution.solution_table(solved, with_candidates=tune))
+    if solved.unreliable:
+        raise Exit(5)

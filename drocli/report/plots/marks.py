@@ -1,0 +1,32 @@
+"""Colours that differ in lightness too, each with a line style and a marker of its own."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+DARK, WARM, MID, PALE = "#12355b", "#d9701a", "#5f9ea8", "#c4c4c4"
+_COLOURS = (DARK, WARM, MID, "#7a3b69", "#8a8a8a", "#b5a642")
+_LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>PX*"
+
+
+def line(place: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[place % len(_COLOURS)],
+        "linestyle": _LINES[place % len(_LINES)],
+        "linewidth": 2,
+    }
+
+
+def marked_line(place: int) -> dict[str, Any]:
+    return line(place) | {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4.5}
+
+
+def budget_axis(axes: Axes, excesses: list[float]) -> None:
+    """Logarithmic, but with room for 0."""
+    axes.set_xscale(
+        "symlog", linthresh=min((each for each in excesses if each > 0), default=1.0), linscale=0.4
+    )
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.set_xlabel("excess budget (scaled units)")

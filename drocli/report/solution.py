@@ -1,0 +1,147 @@
+"""One decision, for a planner and for a script."""
+
+import numpy as np
+
+from drocli.report.formats import as_csv, decision_header, records_csv
+from drocli.report.layout import columns, page
+from drocli.report.text import alpha_text, context_text, label, number
+from drocli.workflows.methods import WITH_BUDGET
+from drocli.workflows.results import Result, Tuning
+from drocli.workflows.solve import Solved
+
+MOST_DECISIONS = 8
+MOST_ATOMS = 5
+MOST_NAMES = 4
+
+
+def solution_table(solved: Solved, with_candidates: bool = False) -> str:
+    result = solved.result
+    candidates = _candidates(result.tuning) if with_candidates and result.tuning else []
+    return page(candidates, _decision(solved), columns(_summary(result), (0, 1), ""), _atoms(solved))
+
+
+def _decision(solved: Solved) -> list[str]:
+    decision, portfolio = solved.result.decision, solved.case.spec.problem.type == "portfolio"
+    names = list(decision)
+    if len(names) > MOST_DECISIONS:
+        names = sorted(names, key=lambda name: -abs(decision[name]))[:MOST_DECISIONS]
+    rows = [
+        [label(name), f"{round(decision[name], 4) + 0:.4f}" if portfolio else number(decision[name], 6)]
+        for name in names
+    ]
+    rest = [value for name, value in decision.items() if name not in names]
+    more = (
+        f"  and {len(rest)} more, {sum(abs(each) > 1e-9 for each in rest)} of them not 0 (see --format csv)"
+    )
+    method = "" if solved.result.method == "drotrimm" else f" ({solved.result.method})"
+    return [f"Decision{method}", *columns(rows), *([more] if rest else [])]
+
+
+def _summary(result: Result) -> list[list[str]]:
+    bound, budget, tuning = number(result.certificate, 6), result.budget, result.tuning
+    cost = "The mean-CVaR cost" if result.spec["problem"]["type"] == "portfolio" else "The expected cost"
+    meaning = f"{cost} is at most this for any distribution within the budget."
+    if result.method not in WITH_BUDGET:
+        meaning = f"{cost} on the rows used: an estimate, not a bound."
+    rows = [["Certificate", bound], ["", meaning]]
+    if tuning:
+        where = "near this context" if tuning.scheme == "bootstrap" else "of all contexts"
+        rows.append(
+            [
+                "Expected cost",
+                f"{number(tuning.expected_cost)} on held-out rows {where}; reliability {tuning.reliability:.0%}",
+            ]
+        )
+    if result.context:
+        given = [f"{label(name)}={label(context_text(value))}" for name, value in result.context.items()]
+        rows.append(["Context", _some(given)])
+    if result.importance:
+        rows.append(
+            ["What mattered", _some([f"{label(n)} {share:.0%}" for n, share in result.importance.items()])]
+        )
+    rows.append(
+        ["Alpha", f"{number(result.alpha, 4)}, which stands for {number(result.mass)} of {result.rows} rows"]
+    )
+    if result.method in WITH_BUDGET:
+        allowance = f" + allowance {number(budget.allowance)}" if budget.allowance else ""
+        parts = f"minimum {number(budget.minimum)}{allowance} + excess {number(budget.excess)}"
+        rows.append(["Budget", f"{parts} = total {number(budget.total)}"])
+    return [*rows, ["Gap", f"{result.gap:.0e} to the lower bound, checked on all rows".replace("0e+00", "0")]]
+
+
+def _some(parts: list[str], width: int = 64) -> str:
+    count = max(1, int((np.cumsum([len(part) + 2 for part in parts]) <= width).sum()))
+    return ", ".join(parts[:count]) + (f" and {len(parts) - count} more" if count < len(parts) else "")
+
+
+def _atoms(solved: Solved) -> list[str]:
+    moves, count = solved.moves, len(solved.moves.rows)
+    shown = slice(min(MOST_ATOMS, count))
+    before, after = solved.case.fit.outcomes[moves.index[shown]], moves.outcomes[shown]
+    shift = np.abs(after - before).max(axis=0) / np.where(
+        solved.case.fit.model.spread > 0, solved.case.fit.model.spread, 1
+    )
+    names = np.sort(
+        np.argsort(-shift, kind="stable")[: MOST_NAMES if shift.size <= MOST_NAMES else MOST_NAMES - 1]
+    )
+    rows = [["row", "weight", "moved", *(label(moves.names[j], 18) for j in names)]]
+    for row, weight, moved, old, new in zip(
+        moves.rows[shown], moves.weights, moves.moved, before, after, strict=False
+    ):
+        pairs = ((number(old[j], 4), number(new[j], 4)) for j in names)
+        rows.append(
+            [
+                str(row),
+                number(weight, 3),
+                number(moved, 3),
+                *(a if a == b else f"{a} -> {b}" for a, b in pairs),
+            ]
+        )
+    title = f"Worst case: the {len(rows) - 1} heaviest of {count} atoms; moves are in scaled units"
+    approached = ["  The bound is approached, not attained: one atom of tiny weight lies far out."]
+    return [title, *columns(rows, ()), *([] if solved.result.worst_case.attained else approached)]
+
+
+def _varying(tuning: Tuning) -> list[str]:
+    keys = [
+        k
+        for k in ("alpha", "degree", "excess")
+        if len({str(getattr(each, k)) for each in tuning.candidates}) > 1
+    ]
+    return keys or ["excess"]
+
+
+def _candidates(tuning: Tuning) -> list[str]:
+    keys = _varying(tuning)
+    rows = [[*keys, "reliability", "held-out cost", "certificate", ""]]
+    for each in tuning.candidates:
+        figures = [f"{each.reliability:.2f}", number(each.cost), number(each.certificate)]
+        rows.append([*(alpha_text(getattr(each, key)) for key in keys), *figures, "<- chosen" * each.chosen])
+    return [
+        f"Candidates ({tuning.scheme}; reliable from {tuning.target:g})",
+        *columns(rows, (len(rows[0]) - 1,)),
+    ]
+
+
+def solution_csv(result: Result) -> str:
+    context = [context_text(value, exact=True) for value in result.context.values()]
+    figures = [*result.decision.values(), result.certificate, result.budget.excess]
+    line = [*context, result.status, *figures, " ".join(result.warnings)]
+    return as_csv([decision_header(result.context, result.decision), line])
+
+
+def candidates_csv(tuning: Tuning) -> str:
+    records = tuning.to_dict()["candidates"]
+    return records_csv(
+        [each | ({"alpha": alpha_text(each["alpha"])} if "alpha" in each else {}) for each in records]
+    )
+
+
+def worst_case_csv(result: Result) -> str:
+    atoms, own = result.worst_case.atoms, ("row", "weight", "moved")
+    names = [f"data.{name}" if name in own else name for name in [*atoms[0].outcomes, *atoms[0].features]]
+    lines = (
+        [each.row, each.weight, *each.outcomes.values(), *each.features.values(), each.moved]
+        for each in atoms
+    )
+    return as_csv([["row", "weight", *names, "moved"], *lines])

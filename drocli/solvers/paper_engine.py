@@ -1,0 +1,150 @@
+"""The paper's model solved by any solver that Pyomo drives, or written to a file."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.opt import TerminationCondition as Ended
+
+from drocli.errors import InputError, SolverError, shown
+from drocli.model.bound import Pricing
+from drocli.model.problem import Limits, Problem, Solution
+from drocli.model.trimming import Rows
+from drocli.solvers.conflicts import explain
+from drocli.solvers.engine import Setup, set_up, with_worst_case
+from drocli.solvers.highs import MIP_OPTIONS, OPTIONS
+from drocli.solvers.paper_model import Statement, build_model
+from drocli.solvers.working_set import Bracket
+
+_HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
+# Their default gaps for whole numbers would fail the check of the answer.
+_TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
+
+
+def _statement(
+    setup: Setup, excess: float, scaled: bool, names: Sequence[str], rows: Sequence[Any]
+) -> Statement:
+    problem = setup.problem
+    pricing = setup.form if scaled else Pricing(problem.model.with_radius(problem.radius(excess)))
+    if not setup.moving:
+        return Statement(pricing, setup.rows, setup.rows.edge + setup.rows.below_edge, None, names, rows)
+    unit, transport = setup.distance_unit if scaled else 1.0, problem.model.transport
+    # The model pays each row's way into the box itself.
+    distance = problem.rows.distance - transport.way_in(problem.rows.outcomes)
+    limits = problem.limits() if problem.limits and transport.norm != 2 else None
+    return Statement(
+        pricing,
+        Rows(
+            np.where(transport.scale > 0, problem.rows.outcomes, setup.rows.outcomes),
+            distance / unit,
+            problem.rows.cap,
+        ),
+        (problem.rows.minimum + excess) / unit,
+        limits and Limits(limits.matrix, limits.needed / unit, limits.equal),
+        names,
+        rows,
+    )
+
+
+def paper_statement(setup: Setup, excess: float) -> Statement:
+    names = [f"x{j}" for j in range(setup.form.size)]
+    return _statement(setup, excess, True, names, range(len(setup.rows)))
+
+
+def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
+    """The decision and the multipliers are the named solver's. The compact dual gives the worst case."""
+    setup = set_up(problem, excess)
+    with _quiet():
+        driver = _driver(solver)
+        model = build_model(paper_statement(setup, excess))
+        _run(driver, solver, model, setup)
+    form, rows = setup.form, setup.rows
+    values = np.array([each.value or 0.0 for each in [*model.decision.values(), model.price, model.level]])
+    values[: form.size] = np.where(
+        form.model.decisions.integer, np.round(values[: form.size]), values[: form.size]
+    )
+    point = form.point(values)
+    if setup.moving:
+        point = replace(point, level=point.level + point.price * problem.rows.edge / setup.distance_unit)
+    appraisal = form.appraise(point, rows, rows.edge + rows.below_edge + setup.scaled(excess))
+    for variable in model.component_data_objects(pyo.Var):
+        variable.set_value(variable.value or 0.0, skip_validation=True)
+    bracket = Bracket(appraisal.point, appraisal.upper, float(pyo.value(model.certificate)))
+    return with_worst_case(setup, setup.solution(bracket), excess)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Pyomo logs to standard output, which is for results alone."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _driver(solver: str) -> Any:
+    try:
+        driver = pyo.SolverFactory(solver)
+        if driver.available(exception_flag=False):
+            return driver
+    except Exception:  # Each of Pyomo's plug-ins fails in its own way when its solver is absent.
+        pass
+    raise InputError(
+        f"Pyomo finds no solver {shown(solver)} on this machine.\n"
+        "Install it, or use --solver highs, which comes with drotrimm."
+    )
+
+
+def _run(driver: Any, solver: str, model: Any, setup: Setup) -> None:
+    options = next((each for name, each in _TIGHT.items() if name in solver.lower()), {})
+    try:
+        outcome = driver.solve(model, load_solutions=False, options=dict(options))
+    except Exception as error:
+        raise SolverError(f"the solver {solver} failed: {error}\nTry the default engine.") from None
+    ended = outcome.solver.termination_condition
+    if ended in (Ended.infeasible, Ended.unbounded, Ended.infeasibleOrUnbounded):
+        raise explain(setup.form.model.decisions)
+    if ended != Ended.optimal:
+        raise SolverError(f"the solver {solver} stopped with the status '{ended}'.\nTry the default engine.")
+    model.solutions.load_from(outcome)
+
+
+def model_file(problem: Problem, excess: float, row_numbers: Sequence[int], kind: str) -> bytes:
+    """In the data's own units, so that the optimum is the certificate. `kind` is lp or mps."""
+    setup, decisions = set_up(problem, excess), problem.model.decisions
+    helpers = [f"helper{j + 1}" for j in range(len(decisions.lower) - len(decisions.names))]
+    if problem.model.loss.risk:
+        helpers[0] = "threshold"
+    rows = row_numbers if setup.kept is None else [row_numbers[i] for i in setup.kept]
+    names = _safe_names([*decisions.names, *helpers])
+    options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if kind == "mps" else {})
+    with _quiet(), TemporaryDirectory() as folder:
+        path = Path(folder, f"model.{kind}")
+        model = build_model(_statement(setup, excess, False, names, [f"row{each}" for each in rows]))
+        model.write(str(path), format=kind, io_options=options)
+        return path.read_bytes()
+
+
+def _safe_names(names: Sequence[str]) -> list[str]:
+    """Letters, digits and underscores only, so that no name can be read as part of the model."""
+    safe: dict[str, None] = {}
+    for name in names:
+        letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+        stem = candidate = re.sub(r"\W+", "_", letters).strip("_")[:60] or "item"
+        for number in range(2, len(names) + 2):
+            if candidate not in safe:
+                break
+            candidate = f"{stem}_{number}"
+        safe[candidate] = None
+    return list(safe)

@@ -1,0 +1,165 @@
+"""The paper's own linear program in Pyomo: a dual vector for every row and piece.
+
+It shares no reformulation with the compact program, so each tests the other.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from drocli.errors import InputError
+from drocli.model.arrays import DUAL_NORM, Floats, length
+from drocli.model.bound import Pricing
+from drocli.model.problem import Limits
+from drocli.model.trimming import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """What to write. Without `limits`, a row's distance stands for the move of its features."""
+
+    pricing: Pricing
+    rows: Rows
+    budget: float
+    limits: Limits | None
+    variable_names: Sequence[str]
+    row_names: Sequence[Any]
+
+
+def _dot(coefficients: Floats, terms: Iterable[Any]) -> Any:
+    return pyo.quicksum(
+        value * term for value, term in zip(coefficients.tolist(), terms, strict=False) if value
+    )
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def build_model(statement: Statement) -> Any:
+    _require_linear(statement.pricing)
+    return _Builder(statement).model
+
+
+def _require_linear(pricing: Pricing) -> None:
+    for block, transport in zip(pricing.blocks, pricing.transports, strict=True):
+        known_steepness = block.constant_slopes and not transport.boxed
+        power = transport.radius is None and transport.p > 1
+        if not transport.frozen and transport.curved and (power or not known_steepness):
+            cause = f"p = {transport.p:g}" if power else "the 2-norm"
+            raise InputError(
+                f"the Pyomo model is a linear program, and {cause} needs cones here.\n"
+                "Solve with the default engine (no --engine or --solver), or use p: 1 with norm: 1 or inf."
+            )
+
+
+class _Builder:
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.pricing = statement, statement.pricing
+        self.dual_norm = DUAL_NORM[self.pricing.model.transport.norm]
+        model = self.model = pyo.ConcreteModel("drotrimm")
+        self.x = self._add_decisions()
+        model.price, model.level = pyo.Var(within=pyo.NonNegativeReals), pyo.Var()
+        model.surplus = pyo.Var(statement.row_names, within=pyo.NonNegativeReals)
+        model.multiplier, model.term = pyo.VarList(), pyo.VarList()
+        model.piece, model.slope, model.norm = (
+            pyo.ConstraintList(),
+            pyo.ConstraintList(),
+            pyo.ConstraintList(),
+        )
+        if self.pricing.floored and len(self.pricing.blocks) > 1 and self.dual_norm != np.inf:
+            model.norm.add(model.price >= self.pricing.least_price(np.zeros(len(self.x))))
+        self.affine = [
+            [
+                [_dot(line, [*(self.x[j] for j in block.variables), 1.0]) for line in piece]
+                for piece in block.pieces
+            ]
+            for block in self.pricing.blocks
+        ]
+        for i, name in enumerate(statement.row_names):
+            self._add_row(i, model.surplus[name] + model.level)
+        hinges = _dot(statement.rows.cap, model.surplus.values())
+        linear = _dot(self.pricing.model.loss.linear, self.x)
+        model.certificate = pyo.Objective(expr=linear + statement.budget * model.price + model.level + hinges)
+
+    def _add_decisions(self) -> list[Any]:
+        model, decisions = self.model, self.pricing.model.decisions
+        model.decision, model.limit = pyo.Var(self.statement.variable_names), pyo.ConstraintList()
+        x = list(model.decision.values())
+        for variable, low, high, whole in zip(
+            x, decisions.lower, decisions.upper, decisions.integer, strict=True
+        ):
+            variable.domain, variable.bounds = (
+                pyo.Integers if whole else pyo.Reals,
+                (_finite(low), _finite(high)),
+            )
+        for line, rhs, equal in zip(decisions.matrix, decisions.rhs.tolist(), decisions.equal, strict=True):
+            left = _dot(line, x) if line.any() else 0 * x[0]
+            model.limit.add(left == rhs if equal else left >= rhs)
+        return x
+
+    def _variable(self, lower: float | None = None) -> Any:
+        variable = self.model.multiplier.add()
+        variable.setlb(lower)
+        return variable
+
+    def _add_row(self, i: int, cover: Any) -> None:
+        """`cover` must reach each piece's supremum over the context, less the price of getting there."""
+        if len(self.affine) == 1:
+            for k in range(len(self.affine[0])):
+                self.model.piece.add(cover >= self._outcome_part(i, 0, k) + self._feature_part(i))
+            return
+        terms = [self.model.term.add() for _ in self.affine]
+        for g, term in enumerate(terms):
+            for k in range(len(self.affine[g])):
+                self.model.piece.add(term >= self._outcome_part(i, g, k))
+        self.model.piece.add(cover >= sum(terms) + self._feature_part(i))
+
+    def _feature_part(self, i: int) -> Any:
+        limits = self.statement.limits
+        if limits is None:
+            return -float(self.statement.rows.distance[i]) * self.model.price
+        multipliers = [self._variable(None if equal else 0.0) for equal in limits.equal]
+        self._bound_norm(
+            [_dot(column, multipliers) for column in limits.matrix.T if column.any()], self.model.price
+        )
+        return _dot(-limits.needed[i], multipliers)
+
+    def _outcome_part(self, i: int, g: int, k: int) -> Any:
+        block, transport = self.pricing.blocks[g], self.pricing.transports[g]
+        *slopes, intercept = self.affine[g][k]
+        outcomes = self.statement.rows.outcomes[i, block.columns]
+        value = intercept + _dot(outcomes, slopes)
+        if transport.frozen:
+            return value
+        ceiling = self.model.price if transport.radius is None else self._variable(0.0)
+        if transport.radius is not None:
+            value += max(transport.radius, float(transport.way_in(outcomes)) ** (1 / transport.p)) * ceiling
+        if transport.curved:
+            self.model.norm.add(ceiling >= float(length(block.pieces[k, :-1, -1] * transport.scale, 2)))
+            return value
+        vector = []
+        for slope, scale, up, down in zip(
+            slopes, transport.scale.tolist(), *transport.rooms(outcomes), strict=True
+        ):
+            net = scale * slope
+            for sign, room in ((-1.0, float(up)), (1.0, float(down))):
+                if np.isfinite(room):
+                    spill = self._variable(0.0)
+                    net, value = net + sign * spill, value + room * spill
+            vector.append(self._variable())
+            self.model.slope.add(vector[-1] == net)
+        self._bound_norm(vector, ceiling)
+        return value
+
+    def _bound_norm(self, vector: list[Any], ceiling: Any) -> None:
+        summed = self.dual_norm == 1 and len(vector) > 1
+        sizes = [self._variable(0.0) if summed else ceiling for _ in vector]
+        for entry, size in zip(vector, sizes, strict=True):
+            self.model.norm.add(entry <= size)
+            self.model.norm.add(-entry <= size)
+        if summed:
+            self.model.norm.add(sum(sizes) <= ceiling)

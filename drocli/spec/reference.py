@@ -1,0 +1,77 @@
+"""The spec's schema in the forms that people and editors read."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from drocli.spec.schema import Spec
+
+
+def _schema() -> dict[str, Any]:
+    schema = Spec.model_json_schema()
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "A drotrimm spec"}
+
+
+def json_schema() -> str:
+    return json.dumps(_tidied(_schema()), indent=2, allow_nan=False) + "\n"
+
+
+def _tidied(node: Any) -> Any:
+    """Without the defaults that JSON cannot hold, and the titles that only repeat a key."""
+    if isinstance(node, list):
+        return [_tidied(each) for each in node]
+    if not isinstance(node, dict):
+        return node
+    useless = {"default"} if node.get("default") in (None, float("inf"), float("-inf")) else set()
+    useless |= set() if "$schema" in node else {"title"}
+    return {
+        "anyOf" if key == "oneOf" else key: _tidied(value)
+        for key, value in node.items()
+        if key not in useless
+    }
+
+
+def keys() -> Iterator[tuple[str, str, Any, str]]:
+    """Each key's path, the values that it takes, its default and its description."""
+    schema = _tidied(_schema())
+    definitions, described = schema["$defs"], set()
+
+    def walk(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, str, Any, str]]:
+        for name, field in section["properties"].items():
+            yield (
+                prefix + name,
+                " or ".join(dict.fromkeys(_kinds(field))),
+                field.get("default"),
+                field["description"],
+            )
+            for reference, by_name in _sections(field):
+                if (prefix + name, reference) not in described and prefix + name != "tune.alpha":
+                    described.add((prefix + name, reference))
+                    yield from walk(definitions[reference], f"{prefix}{name}.{'NAME.' * by_name}")
+
+    return walk(schema, "")
+
+
+def _sections(field: dict[str, Any], by_name: bool = False) -> Iterator[tuple[str, bool]]:
+    if "$ref" in field:
+        yield field["$ref"].rpartition("/")[2], by_name
+    for each in field.get("anyOf", []):
+        yield from _sections(each, by_name)
+    if isinstance(field.get("additionalProperties"), dict):
+        yield from _sections(field["additionalProperties"], True)
+
+
+def _kinds(field: dict[str, Any]) -> Iterator[str]:
+    for each in field.get("anyOf", []):
+        yield from _kinds(each)
+    yield from (f"`{word}`" for word in field.get("enum", [field["const"]] if "const" in field else []))
+    kind = "section" if "$ref" in field else field.get("type", "null")
+    words = {
+        "object": "map by name",
+        "array": "list",
+        "boolean": "true/false",
+        "integer": "whole number",
+        "string": "text",
+    }
+    if kind != "null":
+        yield "text" if isinstance(kind, list) else words.get(kind, kind)

@@ -1,0 +1,186 @@
+"""One decision for each row of a table of contexts, as a stream."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drocli.data.tables import Dialect, Table, stream_table
+from drocli.errors import DrotrimmError, InputError, shown
+from drocli.model.arrays import Floats
+from drocli.names import fold
+from drocli.solvers.many import CELLS_AT_ONCE
+from drocli.solvers.single_item import item_of
+from drocli.spec.loading import Request
+from drocli.spec.schema import Spec
+from drocli.workflows.candidates import caveats, falls_short, given_budget, needs_tuning
+from drocli.workflows.context_rows import ContextReader, ContextRows
+from drocli.workflows.contexts import conditioned
+from drocli.workflows.decide import decide
+from drocli.workflows.fit import Fit
+from drocli.workflows.holdout import Study, tune_across
+from drocli.workflows.job import open_job, read
+from drocli.workflows.methods import Setting
+from drocli.workflows.parallel import run_tasks
+from drocli.workflows.run import Run
+
+ROWS_READ = 1024
+ROWS_A_TASK = 32
+ROWS_A_TASK_ONE_ITEM = 256
+
+
+@dataclass(frozen=True)
+class BatchRow:
+    """`context` holds the row's own cells as text. A row that failed has only a `status` and a `message`."""
+
+    context: dict[str, str]
+    status: str
+    decision: dict[str, float] | None
+    certificate: float | None
+    excess: float | None
+    message: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    """By place in the dataset: a fit and its tuned spec, or why the group has none."""
+
+    groups: dict[int, tuple[Fit, Spec] | DrotrimmError]
+    size: int
+    solver: str | None
+
+
+class Batch:
+    """Reads the table and tunes at once; the contexts are read only as `parts` is consumed."""
+
+    def __init__(self, data: Any, request: Request, contexts: Any, run: Run) -> None:
+        if isinstance(data, str) and data == "-" and isinstance(contexts, str) and contexts == "-":
+            raise InputError(
+                "the data and the contexts cannot both come from standard input.\nSave one to a file."
+            )
+        table, keys = read(data, request.spec, run), request.spec.data
+        # The contexts are another file: only what cannot be detected carries over from the data's keys.
+        tables = stream_table(contexts, Dialect(decimal=keys.decimal, dates=keys.dates), run.warn, ROWS_READ)
+        first = next(tables)
+        self._run, self._tables = run, itertools.chain([first], tables)
+        job = self._job = open_job(table, request, run, offered=first.names)
+        self.spec = job.spec.changed(context=job.spec.context | conditioned(job))
+        if not (self.spec.features or self.spec.data.group_by):
+            raise InputError(
+                f"{first.name} shares no feature with {table.name}.\nGive its columns the same names."
+            )
+        self._reader = ContextReader(job, first)
+        self.columns = first.names
+        model = Fit(self.spec, job.dataset.features, job.dataset.series[0]).model
+        self.decisions = model.decisions.names
+        self._refuse_clashes(first)
+        most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not run.pyomo_solver else ROWS_A_TASK
+        self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, job.dataset.series))))
+        self.unreliable = False
+        self._shared = _Shared(self._groups(self._reader.read(first)), len(self.decisions), run.pyomo_solver)
+
+    def _refuse_clashes(self, first: Table) -> None:
+        own = {
+            "status",
+            "certificate",
+            "excess",
+            "message",
+            *(fold(f"decision.{name}") for name in self.decisions),
+        }
+        for name in first.names:
+            if fold(name) in own:
+                raise InputError(
+                    f"{first.name} has a column {shown(name)}, which the output adds itself.\nRename it."
+                )
+
+    def _groups(self, opening: ContextRows) -> dict[int, tuple[Fit, Spec] | DrotrimmError]:
+        dataset, spec, run = self._job.dataset, self.spec, self._run
+        all_read = len(opening.series) < ROWS_READ
+        places = sorted(set(opening.series.tolist()) - {-1}) if all_read else list(range(len(dataset.series)))
+        fits = {place: Fit(spec, dataset.features, dataset.series[place]) for place in places}
+        if not needs_tuning(spec):
+            return {place: (fit, spec) for place, fit in fits.items()}
+        like = opening.contexts.take(opening.series >= 0)
+        studies = [
+            Study([spec], dataset.features, dataset.series[p], spec.data.time is not None, like)
+            for p in places
+        ]
+        groups: dict[int, tuple[Fit, Spec] | DrotrimmError] = {}
+        for place, [chosen] in zip(places, tune_across(studies, run), strict=True):
+            groups[place] = chosen if isinstance(chosen, DrotrimmError) else (fits[place], chosen[0])
+            if not isinstance(chosen, DrotrimmError):
+                self.unreliable |= falls_short(*chosen)
+                for message in caveats(*chosen):
+                    run.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
+        run.note(
+            f"no budget was given, so it was tuned on held-out rows{', once for each group' * bool(dataset.groups)}."
+        )
+        return groups
+
+    def parts(self, skip: int = 0) -> Iterator[list[BatchRow]]:
+        """The rows in input order. Parts that end within the first `skip` rows come back unsolved."""
+        waiting: deque[list[tuple[str, ...]]] = deque()
+        far = 0
+
+        def tasks() -> Iterator[ContextRows | None]:
+            nonlocal far
+            done = 0
+            for table in self._tables:
+                cells = list(zip(*map(table.texts, self.columns), strict=True))
+                rows = self._reader.read(table) if done + len(table) > skip else None
+                far += self._reader.far(rows) if rows else 0
+                for start in range(0, len(table), self._rows_a_task):
+                    waiting.append(cells[start : start + self._rows_a_task])
+                    done += len(waiting[-1])
+                    yield rows.part(start, start + self._rows_a_task) if rows and done > skip else None
+
+        for answer in run_tasks(self._run, "Deciding", _decide_rows, self._shared, tasks()):
+            yield self._rows(waiting.popleft(), answer)
+        if far:
+            self._run.warn(
+                f"{far:,} of the contexts lie far outside the data; the nearest rows may say little."
+            )
+
+    def _rows(
+        self, cells: list[tuple[str, ...]], answer: tuple[Floats, dict[int, DrotrimmError]] | None
+    ) -> list[BatchRow]:
+        contexts = [dict(zip(self.columns, line, strict=True)) for line in cells]
+        if answer is None:
+            return [BatchRow(context, "skipped", None, None, None, "") for context in contexts]
+        numbers, errors = answer
+        return [
+            BatchRow(context, errors[row].status, None, None, None, str(errors[row]).replace("\n", " "))
+            if row in errors
+            else BatchRow(
+                context, "optimal", dict(zip(self.decisions, x, strict=True)), certificate, excess, ""
+            )
+            for row, (context, (*x, certificate, excess)) in enumerate(
+                zip(contexts, numbers.tolist(), strict=True)
+            )
+        ]
+
+
+def _decide_rows(shared: _Shared, rows: ContextRows | None) -> tuple[Floats, dict[int, DrotrimmError]] | None:
+    """For each row its decisions, certificate and excess; and the errors."""
+    if rows is None:
+        return None
+    numbers, errors = np.zeros((len(rows.series), shared.size + 2)), dict(rows.errors)
+    for place in sorted(set(rows.series.tolist()) - {-1}):
+        index, group = np.flatnonzero(rows.series == place), shared.groups[place]
+        if isinstance(group, DrotrimmError):
+            errors |= dict.fromkeys(index.tolist(), group)
+            continue
+        fit, spec = group
+        [decided] = decide(
+            fit, rows.contexts.take(index), [Setting.of(spec)], given_budget(spec), shared.solver
+        )
+        answers = decided.answers
+        numbers[index] = np.hstack([answers.x[:, 0, : shared.size], answers.certificates, decided.excesses])
+        errors |= {int(index[line]): error for line, error in answers.errors.items()}
+    return numbers, errors

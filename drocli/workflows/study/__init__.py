@@ -1,0 +1,1 @@
+"""The paper's experiments, on fresh samples from its own generators."""
