@@ -69,6 +69,9 @@ def set_up(problem: Problem, excess: float) -> Setup:
     form, rows = form_of(problem.model, radius), problem.rows
     if radius is None:
         distance = (rows.distance - rows.edge) / form.units.length**problem.model.transport.p
+        if rows.fixed:
+            # Every row travels in full whatever the adversary does, so only the excess matters.
+            distance = np.zeros(len(rows))
         return Setup(problem, form, Rows(form.starts(rows.outcomes), distance, rows.cap), None)
     # At the minimum budget only the rows tied at the edge are open to choice.
     kept = np.flatnonzero(rows.side <= 0)
@@ -153,8 +156,8 @@ def with_worst_case(
     if search is None:
         search = _holding(setup, solution.x, model.decisions.integer)
         _searched(setup, search, excess)
-    form, x = search.form, solution.x / search.form.units.variables
-    atoms = worst_case(form, setup.rows, search.plan(), x, search.least + setup.scaled(excess))
+    form = search.form
+    atoms = worst_case(form, setup.rows, search.plan(), search.last.point, search.least + setup.scaled(excess))
     if setup.kept is not None:
         atoms = replace(atoms, rows=setup.kept[atoms.rows])
     expected = float(atoms.weights @ model.loss.realised(solution.x, atoms.outcomes))

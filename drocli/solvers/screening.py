@@ -53,6 +53,10 @@ class Search:
         self._groups: Ints | None = None
 
     def solve(self, excess: float, whole: bool = False) -> Bracket:
+        self.last = self._solve(excess, whole)
+        return self.last
+
+    def _solve(self, excess: float, whole: bool) -> Bracket:
         budget = self.least + excess
         if self._merges:
             try:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length
+from drocli.model.bound import Point
 from drocli.model.problem import WorstCase
 from drocli.model.trimming import Rows
 from drocli.solvers.compact import Plan
 from drocli.solvers.form import Form
 from drocli.solvers.gains import steepest_move
+from drocli.solvers.weights import as_trimming, coupled, within_budget, without_interior_noise
 
 # Where the supremum is not attained, this share of one atom goes far away instead.
 FAR_SHARE = 1e-7
@@ -25,15 +27,18 @@ class _Shift:
 
 
 class _Atoms:
-    def __init__(self, form: Form, rows: Rows, plan: Plan, x: Floats) -> None:
+    def __init__(self, form: Form, rows: Rows, plan: Plan, point: Point) -> None:
+        x = point.x
         self.form, self.rows, self.plan, self.x = form, rows, plan, x
         self.slopes = [b.at(x)[0] * t.scale for b, t in zip(form.blocks, form.transports, strict=True)]
         self.steepness = [length(each, DUAL_NORM[form.model.transport.norm]) for each in self.slopes]
-        floor = (1e-8 if form.conic else 1e-11) * rows.cap[plan.index, None]
-        shares = [np.where(weights > floor, weights, 0.0) for weights in plan.weights]
-        self.line, self.pieces, weights = _coupled(shares, self.steepness)
+        cap = rows.cap[plan.index]
+        shares = [np.where(weights > 1e-11 * cap[:, None], weights, 0.0) for weights in plan.weights]
+        if form.conic:
+            shares = without_interior_noise(shares, cap, form.appraise(point, rows, 0.0), plan.index)
+        self.line, self.pieces, weights = coupled(shares, self.steepness)
         self.index = plan.index[self.line]
-        self.weights = _as_trimming(weights, self.line, rows.cap[plan.index])
+        self.weights = as_trimming(weights, self.line, cap)
         self.outcomes = rows.outcomes[self.index]
         self.attained = True
 
@@ -79,7 +84,7 @@ class _Atoms:
 
     def steepest_shift(self, budget: float) -> _Shift:
         """All that the trimming leaves of the budget goes the steepest way."""
-        left = max(0.0, budget - self.weights @ self.rows.distance[self.index])
+        left = max(0.0, budget - float(self.weights @ self.rows.distance[self.index]))
         norm = self.form.model.transport.norm
         best = {g: self._steepest_piece(g) for g in range(len(self.slopes))}
         tops = np.array([self.steepness[g][k] for g, k in best.items()])
@@ -105,12 +110,13 @@ class _Atoms:
         return np.all([values[g][k] >= values[g].max(axis=0) - NOISE for g, k in pieces.items()], axis=0)
 
     def spread(self, shift: _Shift, noise: float) -> None:
-        size, transport = np.abs(shift.move).max(), self.form.model.transport
-        if size == 0:
+        blocks, transport = self.form.blocks, self.form.model.transport
+        if not shift.move.any():
             return
         on = self._on(shift.pieces)
         if not on.any() or (self.form.conic and self.weights[on].sum() < 1e-7):
-            if size < noise or transport.p > 1 or transport.radius is not None:
+            gain = sum(self.slopes[g][k] @ shift.move[blocks[g].outcomes] for g, k in shift.pieces.items())
+            if gain < noise or transport.p > 1 or transport.radius is not None:
                 return
             on = self._split_off_far_atom()
         self.outcomes[on] += shift.move / self.weights[on].sum() * transport.scale
@@ -136,14 +142,22 @@ class _Atoms:
             steps = (self.outcomes - inside)[over]
             self.outcomes[over] = inside[over] + steps * (transport.radius / reach[over, None])
             return
-        left = max(0.0, budget - self.weights @ self.rows.distance[self.index])
-        spent = self.weights @ (transport.cost(self.outcomes - start) - transport.cost(inside - start))
-        if spent > left:
-            self.outcomes = inside + (self.outcomes - inside) * (left / spent)
+        self.weights = within_budget(self.weights, self.index, self.rows, budget)
+        left = budget - float(self.weights @ self.rows.distance[self.index])
+        allowed = max(0.0, left) + float(self.weights @ transport.cost(inside - start))
+        spent = float(self.weights @ transport.cost(self.outcomes - start))
+        # With p > 1 the whole budget is worth spending, so what rounding left over is spent too.
+        if spent > allowed or (transport.p > 1 and spent > 0.999 * allowed):
+            self.outcomes = transport.clip(start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p))
+        # Rows from outside the box were clipped back, so their share comes off the moves inside it.
+        way_in = allowed - max(0.0, left)
+        beyond = float(self.weights @ transport.cost(self.outcomes - start)) - way_in
+        if beyond > max(0.0, left) + NOISE * allowed and transport.norm != np.inf:
+            self.outcomes = inside + (self.outcomes - inside) * (max(0.0, left) / beyond)
 
 
-def worst_case(form: Form, rows: Rows, plan: Plan, x: Floats, budget: float) -> WorstCase:
-    atoms = _Atoms(form, rows, plan, x)
+def worst_case(form: Form, rows: Rows, plan: Plan, point: Point, budget: float) -> WorstCase:
+    atoms = _Atoms(form, rows, plan, point)
     if form.floored:
         shifts = [atoms.steepest_shift(budget)]
     else:
@@ -152,31 +166,3 @@ def worst_case(form: Form, rows: Rows, plan: Plan, x: Floats, budget: float) -> 
         atoms.spread(shift, noise=1e-7 if form.conic else 1e-11)
     atoms.keep_within(budget)
     return WorstCase(atoms.index, atoms.weights, atoms.outcomes, atoms.attained)
-
-
-def _coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
-    """Atoms as (line of the plan, piece of each block, weight), pairing the steepest pieces first."""
-    if len(shares) == 1:
-        line, piece = shares[0].nonzero()
-        return line, [piece], shares[0][line, piece]
-    kept = np.flatnonzero(np.all([each.any(axis=1) for each in shares], axis=0))
-    orders = [np.argsort(-each, kind="stable") for each in steepness]
-    ticks, ends = 2**36, []
-    for share, order in zip(shares, orders, strict=True):
-        running = share[kept][:, order].cumsum(axis=1)
-        within = np.round(running / running[:, -1:] * ticks).astype(np.int64)
-        ends.append((within + np.arange(len(kept))[:, None] * ticks).ravel())
-    cuts = np.unique(np.concatenate([[0], *ends]))
-    line = kept[cuts[:-1] // ticks]
-    pieces = [order[end.searchsorted(cuts[1:]) % len(order)] for end, order in zip(ends, orders, strict=True)]
-    return line, pieces, np.diff(cuts) / ticks * shares[0].sum(axis=1)[line]
-
-
-def _as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
-    """Correct the solver's rounding: no row above its cap, and a total of 1."""
-    given = np.bincount(line, weights, len(cap))
-    totals = np.minimum(given, cap)
-    room = (cap - totals) * (given > 0)
-    if totals.sum() < 1 < totals.sum() + room.sum():
-        totals += room * ((1 - totals.sum()) / room.sum())
-    return weights * (totals[line] / given[line] / totals.sum())

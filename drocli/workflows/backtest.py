@@ -12,6 +12,7 @@ from drocli.data.dataset import Dataset, Series
 from drocli.errors import DrotrimmError, InputError, shown, suggest
 from drocli.model.arrays import Floats
 from drocli.model.context import Contexts
+from drocli.names import Names
 from drocli.spec.loading import Request
 from drocli.spec.schema import METHODS, Spec
 from drocli.workflows.candidates import falls_short, given_budget, needs_tuning
@@ -96,7 +97,7 @@ def backtest(
 
 
 def _without_context(job: Job, run: Run) -> Spec:
-    """Each row is its own context. The spec's context only names the features, and may pick a group."""
+    """Each row is its own context. The spec's context only names the features."""
     spec = job.spec
     if spec.region or any(name in spec.context for name in spec.problem.outcomes or []):
         run.warn(
@@ -106,9 +107,7 @@ def _without_context(job: Job, run: Run) -> Spec:
         run.warn(
             "there are no features, so every method sees all the earlier rows alike. List some under features."
         )
-    return spec.changed(
-        context={name: spec.context[name] for name in spec.data.group_by if name in spec.context}, region=None
-    )
+    return spec.changed(context={}, region=None)
 
 
 def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
@@ -125,10 +124,12 @@ def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
 
 def _usable_series(job: Job, schedule: Schedule, run: Run) -> list[Series]:
     dataset, usable = job.dataset, []
+    # A spec's own context is today's, so only one given with the command narrows the backtest.
+    asked = Names((str(path[1]) for path in job.mistakes.options if path[0] == "context" and path[1:]), "column")
     picks = [
         (place, {group.shown(code) for code in extent_of(group, job.spec.context[group.name]).codes or ()})
         for place, group in enumerate(dataset.groups)
-        if group.name in job.spec.context
+        if group.name in job.spec.context and group.name in asked
     ]
     for series in dataset.series:
         if any(series.key[place] not in labels for place, labels in picks):

@@ -26,7 +26,7 @@ def marked_line(place: int) -> dict[str, Any]:
 def budget_axis(axes: Axes, excesses: list[float]) -> None:
     """Logarithmic, but with room for 0."""
     axes.set_xscale(
-        "symlog", linthresh=min((each for each in excesses if each > 0), default=1.0), linscale=0.4
+        "symlog", linthresh=min((each for each in excesses if each > 0), default=1.0), linscale=0.7
     )
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.set_xlabel("excess budget (scaled units)")

@@ -1,0 +1,94 @@
+"""Timing, and the tables and specs that the benchmarks share."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from drocli.samples import worlds
+from drocli.spec.loading import load
+from drocli.workflows.job import open_job, read
+from drocli.workflows.parallel import cores
+from drocli.workflows.run import Run
+from drocli.workflows.solve import build_case
+
+DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))
+PAPER_GRID = [0.0] + [round(step * size, 2) for size in (0.01, 0.1, 1) for step in range(1, 10)]
+PORTFOLIO = {
+    "problem": {"type": "portfolio"},
+    "context": {"z1": 1000, "z2": 0.01, "z3": 5},
+    "ambiguity": {"alpha": "log", "budget": {"excess": 0.1}},
+    "tune": {"excess": PAPER_GRID},
+}
+NEWSVENDOR = {"context": {"z": 0.44}, "ambiguity": {"alpha": "log", "budget": {"excess": 0.05}, "scale": "none"}}
+# A child's peak memory starts at its parent's, so a small process in between does the measuring.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def timed(work, repeats=3):
+    """The median time in seconds, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def process(*command, repeats=3):
+    """The median time of a whole process, and the peak memory of its largest member in MB."""
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    runs = [subprocess.run(launch, stdout=subprocess.PIPE, check=True).stdout.split() for _ in range(repeats)]
+    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    return statistics.median(float(run[0]) for run in runs), max(float(run[1]) for run in runs) / unit
+
+
+def table(features, outcomes):
+    def named(letter, columns):
+        return {letter + str(j + 1) * (columns.shape[1] > 1): each for j, each in enumerate(columns.T)}
+
+    return named("z", features) | named("y", outcomes)
+
+
+def portfolio_table(rows, seed=0):
+    return table(*worlds.portfolio(worlds.Random(seed), rows))
+
+
+def factor_returns(days, assets):
+    """Daily returns that share a market factor, and three features that move their means."""
+    random = worlds.Random(0)
+    features = random.standard_normal((days, 3))
+    market = 0.009 * random.standard_t(5, (days, 1)) * random.uniform(0.5, 1.5, assets)
+    own = random.standard_t(5, (days, assets)) * random.uniform(0.005, 0.02, assets)
+    return features, 0.0005 + market + own + features @ random.normal(0, 0.001, (3, assets))
+
+
+def save(path, columns):
+    np.savetxt(path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments="")
+    return path
+
+
+def case_of(columns, spec):
+    request, run = load(spec), Run()
+    return build_case(open_job(read(columns, request.spec, run), request, run), run)
+
+
+def agree(ours, theirs, tolerance=1e-6):
+    if abs(ours - theirs) > tolerance * abs(theirs):
+        raise SystemExit(f"The baseline solves another problem: {theirs} against {ours}.")
+
+
+def machine():
+    names = Path("/proc/cpuinfo").read_text().splitlines() if os.path.exists("/proc/cpuinfo") else []
+    name = next((line.split(": ")[1] for line in names if line.startswith("model name")), platform.processor())
+    return f"{name}, {cores()} cores, Python {platform.python_version()}"

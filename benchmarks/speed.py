@@ -1,0 +1,154 @@
+"""Speed and memory, each as a ratio to a baseline in the same run. Name benchmarks to run only those."""
+
+import json
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import baselines
+import numpy as np
+from measure import (
+    DROTRIMM,
+    NEWSVENDOR,
+    PAPER_GRID,
+    PORTFOLIO,
+    agree,
+    case_of,
+    factor_returns,
+    machine,
+    portfolio_table,
+    process,
+    save,
+    table,
+    timed,
+)
+
+import drocli
+from drocli.samples import worlds
+
+SCRATCH = tempfile.TemporaryDirectory()
+FOLDER = Path(SCRATCH.name)
+
+
+def row(work, ours, baseline, ratio, target):
+    print(f"| {work} | {ours} | {baseline} | {ratio} | {target} |", flush=True)
+
+
+def faster(work, ours, name, theirs, target):
+    row(work, f"{ours:.3g} s", f"{name}, {theirs:,.4g} s", f"{theirs / ours:,.1f}x", target)
+
+
+def command(name, data, spec, *options, repeats=3):
+    (FOLDER / "spec.yaml").write_text(json.dumps(spec))
+    return process(DROTRIMM, name, data, "--spec", FOLDER / "spec.yaml", "--quiet", *options, repeats=repeats)
+
+
+@cache
+def portfolio_file(rows):
+    return save(FOLDER / f"portfolio-{rows}.csv", portfolio_table(rows))
+
+
+def lp_seconds(columns, spec):
+    case = case_of(columns, spec)
+    baselines.papers_lp(case)
+    seconds, optimum = timed(lambda: baselines.papers_lp(case), 5)
+    agree(drocli.solve(columns, spec).certificate, optimum)
+    return seconds
+
+
+@cache
+def portfolio_lp_seconds():
+    return lp_seconds(portfolio_table(400), PORTFOLIO)
+
+
+def tune():
+    seconds, _ = command("tune", portfolio_file(400), PORTFOLIO, repeats=7)
+    theirs = 50 * len(PAPER_GRID) * portfolio_lp_seconds()
+    faster("`tune`, N = 400, 50 resamples x 28 budgets", seconds, "the paper's LP", theirs, "1,500x")
+
+
+def solve():
+    columns = portfolio_table(400)
+    seconds, result = timed(lambda: drocli.solve(columns, PORTFOLIO), 101)
+    faster("One solve, N = 400, in process", seconds, "the paper's LP", portfolio_lp_seconds(), "200x")
+    theirs, optimum = timed(lambda: baselines.rsome_model(case_of(columns, PORTFOLIO)), 1)
+    agree(result.certificate, optimum)
+    faster("The same", seconds, "RSOME", theirs, "")
+
+
+def batch():
+    contexts = save(FOLDER / "contexts.csv", {k: v for k, v in portfolio_table(2000, 1).items() if "z" in k})
+    seconds, _ = command("batch", portfolio_file(400), PORTFOLIO, "--contexts", contexts)
+    faster("`batch`, 2,000 contexts, N = 400", seconds, "the paper's LP", 2000 * portfolio_lp_seconds(), "500x")
+
+
+def wasserstein():
+    returns = factor_returns(1000, 20)[1]
+    columns = table(returns[:, :0], returns)
+    ambiguity = {"alpha": 1, "scale": "none", "budget": {"total": 0.002}, "support": {n: {"min": -1} for n in columns}}
+    spec = {"problem": {"tail": 0.05, "return_weight": 1}, "ambiguity": ambiguity}
+    baselines.skfolio_fit(returns[:50], 0.002)
+    theirs, optimum = timed(lambda: baselines.skfolio_fit(returns, 0.002))
+    inside, result = timed(lambda: drocli.solve(columns, spec), 15)
+    agree(result.certificate, optimum, 1e-4)
+    whole, _ = command("solve", save(FOLDER / "returns.csv", columns), spec, repeats=7)
+    faster("Wasserstein CVaR, 1,000 days x 20 stocks", whole, "skfolio's `fit`", theirs, "12x")
+    faster("The same, in process", inside, "skfolio's `fit`", theirs, "100x")
+
+
+def million():
+    path = portfolio_file(1_000_000)
+    theirs, _ = timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1), 5)
+    seconds, memory = command("solve", path, PORTFOLIO, repeats=5)
+    ours, baseline = f"{seconds:.3g} s, {memory:.0f} MB", f"`numpy.loadtxt`, {theirs:.3g} s"
+    row("`solve`, a million rows, from CSV", ours, baseline, f"{seconds / theirs:.2f} of its time", "at most 2; under 1 GB")
+
+
+def wide():
+    columns, spec = table(*factor_returns(5000, 500)), PORTFOLIO | {"context": {"z1": 0, "z2": -1, "z3": 1.5}}
+    seconds, result = timed(lambda: drocli.solve(columns, spec))
+    case = case_of(columns, spec)
+    theirs, optimum = timed(lambda: baselines.compact_dual(case), 1)
+    agree(result.certificate, optimum, 1e-5)
+    faster("5,000 rows x 500 assets, in process", seconds, "the compact dual on all rows", theirs, "5x")
+
+
+def newsvendor():
+    columns = table(*worlds.newsvendor(worlds.Random(0), 1000))
+    contexts = save(FOLDER / "contexts.csv", {"z": worlds.newsvendor(worlds.Random(1), 10_000)[0][:, 0]})
+    seconds, _ = command("batch", save(FOLDER / "demand.csv", columns), NEWSVENDOR, "--contexts", contexts)
+    theirs = 10_000 * lp_seconds(columns, NEWSVENDOR)
+    faster("Newsvendor `batch`, 10,000 contexts, N = 1,000", seconds, "the paper's LP", theirs, "1,000x")
+
+
+def start():
+    seconds, _ = process(DROTRIMM, "--help", repeats=15)
+    theirs, _ = process(sys.executable, "-c", "import numpy", repeats=15)
+    row("`drotrimm --help`", f"{seconds:.3g} s", f"`import numpy`, {theirs:.3g} s", f"{seconds / theirs:.2f} of its time", "at most 2")
+
+
+def growth():
+    for name, options, repeats in (("solve", [], 3), ("tune", ["--set", "tune.resamples=4"], 1)):
+        small, large = (command(name, portfolio_file(n), PORTFOLIO, *options, repeats=repeats) for n in (10**5, 10**6))
+        ours, baseline = ("{:.3g} s, {:.0f} MB".format(*each) for each in (large, small))
+        ratio = f"{large[0] / small[0]:.1f}x time, {large[1] / small[1]:.1f}x memory"
+        work = f"`{name}`, a million rows" + ", 4 resamples" * bool(options)
+        row(work, ours, f"100,000 rows, {baseline}", ratio, "at most 12x")
+
+
+def stream():
+    data, peaks = save(FOLDER / "demand.csv", table(*worlds.newsvendor(worlds.Random(0), 50))), []
+    for count in (100_000, 1_000_000):
+        contexts = save(FOLDER / "contexts.csv", {"z": np.linspace(0, 1, count)})
+        peaks.append(command("batch", data, NEWSVENDOR, "--contexts", contexts, "--method", "knn", repeats=1)[1])
+    row("`batch`, a million contexts", f"{peaks[1]:.0f} MB", f"100,000 contexts, {peaks[0]:.0f} MB", f"{peaks[1] / peaks[0]:.2f}x memory", "flat")
+
+
+BENCHMARKS = [tune, solve, batch, wasserstein, million, wide, newsvendor, start, growth, stream]
+
+if __name__ == "__main__":
+    print(f"{machine()}\n\n| Work | drotrimm | Baseline | Ratio | Target |\n|---|---|---|---|---|")
+    for benchmark in BENCHMARKS:
+        if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            benchmark()

@@ -1,0 +1,65 @@
+"""The worst case's weights, from the solver's duals: cleaned of rounding, and paired across blocks."""
+
+import numpy as np
+
+from drocli.model.arrays import Floats, Ints
+from drocli.model.bound import Appraisal
+from drocli.model.trimming import Rows
+
+# An interior-point solver leaves up to about this share of a row's weight where none belongs.
+STRAY = 1e-4
+
+
+def without_interior_noise(shares: list[Floats], cap: Floats, appraisal: Appraisal, index: Ints) -> list[Floats]:
+    """At an optimum a weight or its slack is 0, so whichever of the two is smaller is noise."""
+    surplus, cleaned = appraisal.surplus[index], []
+    for share, values in zip(shares, appraisal.pieces, strict=True):
+        slack = (values.max(axis=0) - values)[:, index].T + np.maximum(-surplus, 0.0)[:, None]
+        share = np.where(share < cap[:, None] * np.minimum(slack, STRAY), 0.0, share)
+        filled = share.sum(axis=1) / cap
+        full = 1 - filled < np.minimum(surplus, STRAY)
+        share[full] /= filled[full, None]
+        cleaned.append(share)
+    return cleaned
+
+
+def coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
+    """Atoms as (line of the plan, piece of each block, weight), pairing the steepest pieces first."""
+    if len(shares) == 1:
+        line, piece = shares[0].nonzero()
+        return line, [piece], shares[0][line, piece]
+    kept = np.flatnonzero(np.all([each.any(axis=1) for each in shares], axis=0))
+    orders = [np.argsort(-each, kind="stable") for each in steepness]
+    ticks, ends = 2**36, []
+    for share, order in zip(shares, orders, strict=True):
+        running = share[kept][:, order].cumsum(axis=1)
+        within = np.round(running / running[:, -1:] * ticks).astype(np.int64)
+        ends.append((within + np.arange(len(kept))[:, None] * ticks).ravel())
+    cuts = np.unique(np.concatenate([[0], *ends]))
+    line = kept[cuts[:-1] // ticks]
+    pieces = [order[end.searchsorted(cuts[1:]) % len(order)] for end, order in zip(ends, orders, strict=True)]
+    return line, pieces, np.diff(cuts) / ticks * shares[0].sum(axis=1)[line]
+
+
+def as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
+    """Correct the solver's rounding: no row above its cap, and a total of 1."""
+    given = np.bincount(line, weights, len(cap))
+    totals = np.minimum(given, cap)
+    room = (cap - totals) * (given > 0)
+    partial = totals * (room > STRAY * cap)
+    if totals.sum() < 1 < totals.sum() + room.sum():
+        totals += room * ((1 - totals.sum()) / room.sum())
+    elif 0 < totals.sum() - 1 < partial.sum():
+        totals -= partial * ((totals.sum() - 1) / partial.sum())
+    return weights * (totals[line] / given[line] / totals.sum())
+
+
+def within_budget(weights: Floats, index: Ints, rows: Rows, budget: float) -> Floats:
+    """If rounding made the trimming itself cost too much, lean it towards its own nearer rows."""
+    over = weights @ rows.distance[index] - budget
+    if over <= 0:
+        return weights
+    used, line = np.unique(index, return_inverse=True)
+    nearer = weights * (rows.take(used).nearest / np.bincount(line, weights))[line]
+    saved = (weights - nearer) @ rows.distance[index]
+    return weights + (nearer - weights) * (over / saved) if saved > 1e3 * over else weights

@@ -1,0 +1,71 @@
+"""Seeded random problems over the whole range of specs."""
+
+import numpy as np
+
+
+def pick(random, *options):
+    return options[random.integers(len(options))]
+
+
+def random_table(random, rows, outcomes):
+    z = random.normal(size=(rows, 2))
+    y = 20 + 4 * z[:, :1] + random.uniform(1, 8, outcomes) * random.normal(size=(rows, outcomes))
+    if random.random() < 0.4:
+        z, y = z.round(0), y.round(0)
+    table = {"a": z[:, 0], "b": 100 * z[:, 1], "kind": random.choice(["u", "v", "w"], rows).tolist()}
+    table["kind"][:3] = ["u", "v", "w"]
+    return table | {f"y{j + 1}": y[:, j] for j in range(outcomes)}
+
+
+def random_problem(random, kind, names, whole):
+    problem = {"type": kind, "outcomes": names}
+    if kind == "newsvendor":
+        problem |= {"holding": pick(random, 1, 0.3, 12), "backorder": {n: pick(random, 1, 4, 9) for n in names}}
+        limit = " + ".join(names) + f" <= {17.3 * len(names)}"
+        return problem | pick(random, {}, {}, {"min": 45}, {"max": 19.5}, {"constraints": [limit]}) | {"integer": whole}
+    if kind == "portfolio":
+        problem |= {"tail": pick(random, 0.05, 0.5, 1), "return_weight": pick(random, 0, 0.1, 1)}
+        trading = {"previous": {"y1": 1}, "trading_cost": 0.5, "max_turnover": 0.9}
+        discrete = pick(random, {"max_holdings": 1}, {"min_position": 0.3, "min": -0.4}) if whole else {}
+        return problem | pick(random, {}, {"min": -0.3}, trading) | discrete
+    losses = (
+        "max(5*(s - y1), 2*(y1 - s), 3*(y1 - s) - 10) - 0.5*y1 + abs(t - 2)",
+        "max(0, 50 - s*y1/10 - t*y2/10) + s + 2*t",
+        "3*s - 5*min(s, y1) + abs(y2 - t)",
+        "max(y1 + y2 - s, 0) * 4 + s + abs(y2 - t)",
+    )
+    decisions = {"s": {"min": 0, "max": 60, "integer": whole}, "t": {"min": 0, "max": 30}}
+    return problem | {"decisions": decisions, "loss": pick(random, *losses)}
+
+
+def random_case(seed, linear=False, rows=None):
+    """A table and a spec. With `linear`, the paper's linear program covers it."""
+    random = np.random.default_rng(seed)
+    kind = pick(random, "newsvendor", "portfolio", "custom")
+    count = {"newsvendor": pick(random, 1, 1, 2, 3), "portfolio": pick(random, 2, 4), "custom": 2}[kind]
+    names = [f"y{j + 1}" for j in range(count)]
+    table = random_table(random, rows or int(random.integers(6, 40)), count)
+    contexts = ({"a": 0.3, "b": -20}, {"a": {"min": 0}, "kind": ["u", "v"]}, {"kind": "u"}, {"a": 1, "kind": "v"}, {})
+    spec = {
+        "problem": random_problem(random, kind, names, whole=bool(random.random() < 0.2)),
+        "context": dict(pick(random, *contexts)),
+        "method": pick(random, *["drotrimm"] * 6, "knn", "knn-dro", "knn-robust"),
+        "ambiguity": {
+            "p": 1 if linear else pick(random, 1, 1, 1.3, 2, 2, 3),
+            "norm": pick(random, 1, 1, "inf", *([] if linear else [2, 2])),
+            "alpha": pick(random, "auto", "sqrt", 0, 0.37, 1, {"kernel": {"shape": "gaussian", "bandwidth": 0.8}}),
+            "budget": {"excess": pick(random, 0, 0.001, 0.05, 0.4, 5)},
+            "scale": pick(random, "standard", "standard", "none", {"y1": 2.5}),
+        },
+    }
+    extra = pick(random, "", "", "", "support", "event", "region")
+    if extra == "support":
+        ends = {name: {"min": table[name].min() - 1, "max": table[name].max() + 3} for name in names}
+        spec["ambiguity"]["support"] = {name: pick(random, each, {"min": each["min"]}) for name, each in ends.items()}
+    elif extra == "event":
+        spec["context"]["y1"] = pick(random, {"min": 21}, {"min": 15, "max": 22})
+    elif extra == "region":
+        ball = {"ball": {"center": {"a": 0.5, "b": -20}, "radius": 1.5}}
+        polytope = {"constraints": ["a + b/100 <= 0.9", "b >= -70"]}
+        spec["region"] = pick(random, ball, polytope, ball | polytope)
+    return table, spec
