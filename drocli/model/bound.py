@@ -79,7 +79,7 @@ class Pricing:
             if gains is not None:
                 values += gains
             pieces.append(values)
-            surplus += values.max(axis=0)
+            surplus += np.maximum(*values) if len(values) == 2 else values.max(axis=0)
         if rows.fixed:
             point = replace(point, level=float(surplus.min()) - 1.0)
         surplus -= point.level

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drocli.errors import SolverError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.compact import CompactProgram, Plan
 from drocli.solvers.form import Form
+from drocli.solvers.highs import solve_primal
 from drocli.solvers.program import NoOptimum
 
 FIRST_MASS = 1.3
 OPEN_SHARE = 0.2
+HEAVY = 20
 SETTLED = 1e-11
 
 
@@ -50,8 +53,8 @@ def switch_margins(values: Floats) -> Floats:
 class WorkingSet:
     """Keeps its rows and its basis from one budget to the next. A `guess` only saves time."""
 
-    def __init__(self, form: Form, rows: Rows, guess: Point | None = None) -> None:
-        self.form, self.rows = form, rows
+    def __init__(self, form: Form, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE) -> None:
+        self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
         self._lazy_pairs = guess is not None
         if guess is None:
@@ -68,11 +71,14 @@ class WorkingSet:
         while True:
             try:
                 point, lower = self.compact.solve(budget, whole)
-            except NoOptimum:
+            except (NoOptimum, SolverError) as error:
                 # Rows or pieces left out may be what bounds the cost.
-                if not self._add_everything():
-                    raise
-                continue
+                if self._add_everything():
+                    continue
+                if isinstance(error, SolverError) and not self.form.conic:
+                    # The dual simplex can stall where there is no optimum; the primal then says so.
+                    solve_primal(self.compact.program)
+                raise
             appraisal = self.form.appraise(point, self.rows, budget)
             bracket = Bracket(appraisal.point, appraisal.upper, lower)
             if bracket.settled or not self._grow(appraisal):
@@ -88,9 +94,12 @@ class WorkingSet:
                 self.compact.open(g, index)
             return
         self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in appraisal.pieces]))
-        count = int(OPEN_SHARE * len(index))
+        count, cap = int(self._open_share * len(index)), self.rows.cap[index]
+        # A heavy row held to one piece could leave the program with no optimum.
+        light = cap < HEAVY * self.rows.cap.min()
         for g, values in enumerate(appraisal.pieces):
-            self.compact.open(g, index[switch_margins(values[:, index]).argsort(kind="stable")[:count]])
+            margins = switch_margins(values[:, index])
+            self.compact.open(g, index[np.where(light, margins, -1.0).argsort(kind="stable")[: max(count, (~light).sum())]])
 
     def _grow(self, appraisal: Appraisal) -> bool:
         compact, surplus = self.compact, appraisal.surplus

@@ -1,0 +1,56 @@
+"""Cutting planes, to sharpen a guess: a cut is one pass over the rows, and the program stays tiny."""
+
+import numpy as np
+
+from drocli.model.bound import Appraisal, Point
+from drocli.model.trimming import Rows
+from drocli.solvers.conic import InteriorPoint
+from drocli.solvers.form import Form
+from drocli.solvers.gains import gain_rates
+from drocli.solvers.highs import DualSimplex
+from drocli.solvers.program import Program
+
+CUTS_A_VARIABLE = 14
+MOST_CUTS = 500
+# Cutting close to the best point so far, not at the program's own optimum, damps its swings.
+STEP = 0.25
+REACH = 0.25
+
+
+def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: float) -> Point:
+    program = form.head.copy()
+    for j, value in enumerate([*start.x, start.price, start.level]):
+        reach = REACH * max(abs(value), 1 / np.sqrt(form.size))
+        program.lower[j], program.upper[j] = max(program.lower[j], value - reach), min(program.upper[j], value + reach)
+    program.cost[form.price] = budget
+    hinges = program.variable(cost=1.0)
+    backend = InteriorPoint(program) if form.conic else DualSimplex(program)
+    best = trial = form.appraise(start, rows, budget)
+    for _ in range(min(MOST_CUTS, CUTS_A_VARIABLE * (form.size + 2))):
+        _add_cut(program, hinges, form, rows, trial)
+        optimum, near = backend.solve(), best.point
+        if best.upper - optimum.bound < tolerance:
+            break
+        here = np.array([*near.x, near.price, near.level])
+        trial = form.appraise(form.point(here + STEP * (optimum.values[: len(here)] - here)), rows, budget)
+        best = trial if trial.upper < best.upper else best
+    return best.point
+
+
+def _add_cut(program: Program, hinges: int, form: Form, rows: Rows, at: Appraisal) -> None:
+    """The sum of the hinges is at least what these rows, on these pieces, add up to."""
+    weights = rows.cap * (at.surplus > 0)
+    line, constant = np.zeros(len(program.cost)), 0.0
+    line[[hinges, form.price, form.level]] = 1.0, weights @ rows.distance, weights.sum()
+    for g, (block, values) in enumerate(zip(form.blocks, at.pieces, strict=True)):
+        top, left = values.max(axis=0), weights
+        for k, piece in enumerate(block.pieces):
+            share = left * (values[k] == top) if k < len(values) - 1 else left
+            left, total = left - share, share.sum()
+            sums = np.append(share @ rows.outcomes[:, block.columns], total)
+            terms = sums @ piece
+            line[block.variables] -= terms[:-1]
+            constant += terms[-1]
+            if form.gains[g] and len(form.gains[g][k].variables) and total > 0:
+                line[form.gains[g][k].variables] -= total * gain_rates(form.transports[g], sums[None, :-1] / total)[0]
+    program.put_matrix(program.rows(np.array([constant])), np.arange(len(line)), line[None])

@@ -1,0 +1,63 @@
+"""Rows merged into groups that play the same part in a solution.
+
+A merged row is its members' mean, so by convexity the merged program is a lower bound.
+"""
+
+import numpy as np
+
+from drocli.model.arrays import Floats, Ints
+from drocli.model.bound import Appraisal
+from drocli.model.trimming import Rows
+from drocli.solvers.working_set import switch_margins
+
+# The golden ratio's fractional part, in 32 bits.
+GOLDEN = 0x9E3779B9
+
+
+def one_in(stride: int, count: int) -> Ints:
+    """One place from each run of `stride`, at offsets that no weekly pattern can follow."""
+    runs = np.arange(count // stride)
+    return runs * stride + ((runs * GOLDEN & 0xFFFFFFFF) * stride >> 32)
+
+
+def unsure(appraisal: Appraisal, count: int) -> Ints:
+    """About `count` rows: those nearest to entering, leaving or changing piece."""
+    margin = np.abs(appraisal.surplus)
+    active = np.flatnonzero(appraisal.surplus > 0)
+    for values in appraisal.pieces:
+        margin[active] = np.minimum(margin[active], switch_margins(values.take(active, axis=1)))
+    stride = max(1, count // 100)
+    sample = margin[one_in(stride, len(margin))]
+    place = min(count // stride, len(sample) - 1)
+    near = np.flatnonzero(margin <= np.partition(sample, place)[place])
+    return near if len(near) <= 2 * count else near[margin[near].argsort(kind="stable")[:count]]
+
+
+def refined(groups: Ints, appraisal: Appraisal, alone: Ints) -> Ints:
+    """Split each group by its rows' pieces, with rows outside the trimming apart, and number afresh."""
+    active = np.flatnonzero(appraisal.surplus > 0)
+    state, states = np.zeros(len(active), dtype=np.intp), 1
+    for values in appraisal.pieces:
+        state, states = state * len(values) + values.take(active, axis=1).argmax(axis=0), states * len(values)
+    keys = groups * (states + 1)
+    keys[active] += state + 1
+    keys[alone] = keys.max() + 1 + np.arange(len(alone))
+    used = np.zeros(keys.max() + 1, dtype=bool)
+    used[keys] = True
+    return (used.cumsum() - 1).take(keys)
+
+
+def merged(rows: Rows, groups: Ints) -> Rows:
+    cap = np.bincount(groups, rows.cap).astype(float)
+    # Most rows lie in one group far outside the trimming; a product sums them faster than a count.
+    largest = int(cap.argmax())
+    bulk = groups == largest
+    rest = np.flatnonzero(~bulk)
+    bulk_cap, rest_groups, rest_cap = rows.cap * bulk, groups[rest], rows.cap[rest]
+
+    def mean(column: Floats) -> Floats:
+        sums = np.bincount(rest_groups, rest_cap * column[rest], len(cap)).astype(float)
+        sums[largest] = bulk_cap @ column
+        return sums / cap
+
+    return Rows(np.array([mean(column) for column in rows.outcomes.T]).T, mean(rows.distance), cap)
