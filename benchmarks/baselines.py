@@ -1,10 +1,9 @@
 """What drotrimm is measured against. Each function solves once and returns the optimum."""
 
-import highspy
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse
 
+from drocli.solvers.compact import CompactProgram
 from drocli.solvers.engine import set_up
 from drocli.solvers.paper_engine import paper_statement
 from drocli.solvers.paper_model import build_model
@@ -18,16 +17,12 @@ def papers_lp(case):
     return pyo.value(model.certificate) * setup.form.units.cost
 
 
-def _portfolio_parts(case):
-    problem = case.posed.problem
-    return problem.rows, problem.model.transport.scale, problem.model.loss.risk
-
-
 def rsome_model(case):
     """The same portfolio as an event-wise ambiguity set, with a scenario for each row."""
     from rsome import E, dro, norm
 
-    rows, scale, risk = _portfolio_parts(case)
+    problem = case.posed.problem
+    rows, scale, risk = problem.rows, problem.model.transport.scale, problem.model.loss.risk
     model = dro.Model(len(rows))
     returns, travel = model.rvar(len(scale)), model.rvar()
     ambiguity = model.ambiguity()
@@ -57,35 +52,10 @@ def skfolio_fit(returns, radius):
 
 
 def compact_dual(case):
-    """The compact LP's dual on all rows, as arrays, with presolve off.
-
-    Its columns are each row's weight on each piece, each asset's move, and the weights' total.
-    """
-    rows, scale, risk = _portfolio_parts(case)
-    count, assets = rows.outcomes.shape
-    flat, steep = risk.return_weight, risk.return_weight + 1 / risk.tail
-    ones, each = np.ones((1, count)), sparse.eye_array(count)
-    matrix = sparse.block_array(
-        [
-            [flat * rows.outcomes.T, steep * rows.outcomes.T, sparse.diags_array(-steep * scale), np.ones((assets, 1))],
-            [None, ones, None, None],
-            [ones, ones, None, None],
-            [rows.distance[None], rows.distance[None], np.ones((1, assets)), None],
-            [each, each, None, None],
-        ],
-        format="csc",
-    )
-    lp = highspy.HighsLp()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_ = np.append(np.zeros(2 * count + assets), -1.0)
-    lp.col_lower_ = np.append(np.zeros(2 * count + assets), -np.inf)
-    lp.col_upper_ = np.full(lp.num_col_, np.inf)
-    lp.row_lower_ = np.concatenate([np.full(assets, -np.inf), [risk.tail, 1], np.full(count + 1, -np.inf)])
-    lp.row_upper_ = np.concatenate([np.zeros(assets), [risk.tail, 1, case.budget.total], rows.cap])
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("presolve", "off")
-    highs.passModel(lp)
-    highs.run()
-    return -highs.getObjectiveValue()
+    """The compact LP's dual with every row in it, scaled and passed to HiGHS just as drotrimm does."""
+    setup = set_up(case.posed.problem, case.above_minimum)
+    program, every = CompactProgram(setup.form, setup.rows), np.arange(len(setup.rows))
+    program.add(every)
+    program.open(0, every)
+    _, optimum = program.solve(setup.rows.below_edge + setup.scaled(case.above_minimum), whole=False)
+    return optimum * setup.form.units.cost

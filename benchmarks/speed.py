@@ -1,5 +1,6 @@
 """Speed and memory, each as a ratio to a baseline in the same run. Name benchmarks to run only those."""
 
+import compileall
 import json
 import sys
 import tempfile
@@ -148,6 +149,8 @@ def stream():
 BENCHMARKS = [tune, solve, batch, wasserstein, million, wide, newsvendor, start, growth, stream]
 
 if __name__ == "__main__":
+    # An installed package has its bytecode; a checkout may not.
+    compileall.compile_dir(drocli.__path__[0], quiet=1)
     print(f"{machine()}\n\n| Work | drotrimm | Baseline | Ratio | Target |\n|---|---|---|---|---|")
     for benchmark in BENCHMARKS:
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:

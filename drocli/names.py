@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from drocli.errors import InputError, shown, suggest
 
@@ -15,6 +16,7 @@ def trim(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip().strip("\u200c\u200d")
 
 
+@lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """The key under which names and categories match."""
     return " ".join(trim(trim(text).casefold()).split())

@@ -26,7 +26,8 @@ def deviation(column: Floats) -> float:
     """The population standard deviation, exactly 0 for a constant column."""
     if column[0] == column[-1] and column.min() == column.max():
         return 0.0
-    return float(column.std())
+    centred = column - column.sum() / len(column)
+    return float(np.sqrt(np.square(centred, out=centred).sum() / len(column)))
 
 
 def reciprocal(values: Floats) -> Floats:

@@ -14,9 +14,10 @@ MASS_ROUNDING = 1e-12
 
 def edge_distance(distance: Floats, cap: Floats) -> float:
     """The distance at which the nearest rows, each at its cap, reach a total weight of 1."""
-    enough = min(len(cap), int(np.ceil((1 - MASS_ROUNDING) / cap.min())))
+    lightest = cap.min()
+    enough = min(len(cap), int(np.ceil((1 - MASS_ROUNDING) / lightest)))
     bound = np.partition(distance, enough - 1)[enough - 1]
-    if cap.min() == cap.max():
+    if lightest == cap.max():
         return float(bound)
     near = np.flatnonzero(distance <= bound)
     near = near[np.argsort(distance[near])]

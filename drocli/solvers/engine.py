@@ -7,6 +7,7 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.bound import Point
 from drocli.model.problem import Problem, Solution
 from drocli.model.trimming import Rows
 from drocli.solvers.conflicts import explain
@@ -21,6 +22,8 @@ CONIC_TOLERANCE = 1e-5
 # A certificate near 0 is judged against this share of the loss's natural size.
 SMALL_COST = 1e-2
 LEAP = 4
+# The last optimum found on each form, which a run of like problems passes along.
+Hints = dict[Form, Point]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,21 +90,23 @@ def tidy(x: Floats, units: Floats | float) -> Floats:
     return np.where(np.abs(x - neat) <= 1e-13 * np.maximum(np.abs(x), units), neat, x) + 0.0
 
 
-def solve_along(problem: Problem, excesses: Sequence[float]) -> list[Solution]:
+def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None = None) -> list[Solution]:
     """A solution, without its worst case, for each budget. Rows and basis carry over between them."""
     solutions: dict[float, Solution] = {}
-    budgets = sorted(set(excesses))
+    budgets, hints = sorted(set(excesses)), {} if hints is None else hints
     for excess in [each for each in budgets if problem.radius(each) is not None]:
         setup = set_up(problem, excess)
         solutions[excess] = setup.solution(_searched(setup, Search(setup.form, setup.rows), excess))
     if moving := [each for each in budgets if each not in solutions]:
-        solutions |= _solve_path(set_up(problem, moving[0]), moving)
+        setup = set_up(problem, moving[0])
+        search = Search(setup.form, setup.rows, hints.get(setup.form))
+        solutions |= _solve_path(setup, search, moving)
+        hints[setup.form] = search.last.point
     return [solutions[excess] for excess in excesses]
 
 
-def _solve_path(setup: Setup, budgets: list[float]) -> dict[float, Solution]:
+def _solve_path(setup: Setup, search: Search, budgets: list[float]) -> dict[float, Solution]:
     """The optimum is concave in the budget, so a point that is optimal at two is optimal between them."""
-    search = Search(setup.form, setup.rows)
     *rest, largest = budgets
     last = _searched(setup, search, largest)
     solutions = {largest: setup.solution(last)}

@@ -81,7 +81,8 @@ def _separable_gain(
         added = program.rows(constants[rising])
         program.put_matrix(added, block.variables, -rates[rising])
         program.put(added, price, 1.0)
-        program.put(added[np.isin(rising, bounded)], spill[can_rise[bounded]], 1.0)
+        spilling = can_rise[bounded]
+        program.put(added[rising.searchsorted(bounded[spilling])], spill[spilling], 1.0)
         rows.append(added)
         outcomes.append(rising)
         signs.append(np.full(len(rising), sign))

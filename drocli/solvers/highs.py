@@ -18,7 +18,9 @@ OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-DUAL_OPTIONS = {"presolve": "off"}
+# The program is scaled already, and Devex pricing halves the time on wide ones.
+DUAL_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strategy": -1}
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
 
 
@@ -38,10 +40,13 @@ def _new_highs(options: dict[str, Any]) -> Any:
 
 def _run(highs: Any) -> None:
     failed = highs.run() == highspy.HighsStatus.kError
-    if failed or highs.getModelStatus() != Status.kOptimal:
-        # A kept basis can go stale numerically, so only a cold start is believed.
-        highs.clearSolver()
-        failed = highs.run() == highspy.HighsStatus.kError
+    if not failed and highs.getModelStatus() == Status.kOptimal:
+        return
+    # A kept basis can go stale numerically, so only a cold start is believed.
+    highs.clearSolver()
+    for name, value in CAREFUL_OPTIONS.items():
+        _checked(highs.setOptionValue(name, value))
+    failed = highs.run() == highspy.HighsStatus.kError
     status = highs.getModelStatus()
     if status in NO_OPTIMUM:
         raise NoOptimum

@@ -37,16 +37,17 @@ class Answers:
 def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None = None) -> Answers:
     """With a `solver`, each is solved as the paper's own model, through Pyomo."""
     model = problems[0].model
-    answers = Answers.blank(*excesses.shape, len(model.decisions.lower))
+    answers = Answers.blank(len(problems), excesses.shape[1], len(model.decisions.lower))
     if solver is None and (item := item_of(model)):
         _solve_items(item, problems, excesses, answers)
+    hints: engine.Hints = {}
     for place in np.flatnonzero(np.isnan(answers.certificates).any(axis=1)).tolist():
         try:
             problem, budgets = problems[place], excesses[place].tolist()
             solutions = (
                 [solve_one(problem, each, solver) for each in budgets]
                 if solver
-                else engine.solve_along(problem, budgets)
+                else engine.solve_along(problem, budgets, hints)
             )
         except DrotrimmError as error:
             answers.errors[place] = error.with_traceback(None)

@@ -52,7 +52,8 @@ def sizes_from_limits(decisions: Decisions) -> Floats:
     """The size of each variable as its equations, else its other limits, suggest; 1 if none does."""
     weights = np.abs(decisions.matrix)
     reach = np.divide(np.abs(decisions.rhs)[:, None], weights, out=np.zeros_like(weights), where=weights > 0)
-    bounds = np.abs(np.nan_to_num([decisions.lower, decisions.upper], posinf=0, neginf=0)).max(axis=0)
+    ends = np.abs([decisions.lower, decisions.upper])
+    bounds = np.where(ends < np.inf, ends, 0.0).max(axis=0)
     limits = np.vstack([reach, bounds])
     tightest = np.where(limits > 0, limits, np.inf).min(axis=0)
     equations = reach[decisions.equal].max(axis=0, initial=0.0)

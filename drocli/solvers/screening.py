@@ -37,10 +37,13 @@ def thinned(rows: Rows) -> Rows:
 
 
 class Search:
-    """Finds the optimum at each excess, keeping whatever speeds up the next one."""
+    """Finds the optimum at each excess, keeping whatever speeds up the next one.
 
-    def __init__(self, form: Form, rows: Rows) -> None:
-        self.form, self.rows = form, rows
+    A `hint`, the optimum of a like problem, picks the first rows of a small one.
+    """
+
+    def __init__(self, form: Form, rows: Rows, hint: Point | None = None) -> None:
+        self.form, self.rows, self._hint = form, rows, hint
         self.least = rows.edge + rows.below_edge
         mass = self._mass = min(len(rows), len(rows) / float(rows.cap.sum()))
         large = mass * len(form.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
@@ -67,11 +70,11 @@ class Search:
             except NoOptimum:
                 # The rows merged away may be what bounds the cost.
                 self._merges, self._working, self._groups = False, None, None
-        if self._working is None:
-            guess = None
+        if self._working is None and self._coarse:
             with suppress(NoOptimum, SolverError):
-                guess = self._coarse.guess(excess) if self._coarse else None
-            self._working = WorkingSet(self.form, self.rows, guess)
+                self._working = WorkingSet(self.form, self.rows, self._coarse.guess(excess))
+        if self._working is None:
+            self._working = WorkingSet(self.form, self.rows, self._hint, open_share=1.0)
         if whole:
             # The relaxation finds most of the rows that matter, far more cheaply.
             self._working.solve(budget)

@@ -13,7 +13,7 @@ from drocli.solvers.form import Form
 from drocli.solvers.highs import solve_primal
 from drocli.solvers.program import NoOptimum
 
-FIRST_MASS = 1.3
+FIRST_MASS = 1.5
 OPEN_SHARE = 0.2
 HEAVY = 20
 SETTLED = 1e-11
@@ -56,7 +56,7 @@ class WorkingSet:
     def __init__(self, form: Form, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE) -> None:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
-        self._lazy_pairs = guess is not None
+        self._lazy_pairs = guess is not None and open_share < 1
         if guess is None:
             self._add(first_by(rows.distance, rows.cap, FIRST_MASS), None)
         else:

@@ -86,7 +86,8 @@ class ArrayColumn(Column):
         if values.dtype.kind == "M":
             self.stored_dates = values.astype("datetime64[s]")
         else:
-            self.stored_numbers = values.astype(np.float64)
+            self.stored_numbers = values.astype(np.float64, copy=False)
+            self.is_numeric = True
 
     def __len__(self) -> int:
         return len(self._values)

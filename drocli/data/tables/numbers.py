@@ -152,6 +152,8 @@ def _unstored(column: Column) -> tuple[Column, list[int]]:
 
 
 def read_numbers(column: Column, position: int, conventions: Conventions) -> Cells:
+    if column.stored_numbers is not None and np.isfinite(column.stored_numbers).all():
+        return Cells(column.stored_numbers.copy(), np.zeros(len(column), bool), np.zeros(len(column), bool))
     written, rows = _unstored(column)
     values, mark = _bare_values(written, position, conventions)
     if column.stored_numbers is not None:
