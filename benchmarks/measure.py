@@ -25,7 +25,10 @@ PORTFOLIO = {
     "ambiguity": {"alpha": "log", "budget": {"excess": 0.1}},
     "tune": {"excess": PAPER_GRID},
 }
-NEWSVENDOR = {"context": {"z": 0.44}, "ambiguity": {"alpha": "log", "budget": {"excess": 0.05}, "scale": "none"}}
+NEWSVENDOR = {
+    "context": {"z": 0.44},
+    "ambiguity": {"alpha": "log", "budget": {"excess": 0.05}, "scale": "none"},
+}
 # A child's peak memory starts at its parent's, so a small process in between does the measuring.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -74,7 +77,9 @@ def factor_returns(days, assets):
 
 
 def save(path, columns):
-    np.savetxt(path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments="")
+    np.savetxt(
+        path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments=""
+    )
     return path
 
 
@@ -90,5 +95,7 @@ def agree(ours, theirs, tolerance=1e-6):
 
 def machine():
     names = Path("/proc/cpuinfo").read_text().splitlines() if os.path.exists("/proc/cpuinfo") else []
-    name = next((line.split(": ")[1] for line in names if line.startswith("model name")), platform.processor())
+    name = next(
+        (line.split(": ")[1] for line in names if line.startswith("model name")), platform.processor()
+    )
     return f"{name}, {cores()} cores, Python {platform.python_version()}"

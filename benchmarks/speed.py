@@ -81,13 +81,20 @@ def solve():
 def batch():
     contexts = save(FOLDER / "contexts.csv", {k: v for k, v in portfolio_table(2000, 1).items() if "z" in k})
     seconds, _ = command("batch", portfolio_file(400), PORTFOLIO, "--contexts", contexts)
-    faster("`batch`, 2,000 contexts, N = 400", seconds, "the paper's LP", 2000 * portfolio_lp_seconds(), "500x")
+    faster(
+        "`batch`, 2,000 contexts, N = 400", seconds, "the paper's LP", 2000 * portfolio_lp_seconds(), "500x"
+    )
 
 
 def wasserstein():
     returns = factor_returns(1000, 20)[1]
     columns = table(returns[:, :0], returns)
-    ambiguity = {"alpha": 1, "scale": "none", "budget": {"total": 0.002}, "support": {n: {"min": -1} for n in columns}}
+    ambiguity = {
+        "alpha": 1,
+        "scale": "none",
+        "budget": {"total": 0.002},
+        "support": {n: {"min": -1} for n in columns},
+    }
     spec = {"problem": {"tail": 0.05, "return_weight": 1}, "ambiguity": ambiguity}
     baselines.skfolio_fit(returns[:50], 0.002)
     theirs, optimum = timed(lambda: baselines.skfolio_fit(returns, 0.002))
@@ -103,7 +110,13 @@ def million():
     theirs, _ = timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1), 5)
     seconds, memory = command("solve", path, PORTFOLIO, repeats=5)
     ours, baseline = f"{seconds:.3g} s, {memory:.0f} MB", f"`numpy.loadtxt`, {theirs:.3g} s"
-    row("`solve`, a million rows, from CSV", ours, baseline, f"{seconds / theirs:.2f} of its time", "at most 2; under 1 GB")
+    row(
+        "`solve`, a million rows, from CSV",
+        ours,
+        baseline,
+        f"{seconds / theirs:.2f} of its time",
+        "at most 2; under 1 GB",
+    )
 
 
 def wide():
@@ -126,12 +139,20 @@ def newsvendor():
 def start():
     seconds, _ = process(DROTRIMM, "--help", repeats=15)
     theirs, _ = process(sys.executable, "-c", "import numpy", repeats=15)
-    row("`drotrimm --help`", f"{seconds:.3g} s", f"`import numpy`, {theirs:.3g} s", f"{seconds / theirs:.2f} of its time", "at most 2")
+    row(
+        "`drotrimm --help`",
+        f"{seconds:.3g} s",
+        f"`import numpy`, {theirs:.3g} s",
+        f"{seconds / theirs:.2f} of its time",
+        "at most 2",
+    )
 
 
 def growth():
     for name, options, repeats in (("solve", [], 3), ("tune", ["--set", "tune.resamples=4"], 1)):
-        small, large = (command(name, portfolio_file(n), PORTFOLIO, *options, repeats=repeats) for n in (10**5, 10**6))
+        small, large = (
+            command(name, portfolio_file(n), PORTFOLIO, *options, repeats=repeats) for n in (10**5, 10**6)
+        )
         ours, baseline = ("{:.3g} s, {:.0f} MB".format(*each) for each in (large, small))
         ratio = f"{large[0] / small[0]:.1f}x time, {large[1] / small[1]:.1f}x memory"
         work = f"`{name}`, a million rows" + ", 4 resamples" * bool(options)
@@ -142,8 +163,16 @@ def stream():
     data, peaks = save(FOLDER / "demand.csv", table(*worlds.newsvendor(worlds.Random(0), 50))), []
     for count in (100_000, 1_000_000):
         contexts = save(FOLDER / "contexts.csv", {"z": np.linspace(0, 1, count)})
-        peaks.append(command("batch", data, NEWSVENDOR, "--contexts", contexts, "--method", "knn", repeats=1)[1])
-    row("`batch`, a million contexts", f"{peaks[1]:.0f} MB", f"100,000 contexts, {peaks[0]:.0f} MB", f"{peaks[1] / peaks[0]:.2f}x memory", "flat")
+        peaks.append(
+            command("batch", data, NEWSVENDOR, "--contexts", contexts, "--method", "knn", repeats=1)[1]
+        )
+    row(
+        "`batch`, a million contexts",
+        f"{peaks[1]:.0f} MB",
+        f"100,000 contexts, {peaks[0]:.0f} MB",
+        f"{peaks[1] / peaks[0]:.2f}x memory",
+        "flat",
+    )
 
 
 BENCHMARKS = [tune, solve, batch, wasserstein, million, wide, newsvendor, start, growth, stream]

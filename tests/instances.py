@@ -20,9 +20,16 @@ def random_table(random, rows, outcomes):
 def random_problem(random, kind, names, whole):
     problem = {"type": kind, "outcomes": names}
     if kind == "newsvendor":
-        problem |= {"holding": pick(random, 1, 0.3, 12), "backorder": {n: pick(random, 1, 4, 9) for n in names}}
+        problem |= {
+            "holding": pick(random, 1, 0.3, 12),
+            "backorder": {n: pick(random, 1, 4, 9) for n in names},
+        }
         limit = " + ".join(names) + f" <= {17.3 * len(names)}"
-        return problem | pick(random, {}, {}, {"min": 45}, {"max": 19.5}, {"constraints": [limit]}) | {"integer": whole}
+        return (
+            problem
+            | pick(random, {}, {}, {"min": 45}, {"max": 19.5}, {"constraints": [limit]})
+            | {"integer": whole}
+        )
     if kind == "portfolio":
         problem |= {"tail": pick(random, 0.05, 0.5, 1), "return_weight": pick(random, 0, 0.1, 1)}
         trading = {"previous": {"y1": 1}, "trading_cost": 0.5, "max_turnover": 0.9}
@@ -45,7 +52,13 @@ def random_case(seed, linear=False, rows=None):
     count = {"newsvendor": pick(random, 1, 1, 2, 3), "portfolio": pick(random, 2, 4), "custom": 2}[kind]
     names = [f"y{j + 1}" for j in range(count)]
     table = random_table(random, rows or int(random.integers(6, 40)), count)
-    contexts = ({"a": 0.3, "b": -20}, {"a": {"min": 0}, "kind": ["u", "v"]}, {"kind": "u"}, {"a": 1, "kind": "v"}, {})
+    contexts = (
+        {"a": 0.3, "b": -20},
+        {"a": {"min": 0}, "kind": ["u", "v"]},
+        {"kind": "u"},
+        {"a": 1, "kind": "v"},
+        {},
+    )
     spec = {
         "problem": random_problem(random, kind, names, whole=bool(random.random() < 0.2)),
         "context": dict(pick(random, *contexts)),
@@ -53,7 +66,9 @@ def random_case(seed, linear=False, rows=None):
         "ambiguity": {
             "p": 1 if linear else pick(random, 1, 1, 1.3, 2, 2, 3),
             "norm": pick(random, 1, 1, "inf", *([] if linear else [2, 2])),
-            "alpha": pick(random, "auto", "sqrt", 0, 0.37, 1, {"kernel": {"shape": "gaussian", "bandwidth": 0.8}}),
+            "alpha": pick(
+                random, "auto", "sqrt", 0, 0.37, 1, {"kernel": {"shape": "gaussian", "bandwidth": 0.8}}
+            ),
             "budget": {"excess": pick(random, 0, 0.001, 0.05, 0.4, 5)},
             "scale": pick(random, "standard", "standard", "none", {"y1": 2.5}),
         },
@@ -61,7 +76,9 @@ def random_case(seed, linear=False, rows=None):
     extra = pick(random, "", "", "", "support", "event", "region")
     if extra == "support":
         ends = {name: {"min": table[name].min() - 1, "max": table[name].max() + 3} for name in names}
-        spec["ambiguity"]["support"] = {name: pick(random, each, {"min": each["min"]}) for name, each in ends.items()}
+        spec["ambiguity"]["support"] = {
+            name: pick(random, each, {"min": each["min"]}) for name, each in ends.items()
+        }
     elif extra == "event":
         spec["context"]["y1"] = pick(random, {"min": 21}, {"min": 15, "max": 22})
     elif extra == "region":

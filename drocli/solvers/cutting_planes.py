@@ -21,7 +21,10 @@ def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: fl
     program = form.head.copy()
     for j, value in enumerate([*start.x, start.price, start.level]):
         reach = REACH * max(abs(value), 1 / np.sqrt(form.size))
-        program.lower[j], program.upper[j] = max(program.lower[j], value - reach), min(program.upper[j], value + reach)
+        program.lower[j], program.upper[j] = (
+            max(program.lower[j], value - reach),
+            min(program.upper[j], value + reach),
+        )
     program.cost[form.price] = budget
     hinges = program.variable(cost=1.0)
     backend = InteriorPoint(program) if form.conic else DualSimplex(program)
@@ -52,5 +55,7 @@ def _add_cut(program: Program, hinges: int, form: Form, rows: Rows, at: Appraisa
             line[block.variables] -= terms[:-1]
             constant += terms[-1]
             if form.gains[g] and len(form.gains[g][k].variables) and total > 0:
-                line[form.gains[g][k].variables] -= total * gain_rates(form.transports[g], sums[None, :-1] / total)[0]
+                line[form.gains[g][k].variables] -= (
+                    total * gain_rates(form.transports[g], sums[None, :-1] / total)[0]
+                )
     program.put_matrix(program.rows(np.array([constant])), np.arange(len(line)), line[None])

@@ -162,7 +162,9 @@ def with_worst_case(
         search = _holding(setup, solution.x, model.decisions.integer)
         _searched(setup, search, excess)
     form = search.form
-    atoms = worst_case(form, setup.rows, search.plan(), search.last.point, search.least + setup.scaled(excess))
+    atoms = worst_case(
+        form, setup.rows, search.plan(), search.last.point, search.least + setup.scaled(excess)
+    )
     if setup.kept is not None:
         atoms = replace(atoms, rows=setup.kept[atoms.rows])
     expected = float(atoms.weights @ model.loss.realised(solution.x, atoms.outcomes))

@@ -10,7 +10,9 @@ from drocli.model.trimming import Rows
 STRAY = 1e-4
 
 
-def without_interior_noise(shares: list[Floats], cap: Floats, appraisal: Appraisal, index: Ints) -> list[Floats]:
+def without_interior_noise(
+    shares: list[Floats], cap: Floats, appraisal: Appraisal, index: Ints
+) -> list[Floats]:
     """At an optimum a weight or its slack is 0, so whichever of the two is smaller is noise."""
     surplus, cleaned = appraisal.surplus[index], []
     for share, values in zip(shares, appraisal.pieces, strict=True):

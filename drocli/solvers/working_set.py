@@ -53,7 +53,9 @@ def switch_margins(values: Floats) -> Floats:
 class WorkingSet:
     """Keeps its rows and its basis from one budget to the next. A `guess` only saves time."""
 
-    def __init__(self, form: Form, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE) -> None:
+    def __init__(
+        self, form: Form, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE
+    ) -> None:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
         self._lazy_pairs = guess is not None and open_share < 1
@@ -99,7 +101,9 @@ class WorkingSet:
         light = cap < HEAVY * self.rows.cap.min()
         for g, values in enumerate(appraisal.pieces):
             margins = switch_margins(values[:, index])
-            self.compact.open(g, index[np.where(light, margins, -1.0).argsort(kind="stable")[: max(count, (~light).sum())]])
+            self.compact.open(
+                g, index[np.where(light, margins, -1.0).argsort(kind="stable")[: max(count, (~light).sum())]]
+            )
 
     def _grow(self, appraisal: Appraisal) -> bool:
         compact, surplus = self.compact, appraisal.surplus

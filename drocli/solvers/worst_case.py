@@ -148,7 +148,9 @@ class _Atoms:
         spent = float(self.weights @ transport.cost(self.outcomes - start))
         # With p > 1 the whole budget is worth spending, so what rounding left over is spent too.
         if spent > allowed or (transport.p > 1 and spent > 0.999 * allowed):
-            self.outcomes = transport.clip(start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p))
+            self.outcomes = transport.clip(
+                start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p)
+            )
         # Rows from outside the box were clipped back, so their share comes off the moves inside it.
         way_in = allowed - max(0.0, left)
         beyond = float(self.weights @ transport.cost(self.outcomes - start)) - way_in

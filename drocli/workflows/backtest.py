@@ -125,7 +125,9 @@ def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
 def _usable_series(job: Job, schedule: Schedule, run: Run) -> list[Series]:
     dataset, usable = job.dataset, []
     # A spec's own context is today's, so only one given with the command narrows the backtest.
-    asked = Names((str(path[1]) for path in job.mistakes.options if path[0] == "context" and path[1:]), "column")
+    asked = Names(
+        (str(path[1]) for path in job.mistakes.options if path[0] == "context" and path[1:]), "column"
+    )
     picks = [
         (place, {group.shown(code) for code in extent_of(group, job.spec.context[group.name]).codes or ()})
         for place, group in enumerate(dataset.groups)

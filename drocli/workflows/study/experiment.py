@@ -119,15 +119,15 @@ def run_study(design: Design, run: Run) -> dict[str, Any]:
     groups = _grouped(records, "method", "size", *(["excess"] if design.variant == "sensitivity" else []))
     groups.sort(key=lambda each: list(design.specs).index(each[0]["method"]))
     return {
-
-            "format": FORMAT,
-            "study": design.name,
-            "variant": design.variant,
-            "runs": design.runs,
-            "seed": design.seed
-        ,
-        "optimum": optimum, **({"optimal_decision": decision} if design.name == "newsvendor" else {}),
-        "summary": [_summary(each) for each in groups], "records": records,
+        "format": FORMAT,
+        "study": design.name,
+        "variant": design.variant,
+        "runs": design.runs,
+        "seed": design.seed,
+        "optimum": optimum,
+        **({"optimal_decision": decision} if design.name == "newsvendor" else {}),
+        "summary": [_summary(each) for each in groups],
+        "records": records,
     }
 
 
