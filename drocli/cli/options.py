@@ -153,7 +153,7 @@ class Running:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each field of a dataclass parameter as an option of its own."""
     own = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: each.annotation for name, each in own.items() if dataclasses.is_dataclass(each.annotation)
     }
     parameters = [
@@ -165,8 +165,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def call(**values: Any) -> None:
         for name, group in groups.items():
-            fields: Any = dataclasses.fields(group)
-            values[name] = group(**{field.name: values.pop(field.name) for field in fields})  # type: ignore[operator]
+            values[name] = group(**{each.name: values.pop(each.name) for each in dataclasses.fields(group)})
         command(**values)
 
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -59,7 +59,8 @@ def _decide(
     kind = plots.kind_of(extras.plot)
     if tune and (given.excess or given.budget):
         run.warn(
-            "tune chooses the budget, so --excess and --budget play no part. Set tune.excess to the ones to try."
+            "tune chooses the budget, so --excess and --budget play no part. "
+            "Set tune.excess to the ones to try."
         )
     solved = workflow.solve(data, given.request(), run, tune)
     result, form = solved.result, output.format()

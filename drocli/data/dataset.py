@@ -131,7 +131,8 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
     usable = tuple(each for each in dataset.series if len(each))
     if not usable:
         raise InputError(
-            f"{table.name} has too few rows for its returns, lags and windows.\nUse shorter ones, or more rows."
+            f"{table.name} has too few rows for its returns, lags and windows.\n"
+            "Use shorter ones, or more rows."
         )
     for each in dataset.series:
         if not len(each):
@@ -144,7 +145,8 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
             column = series.outcomes[:, names.index(name)]
             if (outside := np.flatnonzero((column < limits.min) | (column > limits.max))).size:
                 raise InputError(
-                    f"{table.where(name, int(series.rows[outside[0]]))}: {column[outside[0]]:g} is outside the "
+                    f"{table.where(name, int(series.rows[outside[0]]))}: "
+                    f"{column[outside[0]]:g} is outside the "
                     f"support {limits.min:g}..{limits.max:g}.\n"
                     "Widen ambiguity.support, or put the interval in the context to condition on it."
                 )

@@ -95,7 +95,8 @@ class History:
         if (prices <= 0).any():
             place = int((prices <= 0).argmax())
             raise InputError(
-                f"{self._table.where(name, int(self._rows[place]))}: the price {prices[place]:g} is not above 0.\n"
+                f"{self._table.where(name, int(self._rows[place]))}: "
+                f"the price {prices[place]:g} is not above 0.\n"
                 "Correct it; if the column already holds returns, do not set prices or returns to true."
             )
         return np.append(0.0, prices[1:] / prices[:-1] - 1)

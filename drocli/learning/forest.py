@@ -32,9 +32,8 @@ class Forest:
         )
         forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
         self._trees = [each.tree_ for each in forest.estimators_]
-        self.importance: Floats = np.bincount(
-            self._design.sources, forest.feature_importances_, points.shape[1]
-        )
+        self.importance: Floats = np.zeros(points.shape[1])
+        np.add.at(self.importance, self._design.sources, forest.feature_importances_)
 
     def _matrix(self, points: Floats) -> Floats:
         columns = [self._design.standard(points).clip(-1e30, 1e30), *self._design.indicators(points)]

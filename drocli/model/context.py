@@ -42,7 +42,7 @@ class Contexts:
     def sets(self) -> Flags:
         """Whether rows can be expected inside: no numeric feature is pinned to one value."""
         numeric = [j for j in range(self.low.shape[1]) if j not in self.allowed]
-        return (self.low < self.high)[:, numeric].all(axis=1)
+        return np.all((self.low < self.high)[:, numeric], axis=1)
 
     def gap(self, j: int, column: Floats) -> Floats:
         """Contexts by rows: how far feature j lies outside, or 1 for another category."""

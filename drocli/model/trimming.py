@@ -21,7 +21,7 @@ def edge_distance(distance: Floats, cap: Floats) -> float:
         return float(bound)
     near = np.flatnonzero(distance <= bound)
     near = near[np.argsort(distance[near])]
-    last = np.searchsorted(cap[near].cumsum(), 1 - 1e3 * MASS_ROUNDING)
+    last = int(np.searchsorted(cap[near].cumsum(), 1 - 1e3 * MASS_ROUNDING))
     return float(distance[near[min(last, len(near) - 1)]])
 
 

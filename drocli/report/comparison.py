@@ -1,4 +1,4 @@
-"""Methods side by side: a backtest, a study, and the checks of `verify`."""
+"""Methods side by side: a backtest or a study."""
 
 from typing import Any
 
@@ -89,8 +89,12 @@ def study_table(study: dict[str, Any]) -> str:
             number(each["disappointment"], 4),
         ]
         rows.append([each["method"], str(each["size"]), *figures, f"{each['reliability']:.2f}"])
-    title = f"Study {study['study']} ({study['variant']}), {study['runs']} runs; the true optimum is {number(study['optimum'], 4)}"
+    optimum = number(study["optimum"], 4)
+    title = (
+        f"Study {study['study']} ({study['variant']}), {study['runs']} runs; the true optimum is {optimum}"
+    )
     key = [
-        "Cost is out of sample. Disappointment is cost less certificate; reliability, how often it is not above 0."
+        "Cost is out of sample, and excess a median. Disappointment is cost less certificate;",
+        "reliability is how often it is not above 0.",
     ]
     return page([title, *columns(rows)], key)

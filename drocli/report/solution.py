@@ -49,7 +49,8 @@ def _summary(result: Result) -> list[list[str]]:
         rows.append(
             [
                 "Expected cost",
-                f"{number(tuning.expected_cost)} on held-out rows {where}; reliability {tuning.reliability:.0%}",
+                f"{number(tuning.expected_cost)} on held-out rows {where}; "
+                f"reliability {tuning.reliability:.0%}",
             ]
         )
     if result.context:

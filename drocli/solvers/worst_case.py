@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length
+from drocli.model.arrays import DUAL_NORM, Flags, Floats, length
 from drocli.model.bound import Point
 from drocli.model.problem import WorstCase
 from drocli.model.trimming import Rows

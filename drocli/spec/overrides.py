@@ -30,8 +30,9 @@ def request_from(
             path = _SHORT_FORMS[name][: 2 if (name, value) == ("budget", "tune") else None]
             read = parse_value(value, f"--{name}") if isinstance(value, str) else value
             overrides.append(Override(path, value if read is None else read, f"--{name}"))
+    bare: list[str] = []
     if isinstance(context, Mapping):
-        named, bare = dict(context), []
+        named = dict(context)
     else:
         parts = [] if context is None else context if isinstance(context, list | tuple) else [context]
         named, bare = parse_context([str(each) for each in parts])

@@ -53,10 +53,10 @@ def read_yaml(text: str, name: str) -> Document:
     try:
         return reader.document()
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        opened = error.context_mark if error.context_mark and "flow" in (error.context or "") else None
+        opened = error.context_mark if "flow" in (error.context or "") else None
+        mark = opened or error.problem_mark or error.context_mark
         raise InputError(
-            f"{name}, line {(opened or mark).line + 1 if mark else 1}: this is not valid YAML ({error.problem}).\n"  # type: ignore[union-attr]
+            f"{name}, line {mark.line + 1 if mark else 1}: this is not valid YAML ({error.problem}).\n"
             'Check the indentation and the brackets, and put text that holds : # * or ` in "quotes".'
         ) from None
     except (yaml.YAMLError, ValueError, OverflowError):

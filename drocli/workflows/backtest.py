@@ -101,11 +101,13 @@ def _without_context(job: Job, run: Run) -> Spec:
     spec = job.spec
     if spec.region or any(name in spec.context for name in spec.problem.outcomes or []):
         run.warn(
-            "a backtest decides each row at its own features, so regions and intervals on outcomes play no part."
+            "a backtest decides each row at its own features, "
+            "so regions and intervals on outcomes play no part."
         )
     if not spec.features:
         run.warn(
-            "there are no features, so every method sees all the earlier rows alike. List some under features."
+            "there are no features, so every method sees all the earlier rows alike. "
+            "List some under features."
         )
     return spec.changed(context={}, region=None)
 
@@ -161,7 +163,8 @@ def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], run: Run) -
     for method, count in short.items():
         if count:
             run.warn(
-                f"{method}: no candidate was reliable in {count} of {len(stages)} fits; the most reliable was used."
+                f"{method}: no candidate was reliable in {count} of {len(stages)} fits; "
+                "the most reliable was used."
             )
 
 
@@ -190,8 +193,8 @@ def _tracks(shared: _Shared, methods: list[str], run: Run) -> list[Track]:
         for method, numbers in zip(named, answer, strict=True):
             parts.setdefault((stages[legs[0][0]].series, method), []).append(numbers)
     tracks = []
-    for (series, method), numbers in parts.items():
-        first, joined = places[series][0], np.vstack(numbers)
+    for (series, method), pieces in parts.items():
+        first, joined = places[series][0], np.vstack(pieces)
         fit, test = _fit(shared, first), series.take(slice(stages[first].test.start, None))
         model = fit.equal_model if method == "equal" else fit.model
         tracks.append(Track(method, test, model, joined[:, :-2], joined[:, -2], joined[:, -1]))

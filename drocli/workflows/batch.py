@@ -119,7 +119,8 @@ class Batch:
                 for message in caveats(*chosen):
                     run.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
         run.note(
-            f"no budget was given, so it was tuned on held-out rows{', once for each group' * bool(dataset.groups)}."
+            "no budget was given, so it was tuned on held-out "
+            f"rows{', once for each group' * bool(dataset.groups)}."
         )
         return groups
 

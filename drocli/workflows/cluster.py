@@ -22,21 +22,23 @@ def cluster_pool(
         import distributed
     except ImportError:
         raise InputError(
-            "--cluster needs Dask, which is not installed.\nInstall the extra: pip install '.[cluster]' in the checkout."
+            "--cluster needs Dask, which is not installed.\n"
+            "Install the extra: pip install '.[cluster]' in the checkout."
         ) from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            f"cannot reach a Dask scheduler at {address} ({error}).\nStart one with `dask scheduler`, or drop --cluster."
+            f"cannot reach a Dask scheduler at {address} ({error}).\n"
+            "Start one with `dask scheduler`, or drop --cluster."
         ) from None
     with client:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
             with warnings.catch_warnings():
-                # As a task, the table stays with the scheduler and outlives any worker. Dask warns of its size.
-                warnings.simplefilter("ignore")
+                # As a task, the table stays with the scheduler and outlives any worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
                 table = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
 
             def submit(task: Any) -> Any:
@@ -45,7 +47,8 @@ def cluster_pool(
             yield submit, max(8, sum(client.nthreads().values()))
         except (distributed.KilledWorker, CancelledError, ImportError, RuntimeError, TimeoutError) as error:
             raise SolverError(
-                f"the cluster failed: {error}.\nCheck that its workers are up and run this version of drotrimm."
+                f"the cluster failed: {error}.\n"
+                "Check that its workers are up and run this version of drotrimm."
             ) from None
 
 

@@ -50,7 +50,8 @@ class ContextReader:
                 hint = suggest(each.name, first.names)
                 raise InputError(
                     f"{first.name} has no column {shown(each.name)}.\n"
-                    f"{hint + ' ' if hint.startswith('Did') else ''}Add it, or give one value for all rows with --context."
+                    f"{hint + ' ' if hint.startswith('Did') else ''}Add it, "
+                    "or give one value for all rows with --context."
                 )
         points = [series.points for series in job.dataset.series]
         reach = [FAR * each.std(axis=0) for each in points]

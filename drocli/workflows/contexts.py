@@ -48,8 +48,10 @@ def extent_of(feature: Feature, value: Any) -> Extent:
         value = value[0]
     if isinstance(value, list) or "|" in str(value):
         raise InputError(
-            f"the column {shown(feature.name)} holds numbers, so it takes a value or an interval, not a list.\n"
-            "Write an interval as 10..20 or {min: 10, max: 20}; if the numbers are codes, list it in data.categories."
+            f"the column {shown(feature.name)} holds numbers, so it takes a value or an interval, "
+            "not a list.\n"
+            "Write an interval as 10..20 or {min: 10, max: 20}; if the numbers are codes, "
+            "list it in data.categories."
         )
     start, dots, end = str(value).partition("..")
     low = _number(feature, start, value) if start.strip() or not dots else -math.inf
@@ -197,7 +199,8 @@ def _date(job: Job, series: Series, run: Run) -> np.datetime64 | None:
     date = typed_date(str(job.spec.context[time]), job.spec.data.dates)
     if date <= series.times[-1]:
         run.warn(
-            f"the table has rows on or after {job.spec.context[time]}, and they are used; data.where can drop them."
+            f"the table has rows on or after {job.spec.context[time]}, and they are used; "
+            "data.where can drop them."
         )
     return date
 
@@ -213,6 +216,7 @@ def _far(feature: Feature, extent: Extent, column: Floats) -> str | None:
     if beyond <= 0 or beyond <= FAR * column.std():
         return None
     return (
-        f"the context lies far outside the data: {feature.name} is {extent.low if extent.low > most else extent.high:g}, "
+        "the context lies far outside the data: "
+        f"{feature.name} is {extent.low if extent.low > most else extent.high:g}, "
         f"and the rows run from {least:g} to {most:g}. The nearest rows may say little about it."
     )

@@ -98,11 +98,11 @@ def _try_fold(studies: Sequence[Study], task: tuple[int, int]) -> list[_Trial]:
 def _widened(points: Contexts, like: Contexts) -> Contexts:
     """Give each point the intervals and category sets of a context that holds it, if one does."""
     wide = like.low < like.high
-    holds = np.tile(wide.any(axis=1)[:, None], len(points))
+    holds = np.tile(np.any(wide, axis=1)[:, None], len(points))
     for j, column in enumerate(points.low.T):
         holds &= ~wide[:, j, None] | (like.gap(j, column) == 0)
     match: Ints = holds.argmax(axis=0)
-    borrow = wide[match] & holds.any(axis=0)[:, None]
+    borrow = wide[match] & np.any(holds, axis=0)[:, None]
     allowed = {
         j: np.where(borrow[:, j, None], like.allowed[j][match], own) for j, own in points.allowed.items()
     }

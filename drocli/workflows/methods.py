@@ -100,7 +100,8 @@ def pose(fit: Fit, context: Contexts, near: Floats, setting: Setting, counts: In
         if not times[near == 0].any():
             raise InputError(
                 f"the method {method} needs rows inside the context, and none is.\n"
-                f"Widen the context, or use --method {method.replace('saa', 'knn')} to borrow the nearest rows."
+                f"Widen the context, or use --method {method.replace('saa', 'knn')} to borrow the nearest "
+                "rows."
             )
         return _weighted(model, fit.outcomes, times * (near == 0))
     mass = mass_of(fit, context, near, setting.rule, counts)

@@ -16,7 +16,9 @@ from typing import Any, TypeVar
 from drocli.errors import SolverError
 from drocli.workflows.run import Run
 
-Shared, Task, Answer = TypeVar("Shared"), TypeVar("Task"), TypeVar("Answer")
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 # A way to submit a task for a future, and the number of workers.
 Pool = tuple[Callable[[Any], Any], int]
 QUEUED_A_WORKER = 4

@@ -93,7 +93,8 @@ class _Resolver:
                     f"the features are {listing(order)}" if order else "there is no column z or z1, z2, ..."
                 )
                 raise InputError(
-                    f"--context has {len(self.bare)} bare value{'s' * (len(self.bare) > 1)}, but {expected}.\n"
+                    f"--context has {len(self.bare)} bare value{'s' * (len(self.bare) > 1)}, "
+                    f"but {expected}.\n"
                     "Give one value for each feature, or name them: --context temperature=18."
                 )
             context |= dict(zip(order, self.bare, strict=True))

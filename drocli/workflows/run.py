@@ -10,7 +10,7 @@ def _ignore(*_: object) -> None:
 
 @dataclass
 class Run:
-    """`tell` gets a kind (Note or Warning) and a message; `progress` a title, the steps done and their total."""
+    """`tell` gets a kind (Note or Warning) and a message; `progress` a title, steps done and their total."""
 
     jobs: int | None = None
     cluster: str | None = None

@@ -47,7 +47,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Score:
-    """`saving` is against `pooled`, with a standard error and a 90% interval. The last three are a portfolio's."""
+    """`saving` is against `pooled`, with its standard error and 90% interval."""
 
     cost: float
     certificate: float
@@ -55,6 +55,7 @@ class Score:
     saving_error: float
     saving_interval: list[float]
     excess: float
+    # For a portfolio only.
     mean_return: float | None = None
     cvar: float | None = None
     turnover: float | None = None
@@ -116,7 +117,8 @@ def scorecard(
 
 
 def _block_weights(count: int, seed: int) -> Floats:
-    """The rows as they came, then resamples in blocks. Series of one length share them, as they share days."""
+    """The rows as they came, then resamples in blocks. Series of one length share them, "
+    "as they share days."""
     size = max(1, round(count ** (1 / 3)))
     resamples = max(30, min(RESAMPLES, 20_000_000 // count))
     starts = np.random.default_rng(seed).integers(count, size=(resamples, math.ceil(count / size), 1))

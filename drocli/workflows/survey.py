@@ -67,7 +67,8 @@ class _Surveyor:
             cells = table.numbers(name)
             if cells.bad.any():
                 run.warn(
-                    f"{table.where(name, int(cells.bad.argmax()))} is not a number; correct it to use the column."
+                    f"{table.where(name, int(cells.bad.argmax()))} is not a number; "
+                    "correct it to use the column."
                 )
             if np.isfinite(cells.values).any():
                 self.numbers[name] = cells.values[np.isfinite(cells.values)]

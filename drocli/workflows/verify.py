@@ -182,7 +182,7 @@ class _Audit:
 
     def _in_context(self, outcomes: Floats, landing: Floats) -> Check:
         context, transport = self.case.today.context, self.model.transport
-        inside = ((outcomes >= transport.low) & (outcomes <= transport.high)).all(axis=1)
+        inside = np.all((outcomes >= transport.low) & (outcomes <= transport.high), axis=1)
         if self.case.spec.method not in WITHOUT_CONTEXT:
             for j, column in enumerate(landing.T):
                 inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.fit.series.columns[j])

@@ -58,7 +58,7 @@ def _across(solved: Solved) -> tuple[Floats, Floats, str, float | None]:
         j = max(numeric, key=lambda j: shares.get(fit.features[j].name, 0.0))
         at = float(context.low[0, j]) if context.low[0, j] == context.high[0, j] else None
         return fit.series.columns[j], moves.landing[:, j], label(fit.features[j].name), at
-    rows = fit.series.rows + 1.0
+    rows = (fit.series.rows + 1).astype(np.float64)
     return rows, rows[moves.index], "row of the table", None
 
 
@@ -77,9 +77,24 @@ def _rows(axes: Axes, solved: Solved) -> None:
     axes.add_collection(
         LineCollection(list(np.stack([starts, ends], axis=1)), colors=MID, linewidths=0.6, alpha=0.6)
     )
-    axes.scatter(*starts.T, s=22, facecolors="white", edgecolors=DARK, label="kept by the trimming", zorder=3)
     axes.scatter(
-        *ends.T, s=26, marker="^", color=WARM, linewidths=0, label="moved by the worst case", zorder=4
+        starts[:, 0],
+        starts[:, 1],
+        s=22,
+        facecolors="white",
+        edgecolors=DARK,
+        label="kept by the trimming",
+        zorder=3,
+    )
+    axes.scatter(
+        ends[:, 0],
+        ends[:, 1],
+        s=26,
+        marker="^",
+        color=WARM,
+        linewidths=0,
+        label="moved by the worst case",
+        zorder=4,
     )
     if at is not None:
         axes.axvline(at, color="black", linewidth=0.8, linestyle=":", label="context")

@@ -122,13 +122,15 @@ def design_of(
     experiment = _EXPERIMENTS[_choice(name, list(_EXPERIMENTS), "study")]
     if _choice(variant, VARIANTS, "variant") == "contexts" and name != "portfolio":
         raise InputError(
-            "the variant contexts belongs to the study portfolio.\nRun: drotrimm study portfolio --variant contexts"
+            "the variant contexts belongs to the study portfolio.\n"
+            "Run: drotrimm study portfolio --variant contexts"
         )
     if alpha == "tuned" and variant != "tuned":
         raise InputError("--alpha tuned needs the bootstrap.\nUse it with --variant tuned.")
     if not all(each.isdecimal() and 10 <= int(each) <= MOST_ROWS for each in sizes or []):
         raise InputError(
-            f"--sizes {shown(','.join(sizes or []))} is not allowed.\nUse whole numbers from 10 to {MOST_ROWS:,}."
+            f"--sizes {shown(','.join(sizes or []))} is not allowed.\n"
+            f"Use whole numbers from 10 to {MOST_ROWS:,}."
         )
     usual_sizes, usual_runs = experiment.full if full else experiment.quick
     if variant != "tuned":
@@ -145,7 +147,7 @@ def design_of(
 
 
 def _spec(experiment: _Experiment, method: str, alpha: Any, resamples: int) -> Spec:
-    raw = experiment.spec | {"features": list(experiment.spec["context"])}
+    raw: dict[str, Any] = experiment.spec | {"features": list(experiment.spec["context"])}
     raw["tune"] = raw.get("tune", {}) | {"resamples": resamples}
     if method == KNOWN_ALPHA:
         method, alpha = "drotrimm", BOX_PROBABILITY
