@@ -36,13 +36,6 @@ class AlphaRule:
     kind: str
     value: float = 0.0
 
-    def __str__(self) -> str:
-        if self.kind in ("box", "gaussian"):
-            return f"{self.kind} kernel {self.value:g}"
-        if self.kind in ("power", "neighbors", "safe"):
-            return f"{self.kind} {self.value:g}"
-        return f"{self.value:g}" if self.kind == "share" else self.kind
-
     @property
     def needs_rows_inside(self) -> bool:
         return self.kind in ("empirical", "safe")

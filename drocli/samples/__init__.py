@@ -1,4 +1,4 @@
-"""Seeded example tables, each with a spec. `make samples` writes them to sample_data/ and configs/."""
+"""Seeded example tables, each with a spec. `make generate` writes them to sample_data/ and configs/."""
 
 from collections.abc import Iterable
 

@@ -62,7 +62,8 @@ def item_of(model: Model) -> Item | None:
 def quantile_orders(item: Item, demand: Floats, weights: Floats, excesses: Floats, per_row: bool) -> Orders:
     """One context with fixed weights, where the order is a quantile."""
     rank, share = demand.argsort(kind="stable"), item.under / (item.over + item.under)
-    quantile = demand[rank[min(weights[rank].cumsum().searchsorted(share - 1e-12), len(rank) - 1)]]
+    place = int(weights[rank].cumsum().searchsorted(share - 1e-12))
+    quantile = demand[rank[min(place, len(rank) - 1)]]
     reach = excesses[:, None] * item.scale if per_row else np.zeros((1, 1))
 
     def cost_of(order: Floats) -> Floats:

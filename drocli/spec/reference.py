@@ -31,7 +31,7 @@ def _tidied(node: Any) -> Any:
     }
 
 
-def keys() -> Iterator[tuple[str, str, Any, str]]:
+def described_keys() -> Iterator[tuple[str, str, Any, str]]:
     """Each key's path, the values that it takes, its default and its description."""
     schema = _tidied(_schema())
     definitions, described = schema["$defs"], set()
@@ -40,7 +40,7 @@ def keys() -> Iterator[tuple[str, str, Any, str]]:
         for name, field in section["properties"].items():
             yield (
                 prefix + name,
-                " or ".join(dict.fromkeys(_kinds(field))),
+                ", ".join(dict.fromkeys(_kinds(field))),
                 field.get("default"),
                 field["description"],
             )

@@ -54,7 +54,7 @@ def read_yaml(text: str, name: str) -> Document:
         return reader.document()
     except yaml.MarkedYAMLError as error:
         opened = error.context_mark if "flow" in (error.context or "") else None
-        mark = opened or error.problem_mark or error.context_mark
+        mark: Any = opened or error.problem_mark or error.context_mark
         raise InputError(
             f"{name}, line {mark.line + 1 if mark else 1}: this is not valid YAML ({error.problem}).\n"
             'Check the indentation and the brackets, and put text that holds : # * or ` in "quotes".'

@@ -118,10 +118,8 @@ class Batch:
                 self.unreliable |= falls_short(*chosen)
                 for message in caveats(*chosen):
                     run.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
-        run.note(
-            "no budget was given, so it was tuned on held-out "
-            f"rows{', once for each group' * bool(dataset.groups)}."
-        )
+        cause = "the degree" if spec.method == "polynomial" else "no budget was given, so it"
+        run.note(f"{cause} was tuned on held-out rows{', once for each group' * bool(dataset.groups)}.")
         return groups
 
     def parts(self, skip: int = 0) -> Iterator[list[BatchRow]]:

@@ -145,6 +145,6 @@ class ContextReader:
             ] * len(table)
         dates = table.dates(time).values
         for row in np.flatnonzero(np.isnat(dates)).tolist():
-            problem = f"{table.where(time, row)}: {shown(table.text(time, row))} is not a date.\nWrite it as 2024-03-31."
-            errors.setdefault(row, InputError(problem))
+            cell = f"{table.where(time, row)}: {shown(table.text(time, row))}"
+            errors.setdefault(row, InputError(f"{cell} is not a date.\nWrite it as 2024-03-31."))
         return [None if np.isnat(date) else date for date in dates]

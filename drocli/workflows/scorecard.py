@@ -117,8 +117,7 @@ def scorecard(
 
 
 def _block_weights(count: int, seed: int) -> Floats:
-    """The rows as they came, then resamples in blocks. Series of one length share them, "
-    "as they share days."""
+    """The rows as they came, then resamples in blocks. Series of one length share them, like their days."""
     size = max(1, round(count ** (1 / 3)))
     resamples = max(30, min(RESAMPLES, 20_000_000 // count))
     starts = np.random.default_rng(seed).integers(count, size=(resamples, math.ceil(count / size), 1))

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test bench generate
+
+demo: $(VENV)/installed
+	$(BIN)/drotrimm solve sample_data/shop.csv --spec configs/shop.yaml
+
+test: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto
+
+# `make bench ONLY="tune batch"` runs just those.
+bench: $(VENV)/installed-bench
+	$(BIN)/python benchmarks/speed.py $(ONLY)
+
+# The sample data, the example specs, the reference pages, and the output shown in the docs.
+generate: $(VENV)/installed-dev
+	$(BIN)/python scripts/generate.py
+	$(BIN)/python scripts/transcripts.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
