@@ -82,9 +82,7 @@ class SpecOptions:
             help="drotrimm, knn, knn-dro, knn-robust, saa, saa-dro, polynomial, pooled, equal or forest.",
         ),
     ] = None
-    seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds resamples and forests.")] = (
-        None
-    )
+    seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds every random draw.")] = None
 
     def request(self) -> "Request":
         from drocli.spec.overrides import parse_setting, request_from
@@ -97,9 +95,9 @@ class SpecOptions:
 
 @dataclass(frozen=True)
 class Output:
-    form: Annotated[Format | None, Option("--format", help="The form of the result.", show_default=False)] = (
-        None
-    )
+    form: Annotated[
+        Format | None, text_option("--format", metavar="table|json|csv", help="The form of the result.")
+    ] = None
     path: OutputFile = None
 
     def format(self, default: str = "table") -> str:
@@ -109,7 +107,9 @@ class Output:
 
 @dataclass(frozen=True)
 class Solver:
-    engine: Annotated[Engine, Option(help="pyomo builds the paper's own row-by-row model.")] = Engine.auto
+    engine: Annotated[
+        Engine, Option(metavar="auto|pyomo", help="pyomo builds the paper's own row-by-row model.")
+    ] = Engine.auto
     solver: Annotated[
         str | None,
         text_option("--solver", metavar="NAME", help="Any solver that Pyomo drives. Default: highs."),

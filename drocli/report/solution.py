@@ -99,8 +99,12 @@ def _atoms(solved: Solved) -> list[str]:
             ]
         )
     title = f"Worst case: the {len(rows) - 1} heaviest of {count} atoms; moves are in scaled units"
-    approached = ["  The bound is approached, not attained: one atom of tiny weight lies far out."]
-    return [title, *columns(rows, ()), *([] if solved.result.worst_case.attained else approached)]
+    lines = [title, *columns(rows, ())]
+    if hidden := len(moves.names) - len(names):
+        lines.append(f"  and {hidden} more outcomes (see --worst-case FILE)")
+    if not solved.result.worst_case.attained:
+        lines.append("  The bound is approached, not attained: one atom of tiny weight lies far out.")
+    return lines
 
 
 def _varying(tuning: Tuning) -> list[str]:

@@ -54,7 +54,7 @@ def read_yaml(text: str, name: str) -> Document:
         return reader.document()
     except yaml.MarkedYAMLError as error:
         opened = error.context_mark if "flow" in (error.context or "") else None
-        mark: Any = opened or error.problem_mark or error.context_mark
+        mark = opened or error.problem_mark or error.context_mark
         raise InputError(
             f"{name}, line {mark.line + 1 if mark else 1}: this is not valid YAML ({error.problem}).\n"
             'Check the indentation and the brackets, and put text that holds : # * or ` in "quotes".'
@@ -77,6 +77,10 @@ def _untabbed(text: str) -> str:
     return "\n".join(lines)
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 class _Reader:
     def __init__(self, events: Iterator[Any], name: str) -> None:
         self._events, self._name = events, name
@@ -94,7 +98,7 @@ class _Reader:
         return self._found
 
     def _refuse(self, event: Any, message: str) -> InputError:
-        return InputError(f"{self._name}, line {event.start_mark.line + 1}: {message}")
+        return InputError(f"{self._name}, line {_line(event)}: {message}")
 
     def _node(self, event: Any, path: Path) -> Any:
         before = self._values
@@ -133,7 +137,7 @@ class _Reader:
     def _list(self, path: Path) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
-            self._found.lines[*path, len(items)] = event.start_mark.line + 1
+            self._found.lines[*path, len(items)] = _line(event)
             items.append(self._node(event, (*path, len(items))))
         return items
 
@@ -143,7 +147,7 @@ class _Reader:
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._refuse(event, "a key must be a plain name.\nWrite `name: value`.")
-            key, line = event.value, event.start_mark.line + 1
+            key, line = event.value, _line(event)
             if key in entries:
                 first = self._found.lines[*path, key]
                 self._found.mistakes.append(
