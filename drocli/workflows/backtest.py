@@ -12,7 +12,6 @@ from drocli.data.dataset import Dataset, Series
 from drocli.errors import DrotrimmError, InputError, shown, suggest
 from drocli.model.arrays import Floats
 from drocli.model.context import Contexts
-from drocli.names import Names
 from drocli.spec.loading import Request
 from drocli.spec.schema import METHODS, Spec
 from drocli.workflows.candidates import falls_short, given_budget, needs_tuning
@@ -127,13 +126,10 @@ def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
 def _usable_series(job: Job, schedule: Schedule, run: Run) -> list[Series]:
     dataset, usable = job.dataset, []
     # A spec's own context is today's, so only one given with the command narrows the backtest.
-    asked = Names(
-        (str(path[1]) for path in job.mistakes.options if path[0] == "context" and path[1:]), "column"
-    )
     picks = [
         (place, {group.shown(code) for code in extent_of(group, job.spec.context[group.name]).codes or ()})
         for place, group in enumerate(dataset.groups)
-        if group.name in job.spec.context and group.name in asked
+        if group.name in job.spec.context and group.name in job.asked
     ]
     for series in dataset.series:
         if any(series.key[place] not in labels for place, labels in picks):

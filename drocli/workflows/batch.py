@@ -75,7 +75,7 @@ class Batch:
             raise InputError(
                 f"{first.name} shares no feature with {table.name}.\nGive its columns the same names."
             )
-        self._reader = ContextReader(job, first)
+        self._reader = ContextReader(job, first, run)
         self.columns = first.names
         model = Fit(self.spec, job.dataset.features, job.dataset.series[0]).model
         self.decisions = model.decisions.names

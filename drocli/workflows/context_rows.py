@@ -14,6 +14,7 @@ from drocli.model.arrays import Ints
 from drocli.model.context import Contexts
 from drocli.workflows.contexts import FAR, Extent, extent_of, filled_in, series_named
 from drocli.workflows.job import Job
+from drocli.workflows.run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,30 @@ class ContextRows:
         return ContextRows(self.series[start:end], self.contexts.take(slice(start, end)), errors)
 
 
+def _check_columns(job: Job, first: Table, run: Run) -> None:
+    """A misspelt column must not pass for an absent one that the spec's context fills in."""
+    spec, dataset = job.spec, job.dataset
+    unfilled = [f for f in dataset.features if filled_in(spec, dataset.series[0], f, None) is None]
+    needed = [each.name for each in [*unfilled, *(dataset.groups if len(dataset.series) > 1 else ())]]
+    spare = [name for name in first.names if not job.table.has(name)]
+    says_nothing = not any(
+        map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])
+    )
+    for name in (name for name in needed if not first.has(name)):
+        hint = suggest(name, spare) + " "
+        hint, absent = hint * hint.startswith("Did"), f"{first.name} has no column {shown(name)}"
+        if name not in spec.context:
+            raise InputError(f"{absent}.\n{hint}Add it, or give one value for all rows with --context.")
+        if says_nothing:
+            raise InputError(f"{absent}, nor any other feature.\n{hint}Name its columns as the data does.")
+        if name not in job.asked:
+            run.warn(f"{absent}, so every row takes the spec's value. {hint}".strip())
+
+
 class ContextReader:
     """A column of the contexts overrides the spec's context; a derived feature fills itself in."""
 
-    def __init__(self, job: Job, first: Table) -> None:
+    def __init__(self, job: Job, first: Table, run: Run) -> None:
         self._spec, self._dataset = job.spec, job.dataset
         self._extent = lru_cache(maxsize=4096)(extent_of)
         self._series = lru_cache(maxsize=4096)(lambda values: series_named(job.dataset, list(values)))
@@ -42,17 +63,7 @@ class ContextReader:
                 with job.mistakes.at("context", feature.name):
                     self._defaults[feature.name] = extent_of(feature, job.spec.context[feature.name])
         job.mistakes.check()
-        unfilled = [
-            f for f in job.dataset.features if filled_in(job.spec, job.dataset.series[0], f, None) is None
-        ]
-        for each in [*unfilled, *(job.dataset.groups if len(job.dataset.series) > 1 else ())]:
-            if not first.has(each.name) and each.name not in job.spec.context:
-                hint = suggest(each.name, first.names)
-                raise InputError(
-                    f"{first.name} has no column {shown(each.name)}.\n"
-                    f"{hint + ' ' if hint.startswith('Did') else ''}Add it, "
-                    "or give one value for all rows with --context."
-                )
+        _check_columns(job, first, run)
         points = [series.points for series in job.dataset.series]
         reach = [FAR * each.std(axis=0) for each in points]
         self._least = np.array([each.min(axis=0) - far for each, far in zip(points, reach, strict=True)])

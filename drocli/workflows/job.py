@@ -6,6 +6,7 @@ from typing import Any
 
 from drocli.data.dataset import Dataset, prepare
 from drocli.data.tables import Dialect, Table, read_table
+from drocli.names import Names
 from drocli.spec.loading import Request
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
@@ -19,6 +20,13 @@ class Job:
     spec: Spec
     dataset: Dataset
     mistakes: Mistakes
+
+    @property
+    def asked(self) -> Names:
+        """The names in the context that came with the command, not from the spec."""
+        return Names(
+            (str(path[1]) for path in self.mistakes.options if path[0] == "context" and path[1:]), ""
+        )
 
 
 def read(data: Any, spec: Spec, run: Run) -> Table:

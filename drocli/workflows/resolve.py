@@ -43,7 +43,7 @@ class _Resolver:
     def resolve(self, offered: Sequence[str] | None) -> Spec:
         self._data()
         self._context()
-        self._outcomes()
+        self._outcomes(offered)
         self._features(offered)
         self._ambiguity()
         if self.spec.problem.outcomes:
@@ -101,7 +101,7 @@ class _Resolver:
             self.mistakes.options |= {("context", name): "--context" for name in order}
         self.spec = spec.changed(context=context, features=features)
 
-    def _outcomes(self) -> None:
+    def _outcomes(self, offered: Sequence[str] | None) -> None:
         problem = self.spec.problem
         given = problem.outcomes
         if given is None and problem.loss:
@@ -112,12 +112,12 @@ class _Resolver:
             given = list(dict.fromkeys(map(self.columns.spelled, names)))
         if not given:
             self.mistakes.check()
-            given = self._guessed_outcomes()
+            given = self._guessed_outcomes(Names(offered or [], "column"))
             self.run.note(f"assuming the outcome{'s' * (len(given) > 1)} {listing(given)}.")
         outcomes = self._listed(self.columns, given, "problem", "outcomes")
         self.spec = self.spec.changed(problem={"outcomes": outcomes if len(outcomes) == len(given) else None})
 
-    def _guessed_outcomes(self) -> list[str]:
+    def _guessed_outcomes(self, offered: Names) -> list[str]:
         spec, data = self.spec, self.spec.data
         if found := [name for name in numbered(self.table.names, "y") if name not in (spec.features or [])]:
             return found
@@ -130,6 +130,8 @@ class _Resolver:
         ]
         taken = Names([*used, data.time or "", *(parse(data.where).names if data.where else [])], "column")
         left = [name for name in self.table.names if name not in taken and self.table.kind(name) == "number"]
+        left = [name for name in left if not self.table.numbers(name).missing.all()]
+        left = [name for name in left if name not in offered] or left
         portfolio = (
             spec.problem.type or implied_type(spec.problem.model_fields_set)
         ) == "portfolio" or data.prices

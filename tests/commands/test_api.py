@@ -1,0 +1,57 @@
+import copy
+import json
+
+import pandas as pd
+import polars as pl
+import pytest
+import yaml
+from support import columns_of
+
+import drocli
+
+
+def test_the_public_names():
+    errors = {"DrotrimmError", "InputError", "InfeasibleError", "UnboundedError", "SolverError"}
+    results = {"Result", "BatchResult", "BacktestResult"}
+    assert set(drocli.__all__) == {"solve", "tune", "batch", "backtest", *errors, *results}
+    assert all(getattr(drocli, name).__name__ == name for name in drocli.__all__)
+
+
+@pytest.mark.parametrize(
+    "load", [lambda path: path, columns_of, pl.read_csv, lambda path: pd.read_csv(path, parse_dates=["date"])]
+)
+def test_every_kind_of_table_gives_the_commands_result(cli, folder, load):
+    printed = cli("solve shop.csv --spec shop.yaml --excess 0.05 --format json").json
+    spec = yaml.safe_load((folder / "shop.yaml").read_text())
+    result = drocli.solve(load(folder / "shop.csv"), spec, excess=0.05).to_dict()
+    assert result | {"data_sha256": ""} == printed | {"data_sha256": ""}
+
+
+def test_results_are_plain_json_and_nothing_is_printed_or_changed(folder, capfd):
+    spec = yaml.safe_load((folder / "shop.yaml").read_text()) | {"tune": {"resamples": 4, "excess": [0]}}
+    given = copy.deepcopy(spec)
+    results = [
+        drocli.tune("shop.csv", spec, context={"temperature": 90}, overrides={"problem.holding": 2}),
+        drocli.batch("shop.csv", spec, {"weekday": ["MON", "never"], "temperature": [1, 2], "rain": [0, 0]}),
+        drocli.backtest("shop.csv", spec, methods=["knn"], refit="never"),
+    ]
+    assert "far outside" in results[0].warnings[0]
+    for result in results:
+        assert json.loads(json.dumps(result.to_dict(), allow_nan=False)) == result.to_dict()
+    assert capfd.readouterr() == ("", "") and spec == given
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"data": 5},
+        {"data": "absent.csv"},
+        {"data": {"y": [1, 2], "z": [1]}},
+        {"spec": 5},
+        {"jobs": 0},
+        {"excess": -1},
+    ],
+)
+def test_mistakes_raise_the_librarys_own_error(arguments):
+    with pytest.raises(drocli.InputError):
+        drocli.solve(**{"data": {"y": [1, 2]}} | arguments)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import yaml
+
+DAYS = (np.datetime64("2024-01-01") + np.arange(60)).astype(str)
+RANDOM = np.random.default_rng(0)
+
+
+def started(cli, folder, columns, options=""):
+    """The starter spec for these columns, once it has run as it is."""
+    lines = [columns, *zip(*columns.values(), strict=True)]
+    (folder / "table.csv").write_text("".join(";".join(map(str, line)) + "\n" for line in lines))
+    cli(f"init table.csv -o start.yaml {options}")
+    cli("solve table.csv --spec start.yaml --set tune.resamples=5")
+    return yaml.safe_load((folder / "start.yaml").read_text())
+
+
+def test_it_finds_time_groups_features_and_demand(cli, folder):
+    columns = {"Day": np.tile(DAYS, 2), "store": np.repeat([4, 17], 60), "on: sale?": ["NO", "#1", "~"] * 40}
+    columns |= {"temp": RANDOM.normal(9, 4, 120).round(1), "units sold": RANDOM.poisson(30, 120)}
+    spec = started(cli, folder, columns)
+    assert (spec["problem"]["outcomes"], spec["features"]) == (["units sold"], ["on: sale?", "temp"])
+    assert (spec["data"], spec["ambiguity"]) == ({"time": "Day", "group_by": ["store"]}, {"budget": "tune"})
+
+
+def test_prices_make_a_portfolio(cli, folder):
+    prices = {name: 50 * np.exp(RANDOM.normal(0.01, 0.01, 60).cumsum()) for name in ("AAA", "B.B", "Index")}
+    spec = started(cli, folder, {"Date": DAYS} | prices)
+    assert (spec["problem"]["type"], spec["problem"]["outcomes"]) == ("portfolio", ["AAA", "B.B"])
+    assert spec["data"]["prices"] and spec["data"]["derive"]["volatility"]["of"] == "Index"
+
+
+def test_many_features_suggest_the_learned_metric(cli, folder):
+    columns = {f"f{j}": RANDOM.normal(5, 1, 60) for j in range(7)} | {"demand": RANDOM.poisson(9, 60)}
+    assert started(cli, folder, columns)["ambiguity"]["metric"] == "learned"
+
+
+@pytest.mark.parametrize("kind", ["newsvendor", "custom"])
+def test_it_takes_hints(cli, folder, kind):
+    columns = {"wind speed": RANDOM.gamma(3, 2, 60), "power out": RANDOM.gamma(3, 9, 60)}
+    problem = started(cli, folder, columns, f"--type {kind} --outcome 'Wind Speed'")["problem"]
+    assert (problem["type"], problem["outcomes"]) == (kind, ["wind speed"])
+
+
+def test_an_edited_spec_is_never_replaced(cli, folder):
+    (folder / "shop.yaml").write_text("method: knn\n")
+    for line in ("init --example shop", "init shop.csv -o shop.yaml"):
+        assert "already exists" in cli(line, 2).err
+    assert (folder / "shop.yaml").read_text() == "method: knn\n"

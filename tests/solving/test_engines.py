@@ -1,0 +1,112 @@
+"""Each fast route against a slower one that shares no reformulation with it."""
+
+import numpy as np
+import pytest
+from instances import random_case
+from support import by_pyomo, failed_checks
+
+import drocli
+from drocli.samples import worlds
+from drocli.solvers import engine, screening
+from drocli.solvers.many import solve_many
+from drocli.solvers.working_set import Bracket
+from drocli.spec.loading import load
+from drocli.workflows.job import open_job, read
+from drocli.workflows.run import Run
+from drocli.workflows.solve import build_case
+
+EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
+
+
+def certificate_or_error(solver, table, spec):
+    try:
+        result = solver(table, spec)
+    except (drocli.InfeasibleError, drocli.UnboundedError, drocli.InputError) as error:
+        return type(error)
+    assert not failed_checks(table, result.to_dict())
+    return result.certificate
+
+
+def problem_of(table, spec):
+    request = load(spec)
+    return build_case(open_job(read(table, request.spec, Run()), request, Run()), Run()).posed.problem
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_the_two_engines_agree(seed):
+    table, spec = random_case(seed, linear=True)
+    ours, papers = (certificate_or_error(solver, table, spec) for solver in (drocli.solve, by_pyomo))
+    assert ours == pytest.approx(papers, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1100))
+def test_any_geometry_gives_a_result_that_verifies(seed):
+    assert certificate_or_error(drocli.solve, *random_case(seed)) is not drocli.UnboundedError
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_merging_rows_changes_nothing(seed, monkeypatch):
+    table, spec = random_case(seed, linear=True, rows=4000)
+    spec["ambiguity"] |= {"alpha": 0.5, "norm": 1}
+    screened = certificate_or_error(drocli.solve, table, spec)
+    monkeypatch.setattr(screening, "FEW_PAIRS", np.inf)
+    monkeypatch.setattr(screening, "MERGE_FROM", np.inf)
+    assert screened == pytest.approx(certificate_or_error(drocli.solve, table, spec), rel=1e-7)
+
+
+def test_far_rows_count():
+    """A method that kept only the nearest rows would never see the last one."""
+    table = {"z": np.append(np.linspace(0, 1, 999), 5), "y": np.append(np.zeros(999), 1e4)}
+    spec = {"context": {"z": 0}, "ambiguity": {"alpha": {"neighbors": 10}, "scale": "none"}}
+    result = drocli.solve(table, spec, excess=0.5)
+    assert 1000 in {atom.row for atom in result.worst_case.atoms}
+    assert result.certificate > 1000
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_path_of_budgets_matches_separate_solves(seed):
+    table, spec = random_case(seed, linear=True, rows=60)
+    spec["problem"].pop("constraints", None)
+    spec.pop("region", None)
+    problem = problem_of(table, spec)
+    along = solve_many([problem], np.array([EXCESSES])).checked().certificates[0]
+    assert along == pytest.approx([engine.solve(problem, each).certificate for each in EXCESSES], rel=1e-7)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("alpha", ["log", 0.123, 0])
+def test_the_one_item_solver_matches_the_program(alpha, whole):
+    z, y = worlds.newsvendor(worlds.Random(1), 150)
+    table = {"z": z[:, 0].round(1), "y": 20 * y[:, 0]}
+    for point in (-1, 0.45, 0.6):
+        ambiguity = {"alpha": alpha, "budget": {"excess": 0}}
+        spec = {"problem": {"integer": whole}, "context": {"z": point}, "ambiguity": ambiguity}
+        problem = problem_of(table, spec)
+        fast = solve_many([problem], np.array([EXCESSES[:7]])).certificates[0]
+        assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES[:7])])
+
+
+def test_an_answer_that_fails_its_check_is_an_error(monkeypatch):
+    honest = screening.Search.solve
+
+    def hopeful(*arguments):
+        bracket = honest(*arguments)
+        return Bracket(bracket.point, bracket.upper, bracket.lower - 0.01)
+
+    monkeypatch.setattr(screening.Search, "solve", hopeful)
+    with pytest.raises(drocli.SolverError, match="failed its check"):
+        drocli.solve({"y1": [1, -2, 3], "y2": [-1, 1, 0]}, excess=0.1)
+
+
+def test_highs_still_runs_after_other_code_has_set_its_threads():
+    import highspy
+
+    other = highspy.Highs()
+    highspy.Highs.resetGlobalScheduler(True)
+    other.setOptionValue("output_flag", False)
+    other.setOptionValue("threads", 3)
+    other.run()
+    table = {"y1": [1, -2, 3], "y2": [-1, 1, 0]}
+    spec = {"ambiguity": {"budget": {"excess": 0.1}}}
+    assert drocli.solve(table, spec).certificate == pytest.approx(by_pyomo(table, spec).certificate)
+    highspy.Highs.resetGlobalScheduler(True)
