@@ -19,11 +19,12 @@ from drocli.model.bound import Pricing
 from drocli.model.problem import Limits, Problem, Solution
 from drocli.model.trimming import Rows
 from drocli.solvers.conflicts import explain
-from drocli.solvers.engine import Setup, set_up, with_worst_case
+from drocli.solvers.engine import Setup, set_up, solve, with_worst_case
 from drocli.solvers.highs import MIP_OPTIONS, OPTIONS
 from drocli.solvers.paper_model import Statement, build_model
 from drocli.solvers.working_set import Bracket
 
+FILE_ROUNDING = 2e-7
 _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
 # Their default gaps for whole numbers would fail the check of the answer.
 _TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
@@ -78,7 +79,18 @@ def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
     for variable in model.component_data_objects(pyo.Var):
         variable.set_value(variable.value or 0.0, skip_validation=True)
     bracket = Bracket(appraisal.point, appraisal.upper, float(pyo.value(model.certificate)))
-    return with_worst_case(setup, setup.solution(bracket), excess)
+    try:
+        return with_worst_case(setup, setup.solution(bracket), excess)
+    except SolverError:
+        if "highs" in solver.lower():
+            raise
+        # CBC's result file has eight digits, too few where large terms cancel. The default engine
+        # supplies the rest, provided that it confirms those eight.
+        exact = solve(problem, excess)
+        rounding = FILE_ROUNDING * (abs(float(pyo.value(model.level))) + abs(bracket.lower))
+        if abs(exact.certificate / form.units.cost - bracket.lower) > rounding:
+            raise
+        return exact
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """From the duals of a solve to the distribution that they stand for."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -152,10 +153,15 @@ class _Atoms:
                 start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p)
             )
         # Rows from outside the box were clipped back, so their share comes off the moves inside it.
-        way_in = allowed - max(0.0, left)
-        beyond = float(self.weights @ transport.cost(self.outcomes - start)) - way_in
-        if beyond > max(0.0, left) + NOISE * allowed and transport.norm != np.inf:
-            self.outcomes = inside + (self.outcomes - inside) * (max(0.0, left) / beyond)
+        moves = self.outcomes - inside
+
+        def fits(share: float) -> bool:
+            cost = float(self.weights @ transport.cost(inside + share * moves - start))
+            return cost <= allowed * (1 + NOISE)
+
+        if not fits(1.0):
+            too_far = bisect_left(range(2**40), True, key=lambda step: not fits(step / 2**40))
+            self.outcomes = inside + moves * (max(0, too_far - 1) / 2**40)
 
 
 def worst_case(form: Form, rows: Rows, plan: Plan, point: Point, budget: float) -> WorstCase:

@@ -1,7 +1,8 @@
 import json
+import shutil
 
 import pytest
-from support import records
+from support import records, start
 
 NEWSVENDOR = "solve newsvendor.csv --context 0.44 --excess 0.05"
 SHOP = "solve shop.csv --spec shop.yaml --excess 0.05"
@@ -39,7 +40,17 @@ def test_every_form_holds_the_same_result(cli, folder):
 def test_the_pyomo_engine_keeps_standard_output_clean(cli):
     ours = cli(f"{NEWSVENDOR} --format json").json["certificate"]
     for options in ("--engine pyomo", "--solver appsi_highs"):
-        assert cli(f"{NEWSVENDOR} --format json {options}").json["certificate"] == pytest.approx(ours)
+        out, _ = start(f"{NEWSVENDOR} --format json {options}").communicate()
+        assert json.loads(out)["certificate"] == pytest.approx(ours)
+
+
+@pytest.mark.parametrize(("solver", "program"), [("cbc", "cbc"), ("glpk", "glpsol")])
+def test_other_solvers_reach_the_certificate(cli, solver, program):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    line = "solve portfolio.csv --spec portfolio.yaml --excess 0.1 --format json"
+    out, _ = start(f"{line} --solver {solver}").communicate()
+    assert json.loads(out)["certificate"] == pytest.approx(cli(line).json["certificate"])
 
 
 def test_a_context_far_from_the_data_draws_a_warning(cli):
