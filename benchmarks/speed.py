@@ -37,7 +37,7 @@ def row(work, ours, baseline, ratio, target):
 
 
 def faster(work, ours, name, theirs, target):
-    row(work, f"{ours:.3g} s", f"{name}, {theirs:,.4g} s", f"{theirs / ours:,.1f}x", target)
+    row(work, f"{ours:.3g} s", f"{name}, {theirs:,.{0 if theirs > 100 else 2}f} s", f"{theirs / ours:,.0f}x", target)
 
 
 def command(name, data, spec, *options, repeats=3):
@@ -71,10 +71,14 @@ def tune():
 
 def solve():
     columns = portfolio_table(400)
-    seconds, result = timed(lambda: drocli.solve(columns, PORTFOLIO), 101)
-    faster("One solve, N = 400, in process", seconds, "the paper's LP", portfolio_lp_seconds(), "200x")
-    theirs, optimum = timed(lambda: baselines.rsome_model(case_of(columns, PORTFOLIO)), 1)
-    agree(result.certificate, optimum)
+    case, certificate = case_of(columns, PORTFOLIO), drocli.solve(columns, PORTFOLIO).certificate
+    agree(certificate, baselines.papers_lp(case))
+    # In turns, so that a change in the machine's load falls on both.
+    ours, papers = (lambda: drocli.solve(columns, PORTFOLIO)), (lambda: baselines.papers_lp(case))
+    seconds, theirs = np.median([(timed(ours, 41)[0], timed(papers, 1)[0]) for _ in range(9)], axis=0)
+    faster("One solve, N = 400, in process", seconds, "the paper's LP", theirs, "200x")
+    theirs, optimum = timed(lambda: baselines.rsome_model(case), 1)
+    agree(certificate, optimum)
     faster("The same", seconds, "RSOME", theirs, "")
 
 

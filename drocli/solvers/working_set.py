@@ -58,7 +58,6 @@ class WorkingSet:
     ) -> None:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
-        self._lazy_pairs = guess is not None and open_share < 1
         if guess is None:
             self._add(first_by(rows.distance, rows.cap, FIRST_MASS), None)
         else:
@@ -68,6 +67,9 @@ class WorkingSet:
             # The nearest trimming keeps every budget feasible.
             likely[first_by(rows.distance, rows.cap, 1.0)] = True
             self._add(np.flatnonzero(likely), appraisal)
+        if open_share == 1 and not form.conic:
+            # A row that joins later does so for its worst piece, and seldom needs another.
+            self._open_share = 0.0
 
     def solve(self, budget: float, whole: bool = False) -> Bracket:
         while True:
@@ -90,7 +92,7 @@ class WorkingSet:
         return self.compact.plan()
 
     def _add(self, index: Ints, appraisal: Appraisal | None) -> None:
-        if appraisal is None or not self._lazy_pairs:
+        if appraisal is None or self._open_share == 1:
             self.compact.add(index)
             for g in range(len(self.form.blocks)):
                 self.compact.open(g, index)
@@ -108,7 +110,7 @@ class WorkingSet:
     def _grow(self, appraisal: Appraisal) -> bool:
         compact, surplus = self.compact, appraisal.surplus
         active, present = surplus > 0, compact.hinge >= 0
-        grown = self._lazy_pairs and self._open_switched(appraisal, active & present)
+        grown = self._open_share < 1 and self._open_switched(appraisal, active & present)
         absent = np.flatnonzero(~present)
         missed = np.count_nonzero(active[absent])
         if missed:
