@@ -32,7 +32,8 @@ def _checked(status: Any) -> None:
 
 
 def _new_highs(options: dict[str, Any]) -> Any:
-    highs = highspy.Highs()
+    # The exported base class: `Highs` adds a modelling layer and callbacks, which cost time to set up.
+    highs = highspy._Highs()
     for name, value in (OPTIONS | options).items():
         _checked(highs.setOptionValue(name, value))
     return highs

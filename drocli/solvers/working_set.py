@@ -13,7 +13,9 @@ from drocli.solvers.form import Form
 from drocli.solvers.highs import solve_primal
 from drocli.solvers.program import NoOptimum
 
-FIRST_MASS = 1.5
+# The first rows, in trimmings: the nearest ones, or those that a guess ranks highest.
+NEAREST_MASS = 1.2
+GUESSED_MASS = 1.5
 OPEN_SHARE = 0.2
 HEAVY = 20
 SETTLED = 1e-11
@@ -59,11 +61,11 @@ class WorkingSet:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
         if guess is None:
-            self._add(first_by(rows.distance, rows.cap, FIRST_MASS), None)
+            self._add(first_by(rows.distance, rows.cap, NEAREST_MASS), None)
         else:
             appraisal = form.appraise(guess, rows, 0.0)
             likely = np.zeros(len(rows), dtype=bool)
-            likely[first_by(-appraisal.surplus, rows.cap, FIRST_MASS)] = True
+            likely[first_by(-appraisal.surplus, rows.cap, GUESSED_MASS)] = True
             # The nearest trimming keeps every budget feasible.
             likely[first_by(rows.distance, rows.cap, 1.0)] = True
             self._add(np.flatnonzero(likely), appraisal)

@@ -77,7 +77,7 @@ def test_every_kind_of_tampering_fails_a_check(name):
 
 def test_it_never_calls_a_solver(cli, monkeypatch):
     cli("solve portfolio.csv --spec portfolio.yaml --set tune.resamples=3 -o result.json")
-    monkeypatch.delattr("highspy.Highs")
+    monkeypatch.delattr("highspy._Highs")
     assert cli("verify portfolio.csv result.json --format json").json["verified"]
 
 
