@@ -33,7 +33,7 @@ def _checked(status: Any) -> None:
 
 def _new_highs(options: dict[str, Any]) -> Any:
     # The exported base class: `Highs` adds a modelling layer and callbacks, which cost time to set up.
-    highs = highspy._Highs()
+    highs = highspy._Highs()  # type: ignore[attr-defined]
     for name, value in (OPTIONS | options).items():
         _checked(highs.setOptionValue(name, value))
     return highs
