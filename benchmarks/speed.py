@@ -37,7 +37,13 @@ def row(work, ours, baseline, ratio, target):
 
 
 def faster(work, ours, name, theirs, target):
-    row(work, f"{ours:.3g} s", f"{name}, {theirs:,.{0 if theirs > 100 else 2}f} s", f"{theirs / ours:,.0f}x", target)
+    row(
+        work,
+        f"{ours:.3g} s",
+        f"{name}, {theirs:,.{0 if theirs > 100 else 2}f} s",
+        f"{theirs / ours:,.0f}x",
+        target,
+    )
 
 
 def command(name, data, spec, *options, repeats=3):

@@ -51,7 +51,7 @@ def _decide(
 ) -> None:
     run = running.start(how)
     from drocli.report import plots, solution
-    from drocli.report.files import Outputs, check_outputs
+    from drocli.report.files import Outputs, check_outputs, is_stream
     from drocli.report.formats import as_json
     from drocli.workflows import solve as workflow
 
@@ -78,5 +78,7 @@ def _decide(
             )
         else:
             files.write(output.path, solution.solution_table(solved, with_candidates=tune))
+    if output.path and not is_stream(output.path):
+        run.note(f"wrote {output.path}: {solution.headline(result)}.")
     if solved.unreliable:
         raise Exit(5)

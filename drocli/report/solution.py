@@ -20,6 +20,11 @@ def solution_table(solved: Solved, with_candidates: bool = False) -> str:
     return page(candidates, _decision(solved), columns(_summary(result), (0, 1), ""), _atoms(solved))
 
 
+def headline(result: Result) -> str:
+    decision = _some([f"{label(name)} {number(value, 4)}" for name, value in result.decision.items()])
+    return f"{decision}; certificate {number(result.certificate, 6)}"
+
+
 def _decision(solved: Solved) -> list[str]:
     decision, portfolio = solved.result.decision, solved.case.spec.problem.type == "portfolio"
     names = list(decision)

@@ -5,6 +5,7 @@ Scalars stay text, so `NO`, `5e-2`, `007` and `2024-01-01` mean what the schema 
 
 import codecs
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,9 +50,12 @@ def decode(raw: bytes) -> str:
 
 
 def read_yaml(text: str, name: str) -> Document:
-    reader = _Reader(yaml.parse(_untabbed(text), Loader=yaml.BaseLoader), name)
+    # Among lines indented by spaces, a tab has the width that makes the YAML valid.
+    for tab in (4, 2, 8) if "\t" in text else ():
+        with suppress(yaml.YAMLError, ValueError, OverflowError):
+            return _read(text, name, tab)
     try:
-        return reader.document()
+        return _read(text, name, 4)
     except yaml.MarkedYAMLError as error:
         opened = error.context_mark if "flow" in (error.context or "") else None
         mark = opened or error.problem_mark or error.context_mark
@@ -65,7 +69,11 @@ def read_yaml(text: str, name: str) -> Document:
         ) from None
 
 
-def _untabbed(text: str) -> str:
+def _read(text: str, name: str, tab: int) -> Document:
+    return _Reader(yaml.parse(_untabbed(text, tab), Loader=yaml.BaseLoader), name).document()
+
+
+def _untabbed(text: str, tab: int) -> str:
     """YAML forbids tabs and misreads non-breaking spaces; editors and web pages put both in."""
     lines = []
     for line in text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").split("\n"):
@@ -73,7 +81,7 @@ def _untabbed(text: str) -> str:
         body = line.lstrip(" \t")
         for quoted in ('"\t"', "'\t'"):
             body = body.replace(quoted, '"\\t"')
-        lines.append(line[: len(line) - len(line.lstrip(" \t"))].expandtabs(4) + body.replace("\t", " "))
+        lines.append(line[: len(line) - len(line.lstrip(" \t"))].expandtabs(tab) + body.replace("\t", " "))
     return "\n".join(lines)
 
 

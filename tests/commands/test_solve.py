@@ -27,7 +27,8 @@ def test_the_table_fits_one_screen(cli):
 
 
 def test_every_form_holds_the_same_result(cli, folder):
-    assert cli(f"{SHOP} -o result.json --worst-case atoms.csv").out == ""
+    written = cli(f"{SHOP} -o result.json --worst-case atoms.csv")
+    assert written.out == "" and "wrote result.json: bread 10" in written.err
     result, [row] = json.loads((folder / "result.json").read_text()), records(cli(f"{SHOP} --format csv").out)
     assert list(row) == [*result["context"], "status", "decision.bread", "certificate", "excess", "message"]
     assert float(row["certificate"]) == result["certificate"]

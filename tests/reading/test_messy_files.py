@@ -54,6 +54,7 @@ FORMS = {
     "month names": text(a=lambda value: f"{value[8:]} Mar 2024"),
     "titles and blank rows": "Till export\n\n" + text().replace("\n2024-03-15", "\n\n,,,,\n2024-03-15"),
     "units row": text().replace("sales\n", "sales\n,,°C,,kg\n"),
+    "units row of dashes": text().replace("sales\n", "sales\n,,-,-,-\n"),
     "trailing separators": text(end=",,\n"),
     "index column": "".join(
         f"{row - 1 if row else ''},{line}\n" for row, line in enumerate(text().splitlines())

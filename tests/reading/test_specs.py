@@ -22,6 +22,7 @@ def solve(tmp_path):
     [
         PLAIN,
         PLAIN.replace("  ", "\t"),
+        PLAIN.replace("  ", "\t", 1),
         PLAIN.replace("  ", "\xa0\xa0"),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.encode("utf-16"),

@@ -199,7 +199,7 @@ def _is_units_row(cells: list[str], names: list[str], body: Body) -> bool:
     fits, misfits = body.compare(cells)
     if fits or _filled(cells) > len(names):
         return False
-    is_rule = len(cells) > 1 and all(set(cell.strip()) == {"-"} for cell in cells)
+    is_rule = len(cells) > 1 and set("".join(map(str.strip, cells))) == {"-"}
     return is_rule or misfits > 1 or (misfits > 0 and _count_units(cells, body) > 0)
 
 
