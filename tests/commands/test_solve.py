@@ -1,8 +1,11 @@
 import json
+import os
 import shutil
 
 import pytest
 from support import records, start
+
+import drocli
 
 NEWSVENDOR = "solve newsvendor.csv --context 0.44 --excess 0.05"
 SHOP = "solve shop.csv --spec shop.yaml --excess 0.05"
@@ -88,3 +91,9 @@ def test_the_budget_that_an_error_suggests_works(cli):
 def test_bad_input_gets_its_remedy_and_exit_code(cli, options, code, phrase):
     outcome = cli(f"{SHOP} {options}", code)
     assert phrase in outcome.err and outcome.out == ""
+
+
+def test_version_and_completion(cli):
+    assert cli("--version").out == f"drotrimm {drocli.__version__}\n"
+    typed = {"_DROTRIMM_COMPLETE": "complete_bash", "COMP_WORDS": "drotrimm solve x --wor", "COMP_CWORD": "3"}
+    assert start("", env=os.environ | typed).communicate()[0].split() == ["--worst-case"]
