@@ -1,6 +1,6 @@
 """The default engine: a Problem and an excess budget in, a checked Solution out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,18 +22,24 @@ CONIC_TOLERANCE = 1e-5
 # A certificate near 0 is judged against this share of the loss's natural size.
 SMALL_COST = 1e-2
 LEAP = 4
+REACHES = (8, 64, 512)
 # The last optimum found on each form, which a run of like problems passes along.
 Hints = dict[Form, Point]
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A problem in solver units. `kept` lists its rows' places among the problem's, if any are left out."""
+    """A problem in solver units.
+
+    `kept` lists its rows' places among the problem's, if any are left out. `shortened` marks the rows
+    whose distance was cut short.
+    """
 
     problem: Problem
     form: Form
     rows: Rows
     kept: Ints | None
+    shortened: Flags | None = None
 
     @property
     def moving(self) -> bool:
@@ -59,6 +65,10 @@ class Setup:
             raise _failed(f"its upper and lower bounds differ by {gap:.1e}")
         if self.form.model.decisions.breaches(point.x).max(initial=0.0) > self.tolerance:
             raise _failed("its decision breaks a constraint")
+        if self.shortened is not None:
+            surplus = self.form.appraise(point, self.rows, 0.0).surplus
+            if (surplus * np.sign(self.rows.distance) > -SMALL_COST)[self.shortened].any():
+                raise _failed("it rests on a distance that was cut short")
         x, certificate = tidy(point.x * units.variables, units.variables), bracket.upper * units.cost
         if not self.moving:
             return Solution(x, certificate, gap)
@@ -84,6 +94,25 @@ def set_up(problem: Problem, excess: float) -> Setup:
     return Setup(problem, form, Rows(outcomes, side, rows.cap[kept]), kept)
 
 
+def _setups(problem: Problem, excess: float) -> Iterator[Setup]:
+    """The usual one, then others for the cones that a large p or a tiny excess leaves badly scaled.
+
+    Those measure distance so that the price is near 1, and cut short the distances far from the edge.
+    That changes nothing as long as those rows stay clearly in or out of the trimming.
+    """
+    usual, p = set_up(problem, excess), problem.model.transport.p
+    yield usual
+    if p == 1 or not usual.moving:
+        return
+    unit = p * usual.scaled(excess) ** (1 - 1 / p)
+    form = form_of(problem.model, None, usual.form.units.length * unit ** (1 / p))
+    distance = usual.rows.distance / unit
+    # With whole numbers, a check at one decision says nothing of the others.
+    for reach in (np.inf,) if form.whole else REACHES:
+        rows = replace(usual.rows, distance=distance.clip(-reach, reach))
+        yield Setup(problem, form, rows, None, np.abs(distance) > reach)
+
+
 def tidy(x: Floats, units: Floats | float) -> Floats:
     """35.99999999999999 is 36, and -1e-17 is 0."""
     neat = np.round(x, 6)
@@ -100,8 +129,11 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
     if moving := [each for each in budgets if each not in solutions]:
         setup = set_up(problem, moving[0])
         search = Search(setup.form, setup.rows, hints.get(setup.form))
-        solutions |= _solve_path(setup, search, moving)
-        hints[setup.form] = search.last.point
+        try:
+            solutions |= _solve_path(setup, search, moving)
+            hints[setup.form] = search.last.point
+        except SolverError:
+            solutions |= {excess: solve(problem, excess) for excess in moving}
     return [solutions[excess] for excess in excesses]
 
 
@@ -136,7 +168,16 @@ def _solve_path(setup: Setup, search: Search, budgets: list[float]) -> dict[floa
 
 def solve(problem: Problem, excess: float, preferred: Floats | None = None) -> Solution:
     """A solution with its worst case. A `preferred` decision replaces an equally good one."""
-    setup = set_up(problem, excess)
+    errors = []
+    for setup in _setups(problem, excess):
+        try:
+            return _solve_set_up(setup, excess, preferred)
+        except SolverError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _solve_set_up(setup: Setup, excess: float, preferred: Floats | None) -> Solution:
     form, search = setup.form, Search(setup.form, setup.rows)
     bracket = _searched(setup, search, excess)
     if preferred is not None and not np.allclose(

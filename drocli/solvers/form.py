@@ -1,5 +1,6 @@
 """A model made ready for solving: scaled, with the part of the program that no row touches."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -53,7 +54,8 @@ class Form(Pricing):
 
 
 @lru_cache(maxsize=64)
-def form_of(model: Model, radius: float | None) -> Form:
+def form_of(model: Model, radius: float | None, length: float | None = None) -> Form:
     """Cached, because a batch or a bootstrap solves one model thousands of times."""
     units = choose_units(model)
+    units = replace(units, length=length or units.length)
     return Form(scale_model(model.with_radius(radius), units), units)

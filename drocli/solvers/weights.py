@@ -49,8 +49,8 @@ def as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
     totals = np.minimum(given, cap)
     room = (cap - totals) * (given > 0)
     partial = totals * (room > STRAY * cap)
-    if totals.sum() < 1 < totals.sum() + room.sum():
-        totals += room * ((1 - totals.sum()) / room.sum())
+    if totals.sum() < 1 and room.any():
+        totals += room * min(1.0, (1 - totals.sum()) / room.sum())
     elif 0 < totals.sum() - 1 < partial.sum():
         totals -= partial * ((totals.sum() - 1) / partial.sum())
     return weights * (totals[line] / given[line] / totals.sum())

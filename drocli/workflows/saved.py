@@ -32,7 +32,6 @@ class SavedWorstCase(_Part):
 class SavedMultipliers(_Part):
     helpers: list[Number]
     price: Number | None = None
-    level: Number | None = None
 
 
 class SavedBudget(_Part):

@@ -10,7 +10,7 @@ from drocli.data.dataset import Series
 from drocli.errors import DrotrimmError
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import Point, Pricing
-from drocli.model.trimming import Rows
+from drocli.model.trimming import MASS_ROUNDING, Rows
 from drocli.spec.loading import load
 from drocli.workflows.job import open_job, read
 from drocli.workflows.methods import WITHOUT_CONTEXT
@@ -121,36 +121,34 @@ class _Audit:
         return float(np.abs(self.x[: len(self.model.decisions.names)]).max())
 
     def _upper_bound(self) -> Check:
-        rows, multipliers, certificate = self.problem.rows, self.saved.multipliers, self.saved.certificate
-        radius = self.problem.radius(self.case.above_minimum)
-        pricing = Pricing(self.model.with_radius(radius))
-        rows = Rows(pricing.starts(rows.outcomes), rows.distance, rows.cap)
-        if radius is None:
-            price, level = (
-                max(multipliers.price or 0.0, pricing.least_price(self.x)),
-                multipliers.level or 0.0,
-            )
-            bound = pricing.appraise(Point(self.x, price, level), rows, self.case.budget.total).upper
-            rounding = 1e-14 * price * self.case.budget.total
-        else:
-            bound, rounding = self._worst_at_minimum(pricing, rows), 0.0
+        certificate, bound = self.saved.certificate, self._bound()
         size = max(abs(certificate), self._small_cost)
-        passed = bool(bound <= certificate + ARITHMETIC * size + min(rounding, SOLVER * size))
+        # The solver's own sum cancels terms as large as the price times the budget.
+        rounding = min(1e-14 * (self.saved.multipliers.price or 0.0) * self.case.budget.total, SOLVER * size)
         return Check(
             "the certificate is an upper bound",
-            passed,
+            bound <= certificate + ARITHMETIC * size + rounding,
             f"the bound is {bound:.10g}, the certificate {certificate:.10g}",
         )
 
-    def _worst_at_minimum(self, pricing: Pricing, rows: Rows) -> float:
-        """With no excess, the adversary only picks the worst among the rows tied at the edge."""
-        appraisal = pricing.appraise(Point(self.x, 0.0, 0.0), rows, 0.0)
-        losses = appraisal.surplus + appraisal.point.level
-        order = np.lexsort([-losses, rows.side])
-        cap = rows.cap[order]
-        return float(
-            np.clip(1 - (cap.cumsum() - cap), 0, cap) @ losses[order] + self.model.loss.linear @ self.x
-        )
+    def _bound(self) -> float:
+        """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
+        rows, excess = self.problem.rows, self.case.above_minimum
+        radius = self.problem.radius(excess)
+        pricing = Pricing(self.model.with_radius(radius))
+        price = 0.0
+        if radius is None:
+            price = max(self.saved.multipliers.price or 0.0, pricing.least_price(self.x))
+        unmoved = Rows(pricing.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
+        appraisal = pricing.appraise(Point(self.x, price, 0.0), unmoved, 0.0)
+        losses, beyond = appraisal.surplus + appraisal.point.level, rows.distance - rows.edge
+        # With no budget to spend, the adversary only picks the worst among the rows tied at the edge.
+        order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])
+        cap, losses, beyond = rows.cap[order], losses[order], beyond[order]
+        left = 1 - (cap.cumsum() - cap)
+        weights = np.where(left > cap - 1e3 * MASS_ROUNDING, cap, left * (left > 1e3 * MASS_ROUNDING))
+        travel = np.where(beyond > 0, weights, weights - cap) @ beyond
+        return float(self.model.loss.linear @ self.x + weights @ losses + price * (excess - travel))
 
     def _atoms(self) -> tuple[Ints, Floats, Floats, Floats] | None:
         """Each atom's place among the problem's rows, its weight, its outcomes and its features."""

@@ -16,7 +16,9 @@ STAND_INS = {
 
 
 def pages_with(*kinds):
-    found = [page for page in PAGES if any(b["kind"] in kinds for b in BLOCK.finditer(page.read_text("utf-8")))]
+    found = [
+        page for page in PAGES if any(b["kind"] in kinds for b in BLOCK.finditer(page.read_text("utf-8")))
+    ]
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 

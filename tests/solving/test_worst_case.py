@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import EXPECTED, by_pyomo, case, mean_cvar
+from support import EXPECTED, SAMPLES, by_pyomo, case, columns_of, failed_checks, mean_cvar
 
 import drocli
 
@@ -74,6 +74,17 @@ def test_so_it_is_in_every_geometry(excess, p, norm):
     table, spec = case("core/portfolio.yaml")
     spec["ambiguity"] |= {"p": p, "norm": norm, "budget": {"excess": excess}}
     audit(table, spec, drocli.solve(table, spec))
+
+
+@pytest.mark.parametrize(("p", "excess"), [(2, 1e-9), (6, 1000), (8, 0.1), (12, 1e-9), (20, 5)])
+def test_so_it_is_at_a_large_p_or_a_tiny_excess(p, excess):
+    table, spec = columns_of(SAMPLES / "portfolio.csv"), case("core/portfolio.yaml")[1]
+    spec["ambiguity"] |= {"p": p, "budget": {"excess": excess}}
+    result = drocli.solve(table, spec)
+    audit(table, spec, result)
+    assert not failed_checks(table, result.to_dict())
+    [row] = drocli.batch(table, spec, {name: [value] for name, value in spec["context"].items()}).rows
+    assert row.certificate == pytest.approx(result.certificate, rel=1e-5)
 
 
 def test_a_supremum_that_is_not_attained_is_reported():
