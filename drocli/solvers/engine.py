@@ -208,7 +208,7 @@ def with_worst_case(
     )
     if setup.kept is not None:
         atoms = replace(atoms, rows=setup.kept[atoms.rows])
-    expected = float(atoms.weights @ model.loss.realised(solution.x, atoms.outcomes))
+    expected = float(model.loss.expected(solution.x[None], atoms.outcomes, atoms.weights)[0])
     error = abs(expected - solution.certificate) / max(
         abs(solution.certificate), SMALL_COST * form.units.cost
     )

@@ -22,7 +22,8 @@ def without_interior_noise(
         full = 1 - filled < np.minimum(surplus, STRAY)
         share[full] /= filled[full, None]
         cleaned.append(share)
-    return cleaned
+    # A sliver that the other rows have no room for is no noise.
+    return cleaned if all(cap @ each.any(axis=1) > 1 - 1e-9 for each in cleaned) else shares
 
 
 def coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
