@@ -4,13 +4,14 @@ from typing import Annotated
 
 from typer import Option
 
-from drocli.cli.options import Data, Output, Plot, Running, SpecOptions, comma_list, text_option
+from drocli.cli.options import Data, Output, Plot, Running, Solver, SpecOptions, comma_list, text_option
 
 
 def backtest(
     data: Data,
     given: SpecOptions,
     output: Output,
+    how: Solver,
     running: Running,
     test: Annotated[float, Option(metavar="SHARE", help="The last share of the rows to decide.")] = 0.25,
     refit: Annotated[
@@ -43,7 +44,7 @@ def backtest(
     Example:
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
-    run = running.start()
+    run = running.start(how)
     from drocli.report import comparison, plots
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json

@@ -71,6 +71,7 @@ class _Shared:
     spec: Spec
     dataset: Dataset
     stages: list[_Stage]
+    solver: str | None
 
 
 def backtest(
@@ -91,7 +92,7 @@ def backtest(
         for first, start, end in schedule.spans(len(series))
     ]
     _tune(job.dataset, stages, [each for each in specs.values() if needs_tuning(each)], run)
-    tracks = _tracks(_Shared(spec, job.dataset, stages), list(specs), run)
+    tracks = _tracks(_Shared(spec, job.dataset, stages, run.pyomo_solver), list(specs), run)
     return scorecard(job, spec, tracks, vars(schedule), run), tracks
 
 
@@ -225,7 +226,8 @@ def _decide_legs(shared: _Shared, task: tuple[list[str], list[tuple[int, range]]
 def _decide_rows(shared: _Shared, fit: Fit, place: int, method: str, rows: range) -> Floats:
     stage = shared.stages[place]
     test, spec = stage.series.take(slice(rows.start, rows.stop)), stage.specs[method]
-    [decided] = decide(fit, Contexts.at(test.points, fit.categories), [Setting.of(spec)], given_budget(spec))
+    contexts = Contexts.at(test.points, fit.categories)
+    [decided] = decide(fit, contexts, [Setting.of(spec)], given_budget(spec), shared.solver)
     for line, error in decided.answers.errors.items():
         raise type(error)(f"{method}, deciding row {test.rows[line] + 1}: {error}")
     return np.hstack([decided.answers.x[:, 0], decided.answers.certificates, decided.excesses])

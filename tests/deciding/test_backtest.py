@@ -100,6 +100,12 @@ def test_the_command_writes_every_form(cli, folder):
     assert "90% interval" in cli(line).out
 
 
+def test_the_papers_model_gives_the_same_certificates(cli):
+    line = "backtest newsvendor.csv --methods drotrimm --excess 0.05 --test 0.01 --format json"
+    ours, papers = (cli(f"{line} --engine {each}").json["methods"]["drotrimm"] for each in ("auto", "pyomo"))
+    assert papers["certificate"] == pytest.approx(ours["certificate"])
+
+
 @pytest.mark.parametrize("options", ["--test 1", "--refit 0", "--refit often", "--window 1", "--methods kn"])
 def test_bad_options_are_refused(cli, options):
     assert options.split()[1] in cli(f"backtest shop.csv --spec shop.yaml {options}", 2).err
