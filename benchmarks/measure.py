@@ -23,7 +23,6 @@ PORTFOLIO = {
     "problem": {"type": "portfolio"},
     "context": {"z1": 1000, "z2": 0.01, "z3": 5},
     "ambiguity": {"alpha": "log", "budget": {"excess": 0.1}},
-    "tune": {"excess": PAPER_GRID},
 }
 NEWSVENDOR = {
     "context": {"z": 0.44},

@@ -30,6 +30,7 @@ from drocli.samples import worlds
 
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
+TUNED = PORTFOLIO | {"tune": {"excess": PAPER_GRID}}
 
 
 def row(work, ours, baseline, ratio, target):
@@ -70,7 +71,7 @@ def portfolio_lp_seconds():
 
 
 def tune():
-    seconds, _ = command("tune", portfolio_file(400), PORTFOLIO, repeats=7)
+    seconds, _ = command("tune", portfolio_file(400), TUNED, repeats=7)
     theirs = 50 * len(PAPER_GRID) * portfolio_lp_seconds()
     faster("`tune`, N = 400, 50 resamples x 28 budgets", seconds, "the paper's LP", theirs, "1,500x")
 
@@ -161,7 +162,7 @@ def start():
 def growth():
     for name, options, repeats in (("solve", [], 3), ("tune", ["--set", "tune.resamples=4"], 1)):
         small, large = (
-            command(name, portfolio_file(n), PORTFOLIO, *options, repeats=repeats) for n in (10**5, 10**6)
+            command(name, portfolio_file(n), TUNED, *options, repeats=repeats) for n in (10**5, 10**6)
         )
         ours, baseline = ("{:.3g} s, {:.0f} MB".format(*each) for each in (large, small))
         ratio = f"{large[0] / small[0]:.1f}x time, {large[1] / small[1]:.1f}x memory"

@@ -40,7 +40,8 @@ class Columns:
             )
         gaps = np.zeros(len(self.rows), dtype=bool)
         for name, (each, kind) in cells.items():
-            gaps |= self.gaps(name, each, kind)
+            if np.count_nonzero(each.missing) or np.count_nonzero(each.bad):
+                gaps |= self.gaps(name, each, kind)
         if gaps.all():
             raise InputError(
                 f"every row of {table.name} has a missing value.\nUse fewer columns, or fill them in."

@@ -32,4 +32,4 @@ def deviation(column: Floats) -> float:
 
 def reciprocal(values: Floats) -> Floats:
     """1/values, with 0 for 0: a constant column carries no distance."""
-    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
+    return 1 / np.where(values > 0, values, np.inf)

@@ -58,7 +58,7 @@ class Contexts:
         """Each value moved into the first context."""
         if j in self.allowed:
             return np.where(self.allowed[j][0, column.astype(np.intp)], column, self.low[0, j])
-        return np.clip(column, self.low[0, j], self.high[0, j])
+        return np.minimum(np.maximum(column, self.low[0, j]), self.high[0, j])
 
     def depth(self, j: int, column: Floats) -> Floats:
         """How far each value inside the first context is from leaving it."""

@@ -24,7 +24,7 @@ class Block:
     def columns(self) -> slice | Ints:
         """`outcomes`, as a slice where possible, so that selecting them copies nothing."""
         first, count = int(self.outcomes[0]), len(self.outcomes)
-        in_order = np.array_equal(self.outcomes, np.arange(first, first + count))
+        in_order = self.outcomes.tolist() == list(range(first, first + count))
         return slice(first, first + count) if in_order else self.outcomes
 
     @cached_property

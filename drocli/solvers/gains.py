@@ -44,9 +44,11 @@ def add_gain(program: Program, price: int, block: Block, piece: int, transport: 
         return Gain(nothing, nothing, nothing, np.zeros(0))
     slopes = block.pieces[piece, :-1] * transport.scale[:, None]
     tops, bottoms = np.flatnonzero(np.isfinite(transport.high)), np.flatnonzero(np.isfinite(transport.low))
-    up, down = program.variables(len(tops)), program.variables(len(bottoms))
+    spills = program.variables(len(tops) + len(bottoms))
     if transport.separable:
-        return _separable_gain(program, price, block, slopes, (tops, up), (bottoms, down))
+        bounded = np.concatenate([tops, bottoms + len(slopes)])
+        return _separable_gain(program, price, block, slopes, bounded, spills)
+    up, down = spills[: len(tops)], spills[len(tops) :]
     count = len(slopes)
     if transport.radius is not None and block.constant_slopes and not transport.boxed:
         # A known steepness keeps the program linear in any norm; `steepest_move` gives the direction.
@@ -69,25 +71,21 @@ def add_gain(program: Program, price: int, block: Block, piece: int, transport: 
 
 
 def _separable_gain(
-    program: Program, price: int, block: Block, slopes: Floats, *sides: tuple[Ints, Ints]
+    program: Program, price: int, block: Block, slopes: Floats, bounded: Ints, spills: Ints
 ) -> Gain:
-    """`price + spill >= +-slope` for each outcome; only a bounded side has a spill."""
+    """`price + spill >= +-slope` for each outcome; only the `bounded` sides, upper then lower, have one."""
     lower, upper = np.array(program.lower)[block.variables], np.array(program.upper)[block.variables]
-    rows, outcomes, signs = [], [], []
-    for sign, (bounded, spill) in zip((1.0, -1.0), sides, strict=True):
-        rates, constants = sign * slopes[:, :-1], sign * slopes[:, -1]
-        can_rise = (constants > 0) | ((rates > 0) & (upper > 0) | (rates < 0) & (lower < 0)).any(axis=1)
-        rising = np.flatnonzero(can_rise)
-        added = program.rows(constants[rising])
-        program.put_matrix(added, block.variables, -rates[rising])
-        program.put(added, price, 1.0)
+    count, both = len(slopes), np.concatenate([slopes, -slopes])
+    rates, constants = both[:, :-1], both[:, -1]
+    can_rise = (constants > 0) | ((rates > 0) & (upper > 0) | (rates < 0) & (lower < 0)).any(axis=1)
+    rising = can_rise.nonzero()[0]
+    rows = program.rows(constants[rising])
+    program.put_matrix(rows, block.variables, -rates[rising])
+    program.put(rows, price, 1.0)
+    if len(spills):
         spilling = can_rise[bounded]
-        program.put(added[rising.searchsorted(bounded[spilling])], spill[spilling], 1.0)
-        rows.append(added)
-        outcomes.append(rising)
-        signs.append(np.full(len(rising), sign))
-    spills = np.concatenate([spill for _, spill in sides])
-    return Gain(spills, np.concatenate(rows), np.concatenate(outcomes), np.concatenate(signs))
+        program.put(rows[rising.searchsorted(bounded[spilling])], spills[spilling], 1.0)
+    return Gain(spills, rows, rising % count, np.where(rising < count, 1.0, -1.0))
 
 
 def _power_gain(program: Program, price: int, steepness: int, transport: Transport) -> int:

@@ -85,6 +85,8 @@ def _document(source: SpecSource) -> tuple[str, Document]:
 
 def _plain(value: Any, depth: int = 0) -> Any:
     """A deep copy in built-in types, so that overrides never touch the caller's dict."""
+    if type(value) in (str, float, int):
+        return value
     if depth > 2 * limits.YAML_DEPTH:
         raise InputError(f"the spec passes the limit of {limits.YAML_DEPTH} levels.\nNest it less.")
     if isinstance(value, Mapping):

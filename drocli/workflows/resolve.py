@@ -22,7 +22,8 @@ def resolve(request: Request, table: Table, run: Run, offered: Sequence[str] | N
 
 def numbered(names: Iterable[str], letter: str) -> list[str]:
     """The columns `z`, or `z1`, `z2`, ..., in the order of their numbers."""
-    found = [name for name in names if re.fullmatch(rf"{letter}[0-9]{{0,9}}", fold(name))]
+    pattern = re.compile(rf"{letter}[0-9]{{0,9}}")
+    found = [name for name in names if pattern.fullmatch(fold(name))]
     return sorted(found, key=lambda name: int(fold(name)[1:] or 0))
 
 
