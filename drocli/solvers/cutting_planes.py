@@ -17,7 +17,7 @@ STEP = 0.25
 REACH = 0.25
 
 
-def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: float) -> Point:
+def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: float) -> Appraisal:
     program = form.head.copy()
     for j, value in enumerate([*start.x, start.price, start.level]):
         reach = REACH * max(abs(value), 1 / np.sqrt(form.size))
@@ -37,7 +37,7 @@ def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: fl
         here = np.array([*near.x, near.price, near.level])
         trial = form.appraise(form.point(here + STEP * (optimum.values[: len(here)] - here)), rows, budget)
         best = trial if trial.upper < best.upper else best
-    return best.point
+    return best
 
 
 def _add_cut(program: Program, hinges: int, form: Form, rows: Rows, at: Appraisal) -> None:

@@ -89,9 +89,10 @@ def set_up(problem: Problem, excess: float) -> Setup:
     # At the minimum budget only the rows tied at the edge are open to choice.
     kept = np.flatnonzero(rows.side <= 0)
     side, outcomes = rows.side[kept].astype(float), form.starts(rows.outcomes[kept])
-    if np.count_nonzero(side == 0) == 1:
-        return Setup(problem, form, Rows(outcomes, np.zeros(len(kept)), rows.nearest[kept]), kept)
-    return Setup(problem, form, Rows(outcomes, side, rows.cap[kept]), kept)
+    near = Rows(outcomes, side, rows.cap[kept])
+    if near.fixed or np.count_nonzero(side == 0) == 1:
+        near = Rows(outcomes, np.zeros(len(kept)), rows.nearest[kept])
+    return Setup(problem, form, near, kept)
 
 
 def _setups(problem: Problem, excess: float) -> Iterator[Setup]:

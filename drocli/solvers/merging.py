@@ -48,7 +48,9 @@ def refined(groups: Ints, appraisal: Appraisal, alone: Ints) -> Ints:
 
 
 def merged(rows: Rows, groups: Ints) -> Rows:
-    cap = np.bincount(groups, rows.cap).astype(float)
+    # Summed in two parts, because caps that should total 1 and fall short leave no trimming at all.
+    leading = rows.cap.astype(np.float32)
+    cap = (np.bincount(groups, leading) + np.bincount(groups, rows.cap - leading)).astype(float)
     # Most rows lie in one group far outside the trimming; a product sums them faster than a count.
     largest = int(cap.argmax())
     bulk = groups == largest

@@ -10,7 +10,7 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Ints
-from drocli.model.bound import Point
+from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.compact import Plan
 from drocli.solvers.cutting_planes import sharpened
@@ -27,6 +27,7 @@ MOST_STATES = 64
 THINNING = 6
 # Cutting planes work on this many times more rows than an exact program would be given.
 BAND = 40
+MOST_BANDS = 4
 SHARP = 0.003
 OPEN_WHEN_MERGED = 0.5
 
@@ -66,7 +67,7 @@ class Search:
         budget = self.least + excess
         if self._merges:
             try:
-                return self._solve_merged(self.guess(excess), budget, whole)
+                return self._solve_merged(self._sharp_guess(excess), budget, whole)
             except NoOptimum:
                 # The rows merged away may be what bounds the cost.
                 self._merges, self._working, self._groups = False, None, None
@@ -82,14 +83,21 @@ class Search:
 
     def guess(self, excess: float) -> Point:
         """A point near the optimum."""
-        if not (self._merges and self._coarse):
-            return self.solve(excess).point
-        point = self._coarse.guess(excess)
-        appraisal = self.form.appraise(point, self.rows, 0.0)
-        few = merged(self.rows, refined(self._sides(), appraisal, unsure(appraisal, BAND * self._unsure)))
+        return (self._sharp_guess if self._merges else self.solve)(excess).point
+
+    def _sharp_guess(self, excess: float) -> Appraisal:
+        """Cutting planes on a band of unsure rows, again wherever their answer leaves the band."""
+        assert self._coarse is not None
+        form, rows, budget, tolerance = self.form, self.rows, self.least + excess, SHARP / self._mass
+        appraisal, groups = form.appraise(self._coarse.guess(excess), rows, budget), self._sides()
         with suppress(NoOptimum, SolverError):
-            return sharpened(self.form, few, self.least + excess, appraisal.point, SHARP / self._mass)
-        return point
+            for _ in range(MOST_BANDS):
+                groups = refined(groups, appraisal, unsure(appraisal, BAND * self._unsure))
+                banded = sharpened(form, merged(rows, groups), budget, appraisal.point, tolerance)
+                appraisal = form.appraise(banded.point, rows, budget)
+                if appraisal.upper - banded.upper < tolerance:
+                    break
+        return appraisal
 
     def plan(self) -> Plan:
         """The adversary's side of the last solve; a merged row's weight is shared among its members."""
@@ -110,9 +118,9 @@ class Search:
         """Groups never straddle the edge, so that the nearest trimming stays feasible."""
         return (self.rows.side + 1).astype(np.intp)
 
-    def _solve_merged(self, guess: Point, budget: float, whole: bool) -> Bracket:
+    def _solve_merged(self, appraisal: Appraisal, budget: float, whole: bool) -> Bracket:
         form, rows = self.form, self.rows
-        appraisal, groups, count = form.appraise(guess, rows, budget), self._sides(), -1
+        groups, count = self._sides(), -1
         while True:
             groups = refined(groups, appraisal, unsure(appraisal, self._unsure))
             stalled, count = groups.max() == count, int(groups.max())

@@ -54,6 +54,21 @@ def test_merging_rows_changes_nothing(seed, monkeypatch):
     assert screened == pytest.approx(certificate_or_error(drocli.solve, table, spec), rel=1e-7)
 
 
+@pytest.mark.parametrize("ambiguity", [{"alpha": 1}, {"alpha": 0.3, "budget": {"excess": 0}}])
+def test_many_rows_never_reach_the_solver_one_by_one(ambiguity, monkeypatch):
+    sizes, start = [], screening.WorkingSet.__init__
+
+    def counted(working, form, rows, *others, **options):
+        sizes.append(len(rows))
+        start(working, form, rows, *others, **options)
+
+    monkeypatch.setattr(screening.WorkingSet, "__init__", counted)
+    z, y = worlds.portfolio(worlds.Random(0), 200_000)
+    table = {"z": z[:, 0]} | {f"y{j + 1}": column for j, column in enumerate(y.T)}
+    drocli.solve(table, {"context": {"z": 1000}, "ambiguity": {"budget": {"excess": 0.1}} | ambiguity})
+    assert max(sizes) < 10_000
+
+
 def test_far_rows_count():
     """A method that kept only the nearest rows would never see the last one."""
     table = {"z": np.append(np.linspace(0, 1, 999), 5), "y": np.append(np.zeros(999), 1e4)}
