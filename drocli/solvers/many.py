@@ -9,11 +9,13 @@ import numpy as np
 from drocli.errors import DrotrimmError
 from drocli.model.arrays import Floats
 from drocli.model.problem import Problem, Solution
+from drocli.model.trimming import Rows
 from drocli.solvers import engine
-from drocli.solvers.single_item import Item, item_of, quantile_orders, trimmed_orders
+from drocli.solvers.single_item import Item, Orders, item_of, quantile_orders, trimmed_orders
 
 # Contexts times rows in one vectorised step: enough to amortise it, few enough to stay in cache.
 CELLS_AT_ONCE = 200_000
+MOST_RESAMPLED_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +75,12 @@ def _solve_items(item: Item, problems: Sequence[Problem], excesses: Floats, answ
     for place, problem in enumerate(problems):
         rows = problem.rows
         if rows.fixed:
-            orders = quantile_orders(item, rows.outcomes[:, 0], rows.cap, excesses[place], problem.per_row)
-            answers.x[place, :, 0], answers.certificates[place] = orders.order, orders.cost
+            found = quantile_orders(item, rows.outcomes[:, 0], rows.cap, excesses[place], problem.per_row)
+            answers.x[place, :, 0], answers.certificates[place] = found.order, found.cost
         elif len(rows) <= CELLS_AT_ONCE and rows.cap.min() == rows.cap.max():
             alike[id(rows.outcomes), rows.cap[0]].append(place)
+        elif item.whole and (orders := _resampled_orders(item, rows, excesses[place])):
+            answers.x[place], answers.certificates[place] = orders.order, orders.cost[:, 0]
     for (_, cap), places in alike.items():
         demand = problems[places[0]].rows.outcomes[:, 0]
         step = CELLS_AT_ONCE // len(demand)
@@ -85,3 +89,16 @@ def _solve_items(item: Item, problems: Sequence[Problem], excesses: Floats, answ
             orders = trimmed_orders(item, demand, distances, 1 / cap, excesses[part])
             answers.x[part, :, 0], answers.certificates[part] = orders.order, orders.cost
     answers.x[:] = engine.tidy(answers.x, 10 * problems[0].model.spread[0])
+
+
+def _resampled_orders(item: Item, rows: Rows, excesses: Floats) -> Orders | None:
+    """A resample's rows written out as often as they were drawn, with each budget as a context.
+
+    For whole orders this spares a search at every budget. Otherwise a kept basis is quicker.
+    """
+    counts = rows.cap / rows.cap.min()
+    if counts.sum() * len(excesses) > MOST_RESAMPLED_CELLS or np.abs(counts - counts.round()).max() > 1e-12:
+        return None
+    drawn = rows.take(np.arange(len(rows)).repeat(counts.round().astype(np.intp)))
+    distances = np.tile(drawn.distance, (len(excesses), 1))
+    return trimmed_orders(item, drawn.outcomes[:, 0], distances, 1 / rows.cap.min(), excesses[:, None])

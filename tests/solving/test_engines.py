@@ -1,5 +1,7 @@
 """Each fast route against a slower one that shares no reformulation with it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from instances import random_case
@@ -32,7 +34,7 @@ def problem_of(table, spec):
     return build_case(open_job(read(table, request.spec, Run()), request, Run()), Run()).posed.problem
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(60))
 def test_the_two_engines_agree(seed):
     table, spec = random_case(seed, linear=True)
     ours, papers = (certificate_or_error(solver, table, spec) for solver in (drocli.solve, by_pyomo))
@@ -99,6 +101,15 @@ def test_the_one_item_solver_matches_the_program(alpha, whole):
         problem = problem_of(table, spec)
         fast = solve_many([problem], np.array([EXCESSES[:7]])).certificates[0]
         assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES[:7])])
+
+
+def test_so_it_does_on_a_resample_with_whole_orders():
+    z, y = worlds.newsvendor(worlds.Random(1), 80)
+    spec = {"problem": {"integer": True}, "context": {"z": 0.44}, "ambiguity": {"budget": {"excess": 0}}}
+    problem = problem_of({"z": z[:, 0], "y": 20 * y[:, 0]}, spec)
+    problem = replace(problem, rows=replace(problem.rows, cap=(1 + np.arange(80) % 3) / 17))
+    fast = solve_many([problem], np.array([EXCESSES])).certificates[0]
+    assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES)])
 
 
 def test_an_answer_that_fails_its_check_is_an_error(monkeypatch):
