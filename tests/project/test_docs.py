@@ -35,13 +35,18 @@ def test_transcripts_show_the_real_output(page, tmp_path):
     assert words(replayed(page, tmp_path)) == words(shown), "run `make generate`"
 
 
-@pages_with("sh")
-def test_other_commands_run(page, tmp_path):
-    prepare(tmp_path)
+def commands_in(page):
     scripts = [block["body"] for block in BLOCK.finditer(page.read_text("utf-8")) if block["kind"] == "sh"]
     lines = [line for script in scripts for line in script.replace("\\\n", "").splitlines()]
-    commands = [line for line in lines if line.startswith("drotrimm ")]
-    for command in (each for each in commands if PUBLIC_DATA.is_dir() or "$DATA" not in each):
+    return [line for line in lines if line.startswith("drotrimm ")]
+
+
+@pytest.mark.parametrize("page", list(filter(commands_in, PAGES)), ids=lambda page: page.name)
+def test_other_commands_run(page, tmp_path):
+    prepare(tmp_path)
+    for command in commands_in(page):
+        if "$DATA" in command and not PUBLIC_DATA.is_dir():
+            pytest.skip("the public data is not here")
         for pattern, stand_in in STAND_INS.items():
             command = re.sub(pattern, stand_in, command)
         assert "Error" not in shell(command, tmp_path, DATA=str(PUBLIC_DATA), SLURM_JOB_ID="1")
