@@ -63,7 +63,7 @@ def _parameter_row(parameter):
     flags = ", ".join(each for each in parameter.opts if each.startswith("-"))
     value = parameter.metavar or ""
     default = f" Default: {parameter.default}." if parameter.default not in (None, False) else ""
-    cells = f"`{f'{flags} {value}'.strip()}`", parameter.help + default
+    cells = f"`{f'{flags} {value}'.strip()}`", (parameter.help or "") + default
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 
