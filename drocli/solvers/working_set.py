@@ -13,9 +13,9 @@ from drocli.solvers.form import Form
 from drocli.solvers.highs import solve_primal
 from drocli.solvers.program import NoOptimum
 
-# The first rows, in trimmings: the nearest ones, or those that a guess ranks highest.
-NEAREST_MASS = 1.2
+# The rows that a guess ranks highest start the set, up to this many trimmings of them.
 GUESSED_MASS = 1.5
+ROWS_A_ROUND = 64
 OPEN_SHARE = 0.2
 HEAVY = 20
 SETTLED = 1e-11
@@ -61,7 +61,7 @@ class WorkingSet:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
         if guess is None:
-            self._add(first_by(rows.distance, rows.cap, NEAREST_MASS), None)
+            self._add(first_by(rows.distance, rows.cap, 1.0), None)
         else:
             appraisal = form.appraise(guess, rows, 0.0)
             likely = np.zeros(len(rows), dtype=bool)
@@ -117,7 +117,7 @@ class WorkingSet:
         missed = np.count_nonzero(active[absent])
         if missed:
             # Rows just under the level are likely to be next, and each round has a fixed cost.
-            count = min(2 * missed + 4, max(32, (len(present) - len(absent)) // 2))
+            count = min(2 * missed + 4, max(ROWS_A_ROUND, (len(present) - len(absent)) // 2))
             self._add(absent[(-surplus[absent]).argsort(kind="stable")[:count]], appraisal)
         return grown or bool(missed)
 

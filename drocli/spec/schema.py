@@ -275,10 +275,11 @@ class Spec(Section):
         update = {}
         for name, value in sections.items():
             old = getattr(self, name)
-            update[name] = (
-                old.model_copy(update=value) if isinstance(old, Section) and type(value) is dict else value
-            )
-        return self.model_copy(update=update)
+            if type(value) is not dict or not isinstance(old, Section):
+                update[name] = value
+            elif any(vars(old)[key] != each for key, each in value.items()):
+                update[name] = old.model_copy(update=value)
+        return self.model_copy(update=update) if update else self
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
