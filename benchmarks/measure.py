@@ -75,6 +75,13 @@ def factor_returns(days, assets):
     return features, 0.0005 + market + own + features @ random.normal(0, 0.001, (3, assets))
 
 
+def wasserstein_case(returns):
+    """The table and the spec, less its budget, of the problem that skfolio solves."""
+    columns = table(returns[:, :0], returns)
+    ambiguity = {"alpha": 1, "scale": "none", "support": {name: {"min": -1} for name in columns}}
+    return columns, {"problem": {"tail": 0.05, "return_weight": 1}, "ambiguity": ambiguity}
+
+
 def save(path, columns):
     np.savetxt(
         path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments=""
@@ -90,6 +97,16 @@ def case_of(columns, spec):
 def agree(ours, theirs, tolerance=1e-6):
     if abs(ours - theirs) > tolerance * abs(theirs):
         raise SystemExit(f"The baseline solves another problem: {theirs} against {ours}.")
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
 
 
 def machine():

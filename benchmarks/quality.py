@@ -7,7 +7,7 @@ from pathlib import Path
 import baselines
 import numpy as np
 import polars as pl
-from measure import PAPER_GRID, machine
+from measure import PAPER_GRID, heading, machine, row, wasserstein_case
 
 import drocli
 from drocli.workflows.parallel import run_tasks
@@ -20,16 +20,6 @@ AUTHORS = {
     "ambiguity": {"alpha": "log"},
     "tune": {"excess": PAPER_GRID},
 }
-
-
-def show(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def heading(*cells):
-    print()
-    show(*cells)
-    print("|---" * len(cells) + "|")
 
 
 def true_cost(result, returns):
@@ -62,7 +52,7 @@ def authors(folder):
         for method in runs[0]:
             costs, bounds = np.array([run[method] for run in runs]).T
             figures = f"{costs.mean():.1f}", f"{costs.std() / len(costs) ** 0.5:.1f}"
-            show(
+            row(
                 str(size),
                 method,
                 *figures,
@@ -88,7 +78,7 @@ def demand(folder):
 
         savings = (f"{mean(method, 'saving'):.1%}" for method in ("drotrimm", "forest", "knn"))
         costs = (f"{mean('drotrimm', key):.1f}" for key in ("cost", "certificate"))
-        show(title, *savings, *costs, f"{seconds:.0f} s")
+        row(title, *savings, *costs, f"{seconds:.0f} s")
 
     items = ["calamari", "fish", "shrimp", "chicken", "koefte", "lamb", "steak"]
     heading("Series", "drotrimm", "forest", "knn", "drotrimm's cost", "Its certificate", "Time")
@@ -106,14 +96,12 @@ def wasserstein(folder):
     """With alpha 1 the method is a Wasserstein ball, which skfolio also solves."""
     prices = pl.read_csv(folder / "sp500_prices.csv").drop("Date", "SP500").to_numpy()
     returns = (prices[1:] / prices[:-1] - 1)[-500:]
-    table = {f"y{j + 1}": column for j, column in enumerate(returns.T)}
-    ambiguity = {"alpha": 1, "scale": "none", "support": {name: {"min": -1} for name in table}}
-    spec = {"problem": {"tail": 0.05, "return_weight": 1}, "ambiguity": ambiguity}
+    table, spec = wasserstein_case(returns)
     heading("Radius", "drotrimm", "skfolio", "Relative difference")
     for radius in (0.0005, 0.002, 0.02):
         ours = drocli.solve(table, spec, excess=radius).certificate
         theirs = baselines.skfolio_fit(returns, radius)
-        show(f"{radius:g}", f"{ours:.9f}", f"{theirs:.9f}", f"{abs(ours / theirs - 1):.0e}")
+        row(f"{radius:g}", f"{ours:.9f}", f"{theirs:.9f}", f"{abs(ours / theirs - 1):.0e}")
 
 
 if __name__ == "__main__":

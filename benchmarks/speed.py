@@ -17,12 +17,15 @@ from measure import (
     agree,
     case_of,
     factor_returns,
+    heading,
     machine,
     portfolio_table,
     process,
+    row,
     save,
     table,
     timed,
+    wasserstein_case,
 )
 
 import drocli
@@ -31,10 +34,6 @@ from drocli.samples import worlds
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
 TUNED = PORTFOLIO | {"tune": {"excess": PAPER_GRID}}
-
-
-def row(work, ours, baseline, ratio, target):
-    print(f"| {work} | {ours} | {baseline} | {ratio} | {target} |", flush=True)
 
 
 def faster(work, ours, name, theirs, target):
@@ -99,14 +98,8 @@ def batch():
 
 def wasserstein():
     returns = factor_returns(1000, 20)[1]
-    columns = table(returns[:, :0], returns)
-    ambiguity = {
-        "alpha": 1,
-        "scale": "none",
-        "budget": {"total": 0.002},
-        "support": {n: {"min": -1} for n in columns},
-    }
-    spec = {"problem": {"tail": 0.05, "return_weight": 1}, "ambiguity": ambiguity}
+    columns, spec = wasserstein_case(returns)
+    spec["ambiguity"]["budget"] = {"total": 0.002}
     baselines.skfolio_fit(returns[:50], 0.002)
     theirs, optimum = timed(lambda: baselines.skfolio_fit(returns, 0.002))
     inside, result = timed(lambda: drocli.solve(columns, spec), 15)
@@ -191,7 +184,8 @@ BENCHMARKS = [tune, solve, batch, wasserstein, million, wide, newsvendor, start,
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.
     compileall.compile_dir(drocli.__path__[0], quiet=1)
-    print(f"{machine()}\n\n| Work | drotrimm | Baseline | Ratio | Target |\n|---|---|---|---|---|")
+    print(machine())
+    heading("Work", "drotrimm", "Baseline", "Ratio", "Target")
     for benchmark in BENCHMARKS:
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             benchmark()

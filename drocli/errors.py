@@ -35,19 +35,22 @@ class SolverError(DrotrimmError):
     status = "failed"
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+def near_match(name: str, known: Iterable[str]) -> str:
+    """A question that offers the nearest known name, and a space; or nothing, if none is near."""
     import difflib
 
-    names = [str(each) for each in known]
-    folded = {each.casefold(): each for each in names}
+    folded = {each.casefold(): each for each in map(str, known)}
     key = str(name).casefold()
     close = difflib.get_close_matches(key, folded, n=1) or [
         each for each in folded if len(each) > 2 and key.startswith(each)
     ]
-    if close:
-        return f"Did you mean '{folded[close[0]]}'?"
-    return f"Choose from: {listing(names)}." if names else "Remove it."
+    return f"Did you mean '{folded[close[0]]}'? " if close else ""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = [str(each) for each in known]
+    return near_match(name, names).strip() or (f"Choose from: {listing(names)}." if names else "Remove it.")
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

@@ -19,10 +19,14 @@ BLOCK = re.compile(r"^```(?P<kind>\w+) ?(?P<file>\S*)\n(?P<body>.*?)^```$", re.M
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n", re.MULTILINE)
 
 
-def prepare(folder):
+def write_examples(folder):
     for example in EXAMPLES:
         for name, text in example_files(example).items():
             (folder / name).write_text(text)
+
+
+def prepare(folder):
+    write_examples(folder)
     for name in ("configs", "sample_data"):
         (folder / name).symlink_to(ROOT / name)
 

@@ -9,9 +9,9 @@ for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+from transcripts import write_examples  # noqa: E402
 
 from drocli.cli.main import run  # noqa: E402
-from drocli.samples import EXAMPLES, example_files  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -33,9 +33,7 @@ class Outcome:
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """The working folder, which holds the example files."""
-    for example in EXAMPLES:
-        for name, text in example_files(example).items():
-            (tmp_path / name).write_text(text)
+    write_examples(tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
 

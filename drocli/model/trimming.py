@@ -10,6 +10,8 @@ from drocli.model.arrays import AnyArray, Floats
 # Distances this close are equal but for rounding: |18 - 17.9| and |18 - 18.1|.
 TIE = 1e-9
 MASS_ROUNDING = 1e-12
+# What a sum of many caps may be off by.
+SUM_ROUNDING = 1e-9
 
 
 def edge_distance(distance: Floats, cap: Floats) -> float:
@@ -21,7 +23,7 @@ def edge_distance(distance: Floats, cap: Floats) -> float:
         return float(bound)
     near = np.flatnonzero(distance <= bound)
     near = near[np.argsort(distance[near])]
-    last = int(np.searchsorted(cap[near].cumsum(), 1 - 1e3 * MASS_ROUNDING))
+    last = int(np.searchsorted(cap[near].cumsum(), 1 - SUM_ROUNDING))
     return float(distance[near[min(last, len(near) - 1)]])
 
 
@@ -74,4 +76,4 @@ class Rows:
     @cached_property
     def fixed(self) -> bool:
         """Whether the caps leave only one weighting."""
-        return bool(self.cap.sum() < 1 + 1e3 * MASS_ROUNDING)
+        return bool(self.cap.sum() < 1 + SUM_ROUNDING)

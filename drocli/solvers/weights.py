@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import Appraisal
-from drocli.model.trimming import Rows
+from drocli.model.trimming import SUM_ROUNDING, Rows
 
 # An interior-point solver leaves up to about this share of a row's weight where none belongs.
 STRAY = 1e-4
@@ -23,7 +23,7 @@ def without_interior_noise(
         share[full] /= filled[full, None]
         cleaned.append(share)
     # A sliver that the other rows have no room for is no noise.
-    return cleaned if all(cap @ each.any(axis=1) > 1 - 1e-9 for each in cleaned) else shares
+    return cleaned if all(cap @ each.any(axis=1) > 1 - SUM_ROUNDING for each in cleaned) else shares
 
 
 def coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:

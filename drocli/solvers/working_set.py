@@ -60,14 +60,15 @@ class WorkingSet:
     ) -> None:
         self.form, self.rows, self._open_share = form, rows, open_share
         self.compact = CompactProgram(form, rows)
+        # The nearest trimming keeps every budget feasible.
+        nearest = first_by(rows.distance, rows.cap, 1.0)
         if guess is None:
-            self._add(first_by(rows.distance, rows.cap, 1.0), None)
+            self._add(nearest, None)
         else:
             appraisal = form.appraise(guess, rows, 0.0)
             likely = np.zeros(len(rows), dtype=bool)
             likely[first_by(-appraisal.surplus, rows.cap, GUESSED_MASS)] = True
-            # The nearest trimming keeps every budget feasible.
-            likely[first_by(rows.distance, rows.cap, 1.0)] = True
+            likely[nearest] = True
             self._add(np.flatnonzero(likely), appraisal)
         if open_share == 1 and not form.conic:
             # A row that joins later does so for its worst piece, and seldom needs another.

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
-from drocli.errors import shown, suggest
+from drocli.errors import near_match, shown
 from drocli.spec import limits
 from drocli.spec.expressions import parse
 from drocli.spec.values import (
@@ -62,9 +62,8 @@ def _alpha(value: Any) -> float | str:
         return share
     if name in ALPHA_WORDS:
         return name
-    hint = suggest(name, ALPHA_WORDS)
     raise ValueError(
-        f"{shown(value)} is not allowed. {hint + ' ' if hint.startswith('Did') else ''}Use a number from "
+        f"{shown(value)} is not allowed. {near_match(name, ALPHA_WORDS)}Use a number from "
         "0 to 1, auto, log, sqrt, empirical, or a rule such as {neighbors: 20}."
     )
 

@@ -16,7 +16,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from drocli.errors import shown, suggest
+from drocli.errors import near_match, shown
 
 # Union branches are tagged with this prefix, so that error paths can leave them out.
 BRANCH = "\0"
@@ -67,9 +67,8 @@ def word(*words: str) -> Any:
         for each in words:
             if found.replace("_", "-") == each:
                 return each
-        hint = suggest(found, words)
-        choices = "" if hint.startswith("Choose") else f" Choose from: {', '.join(words)}."
-        raise ValueError(f"{shown(value)} is not allowed. {hint}{choices}")
+        hint = near_match(found, words)
+        raise ValueError(f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(words)}.")
 
     return _Marks(_checked(read, {"enum": list(words)}))
 

@@ -16,7 +16,7 @@ from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import item_of
 from drocli.spec.loading import Request
 from drocli.spec.schema import Spec
-from drocli.workflows.candidates import caveats, falls_short, given_budget, needs_tuning
+from drocli.workflows.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
 from drocli.workflows.context_rows import ContextReader, ContextRows
 from drocli.workflows.contexts import conditioned
 from drocli.workflows.decide import decide
@@ -118,8 +118,7 @@ class Batch:
                 self.unreliable |= falls_short(*chosen)
                 for message in caveats(*chosen):
                     run.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
-        cause = "the degree" if spec.method == "polynomial" else "no budget was given, so it"
-        run.note(f"{cause} was tuned on held-out rows{', once for each group' * bool(dataset.groups)}.")
+        run.note(f"{what_was_tuned(spec)} on held-out rows{', once for each group' * bool(dataset.groups)}.")
         return groups
 
     def parts(self, skip: int = 0) -> Iterator[list[BatchRow]]:

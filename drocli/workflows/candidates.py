@@ -42,6 +42,11 @@ def needs_tuning(spec: Spec) -> bool:
     return spec.ambiguity.budget == "tune" and (spec.method in WITH_BUDGET or len(Grid.of(spec)) > 1)
 
 
+def what_was_tuned(spec: Spec) -> str:
+    """How a note starts when `needs_tuning` held."""
+    return "the degree was tuned" if spec.method == "polynomial" else "no budget was given, so it was tuned"
+
+
 def given_budget(spec: Spec) -> BudgetSpec:
     budget = spec.ambiguity.budget
     return budget if isinstance(budget, BudgetSpec) else BudgetSpec.model_construct(excess=0.0)

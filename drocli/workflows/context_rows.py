@@ -9,7 +9,7 @@ import numpy as np
 from drocli.data.dataset import Feature
 from drocli.data.tables import Table
 from drocli.data.typed import typed_date
-from drocli.errors import DrotrimmError, InputError, shown, suggest
+from drocli.errors import DrotrimmError, InputError, near_match, shown
 from drocli.model.arrays import Ints
 from drocli.model.context import Contexts
 from drocli.workflows.contexts import FAR, Extent, extent_of, filled_in, series_named
@@ -40,8 +40,7 @@ def _check_columns(job: Job, first: Table, run: Run) -> None:
         map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])
     )
     for name in (name for name in needed if not first.has(name)):
-        hint = suggest(name, spare) + " "
-        hint, absent = hint * hint.startswith("Did"), f"{first.name} has no column {shown(name)}"
+        hint, absent = near_match(name, spare), f"{first.name} has no column {shown(name)}"
         if name not in spec.context:
             raise InputError(f"{absent}.\n{hint}Add it, or give one value for all rows with --context.")
         if says_nothing:

@@ -12,7 +12,15 @@ from drocli.solvers.many import solve_one
 from drocli.spec.loading import Request
 from drocli.spec.schema import Interval, Spec
 from drocli.workflows.bootstrap import bootstrap_scores
-from drocli.workflows.candidates import Grid, caveats, choose, falls_short, given_budget, needs_tuning
+from drocli.workflows.candidates import (
+    Grid,
+    caveats,
+    choose,
+    falls_short,
+    given_budget,
+    needs_tuning,
+    what_was_tuned,
+)
 from drocli.workflows.contexts import Today, today
 from drocli.workflows.fit import Fit
 from drocli.workflows.holdout import Study, tune_across
@@ -89,8 +97,7 @@ def _tuned(fit: Fit, now: Today, near: Floats, run: Run, asked: bool) -> tuple[S
     choice = chosen[1].choice
     if not asked:
         what = f"excess {choice.excess:g}" if choice.degree is None else f"degree {choice.degree}"
-        cause = "no budget was given, so it" if choice.degree is None else "the degree"
-        run.note(f"{cause} was tuned: {what}. `drotrimm tune` shows every candidate.")
+        run.note(f"{what_was_tuned(spec)}: {what}. `drotrimm tune` shows every candidate.")
     for message in caveats(*chosen):
         run.warn(message)
     return chosen

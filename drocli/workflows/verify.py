@@ -10,7 +10,7 @@ from drocli.data.dataset import Series
 from drocli.errors import DrotrimmError
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import Point, Pricing
-from drocli.model.trimming import MASS_ROUNDING, Rows
+from drocli.model.trimming import SUM_ROUNDING, Rows
 from drocli.spec.loading import load
 from drocli.workflows.job import open_job, read
 from drocli.workflows.methods import WITHOUT_CONTEXT
@@ -146,7 +146,7 @@ class _Audit:
         order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])
         cap, losses, beyond = rows.cap[order], losses[order], beyond[order]
         left = 1 - (cap.cumsum() - cap)
-        weights = np.where(left > cap - 1e3 * MASS_ROUNDING, cap, left * (left > 1e3 * MASS_ROUNDING))
+        weights = np.where(left > cap - SUM_ROUNDING, cap, left * (left > SUM_ROUNDING))
         travel = np.where(beyond > 0, weights, weights - cap) @ beyond
         return float(self.model.loss.linear @ self.x + weights @ losses + price * (excess - travel))
 
