@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.data.tables import Cells, Table, label_key
 from drocli.errors import InputError, shown
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.spec.schema import Spec
+from drocli.tables import Cells, Table, label_key
 
 LARGEST = 1e100
 

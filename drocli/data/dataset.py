@@ -8,10 +8,10 @@ import numpy as np
 from drocli.data import derived
 from drocli.data.columns import Columns
 from drocli.data.filters import matching
-from drocli.data.tables import Table
 from drocli.errors import InputError
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.spec.schema import Spec
+from drocli.tables import Table
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from drocli.data.tables import Table
 from drocli.errors import InputError
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.spec.schema import Derived, Spec
+from drocli.tables import Table
 
 _LABELS = {
     "weekday": ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"),

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from drocli.data.columns import Columns
-from drocli.data.tables import label_key, parse_number
-from drocli.data.typed import category_code, typed_date
 from drocli.errors import InputError, shown
 from drocli.model.arrays import Flags
 from drocli.spec.expressions import Expression, parse
+from drocli.tables import label_key, parse_number
+from drocli.tables.typed import category_code, typed_date
 
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,

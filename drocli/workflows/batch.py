@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from drocli.data.tables import Dialect, Table, stream_table
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.model.arrays import Floats
 from drocli.names import fold
@@ -16,6 +15,7 @@ from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import item_of
 from drocli.spec.loading import Request
 from drocli.spec.schema import Spec
+from drocli.tables import Dialect, Table, stream_table
 from drocli.workflows.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
 from drocli.workflows.context_rows import ContextReader, ContextRows
 from drocli.workflows.contexts import conditioned

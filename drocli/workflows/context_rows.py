@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from drocli.data.dataset import Feature
-from drocli.data.tables import Table
-from drocli.data.typed import typed_date
 from drocli.errors import DrotrimmError, InputError, near_match, shown
 from drocli.model.arrays import Ints
 from drocli.model.context import Contexts
+from drocli.tables import Table
+from drocli.tables.typed import typed_date
 from drocli.workflows.contexts import FAR, Extent, extent_of, filled_in, series_named
 from drocli.workflows.job import Job
 from drocli.workflows.run import Run

@@ -8,13 +8,13 @@ import numpy as np
 
 from drocli.data.dataset import Dataset, Feature, Series
 from drocli.data.derived import calendar
-from drocli.data.tables import parse_number
-from drocli.data.typed import category_code, typed_date
 from drocli.errors import InputError, listing, shown
 from drocli.model.arrays import Floats
 from drocli.model.context import Contexts
 from drocli.names import Names
 from drocli.spec.schema import Interval, Spec
+from drocli.tables import parse_number
+from drocli.tables.typed import category_code, typed_date
 from drocli.workflows.job import Job
 from drocli.workflows.resolve import region_names
 from drocli.workflows.run import Run

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from drocli.data.dataset import Dataset, prepare
-from drocli.data.tables import Dialect, Table, read_table
 from drocli.names import Names
 from drocli.spec.loading import Request
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
+from drocli.tables import Dialect, Table, read_table
 from drocli.workflows.resolve import resolve
 from drocli.workflows.run import Run
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from drocli.data.tables import Table
 from drocli.errors import InputError, listing, shown
 from drocli.names import Names, fold
 from drocli.spec.consistency import implied_type
@@ -12,6 +11,7 @@ from drocli.spec.expressions import parse
 from drocli.spec.loading import Request
 from drocli.spec.problems import compile_problem
 from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
+from drocli.tables import Table
 from drocli.workflows.run import Run
 
 

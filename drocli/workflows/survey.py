@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from drocli.data.tables import Table
 from drocli.errors import InputError
 from drocli.model.arrays import AnyArray, Floats
 from drocli.names import fold
 from drocli.spec.loading import Override, load
+from drocli.tables import Table
 from drocli.workflows.job import read
 from drocli.workflows.resolve import numbered
 from drocli.workflows.run import Run

@@ -7,8 +7,8 @@ from unittest import mock
 import pytest
 import xlsxwriter
 
-from drocli.data.tables import Dialect, read_table, stream_table
 from drocli.errors import InputError
+from drocli.tables import Dialect, read_table, stream_table
 
 
 @contextmanager

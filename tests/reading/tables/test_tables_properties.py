@@ -14,8 +14,9 @@ from tables_support import read, shown, stream
 from test_tables_layout import CLEAN, SILENT_FORMS
 from test_tables_sources import COLUMNS, ROWS, parquet, workbook
 
-from drocli.data.tables import bulk, delimited, fold, label_key, parse_number, sources
 from drocli.errors import InputError
+from drocli.tables import fold, label_key, parse_number
+from drocli.tables.formats import bulk, delimited, sources
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)

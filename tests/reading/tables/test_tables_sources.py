@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 from tables_support import column, contents, read, refused, workbook
 
-from drocli.data.tables import limits, read_table
+from drocli.tables import limits, read_table
 
 DAYS = [datetime.date(2024, 1, 1), datetime.date(2024, 1, 2)]
 COLUMNS = {
@@ -194,7 +194,7 @@ def test_a_bad_dialect_names_its_key(key, value):
 
 def test_a_small_file_imports_no_heavy_library():
     code = (
-        "import sys; from drocli.data.tables import read_table; read_table('-').numbers('a');"
+        "import sys; from drocli.tables import read_table; read_table('-').numbers('a');"
         "assert not {'polars', 'pandas', 'scipy', 'fastexcel', 'charset_normalizer'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], input="a,é\n1.5,x\n".encode(), check=True)

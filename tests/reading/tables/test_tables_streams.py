@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 from tables_support import column, contents, piped, read, refused, shown, stream, workbook
 
-from drocli.data.tables import Dialect, delimited, parquet, sources, stream_table
+from drocli.tables import Dialect, stream_table
+from drocli.tables.formats import delimited, parquet, sources
 
 TEXT = (
     "Title\nday;x\n"

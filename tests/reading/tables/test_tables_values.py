@@ -3,7 +3,7 @@
 import pytest
 from tables_support import column, read, refused, shown
 
-from drocli.data.tables import fold, label_key, parse_number
+from drocli.tables import fold, label_key, parse_number
 
 
 def table_of(cells, **dialect):

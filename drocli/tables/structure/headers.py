@@ -5,12 +5,12 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from drocli.data.tables.dialect import Warn
-from drocli.data.tables.kinds import Kind, cell_kind, majority, tally
-from drocli.data.tables.records import Record
-from drocli.data.tables.words import vocabulary
 from drocli.errors import InputError
 from drocli.names import fold, trim
+from drocli.tables.dialect import Warn
+from drocli.tables.formats.records import Record
+from drocli.tables.values.kinds import Kind, cell_kind, majority, tally
+from drocli.tables.values.words import vocabulary
 
 _SEARCHED_ROWS = 60
 _BODY_ROWS = 12

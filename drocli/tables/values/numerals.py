@@ -4,8 +4,8 @@ import math
 import re
 from functools import cache
 
-from drocli.data.tables.words import flag_value
 from drocli.names import fold
+from drocli.tables.values.words import flag_value
 
 _CURRENCY = (
     r"(?:us|ca|au|nz|hk|[acrs])?\$|[€£¥￥₹₩₽₺₪₫₴฿₱₦]|zł|kč|kr\.?|s?fr\.|"

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.data.tables import Cells, Dialect, read_table
 from drocli.errors import InputError, shown, suggest
+from drocli.tables import Cells, Dialect, read_table
 
 
 @lru_cache(maxsize=64)

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from drocli.data.tables import limits
-from drocli.data.tables.dialect import Dialect, Warn
-from drocli.data.tables.sources import SAVE_AS_TABLE
-from drocli.data.tables.words import quoted
 from drocli.errors import InputError
+from drocli.tables import limits
+from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.sources import SAVE_AS_TABLE
+from drocli.tables.values.words import quoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),

@@ -6,10 +6,10 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from drocli.data.tables import limits
-from drocli.data.tables.dialect import Dialect
-from drocli.data.tables.kinds import cell_kind
-from drocli.data.tables.numerals import is_number
+from drocli.tables import limits
+from drocli.tables.dialect import Dialect
+from drocli.tables.values.kinds import cell_kind
+from drocli.tables.values.numerals import is_number
 
 # The line on which a row starts, and its cells.
 Record = tuple[int, list[str]]

@@ -8,17 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.data.tables.cells import Cells
-from drocli.data.tables.columns import ArrayColumn, Column
-from drocli.data.tables.conventions import AmbiguousError, Conventions
-from drocli.data.tables.dates import read_dates
-from drocli.data.tables.kinds import Kind, column_kind
-from drocli.data.tables.labels import read_labels
-from drocli.data.tables.numbers import read_numbers
-from drocli.data.tables.words import quoted
 from drocli.errors import InputError, suggest
 from drocli.model.arrays import Ints
 from drocli.names import fold
+from drocli.tables.columns import ArrayColumn, Column
+from drocli.tables.conventions import AmbiguousError, Conventions
+from drocli.tables.values.cells import Cells
+from drocli.tables.values.dates import read_dates
+from drocli.tables.values.kinds import Kind, column_kind
+from drocli.tables.values.labels import read_labels
+from drocli.tables.values.numbers import read_numbers
+from drocli.tables.values.words import quoted
 
 Reader = Callable[[Column, int, Conventions], Cells]
 

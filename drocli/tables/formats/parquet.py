@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from drocli.data.tables import limits
-from drocli.data.tables.columns import Column
-from drocli.data.tables.frames import frame_columns
-from drocli.data.tables.layout import no_rows
-from drocli.data.tables.sources import parsing
+from drocli.tables import limits
+from drocli.tables.columns import Column
+from drocli.tables.formats.frames import frame_columns
+from drocli.tables.formats.sources import parsing
+from drocli.tables.structure.layout import no_rows
 
 _CELL_BYTES = 8
 SLAB_CELLS = 1_000_000

@@ -7,13 +7,14 @@ from functools import cache, partial
 from itertools import chain
 from typing import Any
 
-from drocli.data.tables import limits, sources
-from drocli.data.tables.assembly import assemble
-from drocli.data.tables.columns import Column
-from drocli.data.tables.conventions import Conventions
-from drocli.data.tables.delimited import read_delimited, stream_delimited
-from drocli.data.tables.dialect import Dialect, Warn
-from drocli.data.tables.table import Origin, Table
+from drocli.tables import limits
+from drocli.tables.columns import Column
+from drocli.tables.conventions import Conventions
+from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats import sources
+from drocli.tables.formats.delimited import read_delimited, stream_delimited
+from drocli.tables.structure.assembly import assemble
+from drocli.tables.table import Origin, Table
 
 _DETECT = Dialect()
 
@@ -27,10 +28,10 @@ def _read_bytes(name: str, data: bytes, digest: Callable[[], str], dialect: Dial
     if form == "text":
         return read_delimited(name, data, digest, dialect, warn)
     if form == "workbook":
-        from drocli.data.tables.workbook import read_workbook
+        from drocli.tables.formats.workbook import read_workbook
 
         return read_workbook(name, data, digest, dialect, warn)
-    from drocli.data.tables.parquet import read_slabs
+    from drocli.tables.formats.parquet import read_slabs
 
     return next(_typed_tables(name, read_slabs(name, data, None), digest, Conventions(dialect, warn)))
 
@@ -59,7 +60,7 @@ def read_table(source: Any, dialect: Dialect = _DETECT, warn: Warn = _python_war
     """Read a path, "-" for standard input, a pandas or polars frame, or a dict of columns."""
     dialect.check()
     if not isinstance(source, str | os.PathLike):
-        from drocli.data.tables.frames import frame_columns
+        from drocli.tables.formats.frames import frame_columns
 
         slab = frame_columns("the table", source)
         return next(_typed_tables("the table", [slab], None, Conventions(dialect, warn)))
@@ -112,7 +113,7 @@ def stream_table(
                 rows
             )
         else:
-            from drocli.data.tables.parquet import read_slabs
+            from drocli.tables.formats.parquet import read_slabs
 
             slabs = read_slabs(name, path if is_file and not is_packed else _take(blocks, name), rows)
             for slab in _typed_tables(name, slabs, digest, conventions):

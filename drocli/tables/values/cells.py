@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from drocli.data.tables.words import label_key, spelling_key
 from drocli.model.arrays import AnyArray, Flags
+from drocli.tables.values.words import label_key, spelling_key
 
 
 @dataclass(frozen=True)

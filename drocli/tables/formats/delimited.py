@@ -4,16 +4,16 @@ import io
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
-from drocli.data.tables.assembly import assemble_saved, name_columns
-from drocli.data.tables.columns import Column
-from drocli.data.tables.conventions import Conventions
-from drocli.data.tables.decoding import choose_encoding, decode, split_lines
-from drocli.data.tables.dialect import Dialect, Warn
-from drocli.data.tables.layout import Layout, no_rows
-from drocli.data.tables.numbers import shown_mark
-from drocli.data.tables.records import Record, read_records
-from drocli.data.tables.sources import BLOCK_BYTES, blocks_of
-from drocli.data.tables.table import Origin, Table
+from drocli.tables.columns import Column
+from drocli.tables.conventions import Conventions
+from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.decoding import choose_encoding, decode, split_lines
+from drocli.tables.formats.records import Record, read_records
+from drocli.tables.formats.sources import BLOCK_BYTES, blocks_of
+from drocli.tables.structure.assembly import assemble_saved, name_columns
+from drocli.tables.structure.layout import Layout, no_rows
+from drocli.tables.table import Origin, Table
+from drocli.tables.values.numbers import shown_mark
 
 # Below this size, importing polars takes longer than it saves.
 BULK_FROM_BYTES = 8_000_000
@@ -43,7 +43,7 @@ def read_delimited(name: str, data: bytes, digest: Callable[[], str], dialect: D
     texts = decode(name, blocks_of(io.BytesIO(data)), encoding, dialect, conventions.warn_once)
     layout, separator = _begin(name, texts, conventions)
     if len(data) >= BULK_FROM_BYTES:
-        from drocli.data.tables.bulk import as_utf8, read_bulk
+        from drocli.tables.formats.bulk import as_utf8, read_bulk
 
         utf8 = as_utf8(name, data, encoding, conventions)
         if bulk := read_bulk(utf8, separator, layout, dialect):

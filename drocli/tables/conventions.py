@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from drocli.data.tables.columns import Column
-from drocli.data.tables.dialect import Dialect, Warn
+from drocli.tables.columns import Column
+from drocli.tables.dialect import Dialect, Warn
 
 
 @dataclass

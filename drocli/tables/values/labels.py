@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.data.tables.cells import Cells
-from drocli.data.tables.columns import Column
-from drocli.data.tables.kinds import majority, tally
-from drocli.data.tables.words import BLANK_WORDS, GAP_WORDS, label_key, spelling_key, vocabulary
 from drocli.names import fold, trim
+from drocli.tables.columns import Column
+from drocli.tables.values.cells import Cells
+from drocli.tables.values.kinds import majority, tally
+from drocli.tables.values.words import BLANK_WORDS, GAP_WORDS, label_key, spelling_key, vocabulary
 
 _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
 

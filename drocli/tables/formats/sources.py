@@ -12,8 +12,8 @@ from functools import partial
 from itertools import chain
 from typing import BinaryIO, Literal
 
-from drocli.data.tables import limits
 from drocli.errors import InputError
+from drocli.tables import limits
 
 BLOCK_BYTES = 1 << 20
 GZIP_MAGIC = b"\x1f\x8b"

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from drocli.data.tables.calendars import is_date
-from drocli.data.tables.columns import Column, bare_numbers
-from drocli.data.tables.numerals import bare_number, is_number
-from drocli.data.tables.words import FALSE_WORDS, GAP_WORDS, TRUE_WORDS
 from drocli.names import fold
+from drocli.tables.columns import Column, bare_numbers
+from drocli.tables.values.calendars import is_date
+from drocli.tables.values.numerals import bare_number, is_number
+from drocli.tables.values.words import FALSE_WORDS, GAP_WORDS, TRUE_WORDS
 
 Kind = Literal["number", "date", "text"]
 CellKind = Literal["number", "date", "text", "yes", "no", "gap"]

@@ -9,18 +9,18 @@ from typing import Any
 import fastexcel
 import polars as pl
 
-from drocli.data.tables import limits
-from drocli.data.tables.assembly import assemble_saved
-from drocli.data.tables.columns import Exact, MixedColumn
-from drocli.data.tables.conventions import Conventions
-from drocli.data.tables.dialect import Dialect, Warn
-from drocli.data.tables.kinds import cell_kind
-from drocli.data.tables.layout import Layout, is_blank, no_rows
-from drocli.data.tables.numerals import bare_number, is_number, spell
-from drocli.data.tables.sources import parsing
-from drocli.data.tables.table import Origin, Table
 from drocli.errors import InputError, listing, suggest
 from drocli.names import fold
+from drocli.tables import limits
+from drocli.tables.columns import Exact, MixedColumn
+from drocli.tables.conventions import Conventions
+from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.sources import parsing
+from drocli.tables.structure.assembly import assemble_saved
+from drocli.tables.structure.layout import Layout, is_blank, no_rows
+from drocli.tables.table import Origin, Table
+from drocli.tables.values.kinds import cell_kind
+from drocli.tables.values.numerals import bare_number, is_number, spell
 
 
 def _check_archive(name: str, data: bytes) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.data.tables.numerals import bare_number, spell
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.tables.values.numerals import bare_number, spell
 
 SWAP_MARKS = str.maketrans(",.", ".,")
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.data.tables.cells import Cells
-from drocli.data.tables.columns import Column, encode
-from drocli.data.tables.conventions import AmbiguousError, Conventions
-from drocli.data.tables.numerals import currency_of, is_number, read_number
-from drocli.data.tables.words import GAP_WORDS, flag_value
 from drocli.model.arrays import Floats
 from drocli.names import fold
+from drocli.tables.columns import Column, encode
+from drocli.tables.conventions import AmbiguousError, Conventions
+from drocli.tables.values.cells import Cells
+from drocli.tables.values.numerals import currency_of, is_number, read_number
+from drocli.tables.values.words import GAP_WORDS, flag_value
 
 SAMPLE_ROWS = 100
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from drocli.data.tables import limits
-from drocli.data.tables.columns import ArrayColumn, Column, Exact, MixedColumn
-from drocli.data.tables.layout import no_rows
-from drocli.data.tables.numerals import spell
 from drocli.errors import InputError
+from drocli.tables import limits
+from drocli.tables.columns import ArrayColumn, Column, Exact, MixedColumn
+from drocli.tables.structure.layout import no_rows
+from drocli.tables.values.numerals import spell
 
 _LARGEST_EXACT_INTEGER = 2**53
 

@@ -5,14 +5,14 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
-from drocli.data.tables import limits
-from drocli.data.tables.dialect import Dialect, Warn
-from drocli.data.tables.headers import Body, find_header
-from drocli.data.tables.kinds import cell_kind
-from drocli.data.tables.records import Record, Unclosed
-from drocli.data.tables.words import quoted
 from drocli.errors import InputError
 from drocli.names import fold, trim
+from drocli.tables import limits
+from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.records import Record, Unclosed
+from drocli.tables.structure.headers import Body, find_header
+from drocli.tables.values.kinds import cell_kind
+from drocli.tables.values.words import quoted
 
 OPENING_ROWS = 200
 CLOSING_ROWS = 30

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from drocli.data.tables.calendars import DAY_SECONDS, Readings, midnight, read_date
-from drocli.data.tables.cells import Cells
-from drocli.data.tables.columns import Column
-from drocli.data.tables.conventions import AmbiguousError, Conventions
-from drocli.data.tables.numerals import bare_number
-from drocli.data.tables.words import GAP_WORDS
 from drocli.model.arrays import AnyArray
 from drocli.names import fold
+from drocli.tables.columns import Column
+from drocli.tables.conventions import AmbiguousError, Conventions
+from drocli.tables.values.calendars import DAY_SECONDS, Readings, midnight, read_date
+from drocli.tables.values.cells import Cells
+from drocli.tables.values.numerals import bare_number
+from drocli.tables.values.words import GAP_WORDS
 
 _ISO = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?"
 # A spreadsheet's count of days, for the years 1954 to 2064.

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.data.tables.columns import Column
-from drocli.data.tables.conventions import AmbiguousError, Conventions
-from drocli.data.tables.kinds import cell_kind, column_kind
-from drocli.data.tables.numbers import read_numbers
-from drocli.data.tables.table import Origin, Table
-from drocli.data.tables.words import quoted
 from drocli.errors import InputError
 from drocli.names import fold, trim
+from drocli.tables.columns import Column
+from drocli.tables.conventions import AmbiguousError, Conventions
+from drocli.tables.table import Origin, Table
+from drocli.tables.values.kinds import cell_kind, column_kind
+from drocli.tables.values.numbers import read_numbers
+from drocli.tables.values.words import quoted
 
 _INDEX_NAMES = ("", "unnamed: 0", "__index_level_0__")
 _FEWEST_SUMMED_ROWS = 4

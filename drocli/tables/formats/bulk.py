@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from drocli.data.tables.columns import Column, bare_numbers
-from drocli.data.tables.conventions import Conventions
-from drocli.data.tables.decoding import decode
-from drocli.data.tables.dialect import Dialect
-from drocli.data.tables.layout import CLOSING_ROWS, Layout, is_blank
-from drocli.data.tables.numbers import shown_mark
-from drocli.data.tables.records import Record, split_line
-from drocli.data.tables.sources import blocks_of
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.tables.columns import Column, bare_numbers
+from drocli.tables.conventions import Conventions
+from drocli.tables.dialect import Dialect
+from drocli.tables.formats.decoding import decode
+from drocli.tables.formats.records import Record, split_line
+from drocli.tables.formats.sources import blocks_of
+from drocli.tables.structure.layout import CLOSING_ROWS, Layout, is_blank
+from drocli.tables.values.numbers import shown_mark
 
 SCAN_BYTES = 1 << 20
 PARSE_BYTES = 16 << 20

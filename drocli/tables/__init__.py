@@ -1,0 +1,11 @@
+"""Tables as people really save them: delimited text, workbooks, Parquet and frames."""
+
+from drocli.names import fold
+from drocli.tables.dialect import Dialect
+from drocli.tables.reading import read_table, stream_table
+from drocli.tables.table import Table
+from drocli.tables.values.cells import Cells
+from drocli.tables.values.numerals import parse_number
+from drocli.tables.values.words import label_key
+
+__all__ = ["Cells", "Dialect", "Table", "fold", "label_key", "parse_number", "read_table", "stream_table"]

@@ -1,0 +1,1 @@
+"""Bytes to rows and columns, with a reader for each file format."""
