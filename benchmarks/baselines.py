@@ -3,10 +3,10 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from drocli.solvers.compact import CompactProgram
+from drocli.solvers.compact.row_program import CompactProgram
 from drocli.solvers.engine import set_up
-from drocli.solvers.paper_engine import paper_statement
-from drocli.solvers.paper_model import build_model
+from drocli.solvers.reference.paper_engine import paper_statement
+from drocli.solvers.reference.paper_model import build_model
 
 
 def papers_lp(case):

@@ -7,8 +7,8 @@ import numpy as np
 from drocli.learning.design import Design
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
-from drocli.solvers.highs import DualSimplex
-from drocli.solvers.program import Program
+from drocli.solvers.backends.highs import DualSimplex
+from drocli.solvers.backends.program import Program
 
 
 class Polynomial:

@@ -8,9 +8,9 @@ import numpy as np
 
 from drocli.errors import DrotrimmError, InfeasibleError, UnboundedError, listing
 from drocli.model.decisions import Decisions
-from drocli.solvers.form import add_decisions
-from drocli.solvers.highs import solve_primal
-from drocli.solvers.program import NoOptimum, Program
+from drocli.solvers.backends.highs import solve_primal
+from drocli.solvers.backends.program import NoOptimum, Program
+from drocli.solvers.compact.scaled_model import add_decisions
 
 MOST_SUBSETS = 1500
 

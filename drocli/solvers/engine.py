@@ -10,12 +10,12 @@ from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.problem import Problem, Solution
 from drocli.model.trimming import Rows
+from drocli.solvers.backends.program import NoOptimum
+from drocli.solvers.compact.scaled_model import Form, form_of
 from drocli.solvers.conflicts import explain
-from drocli.solvers.form import Form, form_of
-from drocli.solvers.program import NoOptimum
-from drocli.solvers.screening import Search
-from drocli.solvers.working_set import Bracket
-from drocli.solvers.worst_case import worst_case
+from drocli.solvers.recovery.worst_case import worst_case
+from drocli.solvers.search.screening import Search
+from drocli.solvers.search.working_set import Bracket
 
 LINEAR_TOLERANCE = 1e-6
 CONIC_TOLERANCE = 1e-5

@@ -62,7 +62,7 @@ def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None
 def solve_one(problem: Problem, excess: float, solver: str | None = None) -> Solution:
     """With its worst case. Among equally good orders it takes the one that `solve_many` would."""
     if solver:
-        from drocli.solvers.paper_engine import solve_with_pyomo
+        from drocli.solvers.reference.paper_engine import solve_with_pyomo
 
         return solve_with_pyomo(problem, excess, solver)
     if item_of(problem.model) is None or len(problem.rows) > CELLS_AT_ONCE:

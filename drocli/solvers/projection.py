@@ -5,10 +5,10 @@ import numpy as np
 from drocli.errors import InfeasibleError
 from drocli.model.arrays import Floats, length
 from drocli.model.context import Region
-from drocli.solvers.conic import InteriorPoint
-from drocli.solvers.gains import steepest_move
-from drocli.solvers.highs import solve_primal
-from drocli.solvers.program import NoOptimum, Program
+from drocli.solvers.backends.conic import InteriorPoint
+from drocli.solvers.backends.highs import solve_primal
+from drocli.solvers.backends.program import NoOptimum, Program
+from drocli.solvers.compact.gains import steepest_move
 
 ROWS_AT_ONCE = 200
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from drocli.solvers.paper_engine import model_file
+from drocli.solvers.reference.paper_engine import model_file
 from drocli.spec.loading import Request
 from drocli.workflows.job import open_job, read
 from drocli.workflows.run import Run

@@ -9,9 +9,10 @@ from support import by_pyomo, failed_checks
 
 import drocli
 from drocli.samples import worlds
-from drocli.solvers import engine, screening
+from drocli.solvers import engine
 from drocli.solvers.many import solve_many
-from drocli.solvers.working_set import Bracket
+from drocli.solvers.search import screening
+from drocli.solvers.search.working_set import Bracket
 from drocli.spec.loading import load
 from drocli.workflows.job import open_job, read
 from drocli.workflows.run import Run

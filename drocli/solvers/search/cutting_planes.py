@@ -4,11 +4,11 @@ import numpy as np
 
 from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
-from drocli.solvers.conic import InteriorPoint
-from drocli.solvers.form import Form
-from drocli.solvers.gains import gain_rates
-from drocli.solvers.highs import DualSimplex
-from drocli.solvers.program import Program
+from drocli.solvers.backends.conic import InteriorPoint
+from drocli.solvers.backends.highs import DualSimplex
+from drocli.solvers.backends.program import Program
+from drocli.solvers.compact.gains import gain_rates
+from drocli.solvers.compact.scaled_model import Form
 
 CUTS_A_VARIABLE = 14
 MOST_CUTS = 500

@@ -12,11 +12,11 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.trimming import Rows
-from drocli.solvers.conic import InteriorPoint
-from drocli.solvers.form import Form
-from drocli.solvers.gains import Gain, add_gain, gain_rates
-from drocli.solvers.highs import DualSimplex
-from drocli.solvers.integers import solve_with_integers
+from drocli.solvers.backends.conic import InteriorPoint
+from drocli.solvers.backends.highs import DualSimplex
+from drocli.solvers.backends.integers import solve_with_integers
+from drocli.solvers.compact.gains import Gain, add_gain, gain_rates
+from drocli.solvers.compact.scaled_model import Form
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from drocli.model.arrays import Floats
 from drocli.model.bound import Point, Pricing
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model
-from drocli.solvers.gains import Gain, add_gain
-from drocli.solvers.program import Program
-from drocli.solvers.scaling import Units, choose_units, scale_model
+from drocli.solvers.backends.program import Program
+from drocli.solvers.compact.gains import Gain, add_gain
+from drocli.solvers.compact.scaling import Units, choose_units, scale_model
 
 
 def add_decisions(program: Program, decisions: Decisions, cost: Floats | float = 0.0) -> None:

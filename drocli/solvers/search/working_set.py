@@ -8,10 +8,10 @@ from drocli.errors import SolverError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
-from drocli.solvers.compact import CompactProgram, Plan
-from drocli.solvers.form import Form
-from drocli.solvers.highs import solve_primal
-from drocli.solvers.program import NoOptimum
+from drocli.solvers.backends.highs import solve_primal
+from drocli.solvers.backends.program import NoOptimum
+from drocli.solvers.compact.row_program import CompactProgram, Plan
+from drocli.solvers.compact.scaled_model import Form
 
 # The rows that a guess ranks highest start the set, up to this many trimmings of them.
 GUESSED_MASS = 1.5

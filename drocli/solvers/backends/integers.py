@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.solvers.conic import InteriorPoint
-from drocli.solvers.highs import solve_primal
-from drocli.solvers.program import NoOptimum, Optimum, Program
+from drocli.solvers.backends.conic import InteriorPoint
+from drocli.solvers.backends.highs import solve_primal
+from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 MOST_NODES = 2000
 WHOLE = 1e-7

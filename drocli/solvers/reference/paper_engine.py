@@ -18,11 +18,11 @@ from drocli.errors import InputError, SolverError, shown
 from drocli.model.bound import Pricing
 from drocli.model.problem import Limits, Problem, Solution
 from drocli.model.trimming import Rows
+from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
 from drocli.solvers.conflicts import explain
 from drocli.solvers.engine import Setup, set_up, solve, with_worst_case
-from drocli.solvers.highs import MIP_OPTIONS, OPTIONS
-from drocli.solvers.paper_model import Statement, build_model
-from drocli.solvers.working_set import Bracket
+from drocli.solvers.reference.paper_model import Statement, build_model
+from drocli.solvers.search.working_set import Bracket
 
 FILE_ROUNDING = 2e-7
 _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}

@@ -8,7 +8,7 @@ import numpy as np
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import Appraisal
 from drocli.model.trimming import Rows
-from drocli.solvers.working_set import switch_margins
+from drocli.solvers.search.working_set import switch_margins
 
 # The golden ratio's fractional part, in 32 bits.
 GOLDEN = 0x9E3779B9

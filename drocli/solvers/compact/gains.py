@@ -7,7 +7,7 @@ import numpy as np
 from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
 from drocli.model.loss import Block
 from drocli.model.transport import Transport
-from drocli.solvers.program import Cone, Program
+from drocli.solvers.backends.program import Cone, Program
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from drocli.model.arrays import DUAL_NORM, Flags, Floats, length
 from drocli.model.bound import Point
 from drocli.model.problem import WorstCase
 from drocli.model.trimming import Rows
-from drocli.solvers.compact import Plan
-from drocli.solvers.form import Form
-from drocli.solvers.gains import steepest_move
-from drocli.solvers.weights import as_trimming, coupled, within_budget, without_interior_noise
+from drocli.solvers.compact.gains import steepest_move
+from drocli.solvers.compact.row_program import Plan
+from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.recovery.weights import as_trimming, coupled, within_budget, without_interior_noise
 
 # Where the supremum is not attained, this share of one atom goes far away instead.
 FAR_SHARE = 1e-7

@@ -6,7 +6,7 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Floats
-from drocli.solvers.program import NoOptimum, Optimum, Program
+from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 # Interior-point steps can stall on power cones; shorter steps or no equilibration get through.
 ATTEMPTS: tuple[dict[str, Any], ...] = (

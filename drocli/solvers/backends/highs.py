@@ -7,7 +7,7 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import AnyArray, Floats, Ints
-from drocli.solvers.program import NoOptimum, Optimum, Program
+from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 Status = highspy.HighsModelStatus
 NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)

@@ -12,12 +12,12 @@ from drocli.errors import SolverError
 from drocli.model.arrays import Ints
 from drocli.model.bound import Appraisal, Point
 from drocli.model.trimming import Rows
-from drocli.solvers.compact import Plan
-from drocli.solvers.cutting_planes import sharpened
-from drocli.solvers.form import Form
-from drocli.solvers.merging import merged, one_in, refined, unsure
-from drocli.solvers.program import NoOptimum
-from drocli.solvers.working_set import Bracket, WorkingSet
+from drocli.solvers.backends.program import NoOptimum
+from drocli.solvers.compact.row_program import Plan
+from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.search.cutting_planes import sharpened
+from drocli.solvers.search.merging import merged, one_in, refined, unsure
+from drocli.solvers.search.working_set import Bracket, WorkingSet
 
 # Up to this many (row, block) pairs, opening them all is quicker than finding out which matter.
 FEW_PAIRS = 300

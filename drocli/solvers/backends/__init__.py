@@ -1,0 +1,1 @@
+"""Linear and conic programs, and the solvers that they are handed to."""

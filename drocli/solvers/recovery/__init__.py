@@ -1,0 +1,1 @@
+"""The worst-case distribution, from the duals of a solve."""

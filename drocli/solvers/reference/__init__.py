@@ -1,0 +1,1 @@
+"""The paper's own row-by-row program, in Pyomo."""

@@ -1,0 +1,1 @@
+"""Finding the few rows that decide the optimum."""
