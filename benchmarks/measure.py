@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from drocli.inputs.reading import open_job, read
+from drocli.runtime.parallel import cores
+from drocli.runtime.runner import Run
 from drocli.samples import worlds
 from drocli.spec.loading import load
-from drocli.workflows.job import open_job, read
-from drocli.workflows.parallel import cores
-from drocli.workflows.run import Run
 from drocli.workflows.solve import build_case
 
 DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drocli import __version__
+from drocli.backtesting import replay as backtesting
+from drocli.backtesting.scorecard import BacktestResult
 from drocli.errors import InputError, shown
+from drocli.inputs.request import request_from, split_key
+from drocli.results.solution import FORMAT, Result
+from drocli.runtime.runner import Run
 from drocli.spec.loading import Override, Request, SpecSource
-from drocli.spec.overrides import request_from, split_key
-from drocli.workflows import backtest as backtesting
 from drocli.workflows import solve as solving
 from drocli.workflows.batch import Batch, BatchRow
-from drocli.workflows.results import FORMAT, Result
-from drocli.workflows.run import Run
-from drocli.workflows.scorecard import BacktestResult
 
 Context = Mapping[str, Any] | str | Sequence[float] | float | None
 Overrides = Mapping[str, Any] | None

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from drocli.audit.checks import verify
+from drocli.audit.saved import Saved
+from drocli.runtime.runner import Run
 from drocli.spec.loading import load
-from drocli.workflows.run import Run
-from drocli.workflows.saved import Saved
 from drocli.workflows.solve import solve
-from drocli.workflows.verify import verify
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"

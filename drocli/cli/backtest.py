@@ -45,10 +45,10 @@ def backtest(
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
     run = running.start(how)
+    from drocli.backtesting import replay as workflow
     from drocli.report import comparison, plots
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json
-    from drocli.workflows import backtest as workflow
 
     check_outputs([output.path, decisions, plot], [data, given.spec])
     kind = plots.kind_of(plot)

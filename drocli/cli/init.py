@@ -59,9 +59,9 @@ def init(
         table, spec = list(contents)[:2]
         run.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
         return
+    from drocli.inputs.request import parse_setting
+    from drocli.inputs.survey import survey
     from drocli.report.starter import starter_text
-    from drocli.spec.overrides import parse_setting
-    from drocli.workflows.survey import survey
 
     check_outputs([path], [data])
     names = [name for each in outcome or [] for name in comma_list(each) or []]

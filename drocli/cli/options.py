@@ -14,8 +14,8 @@ from typer import Argument, Option
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
+    from drocli.runtime.runner import Run
     from drocli.spec.loading import Request
-    from drocli.workflows.run import Run
 
 
 class Format(StrEnum):
@@ -85,7 +85,7 @@ class SpecOptions:
     seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds every random draw.")] = None
 
     def request(self) -> "Request":
-        from drocli.spec.overrides import parse_setting, request_from
+        from drocli.inputs.request import parse_setting, request_from
 
         short = {key: getattr(self, key) for key in ("alpha", "excess", "budget", "p", "method", "seed")}
         return request_from(
@@ -133,7 +133,7 @@ class Running:
 
     def start(self, solver: Solver | None = None) -> "Run":
         from drocli.cli import console, stopping
-        from drocli.workflows.run import Run
+        from drocli.runtime.runner import Run
 
         if self.time_limit is not None:
             if not self.time_limit > 0:

@@ -50,8 +50,8 @@ def study(
     from drocli.report.comparison import study_table
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json, records_csv
-    from drocli.workflows.study.design import design_of
-    from drocli.workflows.study.experiment import run_study
+    from drocli.studies.design import design_of
+    from drocli.studies.experiment import run_study
 
     check_outputs([output.path, plot], [])
     kind = plots.kind_of(plot)

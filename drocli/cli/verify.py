@@ -22,12 +22,12 @@ def verify(
       drotrimm verify shop.csv result.json
     """
     run = running.start()
+    from drocli.audit import checks as workflow
+    from drocli.audit.saved import read_saved
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json, records_csv
     from drocli.report.layout import columns, page
     from drocli.report.text import label
-    from drocli.workflows import verify as workflow
-    from drocli.workflows.saved import read_saved
 
     check_outputs([output.path], [data, result])
     checks = workflow.verify(data, read_saved(result), run)

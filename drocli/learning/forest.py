@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.learning.design import Design
+from drocli.learning.encoding import Design
 from drocli.model.arrays import Floats, Ints, deviation, reciprocal
 
 TREES = 200

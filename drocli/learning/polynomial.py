@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from drocli.learning.design import Design
+from drocli.learning.encoding import Design
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
 from drocli.solvers.backends.highs import DualSimplex

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from drocli.backtesting.scorecard import BacktestResult, Track
 from drocli.report.formats import as_csv, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import label, number
-from drocli.workflows.scorecard import BacktestResult, Track
 
 MOST_GROUPS = 12
 

@@ -5,8 +5,8 @@ import re
 import textwrap
 from typing import Any
 
+from drocli.inputs.survey import Survey
 from drocli.report.text import context_text, label
-from drocli.workflows.survey import Survey
 
 MANY_FEATURES = 6
 _SAFE = re.compile(r"[^\W\d][\w ]*(?<! )")

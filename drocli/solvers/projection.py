@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.errors import InfeasibleError
 from drocli.model.arrays import Floats, length
-from drocli.model.context import Region
+from drocli.model.context_geometry import Region
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import DrotrimmError, InputError, shown
+from drocli.inputs.context_table import ContextReader, ContextRows
+from drocli.inputs.context_values import conditioned
+from drocli.inputs.reading import open_job, read
+from drocli.learning.training_set import Fit
+from drocli.methods.base import Setting
+from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.names import fold
+from drocli.runtime.parallel import run_tasks
+from drocli.runtime.runner import Run
 from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import item_of
 from drocli.spec.loading import Request
 from drocli.spec.schema import Spec
 from drocli.tables import Dialect, Table, stream_table
-from drocli.workflows.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
-from drocli.workflows.context_rows import ContextReader, ContextRows
-from drocli.workflows.contexts import conditioned
-from drocli.workflows.decide import decide
-from drocli.workflows.fit import Fit
-from drocli.workflows.holdout import Study, tune_across
-from drocli.workflows.job import open_job, read
-from drocli.workflows.methods import Setting
-from drocli.workflows.parallel import run_tasks
-from drocli.workflows.run import Run
+from drocli.tuning.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
+from drocli.tuning.holdout import Study, tune_across
 
 ROWS_READ = 1024
 ROWS_A_TASK = 32

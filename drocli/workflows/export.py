@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from drocli.inputs.reading import open_job, read
+from drocli.runtime.runner import Run
 from drocli.solvers.reference.paper_engine import model_file
 from drocli.spec.loading import Request
-from drocli.workflows.job import open_job, read
-from drocli.workflows.run import Run
 from drocli.workflows.solve import build_case
 
 

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import DrotrimmError
+from drocli.inputs.context_values import Today, today
+from drocli.inputs.reading import Job, open_job, read
+from drocli.learning.training_set import Fit
+from drocli.methods.base import WITH_ALPHA, WITHOUT_CONTEXT, Posed, Setting, nearness, pose, spent
 from drocli.model.arrays import Floats
 from drocli.model.problem import Solution
+from drocli.results.solution import Budget, Distribution, Moves, Result, Tuning
+from drocli.runtime.runner import Run
 from drocli.solvers.many import solve_one
 from drocli.spec.loading import Request
 from drocli.spec.schema import Interval, Spec
-from drocli.workflows.bootstrap import bootstrap_scores
-from drocli.workflows.candidates import (
+from drocli.tuning.bootstrap import bootstrap_scores
+from drocli.tuning.candidates import (
     Grid,
     caveats,
     choose,
@@ -21,13 +27,7 @@ from drocli.workflows.candidates import (
     needs_tuning,
     what_was_tuned,
 )
-from drocli.workflows.contexts import Today, today
-from drocli.workflows.fit import Fit
-from drocli.workflows.holdout import Study, tune_across
-from drocli.workflows.job import Job, open_job, read
-from drocli.workflows.methods import WITH_ALPHA, WITHOUT_CONTEXT, Posed, Setting, nearness, pose, spent
-from drocli.workflows.results import Budget, Distribution, Moves, Result, Tuning
-from drocli.workflows.run import Run
+from drocli.tuning.holdout import Study, tune_across
 
 
 @dataclass(frozen=True, eq=False)

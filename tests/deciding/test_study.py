@@ -3,7 +3,7 @@ import pytest
 from support import records
 
 from drocli.samples import worlds
-from drocli.workflows.study import design
+from drocli.studies import design
 
 QUICK = "--sizes 30 --runs 3 --resamples 4 --format json"
 

@@ -48,7 +48,7 @@ def test_the_seed_alone_decides_the_result():
 
 
 def test_threads_give_what_processes_give(monkeypatch):
-    monkeypatch.setattr("drocli.workflows.parallel.sys.platform", "darwin")
+    monkeypatch.setattr("drocli.runtime.parallel.sys.platform", "darwin")
     assert tune(jobs=2).tuning == tune().tuning
 
 

@@ -8,14 +8,14 @@ from instances import random_case
 from support import by_pyomo, failed_checks
 
 import drocli
+from drocli.inputs.reading import open_job, read
+from drocli.runtime.runner import Run
 from drocli.samples import worlds
 from drocli.solvers import engine
 from drocli.solvers.many import solve_many
 from drocli.solvers.search import screening
 from drocli.solvers.search.working_set import Bracket
 from drocli.spec.loading import load
-from drocli.workflows.job import open_job, read
-from drocli.workflows.run import Run
 from drocli.workflows.solve import build_case
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]

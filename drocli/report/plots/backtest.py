@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from drocli.backtesting.scorecard import Track
 from drocli.model.arrays import AnyArray, Floats
 from drocli.report.plots.marks import line
-from drocli.workflows.scorecard import Track
 
 
 def _cumulative(tracks: list[Track]) -> tuple[AnyArray, Floats]:

@@ -1,0 +1,214 @@
+"""An audit of a saved result. The problem is rebuilt from the data, and never solved."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drocli.audit.saved import Saved
+from drocli.errors import DrotrimmError
+from drocli.inputs.dataset import Series
+from drocli.inputs.reading import open_job, read
+from drocli.methods.base import WITHOUT_CONTEXT
+from drocli.model.arrays import Floats, Ints
+from drocli.model.bound import Point, Pricing
+from drocli.model.trimming import SUM_ROUNDING, Rows
+from drocli.runtime.runner import Run
+from drocli.spec.loading import load
+from drocli.workflows.solve import Case, build_case
+
+ARITHMETIC = 1e-9
+SOLVER = 1e-6
+WORST_CASE = 1e-5
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    detail: str
+
+
+def verify(data: Any, saved: Saved, run: Run) -> list[Check]:
+    request = load(saved.spec)
+    table = read(data, request.spec, run)
+    same = table.sha256 == saved.data_sha256
+    hashes = f"SHA-256 {table.sha256[:12]}" + (
+        " as saved" if same else f", but {saved.data_sha256[:12]} was saved"
+    )
+    checks = [Check("the data is the same", same, hashes)]
+    try:
+        case = build_case(open_job(table, request, run), run)
+    except DrotrimmError as error:
+        return [*checks, Check("the spec fits the data", False, str(error).split("\n")[0])]
+    with np.errstate(all="ignore"):
+        return checks + list(_Audit(case, saved).checks())
+
+
+def _near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
+    return bool(abs(a - b) <= tolerance * max(abs(a), abs(b), floor))
+
+
+class _Audit:
+    def __init__(self, case: Case, saved: Saved) -> None:
+        self.case, self.saved, self.fit = case, saved, case.fit
+        self.problem, self.model = case.posed.problem, case.posed.problem.model
+        self.x = np.array(
+            [saved.decision.get(name, np.nan) for name in self.model.decisions.names]
+            + saved.multipliers.helpers
+        )
+
+    def checks(self) -> Iterator[Check]:
+        yield self._same_set()
+        decisions = self.model.decisions
+        if len(self.x) != len(decisions.lower) or self.saved.decision.keys() != set(decisions.names):
+            yield Check("the decision is feasible", False, "its names are not those of the spec")
+            return
+        yield self._feasible()
+        yield self._upper_bound()
+        atoms = self._atoms()
+        if atoms is None:
+            yield Check(
+                "the worst case is a trimming", False, "its atoms name rows or columns that are not used"
+            )
+            return
+        places, weights, outcomes, landing = atoms
+        yield self._trimming(places, weights)
+        yield self._in_context(outcomes, landing)
+        yield self._in_budget(places, weights, outcomes, landing)
+        yield self._reaches(weights, outcomes)
+
+    @property
+    def _small_cost(self) -> float:
+        """A hundredth of what the loss swings by, as the yardstick for a certificate near 0."""
+        slopes = (np.abs(b.at(self.x)[0]) * self.model.spread[b.outcomes] for b in self.model.loss.blocks)
+        return 1e-2 * max(float(each.max()) for each in slopes)
+
+    def _same_set(self) -> Check:
+        saved, budget, mass = self.saved, self.case.budget, self.case.posed.mass.rows
+        pairs = [(saved.alpha * saved.rows, mass), (saved.rows, len(self.fit))]
+        pairs += [
+            (getattr(saved.budget, key), getattr(budget, key)) for key in ("minimum", "excess", "total")
+        ]
+        passed = saved.method == self.case.spec.method and all(
+            _near(*pair, SOLVER, budget.total * 1e-3) for pair in pairs
+        )
+        return Check(
+            "alpha and the budget follow from the spec",
+            passed,
+            f"{mass:g} of {len(self.fit)} rows, budget {budget.total:.9g}",
+        )
+
+    def _feasible(self) -> Check:
+        decisions, x = self.model.decisions, self.x
+        slack = ARITHMETIC * np.abs(x)
+        broken = [
+            *(decisions.lower_labels[j] for j in np.flatnonzero(x < decisions.lower - slack)),
+            *(decisions.upper_labels[j] for j in np.flatnonzero(x > decisions.upper + slack)),
+            *(decisions.integer_labels[j] for j in np.flatnonzero(decisions.integer & (x != np.round(x)))),
+            *(
+                decisions.row_labels[j]
+                for j in np.flatnonzero(decisions.breaches(x, self._typical_size()) > SOLVER)
+            ),
+        ]
+        named = next((label for label in broken if label), "the saved helper variables")
+        return Check(
+            "the decision is feasible", not broken, f"it breaks {named}" if broken else "every limit holds"
+        )
+
+    def _typical_size(self) -> float:
+        return float(np.abs(self.x[: len(self.model.decisions.names)]).max())
+
+    def _upper_bound(self) -> Check:
+        certificate, bound = self.saved.certificate, self._bound()
+        size = max(abs(certificate), self._small_cost)
+        # The solver's own sum cancels terms as large as the price times the budget.
+        rounding = min(1e-14 * (self.saved.multipliers.price or 0.0) * self.case.budget.total, SOLVER * size)
+        return Check(
+            "the certificate is an upper bound",
+            bound <= certificate + ARITHMETIC * size + rounding,
+            f"the bound is {bound:.10g}, the certificate {certificate:.10g}",
+        )
+
+    def _bound(self) -> float:
+        """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
+        rows, excess = self.problem.rows, self.case.above_minimum
+        radius = self.problem.radius(excess)
+        pricing = Pricing(self.model.with_radius(radius))
+        price = 0.0
+        if radius is None:
+            price = max(self.saved.multipliers.price or 0.0, pricing.least_price(self.x))
+        unmoved = Rows(pricing.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
+        appraisal = pricing.appraise(Point(self.x, price, 0.0), unmoved, 0.0)
+        losses, beyond = appraisal.surplus + appraisal.point.level, rows.distance - rows.edge
+        # With no budget to spend, the adversary only picks the worst among the rows tied at the edge.
+        order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])
+        cap, losses, beyond = rows.cap[order], losses[order], beyond[order]
+        left = 1 - (cap.cumsum() - cap)
+        weights = np.where(left > cap - SUM_ROUNDING, cap, left * (left > SUM_ROUNDING))
+        travel = np.where(beyond > 0, weights, weights - cap) @ beyond
+        return float(self.model.loss.linear @ self.x + weights @ losses + price * (excess - travel))
+
+    def _atoms(self) -> tuple[Ints, Floats, Floats, Floats] | None:
+        """Each atom's place among the problem's rows, its weight, its outcomes and its features."""
+        fit, atoms, index = self.fit, self.saved.worst_case.atoms, self.case.posed.index
+        numbers = (fit.series.rows if index is None else fit.series.rows[index]) + 1
+        place_of = {number: place for place, number in enumerate(numbers.tolist())}
+        codes = [{label: code for code, label in enumerate(each.labels or ())} for each in fit.features]
+        try:
+            places = np.array([place_of[atom.row] for atom in atoms], dtype=np.intp)
+            outcomes = np.array([[atom.outcomes[name] for name in fit.names] for atom in atoms])
+            landing = [
+                [
+                    code[str(atom.features[f.name])] if code else float(atom.features[f.name])
+                    for f, code in zip(fit.features, codes, strict=True)
+                ]
+                for atom in atoms
+            ]
+        except (KeyError, ValueError):
+            return None
+        weights = np.array([atom.weight for atom in atoms])
+        return (places, weights, outcomes, np.array(landing, dtype=float)) if atoms else None
+
+    def _trimming(self, places: Ints, weights: Floats) -> Check:
+        cap = self.problem.rows.cap
+        fullest = float((np.bincount(places, weights, len(cap)) / cap).max())
+        passed = weights.min() >= 0 and _near(weights.sum(), 1.0, ARITHMETIC) and fullest <= 1 + SOLVER
+        detail = f"weights sum to {weights.sum():.9g}; the heaviest row has {fullest:.7g} of its cap"
+        return Check("the worst case is a trimming", bool(passed), detail)
+
+    def _in_context(self, outcomes: Floats, landing: Floats) -> Check:
+        context, transport = self.case.today.context, self.model.transport
+        inside = np.all((outcomes >= transport.low) & (outcomes <= transport.high), axis=1)
+        if self.case.spec.method not in WITHOUT_CONTEXT:
+            for j, column in enumerate(landing.T):
+                inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.fit.series.columns[j])
+            inside &= (
+                self.fit.metric.in_region(Series((), np.arange(len(landing)), outcomes, tuple(landing.T)))
+                >= -SOLVER
+            )
+        return Check(
+            "the worst case lies in the context",
+            bool(inside.all()),
+            f"{inside.sum():,} of {len(inside):,} atoms",
+        )
+
+    def _in_budget(self, places: Ints, weights: Floats, outcomes: Floats, landing: Floats) -> Check:
+        spec, rows, transport = self.case.spec, self.problem.rows, self.model.transport
+        origins, total = rows.outcomes[places], self.case.budget.total
+        costs = transport.cost(outcomes - origins)
+        pinned = ((outcomes == transport.clip(origins)) | (transport.scale > 0)).all()
+        if spec.method == "drotrimm" and spec.ambiguity.metric == "plain":
+            costs += self.fit.metric.travel(places, landing, self.fit.categories)
+        elif spec.method == "drotrimm":
+            costs += rows.distance[places] - transport.way_in(origins)
+        used = float(costs.max() ** (1 / transport.p) if self.problem.per_row else weights @ costs)
+        passed = bool(pinned and used <= total * (1 + SOLVER) + 1e-12)
+        return Check("the worst case is within the budget", passed, f"it spends {used:.9g} of {total:.9g}")
+
+    def _reaches(self, weights: Floats, outcomes: Floats) -> Check:
+        cost = float(self.model.loss.expected(self.x[None], outcomes, weights)[0])
+        tolerance = WORST_CASE * (1 if self.saved.worst_case.attained else 10)
+        passed = _near(cost, self.saved.certificate, tolerance, self._small_cost)
+        return Check("the worst case costs the certificate", passed, f"its expected cost is {cost:.10g}")

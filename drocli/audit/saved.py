@@ -1,0 +1,75 @@
+"""A saved result, read back."""
+
+import json
+import os
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from drocli.errors import InputError
+from drocli.results.solution import FORMAT
+from drocli.spec.yaml_text import decode
+
+Number = Annotated[float, Field(gt=-1e150, lt=1e150)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class SavedAtom(_Part):
+    row: Annotated[int, Field(gt=-(2**62), lt=2**62)]
+    weight: Number
+    outcomes: dict[str, Number]
+    features: dict[str, Number | str]
+
+
+class SavedWorstCase(_Part):
+    attained: bool
+    atoms: list[SavedAtom]
+
+
+class SavedMultipliers(_Part):
+    helpers: list[Number]
+    price: Number | None = None
+
+
+class SavedBudget(_Part):
+    minimum: Number
+    excess: Number
+    total: Number
+
+
+class Saved(_Part):
+    method: str
+    decision: dict[str, Number]
+    certificate: Number
+    rows: int
+    alpha: Number
+    budget: SavedBudget
+    multipliers: SavedMultipliers
+    worst_case: SavedWorstCase
+    spec: dict[str, Any]
+    data_sha256: str
+
+
+def read_saved(path: str | os.PathLike[str]) -> Saved:
+    name, remedy = os.fspath(path), "Save one with `drotrimm solve ... -o result.json`."
+    try:
+        with open(path, "rb") as file:
+            raw = json.loads(decode(file.read()))
+    except OSError as error:
+        raise InputError(f"cannot read the result {name}: {error.strerror}.\nCheck the path.") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{name} is not a result in JSON.\n{remedy}") from None
+    if isinstance(raw, dict) and raw.get("format", FORMAT) != FORMAT:
+        raise InputError(
+            f"{name} has format {raw['format']}, and this version reads {FORMAT}.\nUpgrade drotrimm."
+        )
+    try:
+        return Saved.model_validate(raw)
+    except ValidationError as error:
+        field = ".".join(map(str, error.errors()[0]["loc"])) or "the top level"
+        raise InputError(
+            f"{name} is not a whole result: {field} is missing or malformed.\n{remedy}"
+        ) from None

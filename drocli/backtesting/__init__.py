@@ -1,0 +1,1 @@
+"""Deciding later rows from earlier ones, and scoring those decisions."""

@@ -1,0 +1,222 @@
+"""From the values that a user gives to a group and a context."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drocli.errors import InputError, listing, shown
+from drocli.inputs.dataset import Dataset, Feature, Series
+from drocli.inputs.derived import calendar
+from drocli.inputs.reading import Job
+from drocli.inputs.resolve import region_names
+from drocli.model.arrays import Floats
+from drocli.model.context_geometry import Contexts
+from drocli.names import Names
+from drocli.runtime.runner import Run
+from drocli.spec.schema import Interval, Spec
+from drocli.tables import parse_number
+from drocli.tables.typed import category_code, typed_date
+
+# Beyond the data's range by this many standard deviations, a context is far outside.
+FAR = 0.5
+
+
+@dataclass(frozen=True)
+class Extent:
+    """One feature's part of a context: an interval, or category codes."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    codes: tuple[int, ...] | None = None
+
+    def written(self, feature: Feature) -> Any:
+        """As a spec holds it."""
+        if self.codes is not None:
+            labels = [feature.shown(code) for code in self.codes]
+            return labels[0] if len(labels) == 1 else labels
+        return self.low if self.low == self.high else Interval.model_construct(min=self.low, max=self.high)
+
+
+def extent_of(feature: Feature, value: Any) -> Extent:
+    if feature.labels is not None:
+        return _categories(feature.name, feature.labels, value)
+    if isinstance(value, Interval):
+        return Extent(value.min, value.max)
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if isinstance(value, list) or "|" in str(value):
+        raise InputError(
+            f"the column {shown(feature.name)} holds numbers, so it takes a value or an interval, "
+            "not a list.\n"
+            "Write an interval as 10..20 or {min: 10, max: 20}; if the numbers are codes, "
+            "list it in data.categories."
+        )
+    start, dots, end = str(value).partition("..")
+    low = _number(feature, start, value) if start.strip() or not dots else -math.inf
+    high = low if not dots else _number(feature, end, value) if end.strip() else math.inf
+    if low > high:
+        raise InputError(
+            f"the interval {shown(value)} for {shown(feature.name)} is empty.\nPut the lower end first."
+        )
+    return Extent(low, high)
+
+
+def _number(feature: Feature, text: str, whole: Any) -> float:
+    number = None if "..." in str(whole) else parse_number(text)
+    if number is None or abs(number) > 1e100:
+        raise InputError(
+            f"the column {shown(feature.name)} holds numbers, and {shown(whole)} is not one.\n"
+            "Give a number such as 18.5, or an interval such as 10..20."
+        )
+    return number
+
+
+def _categories(name: str, labels: tuple[str, ...], value: Any) -> Extent:
+    if isinstance(value, Interval) or value == []:
+        raise InputError(
+            f"the column {shown(name)} holds categories.\nName one or more of: {listing(labels)}."
+        )
+    if value == "..":
+        return Extent(0, len(labels) - 1, tuple(range(len(labels))))
+    parts = value if isinstance(value, list) else [value] if value in labels else str(value).split("|")
+    codes = sorted({category_code(name, labels, str(part)) for part in parts})
+    return Extent(codes[0], codes[-1], tuple(codes))
+
+
+def as_contexts(features: tuple[Feature, ...], lines: list[list[Extent]]) -> Contexts:
+    ends = np.array([[(each.low, each.high) for each in line] for line in lines]).reshape(
+        len(lines), len(features), 2
+    )
+    allowed = {
+        j: np.zeros((len(lines), len(f.labels)), dtype=bool) for j, f in enumerate(features) if f.labels
+    }
+    for j, flags in allowed.items():
+        for place, line in enumerate(lines):
+            flags[place, list(line[j].codes or range(flags.shape[1]))] = True
+    return Contexts(ends[:, :, 0].astype(float), ends[:, :, 1].astype(float), allowed)
+
+
+def point(feature: Feature, value: float) -> Extent:
+    return Extent(value, value, None if feature.labels is None else (int(value),))
+
+
+def filled_in(spec: Spec, series: Series, feature: Feature, date: np.datetime64 | None) -> Extent | None:
+    """A feature that needs no value from the user: derived, or left to the region."""
+    rule = spec.data.derive.get(feature.name)
+    if rule and rule.calendar and date is not None:
+        return point(feature, float(calendar(rule.calendar, np.array([date]))[0]))
+    if feature.name in Names(region_names(spec.region), "feature"):
+        return Extent()
+    return point(feature, series.upcoming[feature.name]) if rule and series.upcoming else None
+
+
+def series_named(dataset: Dataset, values: list[Any]) -> int:
+    """The place of the one series that has these values of the group columns; None matches any."""
+    wanted = [
+        None if value is None else {group.shown(code) for code in extent_of(group, value).codes or ()}
+        for group, value in zip(dataset.groups, values, strict=True)
+    ]
+    found = [
+        place
+        for place, series in enumerate(dataset.series)
+        if all(labels is None or label in labels for label, labels in zip(series.key, wanted, strict=True))
+    ]
+    if len(found) == 1:
+        return found[0]
+    example = dataset.describe(dataset.series[found[0] if found else 0]).replace(", ", ",")
+    cause = (
+        f"the table holds {len(found)} groups that fit the context"
+        if found
+        else "the table has no such group"
+    )
+    raise InputError(f"{cause}.\nChoose one, as in --context {example}; `batch` decides for many.")
+
+
+def conditioned(job: Job) -> dict[str, Any]:
+    """The context's intervals on outcomes."""
+    spec, events = job.spec, {}
+    for name in spec.problem.outcomes or []:
+        if name in spec.context:
+            with job.mistakes.at("context", name):
+                extent = extent_of(Feature(name), spec.context[name])
+                events[name] = Interval.model_construct(min=extent.low, max=extent.high)
+    return events
+
+
+@dataclass(frozen=True, eq=False)
+class Today:
+    """One context. `spec` holds it in normal form; `values` adds the features that filled themselves in."""
+
+    spec: Spec
+    series: Series
+    context: Contexts
+    values: dict[str, Any]
+
+
+def today(job: Job, run: Run) -> Today:
+    spec, dataset = job.spec, job.dataset
+    series = dataset.series[series_named(dataset, [spec.context.get(group.name) for group in dataset.groups])]
+    given: dict[str, Any] = {
+        group.name: label for group, label in zip(dataset.groups, series.key, strict=True)
+    }
+    date = _date(job, series, run)
+    if date is not None:
+        given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
+    given |= conditioned(job)
+    extents: dict[str, Extent | None] = {}
+    for feature in dataset.features:
+        with job.mistakes.at("context", feature.name):
+            value = spec.context.get(feature.name, given.get(feature.name))
+            extent = filled_in(spec, series, feature, date) if value is None else extent_of(feature, value)
+            extents[feature.name] = extent
+            if value is not None and extent is not None:
+                given[feature.name] = extent.written(feature)
+    job.mistakes.check()
+    absent = [name for name, extent in extents.items() if extent is None]
+    if absent and len(absent) < len(extents):
+        raise InputError(
+            f"the context has no value for {listing(absent)}.\n"
+            f"Add --context {absent[0]}=VALUE (or {absent[0]}=.. for any value), or take it out of features."
+        )
+    if absent:
+        run.warn(f"no context is given, so {listing(absent)} play no part and every row counts as inside.")
+    line = [extents[feature.name] or extent_of(feature, "..") for feature in dataset.features]
+    for feature, extent, column in zip(dataset.features, line, series.columns, strict=True):
+        if message := _far(feature, extent, column):
+            run.warn(message)
+    values = {
+        f.name: each.written(f) for f, each in zip(dataset.features, line, strict=True) if each != Extent()
+    }
+    return Today(spec.changed(context=given), series, as_contexts(dataset.features, [line]), given | values)
+
+
+def _date(job: Job, series: Series, run: Run) -> np.datetime64 | None:
+    time = job.spec.data.time
+    if time not in job.spec.context or series.times is None or series.times.dtype.kind != "M":
+        return None
+    date = typed_date(str(job.spec.context[time]), job.spec.data.dates)
+    if date <= series.times[-1]:
+        run.warn(
+            f"the table has rows on or after {job.spec.context[time]}, and they are used; "
+            "data.where can drop them."
+        )
+    return date
+
+
+def _far(feature: Feature, extent: Extent, column: Floats) -> str | None:
+    if extent.codes is not None:
+        seen = np.isin(extent.codes, column).any()
+        return (
+            None if seen else f"no row used has {feature.name} = {extent.written(feature)}; all lie outside."
+        )
+    least, most = column.min(), column.max()
+    beyond = max(extent.low - most, least - extent.high)
+    if beyond <= 0 or beyond <= FAR * column.std():
+        return None
+    return (
+        "the context lies far outside the data: "
+        f"{feature.name} is {extent.low if extent.low > most else extent.high:g}, "
+        f"and the rows run from {least:g} to {most:g}. The nearest rows may say little about it."
+    )

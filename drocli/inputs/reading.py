@@ -1,0 +1,41 @@
+"""A table and a spec, read, checked against each other and prepared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from drocli.inputs.dataset import Dataset, prepare
+from drocli.inputs.resolve import resolve
+from drocli.names import Names
+from drocli.runtime.runner import Run
+from drocli.spec.loading import Request
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
+from drocli.tables import Dialect, Table, read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    table: Table
+    spec: Spec
+    dataset: Dataset
+    mistakes: Mistakes
+
+    @property
+    def asked(self) -> Names:
+        """The names in the context that came with the command, not from the spec."""
+        return Names(
+            (str(path[1]) for path in self.mistakes.options if path[0] == "context" and path[1:]), ""
+        )
+
+
+def read(data: Any, spec: Spec, run: Run) -> Table:
+    keys = spec.data
+    sheet = keys.sheet if keys.sheet is None or isinstance(keys.sheet, str) else int(keys.sheet)
+    dialect = Dialect(keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates)
+    return read_table(data, dialect, run.warn)
+
+
+def open_job(table: Table, request: Request, run: Run, offered: Sequence[str] | None = None) -> Job:
+    spec = resolve(request, table, run, offered)
+    return Job(table, spec, prepare(table, spec, run.warn), request.mistakes)

@@ -1,0 +1,220 @@
+"""A spec checked against its table: names spelled as the table spells them, and defaults filled in."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from drocli.errors import InputError, listing, shown
+from drocli.names import Names, fold
+from drocli.problems import compile_problem
+from drocli.runtime.runner import Run
+from drocli.spec.consistency import implied_type
+from drocli.spec.expressions import parse
+from drocli.spec.loading import Request
+from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
+from drocli.tables import Table
+
+
+def resolve(request: Request, table: Table, run: Run, offered: Sequence[str] | None = None) -> Spec:
+    """`offered` are columns that may serve as features when nothing else names any."""
+    return _Resolver(request, table, run).resolve(offered)
+
+
+def numbered(names: Iterable[str], letter: str) -> list[str]:
+    """The columns `z`, or `z1`, `z2`, ..., in the order of their numbers."""
+    pattern = re.compile(rf"{letter}[0-9]{{0,9}}")
+    found = [name for name in names if pattern.fullmatch(fold(name))]
+    return sorted(found, key=lambda name: int(fold(name)[1:] or 0))
+
+
+def region_names(region: Region | None) -> list[str]:
+    if region is None:
+        return []
+    limited = [name for text in region.constraints for name in parse(text).names]
+    return limited + list(region.ball.center if region.ball else [])
+
+
+class _Resolver:
+    def __init__(self, request: Request, table: Table, run: Run) -> None:
+        self.spec, self.bare, self.mistakes = request.spec, request.bare, request.mistakes
+        self.table, self.run = table, run
+        self.columns = Names(table.names, "column")
+        self.known = Names([*table.names, *self.spec.data.derive], "column")
+
+    def resolve(self, offered: Sequence[str] | None) -> Spec:
+        self._data()
+        self._context()
+        self._outcomes(offered)
+        self._features(offered)
+        self._ambiguity()
+        if self.spec.problem.outcomes:
+            self._defaults()
+        self.mistakes.check()
+        return self.spec
+
+    def _spelled(
+        self, names: Names, given: Iterable[str], *path: str, by_name: bool = False
+    ) -> dict[str, str]:
+        """Each known name as the table spells it; unknown ones are noted as mistakes."""
+        found: dict[str, str] = {}
+        for place, name in enumerate(given):
+            with self.mistakes.at(*path, name if by_name else place):
+                if names.spelled(name) in found.values():
+                    raise InputError(f"{shown(name)} is named twice. Keep one.")
+                found[name] = names.spelled(name)
+        return found
+
+    def _listed(self, names: Names, given: Iterable[str], *path: str) -> list[str]:
+        return list(self._spelled(names, given, *path).values())
+
+    def _keyed(self, names: Names, given: dict[str, Any], *path: str) -> dict[str, Any]:
+        return {new: given[old] for old, new in self._spelled(names, given, *path, by_name=True).items()}
+
+    def _data(self) -> None:
+        data = self.spec.data
+        time = self._listed(self.columns, [data.time] if data.time else [], "data", "time")
+        groups = self._listed(self.columns, data.group_by, "data", "group_by")
+        categories = self._listed(self.columns, data.categories, "data", "categories")
+        self.spec = self.spec.changed(
+            data={"time": next(iter(time), None), "group_by": groups, "categories": categories}
+        )
+
+    def _context(self) -> None:
+        spec = self.spec
+        context = self._keyed(self.known, spec.context, "context")
+        features = None if spec.features is None else self._listed(self.known, spec.features, "features")
+        if self.bare:
+            taken = {*map(fold, spec.problem.outcomes or []), *map(fold, spec.data.group_by)}
+            named = [name for name in context if fold(name) not in taken]
+            order = features or named or numbered(self.table.names, "z")
+            if len(order) > len(self.bare):
+                order = [name for name in order if name not in spec.data.derive]
+            if len(order) != len(self.bare):
+                expected = (
+                    f"the features are {listing(order)}" if order else "there is no column z or z1, z2, ..."
+                )
+                raise InputError(
+                    f"--context has {len(self.bare)} bare value{'s' * (len(self.bare) > 1)}, "
+                    f"but {expected}.\n"
+                    "Give one value for each feature, or name them: --context temperature=18."
+                )
+            context |= dict(zip(order, self.bare, strict=True))
+            self.mistakes.options |= {("context", name): "--context" for name in order}
+        self.spec = spec.changed(context=context, features=features)
+
+    def _outcomes(self, offered: Sequence[str] | None) -> None:
+        problem = self.spec.problem
+        given = problem.outcomes
+        if given is None and problem.loss:
+            decisions = Names(problem.decisions or [], "decision")
+            names = (
+                name for name in parse(problem.loss).names if name not in decisions and name in self.columns
+            )
+            given = list(dict.fromkeys(map(self.columns.spelled, names)))
+        if not given:
+            self.mistakes.check()
+            given = self._guessed_outcomes(Names(offered or [], "column"))
+            self.run.note(f"assuming the outcome{'s' * (len(given) > 1)} {listing(given)}.")
+        outcomes = self._listed(self.columns, given, "problem", "outcomes")
+        self.spec = self.spec.changed(problem={"outcomes": outcomes if len(outcomes) == len(given) else None})
+
+    def _guessed_outcomes(self, offered: Names) -> list[str]:
+        spec, data = self.spec, self.spec.data
+        if found := [name for name in numbered(self.table.names, "y") if name not in (spec.features or [])]:
+            return found
+        used = [
+            *spec.context,
+            *(spec.features or []),
+            *region_names(spec.region),
+            *data.group_by,
+            *data.categories,
+        ]
+        taken = Names([*used, data.time or "", *(parse(data.where).names if data.where else [])], "column")
+        left = [name for name in self.table.names if name not in taken and self.table.kind(name) == "number"]
+        left = [name for name in left if not self.table.numbers(name).missing.all()]
+        left = [name for name in left if name not in offered] or left
+        portfolio = (
+            spec.problem.type or implied_type(spec.problem.model_fields_set)
+        ) == "portfolio" or data.prices
+        if len(left) == 1 or (left and portfolio):
+            return left
+        cause = f"it could be any of {listing(left)}" if left else "no numeric column is left for it"
+        raise InputError(
+            f"cannot tell which column of {self.table.name} is the outcome: {cause}.\n"
+            "Name it with --set problem.outcomes=NAME, or start a spec with `drotrimm init DATA`."
+        )
+
+    def _features(self, offered: Sequence[str] | None) -> None:
+        spec, data = self.spec, self.spec.data
+        outcomes = spec.problem.outcomes or []
+        in_region = []
+        for name in region_names(spec.region):
+            with self.mistakes.at("region"):
+                in_region.append(self.known.spelled(name))
+        dated = data.time and self.table.kind(data.time) != "number"
+        others = {*outcomes, *data.group_by, *([data.time] if dated else [])}
+        named = [name for name in [*spec.context, *in_region] if name not in others]
+        features = list(
+            dict.fromkeys([*(spec.features or []), *named, *(data.derive if spec.features is None else [])])
+        )
+        if spec.features is None and not named and offered is not None:
+            usable = (self.columns.spelled(name) for name in offered if name in self.columns)
+            added = [
+                n for n in usable if n not in {*others, *features, data.time} and self.table.kind(n) != "date"
+            ]
+            features = added + features
+            if added:
+                self.run.note(f"assuming the feature{'s' * (len(added) > 1)} {listing(added)}.")
+        for name in features:
+            path = ("features",) if name in (spec.features or []) else ("context", name)
+            if name in outcomes:
+                self.mistakes.add(
+                    path, f"{shown(name)} is an outcome, unknown in advance. Use a lag of it instead."
+                )
+            elif name not in data.derive and name not in data.categories and self.table.kind(name) == "date":
+                self.mistakes.add(
+                    path, f"{shown(name)} holds dates. Make it data.time, and derive calendar features."
+                )
+        derive = {name: self._derived(name, rule, outcomes) for name, rule in data.derive.items()}
+        self.spec = spec.changed(features=features, data={"derive": derive})
+
+    def _derived(self, name: str, rule: Derived, outcomes: list[str]) -> Derived:
+        data = self.spec.data
+        with self.mistakes.at("data", "derive", name):
+            if name in Names([*outcomes, *data.group_by, data.time or ""], "column"):
+                raise InputError("this name is taken. Rename the feature.")
+            if rule.calendar and (not data.time or self.table.kind(data.time) == "number"):
+                raise InputError("a calendar feature needs dates. Name their column in data.time.")
+            if not rule.calendar and rule.of is None and len(outcomes) != 1:
+                raise InputError("say which column to look back on, with `of: NAME`.")
+            if not rule.calendar:
+                return rule.model_copy(update={"of": self.columns.spelled(rule.of or outcomes[0])})
+        return rule
+
+    def _ambiguity(self) -> None:
+        spec, ambiguity = self.spec, self.spec.ambiguity
+        outcomes = Names(spec.problem.outcomes, "outcome") if spec.problem.outcomes else self.known
+        scale = ambiguity.scale
+        if isinstance(scale, dict):
+            scale = self._keyed(self.known, scale, "ambiguity", "scale")
+        support = self._keyed(outcomes, ambiguity.support, "ambiguity", "support")
+        if ambiguity.metric == "learned" and (spec.region or not spec.features):
+            reason = "cannot measure the way to a region" if spec.region else "needs features to learn from"
+            self.mistakes.add(("ambiguity", "metric"), f"a learned metric {reason}. Use metric: plain.")
+        self.spec = spec.changed(ambiguity={"scale": scale, "support": support})
+
+    def _defaults(self) -> None:
+        problem = self.spec.problem
+        kind = problem.type or implied_type(problem.model_fields_set)
+        if kind is None:
+            kind = "portfolio" if len(problem.outcomes or []) > 1 or self.spec.data.prices else "newsvendor"
+        defaults: dict[str, Any] = {"tail": 0.5, "return_weight": 0.1} if kind == "portfolio" else {}
+        if kind == "newsvendor" and problem.price is None:
+            defaults = {"holding": 1.0} | ({"backorder": 10.0} if problem.service_level is None else {})
+        defaults = {key: value for key, value in defaults.items() if getattr(problem, key) is None}
+        if problem.type is None and kind != "custom":
+            values = " and ".join(f"{key} {value:g}" for key, value in defaults.items())
+            self.run.note(f"assuming a {kind}{' with ' + values if values else ''}.")
+        filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})
+        self.spec = self.spec.changed(problem=filled)
+        compile_problem(filled, self.mistakes)

@@ -1,0 +1,1 @@
+"""drotrimm and the baselines."""

@@ -1,0 +1,1 @@
+"""Where the work runs: in this process, on local workers, or on Dask."""

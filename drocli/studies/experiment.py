@@ -1,0 +1,156 @@
+"""Draw samples, decide by each method, and score the decisions against the true distribution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drocli.inputs.dataset import Feature, Series
+from drocli.learning.training_set import Fit
+from drocli.methods.base import Setting
+from drocli.methods.decide import decide
+from drocli.model.alpha import AlphaRule
+from drocli.model.arrays import Floats
+from drocli.model.context_geometry import Contexts
+from drocli.model.problem import Problem
+from drocli.model.trimming import Rows
+from drocli.results.solution import FORMAT
+from drocli.runtime.parallel import run_tasks
+from drocli.runtime.runner import Run
+from drocli.samples import worlds
+from drocli.solvers.many import solve_many
+from drocli.spec.schema import Spec
+from drocli.studies.design import BOX_HIGH, BOX_LOW, Design
+from drocli.tuning.bootstrap import bootstrap_scores
+from drocli.tuning.candidates import Grid, choose, given_budget, needs_tuning
+
+TRUE_DRAWS = 10_000
+SET_DRAWS = 50_000
+TRUTH, SAMPLE, CONTEXT = range(3)
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """A context, and outcomes that stand for the true distribution in it."""
+
+    context: Contexts
+    outcomes: Floats
+
+
+def _in_box(features: Floats) -> Any:
+    return ((features >= BOX_LOW) & (features <= BOX_HIGH)).all(axis=1)
+
+
+def _scene(design: Design, number: int) -> _Scene:
+    random = worlds.Random([design.seed % 2**32, TRUTH])
+    if design.name == "portfolio-set":
+        features, outcomes = worlds.portfolio(random, SET_DRAWS)
+        return _Scene(Contexts(BOX_LOW[None], BOX_HIGH[None], {}), outcomes[_in_box(features)])
+    point = np.array([list(next(iter(design.specs.values())).context.values())], dtype=float)
+    if design.variant == "contexts":
+        point = worlds.market_features(worlds.Random([design.seed % 2**32, CONTEXT, number]), 1)
+    if design.name == "portfolio":
+        return _Scene(Contexts.at(point, {}), worlds.market_returns(random, point.repeat(TRUE_DRAWS, axis=0)))
+    # As in the paper, the nearest of many draws stand for the demand at the context.
+    features, outcomes = worlds.newsvendor(random, TRUE_DRAWS)
+    distance = np.abs(features - point)[:, 0]
+    return _Scene(
+        Contexts.at(point, {}), outcomes[distance.argsort()[: int(AlphaRule("log").mass(distance, 1).rows)]]
+    )
+
+
+def _sample(design: Design, size: int, number: int) -> Series:
+    random = worlds.Random([design.seed % 2**32, SAMPLE, size, 0 if design.variant == "contexts" else number])
+    while True:
+        features, outcomes = (worlds.newsvendor if design.name == "newsvendor" else worlds.portfolio)(
+            random, size
+        )
+        if design.name != "portfolio-set" or _in_box(features).sum() >= 2:
+            return Series((), np.arange(size), outcomes, tuple(features.T))
+
+
+def _fit(spec: Spec, sample: Series) -> Fit:
+    return Fit(spec, tuple(Feature(name) for name in spec.features or []), sample)
+
+
+def _one_run(design: Design, task: tuple[int, int]) -> list[Record]:
+    size, number = task
+    scene, sample, records = _scene(design, number), _sample(design, size, number), []
+    context, weights = scene.context, np.full(len(scene.outcomes), 1 / len(scene.outcomes))
+    for method, spec in design.specs.items():
+        fit, grid = _fit(spec, sample), Grid.of(spec)
+        tuned = needs_tuning(spec) and (design.variant == "tuned" or method == "polynomial")
+        if tuned:
+            scores = bootstrap_scores(fit, context, fit.metric.distances(context)[0], grid, Run(jobs=1))
+            spec, _ = choose(spec, grid, scores, "bootstrap")
+        [decided] = decide(fit, context, [Setting.of(spec)], given_budget(spec) if tuned else grid.excesses)
+        answers = decided.answers.checked()
+        costs = fit.model.loss.expected(answers.x[0], scene.outcomes, weights)
+        for x, excess, cost, bound in zip(
+            answers.x[0], decided.excesses[0], costs, answers.certificates[0], strict=True
+        ):
+            figures = {"excess": excess, "cost": cost, "certificate": bound, "disappointment": cost - bound}
+            figures |= {"decision": x[0]} if design.name == "newsvendor" else {}
+            records.append(
+                {"method": method, "size": size, "run": number} | {k: float(v) for k, v in figures.items()}
+            )
+    return records
+
+
+def _optimum(design: Design, number: int) -> tuple[float, float]:
+    """The least true cost, and the first decision at it."""
+    outcomes = _scene(design, number).outcomes
+    model = _fit(next(iter(design.specs.values())), _sample(design, 100, 0)).model
+    rows = Rows(outcomes, np.zeros(len(outcomes)), np.full(len(outcomes), 1 / len(outcomes)))
+    answers = solve_many([Problem(model, rows)], np.zeros((1, 1))).checked()
+    return float(answers.certificates[0, 0]), float(answers.x[0, 0, 0])
+
+
+def run_study(design: Design, run: Run) -> dict[str, Any]:
+    tasks = [(size, number) for size in design.sizes for number in range(design.runs)]
+    records = [record for part in run_tasks(run, "Studying", _one_run, design, tasks) for record in part]
+    if design.variant in ("oracle", "contexts"):
+        records = [_oracle_choice(each) for each in _grouped(records, "method", "size", "run")]
+    scenes = range(design.runs if design.variant == "contexts" else 1)
+    optimum, decision = np.mean(
+        list(run_tasks(run, "Finding the optimum", _optimum, design, scenes)), axis=0
+    ).tolist()
+    groups = _grouped(records, "method", "size", *(["excess"] if design.variant == "sensitivity" else []))
+    groups.sort(key=lambda each: list(design.specs).index(each[0]["method"]))
+    return {
+        "format": FORMAT,
+        "study": design.name,
+        "variant": design.variant,
+        "runs": design.runs,
+        "seed": design.seed,
+        "optimum": optimum,
+        **({"optimal_decision": decision} if design.name == "newsvendor" else {}),
+        "summary": [_summary(each) for each in groups],
+        "records": records,
+    }
+
+
+def _grouped(records: list[Record], *keys: str) -> list[list[Record]]:
+    groups: dict[tuple[Any, ...], list[Record]] = {}
+    for record in records:
+        groups.setdefault(tuple(record[key] for key in keys), []).append(record)
+    return list(groups.values())
+
+
+def _oracle_choice(candidates: list[Record]) -> Record:
+    """With hindsight: the lowest true cost among the budgets whose certificate holds."""
+    return min(candidates, key=lambda each: (max(each["disappointment"], 0.0), each["cost"], each["excess"]))
+
+
+def _summary(records: list[Record]) -> Record:
+    values = {
+        key: np.array([each[key] for each in records])
+        for key in ("excess", "cost", "certificate", "disappointment")
+    }
+    low, high = np.quantile(values["cost"], [0.15, 0.85]).tolist()
+    means = {key: float(each.mean()) for key, each in values.items()} | {
+        "excess": float(np.median(values["excess"]))
+    }
+    spread = {"cost_15": low, "cost_85": high, "reliability": float((values["disappointment"] <= 0).mean())}
+    return {"method": records[0]["method"], "size": records[0]["size"]} | means | spread

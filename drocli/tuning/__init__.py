@@ -1,0 +1,1 @@
+"""Choosing the budget: the candidates, two ways to score them, and the choice."""

@@ -1,0 +1,134 @@
+"""The candidates that tuning tries, and the choice among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.methods.base import WITH_ALPHA, WITH_BUDGET, Setting
+from drocli.model.arrays import Floats
+from drocli.results.solution import Candidate, Tuning
+from drocli.spec.consistency import DEFAULT_EXCESSES
+from drocli.spec.schema import AlphaSpec, BudgetSpec, Spec
+
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every setting with every excess; candidates are numbered setting by setting."""
+
+    settings: list[Setting]
+    excesses: Floats
+
+    @staticmethod
+    def of(spec: Spec) -> "Grid":
+        method, tune = spec.method, spec.tune
+        alphas = tune.alpha if tune.alpha and method in WITH_ALPHA else [spec.ambiguity.alpha]
+        degrees = sorted(set(tune.degree)) if method == "polynomial" else [0]
+        excesses = sorted(set(tune.excess or DEFAULT_EXCESSES)) if method in WITH_BUDGET else [0.0]
+        settings = [Setting(method, alpha, degree) for alpha in dict.fromkeys(alphas) for degree in degrees]
+        return Grid(settings, np.array(excesses))
+
+    def __len__(self) -> int:
+        return len(self.settings) * len(self.excesses)
+
+    def __getitem__(self, place: int) -> tuple[Setting, float]:
+        return self.settings[place // len(self.excesses)], float(self.excesses[place % len(self.excesses)])
+
+
+def needs_tuning(spec: Spec) -> bool:
+    if spec.method == "polynomial":
+        return len(Grid.of(spec)) > 1
+    return spec.ambiguity.budget == "tune" and (spec.method in WITH_BUDGET or len(Grid.of(spec)) > 1)
+
+
+def what_was_tuned(spec: Spec) -> str:
+    """How a note starts when `needs_tuning` held."""
+    return "the degree was tuned" if spec.method == "polynomial" else "no budget was given, so it was tuned"
+
+
+def given_budget(spec: Spec) -> BudgetSpec:
+    budget = spec.ambiguity.budget
+    return budget if isinstance(budget, BudgetSpec) else BudgetSpec.model_construct(excess=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Each candidate's mean held-out cost and certificate, and the share of resamples that it covers."""
+
+    cost: Floats
+    certificate: Floats
+    reliability: Floats
+
+    @staticmethod
+    def of(costs: Floats, certificates: Floats) -> "Scores":
+        """From resamples by candidates."""
+        covered = certificates >= costs - ROUNDING * np.abs(costs)
+        return Scores(costs.mean(axis=0), certificates.mean(axis=0), covered.mean(axis=0))
+
+
+def choose(spec: Spec, grid: Grid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
+    """The spec with the chosen candidate written into it, and the record of the choice."""
+    target, method = spec.tune.reliability, spec.method
+    reliable = scores.reliability >= target - ROUNDING
+    eligible = reliable if reliable.any() else scores.reliability == scores.reliability.max()
+    # A polynomial claims no bound, so only its cost can decide.
+    by_cost = spec.tune.select == "cost" or method == "polynomial"
+    keys = np.where(
+        eligible | (method == "polynomial"), scores.cost if by_cost else scores.certificate, np.inf
+    )
+    tied = np.flatnonzero(keys <= keys.min() + ROUNDING * abs(keys.min())).tolist()
+    best = min(tied, key=lambda place: grid[place][1])
+    setting, excess = grid[best]
+    tuning = Tuning(
+        reliable=bool(reliable[best]),
+        reliability=float(scores.reliability[best]),
+        expected_cost=float(scores.cost[best]),
+        candidates=[_candidate(grid, scores, place, place == best) for place in range(len(grid))],
+        target=target,
+        scheme=scheme,
+    )
+    ambiguity = {"alpha": setting.alpha, "budget": BudgetSpec.model_construct(excess=excess)}
+    return spec.changed(
+        ambiguity=ambiguity, tune={"degree": [setting.degree]} if method == "polynomial" else {}
+    ), tuning
+
+
+def _candidate(grid: Grid, scores: Scores, place: int, chosen: bool) -> Candidate:
+    setting, excess = grid[place]
+    alpha = (
+        setting.alpha.model_dump(exclude_none=True) if isinstance(setting.alpha, AlphaSpec) else setting.alpha
+    )
+    return Candidate(
+        excess=excess,
+        reliability=float(scores.reliability[place]),
+        cost=float(scores.cost[place]),
+        certificate=float(scores.certificate[place]),
+        chosen=chosen,
+        alpha=alpha if setting.method in WITH_ALPHA else None,
+        degree=setting.degree if setting.method == "polynomial" else None,
+    )
+
+
+def caveats(spec: Spec, tuning: Tuning) -> list[str]:
+    messages = []
+    budgets = {each.excess for each in tuning.candidates}
+    if falls_short(spec, tuning):
+        remedy = (
+            "Add larger budgets to tune.excess"
+            if spec.method in WITH_BUDGET
+            else "Use a method with a budget"
+        )
+        messages.append(
+            f"no candidate is reliable in {tuning.target:.0%} of the resamples; the most reliable "
+            f"({tuning.reliability:.0%}) is used. {remedy}, or lower tune.reliability."
+        )
+    if len(budgets) > 1 and tuning.choice.excess == max(budgets):
+        messages.append(
+            f"the chosen excess {max(budgets):g} is the grid's largest; a larger one may do better."
+        )
+    return messages
+
+
+def falls_short(spec: Spec, tuning: Tuning | None) -> bool:
+    return tuning is not None and not tuning.reliable and spec.method != "polynomial"

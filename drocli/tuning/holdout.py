@@ -1,0 +1,146 @@
+"""Tuning across contexts: hold rows out, decide each from the others at its own features, and score it.
+
+One such tuning serves every context of a batch or a backtest. It also serves a learned metric, which
+a bootstrap would flatter, because the forest has seen the rows that the bootstrap scores on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.errors import DrotrimmError, InputError
+from drocli.inputs.dataset import Feature, Series
+from drocli.learning.training_set import Fit, in_canonical_order
+from drocli.methods.decide import decide
+from drocli.model.arrays import Floats, Ints
+from drocli.model.context_geometry import Contexts
+from drocli.model.loss import Loss
+from drocli.results.solution import Tuning
+from drocli.runtime.parallel import run_tasks
+from drocli.runtime.runner import Run
+from drocli.solvers.single_item import item_of
+from drocli.spec.schema import Spec
+from drocli.tuning.candidates import Grid, Scores, choose
+
+FOLDS = 4
+FEWEST_ROWS = 4
+# Held-out rows in a fold: one item is solved for many contexts at once, other problems one by one.
+MOST_ROWS_ONE_ITEM = 250
+MOST_ROWS = 40
+MOST_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Rows to tune on, for each of `specs`. Held-out rows borrow the intervals of the contexts `like`."""
+
+    specs: Sequence[Spec]
+    features: tuple[Feature, ...]
+    series: Series
+    in_time_order: bool
+    like: Contexts | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Held-out rows by candidates."""
+
+    loss: Loss
+    outcomes: Floats
+    x: Floats
+    certificates: Floats
+    error: DrotrimmError | None
+
+
+def tune_across(studies: Sequence[Study], run: Run) -> list[list[tuple[Spec, Tuning] | DrotrimmError]]:
+    """For each study and each of its specs, the tuned spec and its record, or why there is none."""
+    tasks = [(place, fold) for place, study in enumerate(studies) for fold in range(FOLDS) if study.specs]
+    trials = run_tasks(run, "Tuning", _try_fold, studies, tasks)
+    results = []
+    for study in studies:
+        folds = [next(trials) for _ in range(FOLDS if study.specs else 0)]
+        results.append(
+            [_chosen(spec, [fold[k] for fold in folds if fold]) for k, spec in enumerate(study.specs)]
+        )
+    next(trials, None)
+    return results
+
+
+def _split(study: Study, fold: int) -> tuple[Series, Series]:
+    """Each fold holds out one run of rows, so that neighbours in time do not vouch for each other."""
+    series = study.series
+    if not study.in_time_order:
+        order = np.random.default_rng(study.specs[0].tune.seed).permutation(len(series))
+        series = in_canonical_order(series).take(order)
+    held = np.arange(len(series)) * FOLDS // len(series) == fold
+    return series.take(~held), series.take(held)
+
+
+def _try_fold(studies: Sequence[Study], task: tuple[int, int]) -> list[_Trial]:
+    study = studies[task[0]]
+    if len(study.series) < FEWEST_ROWS:
+        return []
+    train, held = _split(study, task[1])
+    fit = Fit(study.specs[0], study.features, train)
+    low, high = fit.event
+    held = held.take(
+        (fit.metric.in_region(held) >= 0) & ((held.outcomes >= low) & (held.outcomes <= high)).all(axis=1)
+    )
+    most = min(MOST_ROWS_ONE_ITEM if item_of(fit.model) else MOST_ROWS, max(10, MOST_CELLS // len(fit)))
+    held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
+    contexts = Contexts.at(held.points, fit.categories)
+    if study.like is not None and not study.like.points.all():
+        contexts = _widened(contexts, study.like)
+    return [_trial(fit, contexts, held.outcomes, Grid.of(spec)) for spec in study.specs]
+
+
+def _widened(points: Contexts, like: Contexts) -> Contexts:
+    """Give each point the intervals and category sets of a context that holds it, if one does."""
+    wide = like.low < like.high
+    holds = np.tile(np.any(wide, axis=1)[:, None], len(points))
+    for j, column in enumerate(points.low.T):
+        holds &= ~wide[:, j, None] | (like.gap(j, column) == 0)
+    match: Ints = holds.argmax(axis=0)
+    borrow = wide[match] & np.any(holds, axis=0)[:, None]
+    allowed = {
+        j: np.where(borrow[:, j, None], like.allowed[j][match], own) for j, own in points.allowed.items()
+    }
+    return Contexts(
+        np.where(borrow, like.low[match], points.low),
+        np.where(borrow, like.high[match], points.high),
+        allowed,
+    )
+
+
+def _trial(fit: Fit, contexts: Contexts, outcomes: Floats, grid: Grid) -> _Trial:
+    answers = [each.answers for each in decide(fit, contexts, grid.settings, grid.excesses)]
+    x, certificates = (
+        np.hstack([each.x for each in answers]),
+        np.hstack([each.certificates for each in answers]),
+    )
+    solved = ~np.isnan(certificates).any(axis=1)
+    errors = [error for each in answers for error in each.errors.values()]
+    for error in errors:
+        # A row that a method cannot serve is skipped, but a solver's failure is never hidden.
+        if not isinstance(error, InputError):
+            raise error
+    loss = (fit.equal_model if grid.settings[0].method == "equal" else fit.model).loss
+    return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))
+
+
+def _chosen(spec: Spec, trials: list[_Trial]) -> tuple[Spec, Tuning] | DrotrimmError:
+    count = sum(len(trial.outcomes) for trial in trials)
+    if not count:
+        too_few = InputError("there are too few rows to tune on.\nGive a budget, such as --excess 0.05.")
+        return next((trial.error for trial in trials if trial.error), too_few)
+    outcomes, x, certificates = (
+        np.concatenate([getattr(t, key) for t in trials]) for key in ("outcomes", "x", "certificates")
+    )
+    random = np.random.default_rng(spec.tune.seed)
+    resampled = random.multinomial(count, np.full(count, 1 / count), min(spec.tune.resamples, 2000))
+    weights = np.vstack([np.ones(count), resampled]) / count
+    costs = np.column_stack([trials[0].loss.over_time(x[:, k], outcomes, weights) for k in range(x.shape[1])])
+    bounds = weights @ certificates
+    scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:]).reliability)
+    return choose(spec, Grid.of(spec), scores, "holdout")
