@@ -11,7 +11,7 @@ from drocli.solvers.reference.paper_model import build_model
 
 def papers_lp(case):
     """The row-by-row model, built in Pyomo and solved by HiGHS at its default settings."""
-    setup = set_up(case.posed.problem, case.above_minimum)
+    setup = set_up(case.formulation.problem, case.above_minimum)
     model = build_model(paper_statement(setup, case.above_minimum))
     pyo.SolverFactory("highs").solve(model)
     return pyo.value(model.certificate) * setup.form.units.cost
@@ -21,7 +21,7 @@ def rsome_model(case):
     """The same portfolio as an event-wise ambiguity set, with a scenario for each row."""
     from rsome import E, dro, norm
 
-    problem = case.posed.problem
+    problem = case.formulation.problem
     rows, scale, risk = problem.rows, problem.model.transport.scale, problem.model.loss.risk
     model = dro.Model(len(rows))
     returns, travel = model.rvar(len(scale)), model.rvar()
@@ -53,7 +53,7 @@ def skfolio_fit(returns, radius):
 
 def compact_dual(case):
     """The compact LP's dual with every row in it, scaled and passed to HiGHS just as drotrimm does."""
-    setup = set_up(case.posed.problem, case.above_minimum)
+    setup = set_up(case.formulation.problem, case.above_minimum)
     program, every = CompactProgram(setup.form, setup.rows), np.arange(len(setup.rows))
     program.add(every)
     program.open(0, every)

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from drocli.inputs.reading import open_job, read
+from drocli.inputs.reading import prepare_inputs, read
 from drocli.runtime.parallel import cores
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.samples import worlds
 from drocli.spec.loading import load
-from drocli.workflows.solve import build_case
+from drocli.workflows.solve import prepare_problem
 
 DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))
 PAPER_GRID = [0.0] + [round(step * size, 2) for size in (0.01, 0.1, 1) for step in range(1, 10)]
@@ -90,8 +90,8 @@ def save(path, columns):
 
 
 def case_of(columns, spec):
-    request, run = load(spec), Run()
-    return build_case(open_job(read(columns, request.spec, run), request, run), run)
+    request, run = load(spec), Runner()
+    return prepare_problem(prepare_inputs(read(columns, request.spec, run), request, run), run)
 
 
 def agree(ours, theirs, tolerance=1e-6):

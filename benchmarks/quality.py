@@ -11,7 +11,7 @@ from measure import PAPER_GRID, heading, machine, row, wasserstein_case
 
 import drocli
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 ASSETS = [f"y{j}" for j in range(1, 7)]
@@ -48,7 +48,7 @@ def authors(folder):
     heading("N", "Method", "Cost", "Standard error", "Reliability", "Certificate less cost")
     for size in (50, 400):
         samples = np.loadtxt(folder / f"samples_{size}.csv", int, delimiter=",")
-        runs = list(run_tasks(Run(), "", _one_sample, shared, list(samples)))
+        runs = list(run_tasks(Runner(), "", _one_sample, shared, list(samples)))
         for method in runs[0]:
             costs, bounds = np.array([run[method] for run in runs]).T
             figures = f"{costs.mean():.1f}", f"{costs.std() / len(costs) ** 0.5:.1f}"

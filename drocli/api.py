@@ -14,7 +14,7 @@ from drocli.backtesting.scorecard import BacktestResult
 from drocli.errors import InputError, shown
 from drocli.inputs.request import request_from, split_key
 from drocli.results.solution import FORMAT, Result
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import Override, Request, SpecSource
 from drocli.workflows import solve as solving
 from drocli.workflows.batch import Batch, BatchRow
@@ -40,10 +40,10 @@ def _request(
     return request_from(spec, settings, {"excess": excess}, context)
 
 
-def _run(jobs: int | None, cluster: str | None) -> Run:
+def _runner(jobs: int | None, cluster: str | None) -> Runner:
     if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
         raise InputError(f"jobs={shown(jobs)} is not allowed.\nUse 1 or more, or None for all cores.")
-    return Run(jobs, cluster)
+    return Runner(jobs, cluster)
 
 
 def solve(
@@ -57,7 +57,7 @@ def solve(
     cluster: str | None = None,
 ) -> Result:
     """One decision, its certificate and its worst case. With no budget, it is tuned first."""
-    return solving.solve(data, _request(spec, context, overrides, excess), _run(jobs, cluster)).result
+    return solving.solve(data, _request(spec, context, overrides, excess), _runner(jobs, cluster)).result
 
 
 def tune(
@@ -70,7 +70,7 @@ def tune(
     cluster: str | None = None,
 ) -> Result:
     """Choose the budget on held-out rows, then solve. Check `result.tuning.reliable`."""
-    return solving.solve(data, _request(spec, context, overrides), _run(jobs, cluster), tune=True).result
+    return solving.solve(data, _request(spec, context, overrides), _runner(jobs, cluster), tune=True).result
 
 
 def batch(
@@ -87,9 +87,9 @@ def batch(
     """One decision for each row of `contexts`. A bad row gets its status and message, and raises nothing."""
     if contexts is None:
         raise InputError("batch needs a table of contexts.\nPass it as contexts=.")
-    run = _run(jobs, cluster)
-    parts = Batch(data, _request(spec, context, overrides, excess), contexts, run).parts()
-    return BatchResult([row for rows in parts for row in rows], run.warnings)
+    runner = _runner(jobs, cluster)
+    parts = Batch(data, _request(spec, context, overrides, excess), contexts, runner).parts()
+    return BatchResult([row for rows in parts for row in rows], runner.warnings)
 
 
 def backtest(
@@ -108,4 +108,4 @@ def backtest(
     """Decide the last `test` share of the rows from earlier ones. `refit` is a number of rows, or "never"."""
     request, schedule = _request(spec, None, overrides, excess), backtesting.Schedule(test, refit, window)
     names = methods.split(",") if isinstance(methods, str) else methods
-    return backtesting.backtest(data, request, schedule, names, _run(jobs, cluster))[0]
+    return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]

@@ -14,7 +14,7 @@ import yaml
 
 from drocli.audit.checks import verify
 from drocli.audit.saved import Saved
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
 from drocli.workflows.solve import solve
 
@@ -40,11 +40,11 @@ def records(text):
 
 
 def by_pyomo(data, spec):
-    return solve(data, load(spec), Run(engine="pyomo")).result
+    return solve(data, load(spec), Runner(engine="pyomo")).result
 
 
 def failed_checks(data, saved):
-    return [check for check in verify(data, Saved.model_validate(saved), Run()) if not check.passed]
+    return [check for check in verify(data, Saved.model_validate(saved), Runner()) if not check.passed]
 
 
 def mean_cvar(returns, weights, tail, return_weight):

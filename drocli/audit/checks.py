@@ -9,14 +9,14 @@ import numpy as np
 from drocli.audit.saved import Saved
 from drocli.errors import DrotrimmError
 from drocli.inputs.dataset import Series
-from drocli.inputs.reading import open_job, read
+from drocli.inputs.reading import prepare_inputs, read
 from drocli.methods.base import WITHOUT_CONTEXT
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import Point, Pricing
 from drocli.model.trimming import SUM_ROUNDING, Rows
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
-from drocli.workflows.solve import Case, build_case
+from drocli.workflows.solve import PreparedProblem, prepare_problem
 
 ARITHMETIC = 1e-9
 SOLVER = 1e-6
@@ -30,16 +30,16 @@ class Check:
     detail: str
 
 
-def verify(data: Any, saved: Saved, run: Run) -> list[Check]:
+def verify(data: Any, saved: Saved, runner: Runner) -> list[Check]:
     request = load(saved.spec)
-    table = read(data, request.spec, run)
+    table = read(data, request.spec, runner)
     same = table.sha256 == saved.data_sha256
     hashes = f"SHA-256 {table.sha256[:12]}" + (
         " as saved" if same else f", but {saved.data_sha256[:12]} was saved"
     )
     checks = [Check("the data is the same", same, hashes)]
     try:
-        case = build_case(open_job(table, request, run), run)
+        case = prepare_problem(prepare_inputs(table, request, runner), runner)
     except DrotrimmError as error:
         return [*checks, Check("the spec fits the data", False, str(error).split("\n")[0])]
     with np.errstate(all="ignore"):
@@ -51,9 +51,9 @@ def _near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
 
 
 class _Audit:
-    def __init__(self, case: Case, saved: Saved) -> None:
-        self.case, self.saved, self.fit = case, saved, case.fit
-        self.problem, self.model = case.posed.problem, case.posed.problem.model
+    def __init__(self, case: PreparedProblem, saved: Saved) -> None:
+        self.case, self.saved, self.training = case, saved, case.training
+        self.problem, self.model = case.formulation.problem, case.formulation.problem.model
         self.x = np.array(
             [saved.decision.get(name, np.nan) for name in self.model.decisions.names]
             + saved.multipliers.helpers
@@ -86,8 +86,8 @@ class _Audit:
         return 1e-2 * max(float(each.max()) for each in slopes)
 
     def _same_set(self) -> Check:
-        saved, budget, mass = self.saved, self.case.budget, self.case.posed.mass.rows
-        pairs = [(saved.alpha * saved.rows, mass), (saved.rows, len(self.fit))]
+        saved, budget, mass = self.saved, self.case.budget, self.case.formulation.mass.rows
+        pairs = [(saved.alpha * saved.rows, mass), (saved.rows, len(self.training))]
         pairs += [
             (getattr(saved.budget, key), getattr(budget, key)) for key in ("minimum", "excess", "total")
         ]
@@ -97,7 +97,7 @@ class _Audit:
         return Check(
             "alpha and the budget follow from the spec",
             passed,
-            f"{mass:g} of {len(self.fit)} rows, budget {budget.total:.9g}",
+            f"{mass:g} of {len(self.training)} rows, budget {budget.total:.9g}",
         )
 
     def _feasible(self) -> Check:
@@ -152,17 +152,17 @@ class _Audit:
 
     def _atoms(self) -> tuple[Ints, Floats, Floats, Floats] | None:
         """Each atom's place among the problem's rows, its weight, its outcomes and its features."""
-        fit, atoms, index = self.fit, self.saved.worst_case.atoms, self.case.posed.index
-        numbers = (fit.series.rows if index is None else fit.series.rows[index]) + 1
+        training, atoms, index = self.training, self.saved.worst_case.atoms, self.case.formulation.index
+        numbers = (training.series.rows if index is None else training.series.rows[index]) + 1
         place_of = {number: place for place, number in enumerate(numbers.tolist())}
-        codes = [{label: code for code, label in enumerate(each.labels or ())} for each in fit.features]
+        codes = [{label: code for code, label in enumerate(each.labels or ())} for each in training.features]
         try:
             places = np.array([place_of[atom.row] for atom in atoms], dtype=np.intp)
-            outcomes = np.array([[atom.outcomes[name] for name in fit.names] for atom in atoms])
+            outcomes = np.array([[atom.outcomes[name] for name in training.names] for atom in atoms])
             landing = [
                 [
                     code[str(atom.features[f.name])] if code else float(atom.features[f.name])
-                    for f, code in zip(fit.features, codes, strict=True)
+                    for f, code in zip(training.features, codes, strict=True)
                 ]
                 for atom in atoms
             ]
@@ -183,9 +183,11 @@ class _Audit:
         inside = np.all((outcomes >= transport.low) & (outcomes <= transport.high), axis=1)
         if self.case.spec.method not in WITHOUT_CONTEXT:
             for j, column in enumerate(landing.T):
-                inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.fit.series.columns[j])
+                inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.training.series.columns[j])
             inside &= (
-                self.fit.metric.in_region(Series((), np.arange(len(landing)), outcomes, tuple(landing.T)))
+                self.training.metric.in_region(
+                    Series((), np.arange(len(landing)), outcomes, tuple(landing.T))
+                )
                 >= -SOLVER
             )
         return Check(
@@ -200,7 +202,7 @@ class _Audit:
         costs = transport.cost(outcomes - origins)
         pinned = ((outcomes == transport.clip(origins)) | (transport.scale > 0)).all()
         if spec.method == "drotrimm" and spec.ambiguity.metric == "plain":
-            costs += self.fit.metric.travel(places, landing, self.fit.categories)
+            costs += self.training.metric.travel(places, landing, self.training.categories)
         elif spec.method == "drotrimm":
             costs += rows.distance[places] - transport.way_in(origins)
         used = float(costs.max() ** (1 / transport.p) if self.problem.per_row else weights @ costs)

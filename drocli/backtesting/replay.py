@@ -12,19 +12,19 @@ from drocli.backtesting.scorecard import BacktestResult, Track, scorecard
 from drocli.errors import DrotrimmError, InputError, shown, suggest
 from drocli.inputs.context_values import extent_of
 from drocli.inputs.dataset import Dataset, Series
-from drocli.inputs.reading import Job, open_job, read
+from drocli.inputs.reading import Inputs, prepare_inputs, read
 from drocli.inputs.resolve import numbered
-from drocli.learning.training_set import Fit
+from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import Request
 from drocli.spec.schema import METHODS, Spec
 from drocli.tuning.candidates import falls_short, given_budget, needs_tuning
-from drocli.tuning.holdout import Study, tune_across
+from drocli.tuning.holdout import TuningSet, tune_across
 
 DEFAULT_FITS = 4
 ROWS_A_TASK = 128
@@ -75,37 +75,39 @@ class _Shared:
 
 
 def backtest(
-    data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, run: Run
+    data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, runner: Runner
 ) -> tuple[BacktestResult, list[Track]]:
-    table, problem = read(data, request.spec, run), request.spec.problem
+    table, problem = read(data, request.spec, runner), request.spec.problem
     if problem.previous is None and (problem.trading_cost is not None or problem.max_turnover is not None):
         # Replaced by equal weights once the assets are known.
         request = Request(request.spec.changed(problem={"previous": 0.0}), request.mistakes, request.bare)
-    job = open_job(table, request, run, offered=None if problem.outcomes else numbered(table.names, "z"))
-    spec = _without_context(job, run)
+    inputs = prepare_inputs(
+        table, request, runner, offered=None if problem.outcomes else numbered(table.names, "z")
+    )
+    spec = _without_context(inputs, runner)
     if problem.previous is None and spec.problem.previous is not None:
         spec = spec.changed(problem={"previous": 1 / len(spec.problem.outcomes or [])})
     specs = {method: spec.changed(method=method) for method in _methods(spec, methods)}
     stages = [
         _Stage(series, slice(first, start), range(start, end), dict(specs))
-        for series in _usable_series(job, schedule, run)
+        for series in _usable_series(inputs, schedule, runner)
         for first, start, end in schedule.spans(len(series))
     ]
-    _tune(job.dataset, stages, [each for each in specs.values() if needs_tuning(each)], run)
-    tracks = _tracks(_Shared(spec, job.dataset, stages, run.pyomo_solver), list(specs), run)
-    return scorecard(job, spec, tracks, vars(schedule), run), tracks
+    _tune(inputs.dataset, stages, [each for each in specs.values() if needs_tuning(each)], runner)
+    tracks = _tracks(_Shared(spec, inputs.dataset, stages, runner.pyomo_solver), list(specs), runner)
+    return scorecard(inputs, spec, tracks, vars(schedule), runner), tracks
 
 
-def _without_context(job: Job, run: Run) -> Spec:
+def _without_context(inputs: Inputs, runner: Runner) -> Spec:
     """Each row is its own context. The spec's context only names the features."""
-    spec = job.spec
+    spec = inputs.spec
     if spec.region or any(name in spec.context for name in spec.problem.outcomes or []):
-        run.warn(
+        runner.warn(
             "a backtest decides each row at its own features, "
             "so regions and intervals on outcomes play no part."
         )
     if not spec.features:
-        run.warn(
+        runner.warn(
             "there are no features, so every method sees all the earlier rows alike. "
             "List some under features."
         )
@@ -124,13 +126,13 @@ def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
     )
 
 
-def _usable_series(job: Job, schedule: Schedule, run: Run) -> list[Series]:
-    dataset, usable = job.dataset, []
+def _usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[Series]:
+    dataset, usable = inputs.dataset, []
     # A spec's own context is today's, so only one given with the command narrows the backtest.
     picks = [
-        (place, {group.shown(code) for code in extent_of(group, job.spec.context[group.name]).codes or ()})
+        (place, {group.shown(code) for code in extent_of(group, inputs.spec.context[group.name]).codes or ()})
         for place, group in enumerate(dataset.groups)
-        if group.name in job.spec.context and group.name in job.asked
+        if group.name in inputs.spec.context and group.name in inputs.asked
     ]
     for series in dataset.series:
         if any(series.key[place] not in labels for place, labels in picks):
@@ -138,20 +140,21 @@ def _usable_series(job: Job, schedule: Schedule, run: Run) -> list[Series]:
         if spans := schedule.spans(len(series)):
             usable += [series] * (spans[0][1] >= 4 or not dataset.groups)
         if dataset.groups and series not in usable:
-            run.warn(f"left out the group {dataset.describe(series)}: it has too few rows to backtest.")
+            runner.warn(f"left out the group {dataset.describe(series)}: it has too few rows to backtest.")
     if not usable:
         raise InputError("there are too few rows to backtest.\nUse more rows, or a smaller --test.")
     if picks:
-        run.note(f"the context picks {len(usable)} of the {len(dataset.series)} groups.")
+        runner.note(f"the context picks {len(usable)} of the {len(dataset.series)} groups.")
     return usable
 
 
-def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], run: Run) -> None:
+def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], runner: Runner) -> None:
     studies = [
-        Study(specs, dataset.features, stage.series.take(stage.train), in_time_order=True) for stage in stages
+        TuningSet(specs, dataset.features, stage.series.take(stage.train), in_time_order=True)
+        for stage in stages
     ]
     short = dict.fromkeys((spec.method for spec in specs), 0)
-    for stage, results in zip(stages, tune_across(studies, run), strict=True):
+    for stage, results in zip(stages, tune_across(studies, runner), strict=True):
         for chosen in results:
             if isinstance(chosen, DrotrimmError):
                 raise chosen
@@ -159,13 +162,13 @@ def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], run: Run) -
             short[chosen[0].method] += falls_short(*chosen)
     for method, count in short.items():
         if count:
-            run.warn(
+            runner.warn(
                 f"{method}: no candidate was reliable in {count} of {len(stages)} fits; "
                 "the most reliable was used."
             )
 
 
-def _tracks(shared: _Shared, methods: list[str], run: Run) -> list[Track]:
+def _tracks(shared: _Shared, methods: list[str], runner: Runner) -> list[Track]:
     problem, stages = shared.spec.problem, shared.stages
     places: dict[Series, list[int]] = {}
     for place, stage in enumerate(stages):
@@ -185,24 +188,24 @@ def _tracks(shared: _Shared, methods: list[str], run: Run) -> list[Track]:
         ]
     parts: dict[tuple[Series, str], list[Floats]] = {}
     for answer, (named, legs) in zip(
-        run_tasks(run, "Deciding", _decide_legs, shared, tasks), tasks, strict=True
+        run_tasks(runner, "Deciding", _decide_legs, shared, tasks), tasks, strict=True
     ):
         for method, numbers in zip(named, answer, strict=True):
             parts.setdefault((stages[legs[0][0]].series, method), []).append(numbers)
     tracks = []
     for (series, method), pieces in parts.items():
         first, joined = places[series][0], np.vstack(pieces)
-        fit, test = _fit(shared, first), series.take(slice(stages[first].test.start, None))
-        model = fit.equal_model if method == "equal" else fit.model
+        training, test = _training(shared, first), series.take(slice(stages[first].test.start, None))
+        model = training.equal_model if method == "equal" else training.model
         tracks.append(Track(method, test, model, joined[:, :-2], joined[:, -2], joined[:, -1]))
-    _fit.cache_clear()
+    _training.cache_clear()
     return tracks
 
 
 @lru_cache(maxsize=2)
-def _fit(shared: _Shared, place: int) -> Fit:
+def _training(shared: _Shared, place: int) -> TrainingSet:
     stage = shared.stages[place]
-    return Fit(shared.spec, shared.dataset.features, stage.series.take(stage.train))
+    return TrainingSet(shared.spec, shared.dataset.features, stage.series.take(stage.train))
 
 
 def _decide_legs(shared: _Shared, task: tuple[list[str], list[tuple[int, range]]]) -> list[Floats]:
@@ -212,22 +215,22 @@ def _decide_legs(shared: _Shared, task: tuple[list[str], list[tuple[int, range]]
     for method in methods:
         lines: list[Floats] = []
         for place, rows in legs:
-            fit = _fit(shared, place)
+            training = _training(shared, place)
             if problem.trading_cost is None and problem.max_turnover is None:
-                lines.append(_decide_rows(shared, fit, place, method, rows))
+                lines.append(_decide_rows(shared, training, place, method, rows))
                 continue
             for row in rows:
-                fit = fit.holding(lines[-1][0, : len(fit.names)]) if lines else fit
-                lines.append(_decide_rows(shared, fit, place, method, range(row, row + 1)))
+                training = training.holding(lines[-1][0, : len(training.names)]) if lines else training
+                lines.append(_decide_rows(shared, training, place, method, range(row, row + 1)))
         answers.append(np.vstack(lines))
     return answers
 
 
-def _decide_rows(shared: _Shared, fit: Fit, place: int, method: str, rows: range) -> Floats:
+def _decide_rows(shared: _Shared, training: TrainingSet, place: int, method: str, rows: range) -> Floats:
     stage = shared.stages[place]
     test, spec = stage.series.take(slice(rows.start, rows.stop)), stage.specs[method]
-    contexts = Contexts.at(test.points, fit.categories)
-    [decided] = decide(fit, contexts, [Setting.of(spec)], given_budget(spec), shared.solver)
+    contexts = Contexts.at(test.points, training.categories)
+    [decided] = decide(training, contexts, [Setting.of(spec)], given_budget(spec), shared.solver)
     for line, error in decided.answers.errors.items():
         raise type(error)(f"{method}, deciding row {test.rows[line] + 1}: {error}")
     return np.hstack([decided.answers.x[:, 0], decided.answers.certificates, decided.excesses])

@@ -8,12 +8,12 @@ import numpy as np
 
 from drocli import __version__
 from drocli.inputs.dataset import Series
-from drocli.inputs.reading import Job
+from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Floats
 from drocli.model.loss import MeanCvar
 from drocli.model.problem import Model
 from drocli.results.solution import FORMAT
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
 
 RESAMPLES = 400
@@ -95,7 +95,7 @@ def _dicts(scores: dict[str, Score]) -> dict[str, Any]:
 
 
 def scorecard(
-    job: Job, spec: Spec, tracks: list[Track], schedule: dict[str, Any], run: Run
+    inputs: Inputs, spec: Spec, tracks: list[Track], schedule: dict[str, Any], runner: Runner
 ) -> BacktestResult:
     by_group: dict[tuple[str, ...], dict[str, Track]] = {}
     for track in tracks:
@@ -112,7 +112,7 @@ def scorecard(
     methods = {method: _score([own[method] for own in figures.values()]) for method in groups[0].methods}
     count = sum(group.test_rows for group in groups)
     return BacktestResult(
-        methods, groups, count, schedule, list(run.warnings), spec.to_dict(), job.table.sha256
+        methods, groups, count, schedule, list(runner.warnings), spec.to_dict(), inputs.table.sha256
     )
 
 

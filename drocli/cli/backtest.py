@@ -44,7 +44,7 @@ def backtest(
     Example:
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
-    run = running.start(how)
+    runner = running.start(how)
     from drocli.backtesting import replay as workflow
     from drocli.report import comparison, plots
     from drocli.report.files import Outputs, check_outputs
@@ -53,7 +53,7 @@ def backtest(
     check_outputs([output.path, decisions, plot], [data, given.spec])
     kind = plots.kind_of(plot)
     schedule = workflow.Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window)
-    result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), run)
+    result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), runner)
     with Outputs() as files:
         if decisions:
             files.write(decisions, comparison.decisions_csv(tracks, result.spec))

@@ -32,7 +32,7 @@ def batch(
     Example:
       drotrimm batch shop.csv --spec shop.yaml --contexts shop-week.csv -o orders.csv
     """
-    run = running.start(how)
+    runner = running.start(how)
     from drocli.cli import stopping
     from drocli.report.files import check_outputs, is_stream
     from drocli.report.resumable import partial_of, write_resumably
@@ -43,12 +43,12 @@ def batch(
     if resume and not resumable:
         raise InputError("--resume finishes a CSV file.\nAdd -o FILE.csv, as in the interrupted run.")
     check_outputs([output.path, str(partial_of(path)) if resumable else None], [data, given.spec, contexts])
-    work = Batch(data, given.request(), contexts, run)
+    work = Batch(data, given.request(), contexts, runner)
     if resumable:
         stopping.ADVICE.append(f"The rows so far are in {path}.partial; add --resume to finish them.")
     failed = write_resumably(work, path, resume) if resumable else _write_once(work, path, form)
     if failed:
-        run.warn(f"{failed:,} of the rows failed; each has its status and message.")
+        runner.warn(f"{failed:,} of the rows failed; each has its status and message.")
     if failed or work.unreliable:
         raise Exit(5)
 

@@ -19,11 +19,11 @@ def export(
     Example:
       drotrimm export portfolio.csv --spec portfolio.yaml --excess 0.1 -o model.lp
     """
-    run = running.start()
+    runner = running.start()
     from drocli.report.files import Outputs, check_outputs, suffix_of
     from drocli.workflows import export as workflow
 
     check_outputs([path], [data, given.spec])
     kind = suffix_of(path, ("lp", "mps"), "model")
     with Outputs() as files:
-        files.write(path, workflow.export(data, given.request(), run, kind))
+        files.write(path, workflow.export(data, given.request(), runner, kind))

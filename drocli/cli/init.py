@@ -42,7 +42,7 @@ def init(
       drotrimm init --example shop
       drotrimm init shop.csv --outcome bread -o spec.yaml
     """
-    run = Running().start()
+    runner = Running().start()
     from drocli.report.files import Outputs, check_outputs
 
     if (data is None) == (example is None):
@@ -57,7 +57,7 @@ def init(
             for name, text in contents.items():
                 files.write(name, text)
         table, spec = list(contents)[:2]
-        run.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
+        runner.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
         return
     from drocli.inputs.request import parse_setting
     from drocli.inputs.survey import survey
@@ -65,7 +65,7 @@ def init(
 
     check_outputs([path], [data])
     names = [name for each in outcome or [] for name in comma_list(each) or []]
-    text = starter_text(survey(data, [parse_setting(each) for each in settings or []], kind, names, run))
+    text = starter_text(survey(data, [parse_setting(each) for each in settings or []], kind, names, runner))
     _refuse_to_replace({path: text} if path else {})
     with Outputs() as files:
         files.write(path, text)

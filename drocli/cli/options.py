@@ -14,7 +14,7 @@ from typer import Argument, Option
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
-    from drocli.runtime.runner import Run
+    from drocli.runtime.runner import Runner
     from drocli.spec.loading import Request
 
 
@@ -131,9 +131,9 @@ class Running:
     ] = None
     quiet: Annotated[bool, Option("--quiet", "-q", help="No notes, warnings or progress.")] = False
 
-    def start(self, solver: Solver | None = None) -> "Run":
+    def start(self, solver: Solver | None = None) -> "Runner":
         from drocli.cli import console, stopping
-        from drocli.runtime.runner import Run
+        from drocli.runtime.runner import Runner
 
         if self.time_limit is not None:
             if not self.time_limit > 0:
@@ -142,12 +142,12 @@ class Running:
                 )
             stopping.stop_after(self.time_limit)
         solver = solver or Solver()
-        run = Run(self.jobs, self.cluster, str(solver.engine), solver.solver)
+        runner = Runner(self.jobs, self.cluster, str(solver.engine), solver.solver)
         if not self.quiet:
-            run.tell = console.say
+            runner.tell = console.say
             if sys.stderr and sys.stderr.isatty():
-                run.progress = console.ProgressLine()
-        return run
+                runner.progress = console.ProgressLine()
+        return runner
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

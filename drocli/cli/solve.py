@@ -49,7 +49,7 @@ def tune(
 def _decide(
     data: str, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running, tune: bool
 ) -> None:
-    run = running.start(how)
+    runner = running.start(how)
     from drocli.report import plots, solution
     from drocli.report.files import Outputs, check_outputs, is_stream
     from drocli.report.formats import as_json
@@ -58,11 +58,11 @@ def _decide(
     check_outputs([output.path, extras.worst_case, extras.plot], [data, given.spec])
     kind = plots.kind_of(extras.plot)
     if tune and (given.excess or given.budget):
-        run.warn(
+        runner.warn(
             "tune chooses the budget, so --excess and --budget play no part. "
             "Set tune.excess to the ones to try."
         )
-    solved = workflow.solve(data, given.request(), run, tune)
+    solved = workflow.solve(data, given.request(), runner, tune)
     result, form = solved.result, output.format()
     with Outputs() as files:
         if extras.worst_case:
@@ -79,6 +79,6 @@ def _decide(
         else:
             files.write(output.path, solution.solution_table(solved, with_candidates=tune))
     if output.path and not is_stream(output.path):
-        run.note(f"wrote {output.path}: {solution.headline(result)}.")
+        runner.note(f"wrote {output.path}: {solution.headline(result)}.")
     if solved.unreliable:
         raise Exit(5)

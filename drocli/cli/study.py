@@ -45,7 +45,7 @@ def study(
     Example:
       drotrimm study portfolio --sizes 50 --runs 4 --resamples 10 --plot study.png
     """
-    run = running.start()
+    runner = running.start()
     from drocli.report import plots
     from drocli.report.comparison import study_table
     from drocli.report.files import Outputs, check_outputs
@@ -58,7 +58,7 @@ def study(
     design = design_of(
         name, variant, comma_list(sizes), runs, comma_list(methods), alpha, resamples, seed, full
     )
-    found, form = run_study(design, run), output.format()
+    found, form = run_study(design, runner), output.format()
     with Outputs() as files:
         if plot:
             files.write(plot, plots.draw("study", found, kind))

@@ -21,7 +21,7 @@ def verify(
     Example:
       drotrimm verify shop.csv result.json
     """
-    run = running.start()
+    runner = running.start()
     from drocli.audit import checks as workflow
     from drocli.audit.saved import read_saved
     from drocli.report.files import Outputs, check_outputs
@@ -30,7 +30,7 @@ def verify(
     from drocli.report.text import label
 
     check_outputs([output.path], [data, result])
-    checks = workflow.verify(data, read_saved(result), run)
+    checks = workflow.verify(data, read_saved(result), runner)
     records, verified = [vars(each) for each in checks], all(each.passed for each in checks)
     rows = [["ok" if each.passed else "FAILED", each.name, label(each.detail, 200)] for each in checks]
     texts = {

@@ -9,10 +9,10 @@ import numpy as np
 from drocli.errors import DrotrimmError, InputError, near_match, shown
 from drocli.inputs.context_values import FAR, Extent, extent_of, filled_in, series_named
 from drocli.inputs.dataset import Feature
-from drocli.inputs.reading import Job
+from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Ints
 from drocli.model.context_geometry import Contexts
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.tables import Table
 from drocli.tables.typed import typed_date
 
@@ -30,12 +30,12 @@ class ContextRows:
         return ContextRows(self.series[start:end], self.contexts.take(slice(start, end)), errors)
 
 
-def _check_columns(job: Job, first: Table, run: Run) -> None:
+def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     """A misspelt column must not pass for an absent one that the spec's context fills in."""
-    spec, dataset = job.spec, job.dataset
+    spec, dataset = inputs.spec, inputs.dataset
     unfilled = [f for f in dataset.features if filled_in(spec, dataset.series[0], f, None) is None]
     needed = [each.name for each in [*unfilled, *(dataset.groups if len(dataset.series) > 1 else ())]]
-    spare = [name for name in first.names if not job.table.has(name)]
+    spare = [name for name in first.names if not inputs.table.has(name)]
     says_nothing = not any(
         map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])
     )
@@ -45,25 +45,25 @@ def _check_columns(job: Job, first: Table, run: Run) -> None:
             raise InputError(f"{absent}.\n{hint}Add it, or give one value for all rows with --context.")
         if says_nothing:
             raise InputError(f"{absent}, nor any other feature.\n{hint}Name its columns as the data does.")
-        if name not in job.asked:
-            run.warn(f"{absent}, so every row takes the spec's value. {hint}".strip())
+        if name not in inputs.asked:
+            runner.warn(f"{absent}, so every row takes the spec's value. {hint}".strip())
 
 
 class ContextReader:
     """A column of the contexts overrides the spec's context; a derived feature fills itself in."""
 
-    def __init__(self, job: Job, first: Table, run: Run) -> None:
-        self._spec, self._dataset = job.spec, job.dataset
+    def __init__(self, inputs: Inputs, first: Table, runner: Runner) -> None:
+        self._spec, self._dataset = inputs.spec, inputs.dataset
         self._extent = lru_cache(maxsize=4096)(extent_of)
-        self._series = lru_cache(maxsize=4096)(lambda values: series_named(job.dataset, list(values)))
+        self._series = lru_cache(maxsize=4096)(lambda values: series_named(inputs.dataset, list(values)))
         self._defaults: dict[str, Extent] = {}
-        for feature in job.dataset.features:
-            if feature.name in job.spec.context and not first.has(feature.name):
-                with job.mistakes.at("context", feature.name):
-                    self._defaults[feature.name] = extent_of(feature, job.spec.context[feature.name])
-        job.mistakes.check()
-        _check_columns(job, first, run)
-        points = [series.points for series in job.dataset.series]
+        for feature in inputs.dataset.features:
+            if feature.name in inputs.spec.context and not first.has(feature.name):
+                with inputs.mistakes.at("context", feature.name):
+                    self._defaults[feature.name] = extent_of(feature, inputs.spec.context[feature.name])
+        inputs.mistakes.check()
+        _check_columns(inputs, first, runner)
+        points = [series.points for series in inputs.dataset.series]
         reach = [FAR * each.std(axis=0) for each in points]
         self._least = np.array([each.min(axis=0) - far for each, far in zip(points, reach, strict=True)])
         self._most = np.array([each.max(axis=0) + far for each, far in zip(points, reach, strict=True)])

@@ -9,12 +9,12 @@ import numpy as np
 from drocli.errors import InputError, listing, shown
 from drocli.inputs.dataset import Dataset, Feature, Series
 from drocli.inputs.derived import calendar
-from drocli.inputs.reading import Job
+from drocli.inputs.reading import Inputs
 from drocli.inputs.resolve import region_names
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.names import Names
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.schema import Interval, Spec
 from drocli.tables import parse_number
 from drocli.tables.typed import category_code, typed_date
@@ -134,19 +134,19 @@ def series_named(dataset: Dataset, values: list[Any]) -> int:
     raise InputError(f"{cause}.\nChoose one, as in --context {example}; `batch` decides for many.")
 
 
-def conditioned(job: Job) -> dict[str, Any]:
+def conditioned(inputs: Inputs) -> dict[str, Any]:
     """The context's intervals on outcomes."""
-    spec, events = job.spec, {}
+    spec, events = inputs.spec, {}
     for name in spec.problem.outcomes or []:
         if name in spec.context:
-            with job.mistakes.at("context", name):
+            with inputs.mistakes.at("context", name):
                 extent = extent_of(Feature(name), spec.context[name])
                 events[name] = Interval.model_construct(min=extent.low, max=extent.high)
     return events
 
 
 @dataclass(frozen=True, eq=False)
-class Today:
+class SingleContext:
     """One context. `spec` holds it in normal form; `values` adds the features that filled themselves in."""
 
     spec: Spec
@@ -155,25 +155,25 @@ class Today:
     values: dict[str, Any]
 
 
-def today(job: Job, run: Run) -> Today:
-    spec, dataset = job.spec, job.dataset
+def today(inputs: Inputs, runner: Runner) -> SingleContext:
+    spec, dataset = inputs.spec, inputs.dataset
     series = dataset.series[series_named(dataset, [spec.context.get(group.name) for group in dataset.groups])]
     given: dict[str, Any] = {
         group.name: label for group, label in zip(dataset.groups, series.key, strict=True)
     }
-    date = _date(job, series, run)
+    date = _date(inputs, series, runner)
     if date is not None:
         given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
-    given |= conditioned(job)
+    given |= conditioned(inputs)
     extents: dict[str, Extent | None] = {}
     for feature in dataset.features:
-        with job.mistakes.at("context", feature.name):
+        with inputs.mistakes.at("context", feature.name):
             value = spec.context.get(feature.name, given.get(feature.name))
             extent = filled_in(spec, series, feature, date) if value is None else extent_of(feature, value)
             extents[feature.name] = extent
             if value is not None and extent is not None:
                 given[feature.name] = extent.written(feature)
-    job.mistakes.check()
+    inputs.mistakes.check()
     absent = [name for name, extent in extents.items() if extent is None]
     if absent and len(absent) < len(extents):
         raise InputError(
@@ -181,25 +181,27 @@ def today(job: Job, run: Run) -> Today:
             f"Add --context {absent[0]}=VALUE (or {absent[0]}=.. for any value), or take it out of features."
         )
     if absent:
-        run.warn(f"no context is given, so {listing(absent)} play no part and every row counts as inside.")
+        runner.warn(f"no context is given, so {listing(absent)} play no part and every row counts as inside.")
     line = [extents[feature.name] or extent_of(feature, "..") for feature in dataset.features]
     for feature, extent, column in zip(dataset.features, line, series.columns, strict=True):
         if message := _far(feature, extent, column):
-            run.warn(message)
+            runner.warn(message)
     values = {
         f.name: each.written(f) for f, each in zip(dataset.features, line, strict=True) if each != Extent()
     }
-    return Today(spec.changed(context=given), series, as_contexts(dataset.features, [line]), given | values)
+    return SingleContext(
+        spec.changed(context=given), series, as_contexts(dataset.features, [line]), given | values
+    )
 
 
-def _date(job: Job, series: Series, run: Run) -> np.datetime64 | None:
-    time = job.spec.data.time
-    if time not in job.spec.context or series.times is None or series.times.dtype.kind != "M":
+def _date(inputs: Inputs, series: Series, runner: Runner) -> np.datetime64 | None:
+    time = inputs.spec.data.time
+    if time not in inputs.spec.context or series.times is None or series.times.dtype.kind != "M":
         return None
-    date = typed_date(str(job.spec.context[time]), job.spec.data.dates)
+    date = typed_date(str(inputs.spec.context[time]), inputs.spec.data.dates)
     if date <= series.times[-1]:
-        run.warn(
-            f"the table has rows on or after {job.spec.context[time]}, and they are used; "
+        runner.warn(
+            f"the table has rows on or after {inputs.spec.context[time]}, and they are used; "
             "data.where can drop them."
         )
     return date

@@ -8,7 +8,7 @@ import numpy as np
 from drocli.errors import InputError
 from drocli.inputs import derived
 from drocli.inputs.filters import matching
-from drocli.inputs.used_columns import Columns
+from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.spec.schema import Spec
 from drocli.tables import Table
@@ -69,7 +69,7 @@ class Dataset:
 def prepare(table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
     """`spec` names its columns as the table spells them."""
     data, outcomes = spec.data, spec.problem.outcomes or []
-    columns = Columns(table, spec)
+    columns = UsedColumns(table, spec)
     if data.where:
         columns.keep(matching(data.where, columns))
         if not len(columns.rows):

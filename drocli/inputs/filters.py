@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import InputError, shown
-from drocli.inputs.used_columns import Columns
+from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import Flags
 from drocli.spec.expressions import Expression, parse
 from drocli.tables import label_key, parse_number
@@ -25,7 +25,7 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.Gt: ast.Lt, ast.LtE: ast.GtE, ast.GtE: ast.LtE}
 
 
-def matching(text: str, columns: Columns) -> Flags:
+def matching(text: str, columns: UsedColumns) -> Flags:
     condition = _Condition(parse(text), columns)
     try:
         met = condition.test(condition.expression.tree)
@@ -40,7 +40,7 @@ class _Unreadable(Exception):
 
 
 class _Condition:
-    def __init__(self, expression: Expression, columns: Columns) -> None:
+    def __init__(self, expression: Expression, columns: UsedColumns) -> None:
         self.expression, self.columns, self.table = expression, columns, columns.table
         self.gaps = np.zeros(len(columns.rows), dtype=bool)
 

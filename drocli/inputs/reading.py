@@ -7,7 +7,7 @@ from typing import Any
 from drocli.inputs.dataset import Dataset, prepare
 from drocli.inputs.resolve import resolve
 from drocli.names import Names
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import Request
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
@@ -15,7 +15,7 @@ from drocli.tables import Dialect, Table, read_table
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Inputs:
     table: Table
     spec: Spec
     dataset: Dataset
@@ -29,13 +29,15 @@ class Job:
         )
 
 
-def read(data: Any, spec: Spec, run: Run) -> Table:
+def read(data: Any, spec: Spec, runner: Runner) -> Table:
     keys = spec.data
     sheet = keys.sheet if keys.sheet is None or isinstance(keys.sheet, str) else int(keys.sheet)
     dialect = Dialect(keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates)
-    return read_table(data, dialect, run.warn)
+    return read_table(data, dialect, runner.warn)
 
 
-def open_job(table: Table, request: Request, run: Run, offered: Sequence[str] | None = None) -> Job:
-    spec = resolve(request, table, run, offered)
-    return Job(table, spec, prepare(table, spec, run.warn), request.mistakes)
+def prepare_inputs(
+    table: Table, request: Request, runner: Runner, offered: Sequence[str] | None = None
+) -> Inputs:
+    spec = resolve(request, table, runner, offered)
+    return Inputs(table, spec, prepare(table, spec, runner.warn), request.mistakes)

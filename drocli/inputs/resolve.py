@@ -7,7 +7,7 @@ from typing import Any
 from drocli.errors import InputError, listing, shown
 from drocli.names import Names, fold
 from drocli.problems import compile_problem
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.consistency import implied_type
 from drocli.spec.expressions import parse
 from drocli.spec.loading import Request
@@ -15,9 +15,9 @@ from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
 from drocli.tables import Table
 
 
-def resolve(request: Request, table: Table, run: Run, offered: Sequence[str] | None = None) -> Spec:
+def resolve(request: Request, table: Table, runner: Runner, offered: Sequence[str] | None = None) -> Spec:
     """`offered` are columns that may serve as features when nothing else names any."""
-    return _Resolver(request, table, run).resolve(offered)
+    return _Resolver(request, table, runner).resolve(offered)
 
 
 def numbered(names: Iterable[str], letter: str) -> list[str]:
@@ -35,9 +35,9 @@ def region_names(region: Region | None) -> list[str]:
 
 
 class _Resolver:
-    def __init__(self, request: Request, table: Table, run: Run) -> None:
+    def __init__(self, request: Request, table: Table, runner: Runner) -> None:
         self.spec, self.bare, self.mistakes = request.spec, request.bare, request.mistakes
-        self.table, self.run = table, run
+        self.table, self.runner = table, runner
         self.columns = Names(table.names, "column")
         self.known = Names([*table.names, *self.spec.data.derive], "column")
 
@@ -114,7 +114,7 @@ class _Resolver:
         if not given:
             self.mistakes.check()
             given = self._guessed_outcomes(Names(offered or [], "column"))
-            self.run.note(f"assuming the outcome{'s' * (len(given) > 1)} {listing(given)}.")
+            self.runner.note(f"assuming the outcome{'s' * (len(given) > 1)} {listing(given)}.")
         outcomes = self._listed(self.columns, given, "problem", "outcomes")
         self.spec = self.spec.changed(problem={"outcomes": outcomes if len(outcomes) == len(given) else None})
 
@@ -164,7 +164,7 @@ class _Resolver:
             ]
             features = added + features
             if added:
-                self.run.note(f"assuming the feature{'s' * (len(added) > 1)} {listing(added)}.")
+                self.runner.note(f"assuming the feature{'s' * (len(added) > 1)} {listing(added)}.")
         for name in features:
             path = ("features",) if name in (spec.features or []) else ("context", name)
             if name in outcomes:
@@ -214,7 +214,7 @@ class _Resolver:
         defaults = {key: value for key, value in defaults.items() if getattr(problem, key) is None}
         if problem.type is None and kind != "custom":
             values = " and ".join(f"{key} {value:g}" for key, value in defaults.items())
-            self.run.note(f"assuming a {kind}{' with ' + values if values else ''}.")
+            self.runner.note(f"assuming a {kind}{' with ' + values if values else ''}.")
         filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})
         self.spec = self.spec.changed(problem=filled)
         compile_problem(filled, self.mistakes)

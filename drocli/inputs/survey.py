@@ -13,7 +13,7 @@ from drocli.inputs.reading import read
 from drocli.inputs.resolve import numbered
 from drocli.model.arrays import AnyArray, Floats
 from drocli.names import fold
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import Override, load
 from drocli.tables import Table
 
@@ -45,28 +45,28 @@ class Survey:
 
 
 def survey(
-    data: Any, settings: Sequence[Override], kind: str | None, outcomes: Sequence[str], run: Run
+    data: Any, settings: Sequence[Override], kind: str | None, outcomes: Sequence[str], runner: Runner
 ) -> Survey:
     spec = load(None, settings).spec
     if kind not in (None, "newsvendor", "portfolio", "custom"):
         raise InputError(f"--type '{kind}' is not allowed.\nChoose from: newsvendor, portfolio, custom.")
-    table = read(data, spec, run)
+    table = read(data, spec, runner)
     keys = ("separator", "decimal", "encoding", "sheet", "header", "dates")
     found = Survey(
         table.name, {key: getattr(spec.data, key) for key in keys if getattr(spec.data, key) is not None}
     )
-    _Surveyor(table, found, run).fill(kind, list(dict.fromkeys(map(table.find, outcomes))))
+    _Surveyor(table, found, runner).fill(kind, list(dict.fromkeys(map(table.find, outcomes))))
     return found
 
 
 class _Surveyor:
-    def __init__(self, table: Table, found: Survey, run: Run) -> None:
-        self.table, self.found, self.run = table, found, run
+    def __init__(self, table: Table, found: Survey, runner: Runner) -> None:
+        self.table, self.found, self.runner = table, found, runner
         self.numbers: dict[str, Floats] = {}
         for name in (name for name in table.names if table.kind(name) == "number"):
             cells = table.numbers(name)
             if cells.bad.any():
-                run.warn(
+                runner.warn(
                     f"{table.where(name, int(cells.bad.argmax()))} is not a number; "
                     "correct it to use the column."
                 )
@@ -118,7 +118,9 @@ class _Surveyor:
                 found.time, found.gaps = time, len(known) < len(table)
                 found.group = {name: table.text(name, last).strip() for name in names}
                 return last
-        self.run.warn(f"'{time}' repeats and no columns tell the rows apart, so it is not used as data.time.")
+        self.runner.warn(
+            f"'{time}' repeats and no columns tell the rows apart, so it is not used as data.time."
+        )
         return len(table) - 1
 
     def _could_group(self, name: str) -> bool:

@@ -12,7 +12,7 @@ from drocli.tables import Cells, Table, label_key
 LARGEST = 1e100
 
 
-class Columns:
+class UsedColumns:
     def __init__(self, table: Table, spec: Spec) -> None:
         self.table, self._data = table, spec.data
         self.rows: Ints = np.arange(len(table))

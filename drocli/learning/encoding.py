@@ -7,7 +7,7 @@ import numpy as np
 from drocli.model.arrays import Floats
 
 
-class Design:
+class FeatureEncoder:
     def __init__(self, points: Floats, categories: Collection[int]) -> None:
         self.numeric = [j for j in range(points.shape[1]) if j not in categories]
         self._seen = {j: np.unique(points[:, j]) for j in sorted(categories)}

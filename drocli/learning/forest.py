@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.learning.encoding import Design
+from drocli.learning.encoding import FeatureEncoder
 from drocli.model.arrays import Floats, Ints, deviation, reciprocal
 
 TREES = 200
@@ -19,7 +19,7 @@ class Forest:
     def __init__(self, points: Floats, categories: Collection[int], outcomes: Floats, seed: int) -> None:
         from sklearn.ensemble import RandomForestRegressor
 
-        self._points, self._design = points, Design(points, categories)
+        self._points, self._encoder = points, FeatureEncoder(points, categories)
         self._spread = np.array([deviation(column) for column in outcomes.T])
         # Rounded, so that a change of unit cannot break a tie between splits another way.
         targets = np.round((outcomes - outcomes.mean(axis=0)) * reciprocal(self._spread) * 2**20) / 2**20
@@ -33,10 +33,10 @@ class Forest:
         forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
         self._trees = [each.tree_ for each in forest.estimators_]
         self.importance: Floats = np.zeros(points.shape[1])
-        np.add.at(self.importance, self._design.sources, forest.feature_importances_)
+        np.add.at(self.importance, self._encoder.sources, forest.feature_importances_)
 
     def _matrix(self, points: Floats) -> Floats:
-        columns = [self._design.standard(points).clip(-1e30, 1e30), *self._design.indicators(points)]
+        columns = [self._encoder.standard(points).clip(-1e30, 1e30), *self._encoder.indicators(points)]
         return np.ascontiguousarray(np.hstack(columns), dtype=np.float32)  # type: ignore[arg-type]
 
     def _leaves(self, points: Floats) -> list[Ints]:

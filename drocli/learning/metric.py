@@ -9,7 +9,7 @@ from drocli.inputs.dataset import Series
 from drocli.inputs.resolve import region_names
 from drocli.learning.forest import Forest
 from drocli.model.arrays import Floats, Ints, length, reciprocal
-from drocli.model.context_geometry import Contexts, Region, combined
+from drocli.model.context_geometry import Contexts, ScaledRegion, combined
 from drocli.model.problem import Limits
 from drocli.model.transport import Transport
 from drocli.names import Names
@@ -152,7 +152,7 @@ def points_of(contexts: Contexts, user: str) -> Floats:
 
 def _scaled_region(
     region: schema.Region | None, names: Names, weights: Floats, categories: Collection[int], norm: float
-) -> Region | None:
+) -> ScaledRegion | None:
     features = sorted({names.place(name) for name in region_names(region)})
     if region is None or not features:
         return None
@@ -177,7 +177,7 @@ def _scaled_region(
     matrix = np.array(lines).reshape(len(lines), len(features))
     sizes = length(matrix, np.inf)
     center = {names.place(name): value for name, value in (region.ball.center if region.ball else {}).items()}
-    return Region(
+    return ScaledRegion(
         features=features,
         matrix=matrix / sizes[:, None],
         rhs=np.array(sides) / sizes,

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from drocli.learning.encoding import Design
+from drocli.learning.encoding import FeatureEncoder
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
 from drocli.solvers.backends.highs import DualSimplex
@@ -23,7 +23,7 @@ class Polynomial:
         loss: Loss,
         degree: int,
     ) -> None:
-        self._design, self._degree = Design(points, categories), degree
+        self._encoder, self._degree = FeatureEncoder(points, categories), degree
         terms = self._terms(points)
         # An orthogonal basis keeps high powers and redundant categories from upsetting the solver.
         basis, sizes, turn = np.linalg.svd(terms, full_matrices=False)
@@ -38,8 +38,8 @@ class Polynomial:
         self.residuals = outcomes - terms @ self._coefficients
 
     def _terms(self, points: Floats) -> Floats:
-        powers = [self._design.standard(points) ** power for power in range(1, self._degree + 1)]
-        return np.hstack([np.ones((len(points), 1)), *powers, *self._design.indicators(points)])
+        powers = [self._encoder.standard(points) ** power for power in range(1, self._degree + 1)]
+        return np.hstack([np.ones((len(points), 1)), *powers, *self._encoder.indicators(points)])
 
     def outcomes_at(self, point: Floats) -> Floats:
         """The prediction plus each row's residual. Their best order is the prediction itself."""

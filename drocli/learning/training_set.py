@@ -22,7 +22,7 @@ from drocli.spec.schema import Interval, ProblemSpec, Spec
 MOST_ROWS_SORTED = 100_000
 
 
-class Fit:
+class TrainingSet:
     """Everything here comes from `series` alone, so a fit on earlier rows knows nothing of later ones."""
 
     def __init__(self, spec: Spec, features: tuple[Feature, ...], series: Series) -> None:
@@ -74,9 +74,9 @@ class Fit:
         loss, decisions = compile_problem(self.problem.model_copy(update=changes), Mistakes())
         return Model(loss, decisions, self.model.transport, self.model.spread)
 
-    def holding(self, weights: Floats) -> "Fit":
+    def holding(self, weights: Floats) -> "TrainingSet":
         """The same fit, for a portfolio that now holds these weights."""
-        other = object.__new__(Fit)
+        other = object.__new__(TrainingSet)
         previous = dict(zip(self.names, weights.tolist(), strict=True))
         vars(other).update(vars(self), model=self._model_of({"previous": previous}))
         vars(other).pop("equal_model", None)

@@ -80,7 +80,7 @@ def combined(gaps: Iterable[Floats], shape: tuple[int, int], norm: float, p: flo
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class ScaledRegion:
     """`matrix @ z >= rhs`, and z within `radius` of `center` in the features that `in_ball` marks.
 
     z holds the scaled values of `features`.
@@ -94,7 +94,7 @@ class Region:
     radius: float
     norm: float
 
-    def within(self, low: Floats, high: Floats) -> "Region":
+    def within(self, low: Floats, high: Floats) -> "ScaledRegion":
         """The part of the region inside a box."""
         identity = np.eye(len(low))
         matrix, rhs = np.vstack([self.matrix, identity, -identity]), np.concatenate([self.rhs, low, -high])

@@ -83,9 +83,9 @@ def _some(parts: list[str], width: int = 64) -> str:
 def _atoms(solved: Solved) -> list[str]:
     moves, count = solved.moves, len(solved.moves.rows)
     shown = slice(min(MOST_ATOMS, count))
-    before, after = solved.case.fit.outcomes[moves.index[shown]], moves.outcomes[shown]
+    before, after = solved.case.training.outcomes[moves.index[shown]], moves.outcomes[shown]
     shift = np.abs(after - before).max(axis=0) / np.where(
-        solved.case.fit.model.spread > 0, solved.case.fit.model.spread, 1
+        solved.case.training.model.spread > 0, solved.case.training.model.spread, 1
     )
     names = np.sort(
         np.argsort(-shift, kind="stable")[: MOST_NAMES if shift.size <= MOST_NAMES else MOST_NAMES - 1]

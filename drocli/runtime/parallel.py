@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from drocli.errors import SolverError
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -27,20 +27,24 @@ _inherited: Any = None
 
 
 def run_tasks(
-    run: Run, title: str, function: Callable[[Shared, Task], Answer], shared: Shared, tasks: Iterable[Task]
+    runner: Runner,
+    title: str,
+    function: Callable[[Shared, Task], Answer],
+    shared: Shared,
+    tasks: Iterable[Task],
 ) -> Iterator[Answer]:
     """Tasks are drawn only as workers need them, so a stream of them takes constant memory."""
     total, remaining = len(tasks) if isinstance(tasks, Sized) else None, iter(tasks)
-    first = list(itertools.islice(remaining, run.jobs or cores()))
-    with _pool(run, len(first), function, shared) as pool:
+    first = list(itertools.islice(remaining, runner.jobs or cores()))
+    with _pool(runner, len(first), function, shared) as pool:
         every = itertools.chain(first, remaining)
         answers = (function(shared, task) for task in every) if pool is None else _in_order(pool, every)
         try:
             for done, answer in enumerate(answers, 1):
-                run.progress(title, done, total)
+                runner.progress(title, done, total)
                 yield answer
         finally:
-            run.progress(title, 0, 0)
+            runner.progress(title, 0, 0)
 
 
 def cores() -> int:
@@ -59,11 +63,11 @@ def _in_order(pool: Pool, tasks: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def _pool(run: Run, workers: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool | None]:
-    if run.cluster and workers:
+def _pool(runner: Runner, workers: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool | None]:
+    if runner.cluster and workers:
         from drocli.runtime.cluster import cluster_pool
 
-        manager = cluster_pool(run.cluster, function, shared)
+        manager = cluster_pool(runner.cluster, function, shared)
     elif workers <= 1:
         yield None
         return

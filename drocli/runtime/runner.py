@@ -9,7 +9,7 @@ def _ignore(*_: object) -> None:
 
 
 @dataclass
-class Run:
+class Runner:
     """`tell` gets a kind (Note or Warning) and a message; `progress` a title, steps done and their total."""
 
     jobs: int | None = None

@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.errors import InfeasibleError
 from drocli.model.arrays import Floats, length
-from drocli.model.context_geometry import Region
+from drocli.model.context_geometry import ScaledRegion
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program
@@ -13,7 +13,7 @@ from drocli.solvers.compact.gains import steepest_move
 ROWS_AT_ONCE = 200
 
 
-def project(points: Floats, region: Region) -> Floats:
+def project(points: Floats, region: ScaledRegion) -> Floats:
     """The nearest point of the farthest limit is the answer wherever it meets the other limits too."""
     margins = region.margins(points)
     landing = points.copy()
@@ -35,7 +35,7 @@ def project(points: Floats, region: Region) -> Floats:
     return landing
 
 
-def _shortest_moves(points: Floats, region: Region) -> Floats:
+def _shortest_moves(points: Floats, region: ScaledRegion) -> Floats:
     """One program for several rows: they share nothing, and a solver call has a fixed cost."""
     program = Program()
     moves = program.variables(points.size, lower=-np.inf).reshape(points.shape)

@@ -93,7 +93,7 @@ _EXPERIMENTS = {
 
 
 @dataclass(frozen=True)
-class Design:
+class StudyDesign:
     name: str
     variant: str
     sizes: list[int]
@@ -118,7 +118,7 @@ def design_of(
     resamples: int,
     seed: int,
     full: bool,
-) -> Design:
+) -> StudyDesign:
     experiment = _EXPERIMENTS[_choice(name, list(_EXPERIMENTS), "study")]
     if _choice(variant, VARIANTS, "variant") == "contexts" and name != "portfolio":
         raise InputError(
@@ -143,7 +143,9 @@ def design_of(
         _choice(each, known, "method"): _spec(experiment, each, alpha, resamples)
         for each in methods or experiment.methods
     }
-    return Design(name, variant, sorted(set(map(int, sizes or usual_sizes))), runs or usual_runs, seed, specs)
+    return StudyDesign(
+        name, variant, sorted(set(map(int, sizes or usual_sizes))), runs or usual_runs, seed, specs
+    )
 
 
 def _spec(experiment: _Experiment, method: str, alpha: Any, resamples: int) -> Spec:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drocli.inputs.dataset import Feature, Series
-from drocli.learning.training_set import Fit
+from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.alpha import AlphaRule
@@ -16,13 +16,13 @@ from drocli.model.problem import Problem
 from drocli.model.trimming import Rows
 from drocli.results.solution import FORMAT
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.samples import worlds
 from drocli.solvers.many import solve_many
 from drocli.spec.schema import Spec
-from drocli.studies.design import BOX_HIGH, BOX_LOW, Design
+from drocli.studies.design import BOX_HIGH, BOX_LOW, StudyDesign
 from drocli.tuning.bootstrap import bootstrap_scores
-from drocli.tuning.candidates import Grid, choose, given_budget, needs_tuning
+from drocli.tuning.candidates import CandidateGrid, choose, given_budget, needs_tuning
 
 TRUE_DRAWS = 10_000
 SET_DRAWS = 50_000
@@ -42,7 +42,7 @@ def _in_box(features: Floats) -> Any:
     return ((features >= BOX_LOW) & (features <= BOX_HIGH)).all(axis=1)
 
 
-def _scene(design: Design, number: int) -> _Scene:
+def _scene(design: StudyDesign, number: int) -> _Scene:
     random = worlds.Random([design.seed % 2**32, TRUTH])
     if design.name == "portfolio-set":
         features, outcomes = worlds.portfolio(random, SET_DRAWS)
@@ -60,7 +60,7 @@ def _scene(design: Design, number: int) -> _Scene:
     )
 
 
-def _sample(design: Design, size: int, number: int) -> Series:
+def _sample(design: StudyDesign, size: int, number: int) -> Series:
     random = worlds.Random([design.seed % 2**32, SAMPLE, size, 0 if design.variant == "contexts" else number])
     while True:
         features, outcomes = (worlds.newsvendor if design.name == "newsvendor" else worlds.portfolio)(
@@ -70,23 +70,27 @@ def _sample(design: Design, size: int, number: int) -> Series:
             return Series((), np.arange(size), outcomes, tuple(features.T))
 
 
-def _fit(spec: Spec, sample: Series) -> Fit:
-    return Fit(spec, tuple(Feature(name) for name in spec.features or []), sample)
+def _training(spec: Spec, sample: Series) -> TrainingSet:
+    return TrainingSet(spec, tuple(Feature(name) for name in spec.features or []), sample)
 
 
-def _one_run(design: Design, task: tuple[int, int]) -> list[Record]:
+def _one_run(design: StudyDesign, task: tuple[int, int]) -> list[Record]:
     size, number = task
     scene, sample, records = _scene(design, number), _sample(design, size, number), []
     context, weights = scene.context, np.full(len(scene.outcomes), 1 / len(scene.outcomes))
     for method, spec in design.specs.items():
-        fit, grid = _fit(spec, sample), Grid.of(spec)
+        training, grid = _training(spec, sample), CandidateGrid.of(spec)
         tuned = needs_tuning(spec) and (design.variant == "tuned" or method == "polynomial")
         if tuned:
-            scores = bootstrap_scores(fit, context, fit.metric.distances(context)[0], grid, Run(jobs=1))
+            scores = bootstrap_scores(
+                training, context, training.metric.distances(context)[0], grid, Runner(jobs=1)
+            )
             spec, _ = choose(spec, grid, scores, "bootstrap")
-        [decided] = decide(fit, context, [Setting.of(spec)], given_budget(spec) if tuned else grid.excesses)
+        [decided] = decide(
+            training, context, [Setting.of(spec)], given_budget(spec) if tuned else grid.excesses
+        )
         answers = decided.answers.checked()
-        costs = fit.model.loss.expected(answers.x[0], scene.outcomes, weights)
+        costs = training.model.loss.expected(answers.x[0], scene.outcomes, weights)
         for x, excess, cost, bound in zip(
             answers.x[0], decided.excesses[0], costs, answers.certificates[0], strict=True
         ):
@@ -98,23 +102,23 @@ def _one_run(design: Design, task: tuple[int, int]) -> list[Record]:
     return records
 
 
-def _optimum(design: Design, number: int) -> tuple[float, float]:
+def _optimum(design: StudyDesign, number: int) -> tuple[float, float]:
     """The least true cost, and the first decision at it."""
     outcomes = _scene(design, number).outcomes
-    model = _fit(next(iter(design.specs.values())), _sample(design, 100, 0)).model
+    model = _training(next(iter(design.specs.values())), _sample(design, 100, 0)).model
     rows = Rows(outcomes, np.zeros(len(outcomes)), np.full(len(outcomes), 1 / len(outcomes)))
     answers = solve_many([Problem(model, rows)], np.zeros((1, 1))).checked()
     return float(answers.certificates[0, 0]), float(answers.x[0, 0, 0])
 
 
-def run_study(design: Design, run: Run) -> dict[str, Any]:
+def run_study(design: StudyDesign, runner: Runner) -> dict[str, Any]:
     tasks = [(size, number) for size in design.sizes for number in range(design.runs)]
-    records = [record for part in run_tasks(run, "Studying", _one_run, design, tasks) for record in part]
+    records = [record for part in run_tasks(runner, "Studying", _one_run, design, tasks) for record in part]
     if design.variant in ("oracle", "contexts"):
         records = [_oracle_choice(each) for each in _grouped(records, "method", "size", "run")]
     scenes = range(design.runs if design.variant == "contexts" else 1)
     optimum, decision = np.mean(
-        list(run_tasks(run, "Finding the optimum", _optimum, design, scenes)), axis=0
+        list(run_tasks(runner, "Finding the optimum", _optimum, design, scenes)), axis=0
     ).tolist()
     groups = _grouped(records, "method", "size", *(["excess"] if design.variant == "sensitivity" else []))
     groups.sort(key=lambda each: list(design.specs).index(each[0]["method"]))

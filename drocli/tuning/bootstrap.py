@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.learning.training_set import Fit
-from drocli.methods.base import INSIDE_ONLY, WITH_ALPHA, Posed, Setting, pose
+from drocli.learning.training_set import TrainingSet
+from drocli.methods.base import INSIDE_ONLY, WITH_ALPHA, Formulation, Setting, pose
 from drocli.model.alpha import AlphaRule
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import Rows
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.solvers.many import solve_many
-from drocli.tuning.candidates import Grid, Scores
+from drocli.tuning.candidates import CandidateGrid, Scores
 
 MOST_DRAWS = 500
 
@@ -23,20 +23,24 @@ MOST_DRAWS = 500
 class _Bootstrap:
     """Scoring takes the left-out rows nearest by `rule`; with no rule, those inside the context."""
 
-    fit: Fit
+    training: TrainingSet
     context: Contexts
     distance: Floats
-    grid: Grid
+    grid: CandidateGrid
     rule: AlphaRule | None
 
 
-def bootstrap_scores(fit: Fit, context: Contexts, distance: Floats, grid: Grid, run: Run) -> Scores:
+def bootstrap_scores(
+    training: TrainingSet, context: Contexts, distance: Floats, grid: CandidateGrid, runner: Runner
+) -> Scores:
     for setting in grid.settings:
         # A fault of the whole table gets its own message, before any resample hides it.
-        pose(fit, context, distance, setting)
-    settled = Grid([_settled(each, distance) for each in grid.settings], grid.excesses)
-    shared = _Bootstrap(fit, context, distance, settled, _scoring_rule(fit, context, distance, grid))
-    results = list(run_tasks(run, "Tuning", _resample, shared, range(fit.spec.tune.resamples)))
+        pose(training, context, distance, setting)
+    settled = CandidateGrid([_settled(each, distance) for each in grid.settings], grid.excesses)
+    shared = _Bootstrap(
+        training, context, distance, settled, _scoring_rule(training, context, distance, grid)
+    )
+    results = list(run_tasks(runner, "Tuning", _resample, shared, range(training.spec.tune.resamples)))
     costs, certificates = (np.array(each) for each in zip(*results, strict=True))
     return Scores.of(costs, certificates)
 
@@ -46,10 +50,12 @@ def _settled(setting: Setting, distance: Floats) -> Setting:
     return replace(setting, alpha=setting.rule.settled(distance).kind) if setting.alpha == "auto" else setting
 
 
-def _scoring_rule(fit: Fit, context: Contexts, distance: Floats, grid: Grid) -> AlphaRule | None:
+def _scoring_rule(
+    training: TrainingSet, context: Contexts, distance: Floats, grid: CandidateGrid
+) -> AlphaRule | None:
     """One rule for all candidates, or their scores could not be compared."""
     first = grid.settings[0]
-    rule = first.rule if len(grid.settings) == 1 else Setting.of(fit.spec).rule
+    rule = first.rule if len(grid.settings) == 1 else Setting.of(training.spec).rule
     if first.method in INSIDE_ONLY or rule.settled(distance).needs_rows_inside:
         return None
     if (
@@ -63,29 +69,29 @@ def _scoring_rule(fit: Fit, context: Contexts, distance: Floats, grid: Grid) -> 
 
 
 def _resample(shared: _Bootstrap, number: int) -> tuple[Floats, Floats]:
-    fit, grid = shared.fit, shared.grid
-    posed, outcomes, weights = _draw(shared, np.random.default_rng([fit.spec.tune.seed, number]))
+    training, grid = shared.training, shared.grid
+    formulation, outcomes, weights = _draw(shared, np.random.default_rng([training.spec.tune.seed, number]))
     costs, certificates = [], []
-    for each in posed:
+    for each in formulation:
         answers = solve_many([each.problem], grid.excesses[None] + each.allowance).checked()
         costs.append(each.problem.model.loss.expected(answers.x[0], outcomes, weights))
         certificates.append(answers.certificates[0])
     return np.concatenate(costs), np.concatenate(certificates)
 
 
-def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Posed], Floats, Floats]:
+def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Formulation], Floats, Floats]:
     """A resample that every candidate can use, with rows left out to score on."""
-    fit = shared.fit
+    training = shared.training
     for _ in range(MOST_DRAWS):
-        counts = np.bincount(random.integers(len(fit), size=len(fit)), minlength=len(fit))
+        counts = np.bincount(random.integers(len(training), size=len(training)), minlength=len(training))
         try:
             index, weights = _held_out(shared, np.flatnonzero(counts == 0))
-            posed = [
-                pose(fit, shared.context, shared.distance, each, counts) for each in shared.grid.settings
+            formulation = [
+                pose(training, shared.context, shared.distance, each, counts) for each in shared.grid.settings
             ]
         except InputError:
             continue
-        return posed, fit.model.transport.clip(fit.outcomes[index]), weights
+        return formulation, training.model.transport.clip(training.outcomes[index]), weights
     where = "" if shared.rule else " inside the context"
     raise InputError(
         f"there are too few rows{where} to tune on: no resample leaves one out for scoring.\n"
@@ -100,6 +106,6 @@ def _held_out(shared: _Bootstrap, left_out: Ints) -> tuple[Ints, Floats]:
     if shared.rule is None:
         inside = left_out[distance == 0]
         return inside, np.full(len(inside), 1 / len(inside))
-    mass = shared.rule.mass(distance, shared.fit.spec.ambiguity.p).rows
+    mass = shared.rule.mass(distance, shared.training.spec.ambiguity.p).rows
     weights = Rows(distance[:, None], distance, np.full(len(distance), 1 / mass)).nearest
     return left_out[weights > 0], weights[weights > 0]

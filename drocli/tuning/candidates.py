@@ -14,20 +14,20 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CandidateGrid:
     """Every setting with every excess; candidates are numbered setting by setting."""
 
     settings: list[Setting]
     excesses: Floats
 
     @staticmethod
-    def of(spec: Spec) -> "Grid":
+    def of(spec: Spec) -> "CandidateGrid":
         method, tune = spec.method, spec.tune
         alphas = tune.alpha if tune.alpha and method in WITH_ALPHA else [spec.ambiguity.alpha]
         degrees = sorted(set(tune.degree)) if method == "polynomial" else [0]
         excesses = sorted(set(tune.excess or DEFAULT_EXCESSES)) if method in WITH_BUDGET else [0.0]
         settings = [Setting(method, alpha, degree) for alpha in dict.fromkeys(alphas) for degree in degrees]
-        return Grid(settings, np.array(excesses))
+        return CandidateGrid(settings, np.array(excesses))
 
     def __len__(self) -> int:
         return len(self.settings) * len(self.excesses)
@@ -38,8 +38,8 @@ class Grid:
 
 def needs_tuning(spec: Spec) -> bool:
     if spec.method == "polynomial":
-        return len(Grid.of(spec)) > 1
-    return spec.ambiguity.budget == "tune" and (spec.method in WITH_BUDGET or len(Grid.of(spec)) > 1)
+        return len(CandidateGrid.of(spec)) > 1
+    return spec.ambiguity.budget == "tune" and (spec.method in WITH_BUDGET or len(CandidateGrid.of(spec)) > 1)
 
 
 def what_was_tuned(spec: Spec) -> str:
@@ -67,7 +67,7 @@ class Scores:
         return Scores(costs.mean(axis=0), certificates.mean(axis=0), covered.mean(axis=0))
 
 
-def choose(spec: Spec, grid: Grid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
+def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
     """The spec with the chosen candidate written into it, and the record of the choice."""
     target, method = spec.tune.reliability, spec.method
     reliable = scores.reliability >= target - ROUNDING
@@ -94,7 +94,7 @@ def choose(spec: Spec, grid: Grid, scores: Scores, scheme: str) -> tuple[Spec, T
     ), tuning
 
 
-def _candidate(grid: Grid, scores: Scores, place: int, chosen: bool) -> Candidate:
+def _candidate(grid: CandidateGrid, scores: Scores, place: int, chosen: bool) -> Candidate:
     setting, excess = grid[place]
     alpha = (
         setting.alpha.model_dump(exclude_none=True) if isinstance(setting.alpha, AlphaSpec) else setting.alpha

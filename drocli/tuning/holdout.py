@@ -11,17 +11,17 @@ import numpy as np
 
 from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.dataset import Feature, Series
-from drocli.learning.training_set import Fit, in_canonical_order
+from drocli.learning.training_set import TrainingSet, in_canonical_order
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.loss import Loss
 from drocli.results.solution import Tuning
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.solvers.single_item import item_of
 from drocli.spec.schema import Spec
-from drocli.tuning.candidates import Grid, Scores, choose
+from drocli.tuning.candidates import CandidateGrid, Scores, choose
 
 FOLDS = 4
 FEWEST_ROWS = 4
@@ -32,7 +32,7 @@ MOST_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class TuningSet:
     """Rows to tune on, for each of `specs`. Held-out rows borrow the intervals of the contexts `like`."""
 
     specs: Sequence[Spec]
@@ -53,10 +53,12 @@ class _Trial:
     error: DrotrimmError | None
 
 
-def tune_across(studies: Sequence[Study], run: Run) -> list[list[tuple[Spec, Tuning] | DrotrimmError]]:
+def tune_across(
+    studies: Sequence[TuningSet], runner: Runner
+) -> list[list[tuple[Spec, Tuning] | DrotrimmError]]:
     """For each study and each of its specs, the tuned spec and its record, or why there is none."""
     tasks = [(place, fold) for place, study in enumerate(studies) for fold in range(FOLDS) if study.specs]
-    trials = run_tasks(run, "Tuning", _try_fold, studies, tasks)
+    trials = run_tasks(runner, "Tuning", _try_fold, studies, tasks)
     results = []
     for study in studies:
         folds = [next(trials) for _ in range(FOLDS if study.specs else 0)]
@@ -67,7 +69,7 @@ def tune_across(studies: Sequence[Study], run: Run) -> list[list[tuple[Spec, Tun
     return results
 
 
-def _split(study: Study, fold: int) -> tuple[Series, Series]:
+def _split(study: TuningSet, fold: int) -> tuple[Series, Series]:
     """Each fold holds out one run of rows, so that neighbours in time do not vouch for each other."""
     series = study.series
     if not study.in_time_order:
@@ -77,22 +79,25 @@ def _split(study: Study, fold: int) -> tuple[Series, Series]:
     return series.take(~held), series.take(held)
 
 
-def _try_fold(studies: Sequence[Study], task: tuple[int, int]) -> list[_Trial]:
+def _try_fold(studies: Sequence[TuningSet], task: tuple[int, int]) -> list[_Trial]:
     study = studies[task[0]]
     if len(study.series) < FEWEST_ROWS:
         return []
     train, held = _split(study, task[1])
-    fit = Fit(study.specs[0], study.features, train)
-    low, high = fit.event
+    training = TrainingSet(study.specs[0], study.features, train)
+    low, high = training.event
     held = held.take(
-        (fit.metric.in_region(held) >= 0) & ((held.outcomes >= low) & (held.outcomes <= high)).all(axis=1)
+        (training.metric.in_region(held) >= 0)
+        & ((held.outcomes >= low) & (held.outcomes <= high)).all(axis=1)
     )
-    most = min(MOST_ROWS_ONE_ITEM if item_of(fit.model) else MOST_ROWS, max(10, MOST_CELLS // len(fit)))
+    most = min(
+        MOST_ROWS_ONE_ITEM if item_of(training.model) else MOST_ROWS, max(10, MOST_CELLS // len(training))
+    )
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
-    contexts = Contexts.at(held.points, fit.categories)
+    contexts = Contexts.at(held.points, training.categories)
     if study.like is not None and not study.like.points.all():
         contexts = _widened(contexts, study.like)
-    return [_trial(fit, contexts, held.outcomes, Grid.of(spec)) for spec in study.specs]
+    return [_trial(training, contexts, held.outcomes, CandidateGrid.of(spec)) for spec in study.specs]
 
 
 def _widened(points: Contexts, like: Contexts) -> Contexts:
@@ -113,8 +118,8 @@ def _widened(points: Contexts, like: Contexts) -> Contexts:
     )
 
 
-def _trial(fit: Fit, contexts: Contexts, outcomes: Floats, grid: Grid) -> _Trial:
-    answers = [each.answers for each in decide(fit, contexts, grid.settings, grid.excesses)]
+def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: CandidateGrid) -> _Trial:
+    answers = [each.answers for each in decide(training, contexts, grid.settings, grid.excesses)]
     x, certificates = (
         np.hstack([each.x for each in answers]),
         np.hstack([each.certificates for each in answers]),
@@ -125,7 +130,7 @@ def _trial(fit: Fit, contexts: Contexts, outcomes: Floats, grid: Grid) -> _Trial
         # A row that a method cannot serve is skipped, but a solver's failure is never hidden.
         if not isinstance(error, InputError):
             raise error
-    loss = (fit.equal_model if grid.settings[0].method == "equal" else fit.model).loss
+    loss = (training.equal_model if grid.settings[0].method == "equal" else training.model).loss
     return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))
 
 
@@ -143,4 +148,4 @@ def _chosen(spec: Spec, trials: list[_Trial]) -> tuple[Spec, Tuning] | DrotrimmE
     costs = np.column_stack([trials[0].loss.over_time(x[:, k], outcomes, weights) for k in range(x.shape[1])])
     bounds = weights @ certificates
     scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:]).reliability)
-    return choose(spec, Grid.of(spec), scores, "holdout")
+    return choose(spec, CandidateGrid.of(spec), scores, "holdout")

@@ -11,21 +11,21 @@ import numpy as np
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.inputs.context_table import ContextReader, ContextRows
 from drocli.inputs.context_values import conditioned
-from drocli.inputs.reading import open_job, read
-from drocli.learning.training_set import Fit
+from drocli.inputs.reading import prepare_inputs, read
+from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.names import fold
 from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import item_of
 from drocli.spec.loading import Request
 from drocli.spec.schema import Spec
 from drocli.tables import Dialect, Table, stream_table
 from drocli.tuning.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
-from drocli.tuning.holdout import Study, tune_across
+from drocli.tuning.holdout import TuningSet, tune_across
 
 ROWS_READ = 1024
 ROWS_A_TASK = 32
@@ -51,7 +51,7 @@ class BatchRow:
 class _Shared:
     """By place in the dataset: a fit and its tuned spec, or why the group has none."""
 
-    groups: dict[int, tuple[Fit, Spec] | DrotrimmError]
+    groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
     size: int
     solver: str | None
 
@@ -59,31 +59,35 @@ class _Shared:
 class Batch:
     """Reads the table and tunes at once; the contexts are read only as `parts` is consumed."""
 
-    def __init__(self, data: Any, request: Request, contexts: Any, run: Run) -> None:
+    def __init__(self, data: Any, request: Request, contexts: Any, runner: Runner) -> None:
         if isinstance(data, str) and data == "-" and isinstance(contexts, str) and contexts == "-":
             raise InputError(
                 "the data and the contexts cannot both come from standard input.\nSave one to a file."
             )
-        table, keys = read(data, request.spec, run), request.spec.data
+        table, keys = read(data, request.spec, runner), request.spec.data
         # The contexts are another file: only what cannot be detected carries over from the data's keys.
-        tables = stream_table(contexts, Dialect(decimal=keys.decimal, dates=keys.dates), run.warn, ROWS_READ)
+        tables = stream_table(
+            contexts, Dialect(decimal=keys.decimal, dates=keys.dates), runner.warn, ROWS_READ
+        )
         first = next(tables)
-        self._run, self._tables = run, itertools.chain([first], tables)
-        job = self._job = open_job(table, request, run, offered=first.names)
-        self.spec = job.spec.changed(context=job.spec.context | conditioned(job))
+        self._runner, self._tables = runner, itertools.chain([first], tables)
+        inputs = self._inputs = prepare_inputs(table, request, runner, offered=first.names)
+        self.spec = inputs.spec.changed(context=inputs.spec.context | conditioned(inputs))
         if not (self.spec.features or self.spec.data.group_by):
             raise InputError(
                 f"{first.name} shares no feature with {table.name}.\nGive its columns the same names."
             )
-        self._reader = ContextReader(job, first, run)
+        self._reader = ContextReader(inputs, first, runner)
         self.columns = first.names
-        model = Fit(self.spec, job.dataset.features, job.dataset.series[0]).model
+        model = TrainingSet(self.spec, inputs.dataset.features, inputs.dataset.series[0]).model
         self.decisions = model.decisions.names
         self._refuse_clashes(first)
-        most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not run.pyomo_solver else ROWS_A_TASK
-        self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, job.dataset.series))))
+        most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not runner.pyomo_solver else ROWS_A_TASK
+        self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, inputs.dataset.series))))
         self.unreliable = False
-        self._shared = _Shared(self._groups(self._reader.read(first)), len(self.decisions), run.pyomo_solver)
+        self._shared = _Shared(
+            self._groups(self._reader.read(first)), len(self.decisions), runner.pyomo_solver
+        )
 
     def _refuse_clashes(self, first: Table) -> None:
         own = {
@@ -99,26 +103,28 @@ class Batch:
                     f"{first.name} has a column {shown(name)}, which the output adds itself.\nRename it."
                 )
 
-    def _groups(self, opening: ContextRows) -> dict[int, tuple[Fit, Spec] | DrotrimmError]:
-        dataset, spec, run = self._job.dataset, self.spec, self._run
+    def _groups(self, opening: ContextRows) -> dict[int, tuple[TrainingSet, Spec] | DrotrimmError]:
+        dataset, spec, runner = self._inputs.dataset, self.spec, self._runner
         all_read = len(opening.series) < ROWS_READ
         places = sorted(set(opening.series.tolist()) - {-1}) if all_read else list(range(len(dataset.series)))
-        fits = {place: Fit(spec, dataset.features, dataset.series[place]) for place in places}
+        trainings = {place: TrainingSet(spec, dataset.features, dataset.series[place]) for place in places}
         if not needs_tuning(spec):
-            return {place: (fit, spec) for place, fit in fits.items()}
+            return {place: (training, spec) for place, training in trainings.items()}
         like = opening.contexts.take(opening.series >= 0)
         studies = [
-            Study([spec], dataset.features, dataset.series[p], spec.data.time is not None, like)
+            TuningSet([spec], dataset.features, dataset.series[p], spec.data.time is not None, like)
             for p in places
         ]
-        groups: dict[int, tuple[Fit, Spec] | DrotrimmError] = {}
-        for place, [chosen] in zip(places, tune_across(studies, run), strict=True):
-            groups[place] = chosen if isinstance(chosen, DrotrimmError) else (fits[place], chosen[0])
+        groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError] = {}
+        for place, [chosen] in zip(places, tune_across(studies, runner), strict=True):
+            groups[place] = chosen if isinstance(chosen, DrotrimmError) else (trainings[place], chosen[0])
             if not isinstance(chosen, DrotrimmError):
                 self.unreliable |= falls_short(*chosen)
                 for message in caveats(*chosen):
-                    run.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
-        run.note(f"{what_was_tuned(spec)} on held-out rows{', once for each group' * bool(dataset.groups)}.")
+                    runner.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
+        runner.note(
+            f"{what_was_tuned(spec)} on held-out rows{', once for each group' * bool(dataset.groups)}."
+        )
         return groups
 
     def parts(self, skip: int = 0) -> Iterator[list[BatchRow]]:
@@ -138,10 +144,10 @@ class Batch:
                     done += len(waiting[-1])
                     yield rows.part(start, start + self._rows_a_task) if rows and done > skip else None
 
-        for answer in run_tasks(self._run, "Deciding", _decide_rows, self._shared, tasks()):
+        for answer in run_tasks(self._runner, "Deciding", _decide_rows, self._shared, tasks()):
             yield self._rows(waiting.popleft(), answer)
         if far:
-            self._run.warn(
+            self._runner.warn(
                 f"{far:,} of the contexts lie far outside the data; the nearest rows may say little."
             )
 
@@ -174,9 +180,9 @@ def _decide_rows(shared: _Shared, rows: ContextRows | None) -> tuple[Floats, dic
         if isinstance(group, DrotrimmError):
             errors |= dict.fromkeys(index.tolist(), group)
             continue
-        fit, spec = group
+        training, spec = group
         [decided] = decide(
-            fit, rows.contexts.take(index), [Setting.of(spec)], given_budget(spec), shared.solver
+            training, rows.contexts.take(index), [Setting.of(spec)], given_budget(spec), shared.solver
         )
         answers = decided.answers
         numbers[index] = np.hstack([answers.x[:, 0, : shared.size], answers.certificates, decided.excesses])

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from drocli.inputs.reading import open_job, read
-from drocli.runtime.runner import Run
+from drocli.inputs.reading import prepare_inputs, read
+from drocli.runtime.runner import Runner
 from drocli.solvers.reference.paper_engine import model_file
 from drocli.spec.loading import Request
-from drocli.workflows.solve import build_case
+from drocli.workflows.solve import prepare_problem
 
 
-def export(data: Any, request: Request, run: Run, kind: str) -> bytes:
-    case = build_case(open_job(read(data, request.spec, run), request, run), run)
-    rows, index = case.fit.series.rows + 1, case.posed.index
+def export(data: Any, request: Request, runner: Runner, kind: str) -> bytes:
+    case = prepare_problem(prepare_inputs(read(data, request.spec, runner), request, runner), runner)
+    rows, index = case.training.series.rows + 1, case.formulation.index
     return model_file(
-        case.posed.problem, case.above_minimum, (rows if index is None else rows[index]).tolist(), kind
+        case.formulation.problem, case.above_minimum, (rows if index is None else rows[index]).tolist(), kind
     )

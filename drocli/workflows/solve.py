@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import DrotrimmError
-from drocli.inputs.context_values import Today, today
-from drocli.inputs.reading import Job, open_job, read
-from drocli.learning.training_set import Fit
-from drocli.methods.base import WITH_ALPHA, WITHOUT_CONTEXT, Posed, Setting, nearness, pose, spent
+from drocli.inputs.context_values import SingleContext, today
+from drocli.inputs.reading import Inputs, prepare_inputs, read
+from drocli.learning.training_set import TrainingSet
+from drocli.methods.base import WITH_ALPHA, WITHOUT_CONTEXT, Formulation, Setting, nearness, pose, spent
 from drocli.model.arrays import Floats
 from drocli.model.problem import Solution
 from drocli.results.solution import Budget, Distribution, Moves, Result, Tuning
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.solvers.many import solve_one
 from drocli.spec.loading import Request
 from drocli.spec.schema import Interval, Spec
 from drocli.tuning.bootstrap import bootstrap_scores
 from drocli.tuning.candidates import (
-    Grid,
+    CandidateGrid,
     caveats,
     choose,
     falls_short,
@@ -27,19 +27,19 @@ from drocli.tuning.candidates import (
     needs_tuning,
     what_was_tuned,
 )
-from drocli.tuning.holdout import Study, tune_across
+from drocli.tuning.holdout import TuningSet, tune_across
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class PreparedProblem:
     """A problem ready to solve, with all that led to it. `spec` has the tuned values written in."""
 
-    job: Job
-    today: Today
+    inputs: Inputs
+    today: SingleContext
     spec: Spec
-    fit: Fit
+    training: TrainingSet
     near: Floats
-    posed: Posed
+    formulation: Formulation
     budget: Budget
     tuning: Tuning | None
 
@@ -50,7 +50,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    case: Case
+    case: PreparedProblem
     solution: Solution
     moves: Moves
     result: Result
@@ -60,62 +60,66 @@ class Solved:
         return falls_short(self.case.spec, self.case.tuning)
 
 
-def build_case(job: Job, run: Run, tune: bool = False) -> Case:
-    now = today(job, run)
-    spec, fit = now.spec, Fit(now.spec, job.dataset.features, now.series)
-    near, tuning = nearness(fit, now.context, spec.method)[0], None
+def prepare_problem(inputs: Inputs, runner: Runner, tune: bool = False) -> PreparedProblem:
+    now = today(inputs, runner)
+    spec, training = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series)
+    near, tuning = nearness(training, now.context, spec.method)[0], None
     if spec.region and spec.method not in WITHOUT_CONTEXT and near.min() > 1:
-        run.warn("the region lies far outside the data: the nearest row is more than one scale away.")
+        runner.warn("the region lies far outside the data: the nearest row is more than one scale away.")
     if tune or needs_tuning(spec):
-        spec, tuning = _tuned(fit, now, near, run, asked=tune)
-    posed = pose(fit, now.context, near, Setting.of(spec))
-    allowance, excess = spent(fit, posed, spec.method, given_budget(spec))
-    minimum = posed.problem.rows.minimum
-    return Case(
-        job,
+        spec, tuning = _tuned(training, now, near, runner, asked=tune)
+    formulation = pose(training, now.context, near, Setting.of(spec))
+    allowance, excess = spent(training, formulation, spec.method, given_budget(spec))
+    minimum = formulation.problem.rows.minimum
+    return PreparedProblem(
+        inputs,
         now,
         spec,
-        fit,
+        training,
         near,
-        posed,
+        formulation,
         Budget(minimum, excess, minimum + allowance + excess, allowance),
         tuning,
     )
 
 
-def _tuned(fit: Fit, now: Today, near: Floats, run: Run, asked: bool) -> tuple[Spec, Tuning]:
+def _tuned(
+    training: TrainingSet, now: SingleContext, near: Floats, runner: Runner, asked: bool
+) -> tuple[Spec, Tuning]:
     spec = now.spec
     if spec.ambiguity.metric == "learned" or spec.method == "forest":
-        study = Study([spec], fit.features, now.series, in_time_order=spec.data.time is not None)
-        [[chosen]] = tune_across([study], run)
+        study = TuningSet([spec], training.features, now.series, in_time_order=spec.data.time is not None)
+        [[chosen]] = tune_across([study], runner)
         if isinstance(chosen, DrotrimmError):
             raise chosen
     else:
-        grid = Grid.of(spec)
-        distance = near if spec.method in WITH_ALPHA else fit.metric.distances(now.context)[0]
-        chosen = choose(spec, grid, bootstrap_scores(fit, now.context, distance, grid, run), "bootstrap")
+        grid = CandidateGrid.of(spec)
+        distance = near if spec.method in WITH_ALPHA else training.metric.distances(now.context)[0]
+        chosen = choose(
+            spec, grid, bootstrap_scores(training, now.context, distance, grid, runner), "bootstrap"
+        )
     choice = chosen[1].choice
     if not asked:
         what = f"excess {choice.excess:g}" if choice.degree is None else f"degree {choice.degree}"
-        run.note(f"{what_was_tuned(spec)}: {what}. `drotrimm tune` shows every candidate.")
+        runner.note(f"{what_was_tuned(spec)}: {what}. `drotrimm tune` shows every candidate.")
     for message in caveats(*chosen):
-        run.warn(message)
+        runner.warn(message)
     return chosen
 
 
-def solve(data: Any, request: Request, run: Run, tune: bool = False) -> Solved:
-    case = build_case(open_job(read(data, request.spec, run), request, run), run, tune)
-    solution = solve_one(case.posed.problem, case.above_minimum, run.pyomo_solver)
+def solve(data: Any, request: Request, runner: Runner, tune: bool = False) -> Solved:
+    case = prepare_problem(prepare_inputs(read(data, request.spec, runner), request, runner), runner, tune)
+    solution = solve_one(case.formulation.problem, case.above_minimum, runner.pyomo_solver)
     moves = _moves(case, solution)
-    return Solved(case, solution, moves, _result(case, solution, moves, run))
+    return Solved(case, solution, moves, _result(case, solution, moves, runner))
 
 
-def _moves(case: Case, solution: Solution) -> Moves:
-    fit, worst, rows = case.fit, solution.worst_case, case.posed.problem.rows
+def _moves(case: PreparedProblem, solution: Solution) -> Moves:
+    training, worst, rows = case.training, solution.worst_case, case.formulation.problem.rows
     assert worst is not None
-    index = worst.rows if case.posed.index is None else case.posed.index[worst.rows]
-    transport = fit.model.transport
-    origins = fit.outcomes[index]
+    index = worst.rows if case.formulation.index is None else case.formulation.index[worst.rows]
+    transport = training.model.transport
+    origins = training.outcomes[index]
     cost = transport.cost(worst.outcomes - origins)
     if case.spec.method == "drotrimm":
         cost += np.maximum(rows.distance[worst.rows] - transport.way_in(origins), 0.0)
@@ -123,10 +127,10 @@ def _moves(case: Case, solution: Solution) -> Moves:
     order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
     index = index[order]
     if case.spec.method in WITHOUT_CONTEXT:
-        landing = fit.series.take(index).points
+        landing = training.series.take(index).points
     else:
-        landing = fit.metric.landing(case.today.context, index)
-    source = fit.series.rows[index] + 1
+        landing = training.metric.landing(case.today.context, index)
+    source = training.series.rows[index] + 1
     return Moves(
         index,
         source,
@@ -134,27 +138,27 @@ def _moves(case: Case, solution: Solution) -> Moves:
         worst.outcomes[order],
         landing,
         moved[order],
-        fit.names,
-        fit.features,
+        training.names,
+        training.features,
     )
 
 
-def _result(case: Case, solution: Solution, moves: Moves, run: Run) -> Result:
-    fit, spec = case.fit, case.spec
+def _result(case: PreparedProblem, solution: Solution, moves: Moves, runner: Runner) -> Result:
+    training, spec = case.training, case.spec
     assert solution.worst_case is not None
-    names, x = fit.model.decisions.names, solution.x.tolist()
+    names, x = training.model.decisions.names, solution.x.tolist()
     importance = None
     if spec.method == "forest" or (spec.ambiguity.metric == "learned" and spec.method in WITH_ALPHA):
-        shares = zip(fit.features, fit.forest.importance.tolist(), strict=True)
+        shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
     return Result(
         method=spec.method,
         decision=dict(zip(names, x, strict=False)),
         certificate=float(solution.certificate),
         gap=float(solution.gap),
-        rows=len(fit),
-        alpha=case.posed.mass.rows / len(fit),
-        mass=case.posed.mass.rows,
+        rows=len(training),
+        alpha=case.formulation.mass.rows / len(training),
+        mass=case.formulation.mass.rows,
         budget=case.budget,
         context={
             name: v.model_dump() if isinstance(v, Interval) else v for name, v in case.today.values.items()
@@ -164,7 +168,7 @@ def _result(case: Case, solution: Solution, moves: Moves, run: Run) -> Result:
         worst_case=Distribution(solution.worst_case.attained, moves),
         importance=importance,
         tuning=case.tuning,
-        warnings=list(run.warnings),
-        spec=spec.changed(problem=fit.problem).to_dict(),
-        data_sha256=case.job.table.sha256,
+        warnings=list(runner.warnings),
+        spec=spec.changed(problem=training.problem).to_dict(),
+        data_sha256=case.inputs.table.sha256,
     )

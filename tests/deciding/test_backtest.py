@@ -4,7 +4,7 @@ from support import SAMPLES, columns_of, mean_cvar, records
 
 import drocli
 from drocli.backtesting.replay import Schedule, backtest
-from drocli.runtime.runner import Run
+from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
 
 SHOP = {name: column[:120] for name, column in columns_of(SAMPLES / "shop.csv").items()}
@@ -19,7 +19,7 @@ PORTFOLIO = {"features": ["z1", "z2"], "ambiguity": {"budget": {"excess": 0.1}}}
 
 
 def tracks_of(table, spec, methods, **schedule):
-    result, tracks = backtest(table, load(spec), Schedule(**schedule), methods, Run(jobs=1))
+    result, tracks = backtest(table, load(spec), Schedule(**schedule), methods, Runner(jobs=1))
     return result, {track.method: track for track in tracks}
 
 

@@ -5,7 +5,8 @@ from generate import generated
 from support import ROOT
 
 # A package may import only those before it.
-LAYERS = ["errors", "names", "model", "spec", "data", "solvers", "samples", "learning", "workflows"]
+LAYERS = ["errors", "names", "model", "tables", "spec", "problems", "runtime", "inputs", "solvers", "samples"]
+LAYERS += ["learning", "methods", "results", "tuning", "backtesting", "studies", "workflows", "audit"]
 LAYERS += ["api", "report", "cli", "__init__", "__main__"]
 
 

@@ -8,15 +8,15 @@ from instances import random_case
 from support import by_pyomo, failed_checks
 
 import drocli
-from drocli.inputs.reading import open_job, read
-from drocli.runtime.runner import Run
+from drocli.inputs.reading import prepare_inputs, read
+from drocli.runtime.runner import Runner
 from drocli.samples import worlds
 from drocli.solvers import engine
 from drocli.solvers.many import solve_many
 from drocli.solvers.search import screening
 from drocli.solvers.search.working_set import Bracket
 from drocli.spec.loading import load
-from drocli.workflows.solve import build_case
+from drocli.workflows.solve import prepare_problem
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
 
@@ -32,7 +32,9 @@ def certificate_or_error(solver, table, spec):
 
 def problem_of(table, spec):
     request = load(spec)
-    return build_case(open_job(read(table, request.spec, Run()), request, Run()), Run()).posed.problem
+    return prepare_problem(
+        prepare_inputs(read(table, request.spec, Runner()), request, Runner()), Runner()
+    ).formulation.problem
 
 
 @pytest.mark.parametrize("seed", range(60))

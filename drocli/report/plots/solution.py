@@ -48,27 +48,27 @@ def _visible(solved: Solved) -> Ints:
 def _across(solved: Solved) -> tuple[Floats, Floats, str, float | None]:
     """The feature to draw across: each row's value, each atom's, its name, and the context's value."""
     case, moves = solved.case, solved.moves
-    fit, context, shares = case.fit, case.today.context, solved.result.importance or {}
+    training, context, shares = case.training, case.today.context, solved.result.importance or {}
     numeric = [
         j
-        for j, each in enumerate(fit.features)
-        if each.labels is None and len(np.unique(fit.series.columns[j][:5000])) > 4
+        for j, each in enumerate(training.features)
+        if each.labels is None and len(np.unique(training.series.columns[j][:5000])) > 4
     ]
     if numeric:
-        j = max(numeric, key=lambda j: shares.get(fit.features[j].name, 0.0))
+        j = max(numeric, key=lambda j: shares.get(training.features[j].name, 0.0))
         at = float(context.low[0, j]) if context.low[0, j] == context.high[0, j] else None
-        return fit.series.columns[j], moves.landing[:, j], label(fit.features[j].name), at
-    rows = (fit.series.rows + 1).astype(np.float64)
+        return training.series.columns[j], moves.landing[:, j], label(training.features[j].name), at
+    rows = (training.series.rows + 1).astype(np.float64)
     return rows, rows[moves.index], "row of the table", None
 
 
 def _rows(axes: Axes, solved: Solved) -> None:
-    fit, moves, decision = solved.case.fit, solved.moves, solved.result.decision
+    training, moves, decision = solved.case.training, solved.moves, solved.result.decision
     atoms = _visible(solved)
-    shift = moves.weights[atoms] @ np.abs(moves.outcomes - fit.outcomes[moves.index])[atoms]
+    shift = moves.weights[atoms] @ np.abs(moves.outcomes - training.outcomes[moves.index])[atoms]
     item, atoms = int(shift.argmax()), atoms[_some(len(atoms), MOST_ATOMS)]
     before, after, name, at = _across(solved)
-    demand, sample, kept = fit.outcomes[:, item], _some(len(fit), MOST_POINTS), moves.index[atoms]
+    demand, sample, kept = training.outcomes[:, item], _some(len(training), MOST_POINTS), moves.index[atoms]
     starts, ends = (
         np.column_stack([before[kept], demand[kept]]),
         np.column_stack([after[atoms], moves.outcomes[atoms, item]]),
@@ -107,7 +107,7 @@ def _rows(axes: Axes, solved: Solved) -> None:
 
 
 def _losses(axes: Axes, solved: Solved) -> None:
-    problem, x, moves = solved.case.posed.problem, solved.solution.x, solved.moves
+    problem, x, moves = solved.case.formulation.problem, solved.solution.x, solved.moves
     loss, nearest, atoms = problem.model.loss, problem.rows.nearest, _visible(solved)
     samples = [
         ("nearest rows, unmoved", problem.rows.outcomes[nearest > 0], nearest[nearest > 0], DARK, "-"),
