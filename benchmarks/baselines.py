@@ -4,17 +4,17 @@ import numpy as np
 import pyomo.environ as pyo
 
 from drocli.solvers.compact.row_program import CompactProgram
-from drocli.solvers.engine import set_up
-from drocli.solvers.reference.paper_engine import paper_statement
+from drocli.solvers.engine import scale_problem
+from drocli.solvers.reference.paper_engine import scaled_paper_inputs
 from drocli.solvers.reference.paper_model import build_model
 
 
 def papers_lp(case):
     """The row-by-row model, built in Pyomo and solved by HiGHS at its default settings."""
-    setup = set_up(case.formulation.problem, case.above_minimum)
-    model = build_model(paper_statement(setup, case.above_minimum))
+    prepared = scale_problem(case.formulation.problem, case.above_minimum)
+    model = build_model(scaled_paper_inputs(prepared, case.above_minimum))
     pyo.SolverFactory("highs").solve(model)
-    return pyo.value(model.certificate) * setup.form.units.cost
+    return pyo.value(model.certificate) * prepared.scaled.units.cost
 
 
 def rsome_model(case):
@@ -53,9 +53,11 @@ def skfolio_fit(returns, radius):
 
 def compact_dual(case):
     """The compact LP's dual with every row in it, scaled and passed to HiGHS just as drotrimm does."""
-    setup = set_up(case.formulation.problem, case.above_minimum)
-    program, every = CompactProgram(setup.form, setup.rows), np.arange(len(setup.rows))
+    prepared = scale_problem(case.formulation.problem, case.above_minimum)
+    program, every = CompactProgram(prepared.scaled, prepared.rows), np.arange(len(prepared.rows))
     program.add(every)
     program.open(0, every)
-    _, optimum = program.solve(setup.rows.below_edge + setup.scaled(case.above_minimum), whole=False)
-    return optimum * setup.form.units.cost
+    _, optimum = program.solve(
+        prepared.rows.below_edge + prepared.scaled_excess(case.above_minimum), whole=False
+    )
+    return optimum * prepared.scaled.units.cost

@@ -12,7 +12,7 @@ from drocli.inputs.dataset import Series
 from drocli.inputs.reading import prepare_inputs, read
 from drocli.methods.base import WITHOUT_CONTEXT
 from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import Point, Pricing
+from drocli.model.bound import CompactObjective, Point
 from drocli.model.trimming import SUM_ROUNDING, Rows
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
@@ -135,12 +135,12 @@ class _Audit:
         """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
         rows, excess = self.problem.rows, self.case.above_minimum
         radius = self.problem.radius(excess)
-        pricing = Pricing(self.model.with_radius(radius))
+        pricing = CompactObjective(self.model.with_radius(radius))
         price = 0.0
         if radius is None:
             price = max(self.saved.multipliers.price or 0.0, pricing.least_price(self.x))
         unmoved = Rows(pricing.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
-        appraisal = pricing.appraise(Point(self.x, price, 0.0), unmoved, 0.0)
+        appraisal = pricing.evaluate(Point(self.x, price, 0.0), unmoved, 0.0)
         losses, beyond = appraisal.surplus + appraisal.point.level, rows.distance - rows.edge
         # With no budget to spend, the adversary only picks the worst among the rows tied at the edge.
         order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])

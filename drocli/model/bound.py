@@ -22,7 +22,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Appraisal:
+class Evaluation:
     """A point evaluated on rows: each block's piece values, and each row's excess over the level."""
 
     point: Point
@@ -31,7 +31,7 @@ class Appraisal:
     upper: float
 
 
-class Pricing:
+class CompactObjective:
     """A model split into blocks whose moves can be priced one block at a time."""
 
     def __init__(self, model: Model) -> None:
@@ -66,7 +66,7 @@ class Pricing:
             return prices[0]
         return float(length(np.array(prices), DUAL_NORM[self.model.transport.norm]))
 
-    def appraise(self, point: Point, rows: Rows, budget: float) -> Appraisal:
+    def evaluate(self, point: Point, rows: Rows, budget: float) -> Evaluation:
         """The compact objective. It bounds the worst case at any level, and any price from the least up."""
         pieces = []
         surplus = rows.distance * -point.price
@@ -85,7 +85,7 @@ class Pricing:
         surplus -= point.level
         hinges = rows.cap @ np.maximum(surplus, 0.0)
         upper = self.model.loss.linear @ point.x + point.price * budget + point.level + hinges
-        return Appraisal(point, pieces, surplus, float(upper))
+        return Evaluation(point, pieces, surplus, float(upper))
 
 
 def _as_one_block(model: Model) -> Model:

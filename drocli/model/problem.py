@@ -27,7 +27,7 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class ContextLimits:
     """A scaled move of row i's features reaches the context if `matrix @ move >= needed[i]`, or `=`."""
 
     matrix: Floats
@@ -45,7 +45,7 @@ class Problem:
     model: Model
     rows: Rows
     per_row: bool = False
-    limits: Callable[[], Limits | None] | None = None
+    limits: Callable[[], ContextLimits | None] | None = None
 
     def radius(self, excess: float) -> float | None:
         """With no excess, nothing is left to move outcomes with."""

@@ -63,9 +63,9 @@ def test_merging_rows_changes_nothing(seed, monkeypatch):
 def test_many_rows_never_reach_the_solver_one_by_one(ambiguity, monkeypatch):
     sizes, start = [], screening.WorkingSet.__init__
 
-    def counted(working, form, rows, *others, **options):
+    def counted(working, scaled, rows, *others, **options):
         sizes.append(len(rows))
-        start(working, form, rows, *others, **options)
+        start(working, scaled, rows, *others, **options)
 
     monkeypatch.setattr(screening.WorkingSet, "__init__", counted)
     z, y = worlds.portfolio(worlds.Random(0), 200_000)
@@ -116,13 +116,13 @@ def test_so_it_does_on_a_resample_with_whole_orders():
 
 
 def test_an_answer_that_fails_its_check_is_an_error(monkeypatch):
-    honest = screening.Search.solve
+    honest = screening.RowSearch.solve
 
     def hopeful(*arguments):
         bracket = honest(*arguments)
         return Bracket(bracket.point, bracket.upper, bracket.lower - 0.01)
 
-    monkeypatch.setattr(screening.Search, "solve", hopeful)
+    monkeypatch.setattr(screening.RowSearch, "solve", hopeful)
     with pytest.raises(drocli.SolverError, match="failed its check"):
         drocli.solve({"y1": [1, -2, 3], "y2": [-1, 1, 0]}, excess=0.1)
 

@@ -16,11 +16,11 @@ from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.compact.gains import Gain, add_gain, gain_rates
-from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.compact.scaled_model import ScaledModel
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Duals:
     """The adversary's side of a solution, for the rows `index`.
 
     For each block, `weights` is rows by pieces. `moves` holds weight times scaled move: pieces by
@@ -39,35 +39,35 @@ class _BlockState:
 
 
 class CompactProgram:
-    def __init__(self, form: Form, rows: Rows) -> None:
-        self.form, self.rows = form, rows
+    def __init__(self, scaled: ScaledModel, rows: Rows) -> None:
+        self.scaled, self.rows = scaled, rows
         # Weights near 1 suit the solvers' absolute tolerances better than weights near 1/m.
         self.mass = min(1 / float(rows.cap.min()), 1e4)
-        self.program = form.head.copy()
+        self.program = scaled.head.copy()
         self.program.cost = [cost * self.mass for cost in self.program.cost]
-        self.backend = InteriorPoint(self.program) if form.conic else DualSimplex(self.program)
+        self.backend = InteriorPoint(self.program) if scaled.conic else DualSimplex(self.program)
         self.hinge: Ints = np.full(len(rows), -1)
-        self.chosen: Ints = np.zeros((len(form.blocks), len(rows)), dtype=np.intp)
-        self.opened: Flags = np.zeros((len(form.blocks), len(rows)), dtype=bool)
-        self._states = [_BlockState() for _ in form.blocks]
-        self._forced = rows.fixed and form.conic
+        self.chosen: Ints = np.zeros((len(scaled.blocks), len(rows)), dtype=np.intp)
+        self.opened: Flags = np.zeros((len(scaled.blocks), len(rows)), dtype=bool)
+        self._states = [_BlockState() for _ in scaled.blocks]
+        self._forced = rows.fixed and scaled.conic
         if self._forced:
             # With one weighting the level is arbitrary, which an interior-point method dislikes.
-            self.program.lower[form.level] = self.program.upper[form.level] = 0.0
+            self.program.lower[scaled.level] = self.program.upper[scaled.level] = 0.0
 
     def add(self, index: Ints, chosen: Ints | None = None) -> None:
         """Add rows, each with the `chosen` piece of each block (by default the first)."""
-        form, program, rows = self.form, self.program, self.rows
+        scaled, program, rows = self.scaled, self.program, self.rows
         if chosen is not None:
             self.chosen[:, index] = chosen
         outcomes, cap = rows.outcomes[index], rows.cap[index] * self.mass
         distance = rows.distance[index]
         terms = []
-        for g, (block, transport) in enumerate(zip(form.blocks, form.transports, strict=True)):
+        for g, (block, transport) in enumerate(zip(scaled.blocks, scaled.transports, strict=True)):
             if transport.row_by_row:
                 for row in index.tolist():
                     gains = [
-                        add_gain(program, form.price, block, k, transport) for k in range(len(block.pieces))
+                        add_gain(program, scaled.price, block, k, transport) for k in range(len(block.pieces))
                     ]
                     self._states[g].row_gains[row] = gains
                 if transport.radius is None:
@@ -78,16 +78,16 @@ class CompactProgram:
         hinges = self.hinge[index] = program.rows(constants, penalty=np.inf if self._forced else cap)
         if self._forced:
             program.put(hinges, program.variables(len(index), lower=-np.inf, cost=cap), 1.0)
-        coefficients = np.zeros((len(index), form.size + 2))
-        for g, block in enumerate(form.blocks):
+        coefficients = np.zeros((len(index), scaled.size + 2))
+        for g, block in enumerate(scaled.blocks):
             coefficients[:, block.variables] -= terms[g][:, :-1]
             self._put_gains(g, hinges, index, self.chosen[g, index], -1.0)
-        coefficients[:, form.price], coefficients[:, form.level] = distance, 1.0
-        program.put_matrix(hinges, np.arange(form.size + 2), coefficients)
+        coefficients[:, scaled.price], coefficients[:, scaled.level] = distance, 1.0
+        program.put_matrix(hinges, np.arange(scaled.size + 2), coefficients)
 
     def open(self, g: int, index: Ints) -> None:
         """Let these rows, already added, use any piece of block g."""
-        block, program = self.form.blocks[g], self.program
+        block, program = self.scaled.blocks[g], self.program
         self.opened[g, index] = True
         count, line = len(block.pieces), np.arange(len(index))
         if count == 1 or not len(index):
@@ -107,11 +107,11 @@ class CompactProgram:
 
     def _piece_terms(self, g: int, outcomes: Floats) -> Floats:
         """Pieces by rows by the coefficients of the block's variables, then the constant."""
-        block = self.form.blocks[g]
+        block = self.scaled.blocks[g]
         return outcomes[:, block.columns] @ block.pieces[:, :-1] + block.pieces[:, -1:]
 
     def _put_gains(self, g: int, lines: Ints, index: Ints, pieces: Ints, sign: float) -> None:
-        shared, own = self.form.gains[g], self._states[g].row_gains
+        shared, own = self.scaled.gains[g], self._states[g].row_gains
         if own:
             pairs = zip(index.tolist(), pieces.tolist(), strict=True)
             variables = np.array([own[row][k].variables for row, k in pairs])
@@ -119,21 +119,23 @@ class CompactProgram:
             variables = np.array([gain.variables for gain in shared])[pieces]
         else:
             return
-        rates = gain_rates(self.form.transports[g], self.rows.outcomes[index][:, self.form.blocks[g].columns])
+        rates = gain_rates(
+            self.scaled.transports[g], self.rows.outcomes[index][:, self.scaled.blocks[g].columns]
+        )
         self.program.put_matrix(lines, variables, sign * rates)
 
     def solve(self, budget: float, whole: bool) -> tuple[Point, float]:
         """The optimum on the rows so far, and its value. Unless `whole`, integers are relaxed."""
-        self.backend.set_cost(self.form.price, budget * self.mass)
+        self.backend.set_cost(self.scaled.price, budget * self.mass)
         optimum = solve_with_integers(self.program) if whole else self.backend.solve()
-        return self.form.point(optimum.values), optimum.bound / self.mass
+        return self.scaled.point(optimum.values), optimum.bound / self.mass
 
-    def plan(self) -> Plan:
+    def duals(self) -> Duals:
         """The duals of the last solve."""
         duals = self.backend.duals() / self.mass
         index = np.flatnonzero(self.hinge >= 0)
         weights, moves = [], []
-        for g, (block, state) in enumerate(zip(self.form.blocks, self._states, strict=True)):
+        for g, (block, state) in enumerate(zip(self.scaled.blocks, self._states, strict=True)):
             share = np.zeros((len(index), len(block.pieces)))
             for rows, pieces, lines in state.pairs:
                 share[index.searchsorted(rows), pieces] = duals[lines]
@@ -143,8 +145,8 @@ class CompactProgram:
             if state.row_gains:
                 moves.append(np.array([_moves(state.row_gains[row], duals, count) for row in index.tolist()]))
             else:
-                moves.append(_moves(self.form.gains[g], duals, count))
-        return Plan(index, weights, moves)
+                moves.append(_moves(self.scaled.gains[g], duals, count))
+        return Duals(index, weights, moves)
 
 
 def _moves(gains: list[Gain], duals: Floats, count: int) -> Floats:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.model.arrays import Floats
-from drocli.model.bound import Point, Pricing
+from drocli.model.bound import CompactObjective, Point
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model
 from drocli.solvers.backends.program import Program
@@ -19,7 +19,7 @@ def add_decisions(program: Program, decisions: Decisions, cost: Floats | float =
     program.put_matrix(program.rows(decisions.rhs, decisions.equal), x, decisions.matrix)
 
 
-class Form(Pricing):
+class ScaledModel(CompactObjective):
     """The variables are the decisions, then the price, the level and those of the gains."""
 
     def __init__(self, model: Model, units: Units) -> None:
@@ -54,8 +54,8 @@ class Form(Pricing):
 
 
 @lru_cache(maxsize=64)
-def form_of(model: Model, radius: float | None, length: float | None = None) -> Form:
+def scaled_model_of(model: Model, radius: float | None, length: float | None = None) -> ScaledModel:
     """Cached, because a batch or a bootstrap solves one model thousands of times."""
     units = choose_units(model)
     units = replace(units, length=length or units.length)
-    return Form(scale_model(model.with_radius(radius), units), units)
+    return ScaledModel(scale_model(model.with_radius(radius), units), units)

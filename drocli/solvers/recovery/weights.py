@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import Appraisal
+from drocli.model.bound import Evaluation
 from drocli.model.trimming import SUM_ROUNDING, Rows
 
 # An interior-point solver leaves up to about this share of a row's weight where none belongs.
@@ -11,11 +11,11 @@ STRAY = 1e-4
 
 
 def without_interior_noise(
-    shares: list[Floats], cap: Floats, appraisal: Appraisal, index: Ints
+    shares: list[Floats], cap: Floats, evaluation: Evaluation, index: Ints
 ) -> list[Floats]:
     """At an optimum a weight or its slack is 0, so whichever of the two is smaller is noise."""
-    surplus, cleaned = appraisal.surplus[index], []
-    for share, values in zip(shares, appraisal.pieces, strict=True):
+    surplus, cleaned = evaluation.surplus[index], []
+    for share, values in zip(shares, evaluation.pieces, strict=True):
         slack = (values.max(axis=0) - values)[:, index].T + np.maximum(-surplus, 0.0)[:, None]
         share = np.where(share < cap[:, None] * np.minimum(slack, STRAY), 0.0, share)
         filled = share.sum(axis=1) / cap

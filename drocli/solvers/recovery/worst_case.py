@@ -10,8 +10,8 @@ from drocli.model.bound import Point
 from drocli.model.problem import WorstCase
 from drocli.model.trimming import Rows
 from drocli.solvers.compact.gains import steepest_move
-from drocli.solvers.compact.row_program import Plan
-from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.compact.row_program import Duals
+from drocli.solvers.compact.scaled_model import ScaledModel
 from drocli.solvers.recovery.weights import as_trimming, coupled, within_budget, without_interior_noise
 
 # Where the supremum is not attained, this share of one atom goes far away instead.
@@ -28,29 +28,29 @@ class _Shift:
 
 
 class _Atoms:
-    def __init__(self, form: Form, rows: Rows, plan: Plan, point: Point) -> None:
+    def __init__(self, scaled: ScaledModel, rows: Rows, duals: Duals, point: Point) -> None:
         x = point.x
-        self.form, self.rows, self.plan, self.x = form, rows, plan, x
-        self.slopes = [b.at(x)[0] * t.scale for b, t in zip(form.blocks, form.transports, strict=True)]
-        self.steepness = [length(each, DUAL_NORM[form.model.transport.norm]) for each in self.slopes]
-        cap = rows.cap[plan.index]
-        shares = [np.where(weights > 1e-11 * cap[:, None], weights, 0.0) for weights in plan.weights]
-        if form.conic:
-            shares = without_interior_noise(shares, cap, form.appraise(point, rows, 0.0), plan.index)
+        self.scaled, self.rows, self.duals, self.x = scaled, rows, duals, x
+        self.slopes = [b.at(x)[0] * t.scale for b, t in zip(scaled.blocks, scaled.transports, strict=True)]
+        self.steepness = [length(each, DUAL_NORM[scaled.model.transport.norm]) for each in self.slopes]
+        cap = rows.cap[duals.index]
+        shares = [np.where(weights > 1e-11 * cap[:, None], weights, 0.0) for weights in duals.weights]
+        if scaled.conic:
+            shares = without_interior_noise(shares, cap, scaled.evaluate(point, rows, 0.0), duals.index)
         self.line, self.pieces, weights = coupled(shares, self.steepness)
-        self.index = plan.index[self.line]
+        self.index = duals.index[self.line]
         self.weights = as_trimming(weights, self.line, cap)
         self.outcomes = rows.outcomes[self.index]
         self.attained = True
 
     def move_block(self, g: int) -> list[_Shift]:
         """Make the moves that the duals assign to single atoms, and return the rest."""
-        block, transport = self.form.blocks[g], self.form.transports[g]
-        pieces, totals = self.pieces[g], self.plan.moves[g]
+        block, transport = self.scaled.blocks[g], self.scaled.transports[g]
+        pieces, totals = self.pieces[g], self.duals.moves[g]
         if transport.frozen:
             return []
         if transport.row_by_row:
-            moves = totals[self.line, pieces] / self.plan.weights[g][self.line, pieces, None]
+            moves = totals[self.line, pieces] / self.duals.weights[g][self.line, pieces, None]
             unused = np.ones(totals.shape[:2], dtype=bool)
             unused[self.line, pieces] = False
             totals = (totals * unused[:, :, None]).sum(axis=0)
@@ -68,7 +68,7 @@ class _Atoms:
 
     def _share_of_rooms(self, g: int, totals: Floats) -> Floats:
         """Towards a bounded side, every atom on a piece covers the same share of its way."""
-        up, down = self.form.transports[g].rooms(self.outcomes[:, self.form.blocks[g].columns])
+        up, down = self.scaled.transports[g].rooms(self.outcomes[:, self.scaled.blocks[g].columns])
         moves = np.zeros_like(up)
         for k, total in enumerate(totals):
             on = self.pieces[g] == k
@@ -80,13 +80,13 @@ class _Atoms:
     def _shift(self, pieces: dict[int, int], parts: list[Floats]) -> _Shift:
         move = np.zeros(self.outcomes.shape[1])
         for g, part in zip(pieces, parts, strict=True):
-            move[self.form.blocks[g].outcomes] = part
+            move[self.scaled.blocks[g].outcomes] = part
         return _Shift(pieces, move)
 
     def steepest_shift(self, budget: float) -> _Shift:
         """All that the trimming leaves of the budget goes the steepest way."""
         left = max(0.0, budget - float(self.weights @ self.rows.distance[self.index]))
-        norm = self.form.model.transport.norm
+        norm = self.scaled.model.transport.norm
         best = {g: self._steepest_piece(g) for g in range(len(self.slopes))}
         tops = np.array([self.steepness[g][k] for g, k in best.items()])
         if norm == 1:
@@ -107,15 +107,15 @@ class _Atoms:
         assigned = np.all([self.pieces[g] == k for g, k in pieces.items()], axis=0)
         if assigned.any():
             return assigned
-        values = {g: self.form.blocks[g].values(self.x, self.outcomes) for g in pieces}
+        values = {g: self.scaled.blocks[g].values(self.x, self.outcomes) for g in pieces}
         return np.all([values[g][k] >= values[g].max(axis=0) - NOISE for g, k in pieces.items()], axis=0)
 
     def spread(self, shift: _Shift, noise: float) -> None:
-        blocks, transport = self.form.blocks, self.form.model.transport
+        blocks, transport = self.scaled.blocks, self.scaled.model.transport
         if not shift.move.any():
             return
         on = self._on(shift.pieces)
-        if not on.any() or (self.form.conic and self.weights[on].sum() < 1e-7):
+        if not on.any() or (self.scaled.conic and self.weights[on].sum() < 1e-7):
             gain = sum(self.slopes[g][k] @ shift.move[blocks[g].outcomes] for g, k in shift.pieces.items())
             if gain < noise or transport.p > 1 or transport.radius is not None:
                 return
@@ -134,7 +134,7 @@ class _Atoms:
 
     def keep_within(self, budget: float) -> None:
         """Take back whatever rounding in the solver spent beyond the budget."""
-        transport = self.form.model.transport
+        transport = self.scaled.model.transport
         start = self.rows.outcomes[self.index]
         inside, self.outcomes = transport.clip(start), transport.clip(self.outcomes)
         if transport.radius is not None:
@@ -164,13 +164,13 @@ class _Atoms:
             self.outcomes = inside + moves * (max(0, too_far - 1) / 2**40)
 
 
-def worst_case(form: Form, rows: Rows, plan: Plan, point: Point, budget: float) -> WorstCase:
-    atoms = _Atoms(form, rows, plan, point)
-    if form.floored:
+def worst_case(scaled: ScaledModel, rows: Rows, duals: Duals, point: Point, budget: float) -> WorstCase:
+    atoms = _Atoms(scaled, rows, duals, point)
+    if scaled.floored:
         shifts = [atoms.steepest_shift(budget)]
     else:
-        shifts = [shift for g in range(len(form.blocks)) for shift in atoms.move_block(g)]
+        shifts = [shift for g in range(len(scaled.blocks)) for shift in atoms.move_block(g)]
     for shift in shifts:
-        atoms.spread(shift, noise=1e-7 if form.conic else 1e-11)
+        atoms.spread(shift, noise=1e-7 if scaled.conic else 1e-11)
     atoms.keep_within(budget)
     return WorstCase(atoms.index, atoms.weights, atoms.outcomes, atoms.attained)

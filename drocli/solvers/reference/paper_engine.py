@@ -15,13 +15,13 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ended
 
 from drocli.errors import InputError, SolverError, shown
-from drocli.model.bound import Pricing
-from drocli.model.problem import Limits, Problem, Solution
+from drocli.model.bound import CompactObjective
+from drocli.model.problem import ContextLimits, Problem, Solution
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
 from drocli.solvers.conflicts import explain
-from drocli.solvers.engine import Setup, set_up, solve, with_worst_case
-from drocli.solvers.reference.paper_model import Statement, build_model
+from drocli.solvers.engine import ScaledProblem, scale_problem, solve, with_worst_case
+from drocli.solvers.reference.paper_model import PaperInputs, build_model
 from drocli.solvers.search.working_set import Bracket
 
 FILE_ROUNDING = 2e-7
@@ -30,57 +30,63 @@ _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name
 _TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
 
 
-def _statement(
-    setup: Setup, excess: float, scaled: bool, names: Sequence[str], rows: Sequence[Any]
-) -> Statement:
-    problem = setup.problem
-    pricing = setup.form if scaled else Pricing(problem.model.with_radius(problem.radius(excess)))
-    if not setup.moving:
-        return Statement(pricing, setup.rows, setup.rows.edge + setup.rows.below_edge, None, names, rows)
-    unit, transport = setup.distance_unit if scaled else 1.0, problem.model.transport
+def _paper_inputs(
+    prepared: ScaledProblem, excess: float, in_solver_units: bool, names: Sequence[str], rows: Sequence[Any]
+) -> PaperInputs:
+    problem = prepared.problem
+    objective = (
+        prepared.scaled
+        if in_solver_units
+        else CompactObjective(problem.model.with_radius(problem.radius(excess)))
+    )
+    if not prepared.moving:
+        return PaperInputs(
+            objective, prepared.rows, prepared.rows.edge + prepared.rows.below_edge, None, names, rows
+        )
+    unit, transport = prepared.distance_unit if in_solver_units else 1.0, problem.model.transport
     # The model pays each row's way into the box itself.
     distance = problem.rows.distance - transport.way_in(problem.rows.outcomes)
     limits = problem.limits() if problem.limits and transport.norm != 2 else None
-    return Statement(
-        pricing,
+    return PaperInputs(
+        objective,
         Rows(
-            np.where(transport.scale > 0, problem.rows.outcomes, setup.rows.outcomes),
+            np.where(transport.scale > 0, problem.rows.outcomes, prepared.rows.outcomes),
             distance / unit,
             problem.rows.cap,
         ),
         (problem.rows.minimum + excess) / unit,
-        limits and Limits(limits.matrix, limits.needed / unit, limits.equal),
+        limits and ContextLimits(limits.matrix, limits.needed / unit, limits.equal),
         names,
         rows,
     )
 
 
-def paper_statement(setup: Setup, excess: float) -> Statement:
-    names = [f"x{j}" for j in range(setup.form.size)]
-    return _statement(setup, excess, True, names, range(len(setup.rows)))
+def scaled_paper_inputs(prepared: ScaledProblem, excess: float) -> PaperInputs:
+    names = [f"x{j}" for j in range(prepared.scaled.size)]
+    return _paper_inputs(prepared, excess, True, names, range(len(prepared.rows)))
 
 
 def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
     """The decision and the multipliers are the named solver's. The compact dual gives the worst case."""
-    setup = set_up(problem, excess)
+    prepared = scale_problem(problem, excess)
     with _quiet():
         driver = _driver(solver)
-        model = build_model(paper_statement(setup, excess))
-        _run(driver, solver, model, setup)
-    form, rows = setup.form, setup.rows
+        model = build_model(scaled_paper_inputs(prepared, excess))
+        _run(driver, solver, model, prepared)
+    scaled, rows = prepared.scaled, prepared.rows
     values = np.array([each.value or 0.0 for each in [*model.decision.values(), model.price, model.level]])
-    values[: form.size] = np.where(
-        form.model.decisions.integer, np.round(values[: form.size]), values[: form.size]
+    values[: scaled.size] = np.where(
+        scaled.model.decisions.integer, np.round(values[: scaled.size]), values[: scaled.size]
     )
-    point = form.point(values)
-    if setup.moving:
-        point = replace(point, level=point.level + point.price * problem.rows.edge / setup.distance_unit)
-    appraisal = form.appraise(point, rows, rows.edge + rows.below_edge + setup.scaled(excess))
+    point = scaled.point(values)
+    if prepared.moving:
+        point = replace(point, level=point.level + point.price * problem.rows.edge / prepared.distance_unit)
+    evaluation = scaled.evaluate(point, rows, rows.edge + rows.below_edge + prepared.scaled_excess(excess))
     for variable in model.component_data_objects(pyo.Var):
         variable.set_value(variable.value or 0.0, skip_validation=True)
-    bracket = Bracket(appraisal.point, appraisal.upper, float(pyo.value(model.certificate)))
+    bracket = Bracket(evaluation.point, evaluation.upper, float(pyo.value(model.certificate)))
     try:
-        return with_worst_case(setup, setup.solution(bracket), excess)
+        return with_worst_case(prepared, prepared.solution(bracket), excess)
     except SolverError:
         if "highs" in solver.lower():
             raise
@@ -88,7 +94,7 @@ def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
         # supplies the rest, provided that it confirms those eight.
         exact = solve(problem, excess)
         rounding = FILE_ROUNDING * (abs(float(pyo.value(model.level))) + abs(bracket.lower))
-        if abs(exact.certificate / form.units.cost - bracket.lower) > rounding:
+        if abs(exact.certificate / scaled.units.cost - bracket.lower) > rounding:
             raise
         return exact
 
@@ -118,7 +124,7 @@ def _driver(solver: str) -> Any:
     )
 
 
-def _run(driver: Any, solver: str, model: Any, setup: Setup) -> None:
+def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem) -> None:
     options = next((each for name, each in _TIGHT.items() if name in solver.lower()), {})
     try:
         outcome = driver.solve(model, load_solutions=False, options=dict(options))
@@ -126,7 +132,7 @@ def _run(driver: Any, solver: str, model: Any, setup: Setup) -> None:
         raise SolverError(f"the solver {solver} failed: {error}\nTry the default engine.") from None
     ended = outcome.solver.termination_condition
     if ended in (Ended.infeasible, Ended.unbounded, Ended.infeasibleOrUnbounded):
-        raise explain(setup.form.model.decisions)
+        raise explain(prepared.scaled.model.decisions)
     if ended != Ended.optimal:
         raise SolverError(f"the solver {solver} stopped with the status '{ended}'.\nTry the default engine.")
     model.solutions.load_from(outcome)
@@ -134,16 +140,16 @@ def _run(driver: Any, solver: str, model: Any, setup: Setup) -> None:
 
 def model_file(problem: Problem, excess: float, row_numbers: Sequence[int], kind: str) -> bytes:
     """In the data's own units, so that the optimum is the certificate. `kind` is lp or mps."""
-    setup, decisions = set_up(problem, excess), problem.model.decisions
+    prepared, decisions = scale_problem(problem, excess), problem.model.decisions
     helpers = [f"helper{j + 1}" for j in range(len(decisions.lower) - len(decisions.names))]
     if problem.model.loss.risk:
         helpers[0] = "threshold"
-    rows = row_numbers if setup.kept is None else [row_numbers[i] for i in setup.kept]
+    rows = row_numbers if prepared.kept is None else [row_numbers[i] for i in prepared.kept]
     names = _safe_names([*decisions.names, *helpers])
     options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if kind == "mps" else {})
     with _quiet(), TemporaryDirectory() as folder:
         path = Path(folder, f"model.{kind}")
-        model = build_model(_statement(setup, excess, False, names, [f"row{each}" for each in rows]))
+        model = build_model(_paper_inputs(prepared, excess, False, names, [f"row{each}" for each in rows]))
         model.write(str(path), format=kind, io_options=options)
         return path.read_bytes()
 

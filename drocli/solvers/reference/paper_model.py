@@ -12,19 +12,19 @@ import pyomo.environ as pyo
 
 from drocli.errors import InputError
 from drocli.model.arrays import DUAL_NORM, Floats, length
-from drocli.model.bound import Pricing
-from drocli.model.problem import Limits
+from drocli.model.bound import CompactObjective
+from drocli.model.problem import ContextLimits
 from drocli.model.trimming import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
+class PaperInputs:
     """What to write. Without `limits`, a row's distance stands for the move of its features."""
 
-    pricing: Pricing
+    objective: CompactObjective
     rows: Rows
     budget: float
-    limits: Limits | None
+    limits: ContextLimits | None
     variable_names: Sequence[str]
     row_names: Sequence[Any]
 
@@ -39,13 +39,13 @@ def _finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def build_model(statement: Statement) -> Any:
-    _require_linear(statement.pricing)
-    return _Builder(statement).model
+def build_model(inputs: PaperInputs) -> Any:
+    _require_linear(inputs.objective)
+    return _Builder(inputs).model
 
 
-def _require_linear(pricing: Pricing) -> None:
-    for block, transport in zip(pricing.blocks, pricing.transports, strict=True):
+def _require_linear(objective: CompactObjective) -> None:
+    for block, transport in zip(objective.blocks, objective.transports, strict=True):
         known_steepness = block.constant_slopes and not transport.boxed
         power = transport.radius is None and transport.p > 1
         if not transport.frozen and transport.curved and (power or not known_steepness):
@@ -57,37 +57,37 @@ def _require_linear(pricing: Pricing) -> None:
 
 
 class _Builder:
-    def __init__(self, statement: Statement) -> None:
-        self.statement, self.pricing = statement, statement.pricing
-        self.dual_norm = DUAL_NORM[self.pricing.model.transport.norm]
+    def __init__(self, inputs: PaperInputs) -> None:
+        self.inputs, self.objective = inputs, inputs.objective
+        self.dual_norm = DUAL_NORM[self.objective.model.transport.norm]
         model = self.model = pyo.ConcreteModel("drotrimm")
         self.x = self._add_decisions()
         model.price, model.level = pyo.Var(within=pyo.NonNegativeReals), pyo.Var()
-        model.surplus = pyo.Var(statement.row_names, within=pyo.NonNegativeReals)
+        model.surplus = pyo.Var(inputs.row_names, within=pyo.NonNegativeReals)
         model.multiplier, model.term = pyo.VarList(), pyo.VarList()
         model.piece, model.slope, model.norm = (
             pyo.ConstraintList(),
             pyo.ConstraintList(),
             pyo.ConstraintList(),
         )
-        if self.pricing.floored and len(self.pricing.blocks) > 1 and self.dual_norm != np.inf:
-            model.norm.add(model.price >= self.pricing.least_price(np.zeros(len(self.x))))
+        if self.objective.floored and len(self.objective.blocks) > 1 and self.dual_norm != np.inf:
+            model.norm.add(model.price >= self.objective.least_price(np.zeros(len(self.x))))
         self.affine = [
             [
                 [_dot(line, [*(self.x[j] for j in block.variables), 1.0]) for line in piece]
                 for piece in block.pieces
             ]
-            for block in self.pricing.blocks
+            for block in self.objective.blocks
         ]
-        for i, name in enumerate(statement.row_names):
+        for i, name in enumerate(inputs.row_names):
             self._add_row(i, model.surplus[name] + model.level)
-        hinges = _dot(statement.rows.cap, model.surplus.values())
-        linear = _dot(self.pricing.model.loss.linear, self.x)
-        model.certificate = pyo.Objective(expr=linear + statement.budget * model.price + model.level + hinges)
+        hinges = _dot(inputs.rows.cap, model.surplus.values())
+        linear = _dot(self.objective.model.loss.linear, self.x)
+        model.certificate = pyo.Objective(expr=linear + inputs.budget * model.price + model.level + hinges)
 
     def _add_decisions(self) -> list[Any]:
-        model, decisions = self.model, self.pricing.model.decisions
-        model.decision, model.limit = pyo.Var(self.statement.variable_names), pyo.ConstraintList()
+        model, decisions = self.model, self.objective.model.decisions
+        model.decision, model.limit = pyo.Var(self.inputs.variable_names), pyo.ConstraintList()
         x = list(model.decision.values())
         for variable, low, high, whole in zip(
             x, decisions.lower, decisions.upper, decisions.integer, strict=True
@@ -119,9 +119,9 @@ class _Builder:
         self.model.piece.add(cover >= sum(terms) + self._feature_part(i))
 
     def _feature_part(self, i: int) -> Any:
-        limits = self.statement.limits
+        limits = self.inputs.limits
         if limits is None:
-            return -float(self.statement.rows.distance[i]) * self.model.price
+            return -float(self.inputs.rows.distance[i]) * self.model.price
         multipliers = [self._variable(None if equal else 0.0) for equal in limits.equal]
         self._bound_norm(
             [_dot(column, multipliers) for column in limits.matrix.T if column.any()], self.model.price
@@ -129,9 +129,9 @@ class _Builder:
         return _dot(-limits.needed[i], multipliers)
 
     def _outcome_part(self, i: int, g: int, k: int) -> Any:
-        block, transport = self.pricing.blocks[g], self.pricing.transports[g]
+        block, transport = self.objective.blocks[g], self.objective.transports[g]
         *slopes, intercept = self.affine[g][k]
-        outcomes = self.statement.rows.outcomes[i, block.columns]
+        outcomes = self.inputs.rows.outcomes[i, block.columns]
         value = intercept + _dot(outcomes, slopes)
         if transport.frozen:
             return value

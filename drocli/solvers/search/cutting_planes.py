@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from drocli.model.bound import Appraisal, Point
+from drocli.model.bound import Evaluation, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.program import Program
 from drocli.solvers.compact.gains import gain_rates
-from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.compact.scaled_model import ScaledModel
 
 CUTS_A_VARIABLE = 14
 MOST_CUTS = 500
@@ -17,35 +17,37 @@ STEP = 0.25
 REACH = 0.25
 
 
-def sharpened(form: Form, rows: Rows, budget: float, start: Point, tolerance: float) -> Appraisal:
-    program = form.head.copy()
+def sharpened(scaled: ScaledModel, rows: Rows, budget: float, start: Point, tolerance: float) -> Evaluation:
+    program = scaled.head.copy()
     for j, value in enumerate([*start.x, start.price, start.level]):
-        reach = REACH * max(abs(value), 1 / np.sqrt(form.size))
+        reach = REACH * max(abs(value), 1 / np.sqrt(scaled.size))
         program.lower[j], program.upper[j] = (
             max(program.lower[j], value - reach),
             min(program.upper[j], value + reach),
         )
-    program.cost[form.price] = budget
+    program.cost[scaled.price] = budget
     hinges = program.variable(cost=1.0)
-    backend = InteriorPoint(program) if form.conic else DualSimplex(program)
-    best = trial = form.appraise(start, rows, budget)
-    for _ in range(min(MOST_CUTS, CUTS_A_VARIABLE * (form.size + 2))):
-        _add_cut(program, hinges, form, rows, trial)
+    backend = InteriorPoint(program) if scaled.conic else DualSimplex(program)
+    best = trial = scaled.evaluate(start, rows, budget)
+    for _ in range(min(MOST_CUTS, CUTS_A_VARIABLE * (scaled.size + 2))):
+        _add_cut(program, hinges, scaled, rows, trial)
         optimum, near = backend.solve(), best.point
         if best.upper - optimum.bound < tolerance:
             break
         here = np.array([*near.x, near.price, near.level])
-        trial = form.appraise(form.point(here + STEP * (optimum.values[: len(here)] - here)), rows, budget)
+        trial = scaled.evaluate(
+            scaled.point(here + STEP * (optimum.values[: len(here)] - here)), rows, budget
+        )
         best = trial if trial.upper < best.upper else best
     return best
 
 
-def _add_cut(program: Program, hinges: int, form: Form, rows: Rows, at: Appraisal) -> None:
+def _add_cut(program: Program, hinges: int, scaled: ScaledModel, rows: Rows, at: Evaluation) -> None:
     """The sum of the hinges is at least what these rows, on these pieces, add up to."""
     weights = rows.cap * (at.surplus > 0)
     line, constant = np.zeros(len(program.cost)), 0.0
-    line[[hinges, form.price, form.level]] = 1.0, weights @ rows.distance, weights.sum()
-    for g, (block, values) in enumerate(zip(form.blocks, at.pieces, strict=True)):
+    line[[hinges, scaled.price, scaled.level]] = 1.0, weights @ rows.distance, weights.sum()
+    for g, (block, values) in enumerate(zip(scaled.blocks, at.pieces, strict=True)):
         top, left = values.max(axis=0), weights
         for k, piece in enumerate(block.pieces):
             share = left * (values[k] == top) if k < len(values) - 1 else left
@@ -54,8 +56,8 @@ def _add_cut(program: Program, hinges: int, form: Form, rows: Rows, at: Appraisa
             terms = sums @ piece
             line[block.variables] -= terms[:-1]
             constant += terms[-1]
-            if form.gains[g] and len(form.gains[g][k].variables) and total > 0:
-                line[form.gains[g][k].variables] -= (
-                    total * gain_rates(form.transports[g], sums[None, :-1] / total)[0]
+            if scaled.gains[g] and len(scaled.gains[g][k].variables) and total > 0:
+                line[scaled.gains[g][k].variables] -= (
+                    total * gain_rates(scaled.transports[g], sums[None, :-1] / total)[0]
                 )
     program.put_matrix(program.rows(np.array([constant])), np.arange(len(line)), line[None])

@@ -6,7 +6,7 @@ A merged row is its members' mean, so by convexity the merged program is a lower
 import numpy as np
 
 from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import Appraisal
+from drocli.model.bound import Evaluation
 from drocli.model.trimming import Rows
 from drocli.solvers.search.working_set import switch_margins
 
@@ -20,11 +20,11 @@ def one_in(stride: int, count: int) -> Ints:
     return runs * stride + ((runs * GOLDEN & 0xFFFFFFFF) * stride >> 32)
 
 
-def unsure(appraisal: Appraisal, count: int) -> Ints:
+def unsure(evaluation: Evaluation, count: int) -> Ints:
     """About `count` rows: those nearest to entering, leaving or changing piece."""
-    margin = np.abs(appraisal.surplus)
-    active = np.flatnonzero(appraisal.surplus > 0)
-    for values in appraisal.pieces:
+    margin = np.abs(evaluation.surplus)
+    active = np.flatnonzero(evaluation.surplus > 0)
+    for values in evaluation.pieces:
         margin[active] = np.minimum(margin[active], switch_margins(values.take(active, axis=1)))
     stride = max(1, count // 100)
     sample = margin[one_in(stride, len(margin))]
@@ -33,11 +33,11 @@ def unsure(appraisal: Appraisal, count: int) -> Ints:
     return near if len(near) <= 2 * count else near[margin[near].argsort(kind="stable")[:count]]
 
 
-def refined(groups: Ints, appraisal: Appraisal, alone: Ints) -> Ints:
+def refined(groups: Ints, evaluation: Evaluation, alone: Ints) -> Ints:
     """Split each group by its rows' pieces, with rows outside the trimming apart, and number afresh."""
-    active = np.flatnonzero(appraisal.surplus > 0)
+    active = np.flatnonzero(evaluation.surplus > 0)
     state, states = np.zeros(len(active), dtype=np.intp), 1
-    for values in appraisal.pieces:
+    for values in evaluation.pieces:
         state, states = state * len(values) + values.take(active, axis=1).argmax(axis=0), states * len(values)
     keys = groups * (states + 1)
     keys[active] += state + 1

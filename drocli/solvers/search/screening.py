@@ -10,11 +10,11 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Ints
-from drocli.model.bound import Appraisal, Point
+from drocli.model.bound import Evaluation, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.program import NoOptimum
-from drocli.solvers.compact.row_program import Plan
-from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.compact.row_program import Duals
+from drocli.solvers.compact.scaled_model import ScaledModel
 from drocli.solvers.search.cutting_planes import sharpened
 from drocli.solvers.search.merging import merged, one_in, refined, unsure
 from drocli.solvers.search.working_set import Bracket, WorkingSet
@@ -37,25 +37,25 @@ def thinned(rows: Rows) -> Rows:
     return Rows(few.outcomes, few.distance, few.cap * (rows.cap.sum() / few.cap.sum()))
 
 
-class Search:
+class RowSearch:
     """Finds the optimum at each excess, keeping whatever speeds up the next one.
 
     A `hint`, the optimum of a like problem, picks the first rows of a small one.
     """
 
-    def __init__(self, form: Form, rows: Rows, hint: Point | None = None) -> None:
-        self.form, self.rows, self._hint = form, rows, hint
+    def __init__(self, scaled: ScaledModel, rows: Rows, hint: Point | None = None) -> None:
+        self.scaled, self.rows, self._hint = scaled, rows, hint
         self.least = rows.edge + rows.below_edge
         mass = self._mass = min(len(rows), len(rows) / float(rows.cap.sum()))
-        large = mass * len(form.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
-        self._coarse = Search(form, thinned(rows)) if large else None
+        large = mass * len(scaled.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
+        self._coarse = RowSearch(scaled, thinned(rows)) if large else None
         self._merges = (
-            mass > MERGE_FROM * (1 + form.size / 50)
-            and not form.row_by_row
-            and form.model.loss.combinations <= MOST_STATES
+            mass > MERGE_FROM * (1 + scaled.size / 50)
+            and not scaled.row_by_row
+            and scaled.model.loss.combinations <= MOST_STATES
         )
         # A guess errs as the square root of the rows, in each direction that it can err in.
-        self._unsure = int(np.sqrt(mass * (form.size + 2)))
+        self._unsure = int(np.sqrt(mass * (scaled.size + 2)))
         self._working: WorkingSet | None = None
         self._groups: Ints | None = None
 
@@ -73,9 +73,9 @@ class Search:
                 self._merges, self._working, self._groups = False, None, None
         if self._working is None and self._coarse:
             with suppress(NoOptimum, SolverError):
-                self._working = WorkingSet(self.form, self.rows, self._coarse.guess(excess))
+                self._working = WorkingSet(self.scaled, self.rows, self._coarse.guess(excess))
         if self._working is None:
-            self._working = WorkingSet(self.form, self.rows, self._hint, open_share=1.0)
+            self._working = WorkingSet(self.scaled, self.rows, self._hint, open_share=1.0)
         if whole:
             # The relaxation finds most of the rows that matter, far more cheaply.
             self._working.solve(budget)
@@ -85,49 +85,49 @@ class Search:
         """A point near the optimum."""
         return (self._sharp_guess if self._merges else self.solve)(excess).point
 
-    def _sharp_guess(self, excess: float) -> Appraisal:
+    def _sharp_guess(self, excess: float) -> Evaluation:
         """Cutting planes on a band of unsure rows, again wherever their answer leaves the band."""
         assert self._coarse is not None
-        form, rows, budget, tolerance = self.form, self.rows, self.least + excess, SHARP / self._mass
-        appraisal, groups = form.appraise(self._coarse.guess(excess), rows, budget), self._sides()
+        scaled, rows, budget, tolerance = self.scaled, self.rows, self.least + excess, SHARP / self._mass
+        evaluation, groups = scaled.evaluate(self._coarse.guess(excess), rows, budget), self._sides()
         with suppress(NoOptimum, SolverError):
             for _ in range(MOST_BANDS):
-                groups = refined(groups, appraisal, unsure(appraisal, BAND * self._unsure))
-                banded = sharpened(form, merged(rows, groups), budget, appraisal.point, tolerance)
-                appraisal = form.appraise(banded.point, rows, budget)
-                if appraisal.upper - banded.upper < tolerance:
+                groups = refined(groups, evaluation, unsure(evaluation, BAND * self._unsure))
+                banded = sharpened(scaled, merged(rows, groups), budget, evaluation.point, tolerance)
+                evaluation = scaled.evaluate(banded.point, rows, budget)
+                if evaluation.upper - banded.upper < tolerance:
                     break
-        return appraisal
+        return evaluation
 
-    def plan(self) -> Plan:
+    def duals(self) -> Duals:
         """The adversary's side of the last solve; a merged row's weight is shared among its members."""
         assert self._working is not None
-        plan = self._working.plan()
+        duals = self._working.duals()
         if self._groups is None:
-            return plan
+            return duals
         cap = self._working.rows.cap
         place = np.full(len(cap), -1)
-        used = np.flatnonzero(plan.weights[0].sum(axis=1) > 0)
-        place[plan.index[used]] = used
+        used = np.flatnonzero(duals.weights[0].sum(axis=1) > 0)
+        place[duals.index[used]] = used
         index = np.flatnonzero((place >= 0)[self._groups])
         groups = self._groups[index]
         share = (self.rows.cap[index] / cap[groups])[:, None]
-        return Plan(index, [weights[place[groups]] * share for weights in plan.weights], plan.moves)
+        return Duals(index, [weights[place[groups]] * share for weights in duals.weights], duals.moves)
 
     def _sides(self) -> Ints:
         """Groups never straddle the edge, so that the nearest trimming stays feasible."""
         return (self.rows.side + 1).astype(np.intp)
 
-    def _solve_merged(self, appraisal: Appraisal, budget: float, whole: bool) -> Bracket:
-        form, rows = self.form, self.rows
+    def _solve_merged(self, evaluation: Evaluation, budget: float, whole: bool) -> Bracket:
+        scaled, rows = self.scaled, self.rows
         groups, count = self._sides(), -1
         while True:
-            groups = refined(groups, appraisal, unsure(appraisal, self._unsure))
+            groups = refined(groups, evaluation, unsure(evaluation, self._unsure))
             stalled, count = groups.max() == count, int(groups.max())
             self._groups = groups
-            self._working = WorkingSet(form, merged(rows, groups), appraisal.point, OPEN_WHEN_MERGED)
+            self._working = WorkingSet(scaled, merged(rows, groups), evaluation.point, OPEN_WHEN_MERGED)
             inner = self._working.solve(budget, whole)
-            appraisal = form.appraise(inner.point, rows, budget)
-            bracket = Bracket(appraisal.point, appraisal.upper, inner.lower)
+            evaluation = scaled.evaluate(inner.point, rows, budget)
+            bracket = Bracket(evaluation.point, evaluation.upper, inner.lower)
             if stalled or bracket.settled or bracket.upper <= inner.upper + 1e-12 * abs(inner.upper):
                 return bracket

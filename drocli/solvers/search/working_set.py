@@ -6,12 +6,12 @@ import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Flags, Floats, Ints
-from drocli.model.bound import Appraisal, Point
+from drocli.model.bound import Evaluation, Point
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum
-from drocli.solvers.compact.row_program import CompactProgram, Plan
-from drocli.solvers.compact.scaled_model import Form
+from drocli.solvers.compact.row_program import CompactProgram, Duals
+from drocli.solvers.compact.scaled_model import ScaledModel
 
 # The rows that a guess ranks highest start the set, up to this many trimmings of them.
 GUESSED_MASS = 1.5
@@ -56,21 +56,21 @@ class WorkingSet:
     """Keeps its rows and its basis from one budget to the next. A `guess` only saves time."""
 
     def __init__(
-        self, form: Form, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE
+        self, scaled: ScaledModel, rows: Rows, guess: Point | None = None, open_share: float = OPEN_SHARE
     ) -> None:
-        self.form, self.rows, self._open_share = form, rows, open_share
-        self.compact = CompactProgram(form, rows)
+        self.scaled, self.rows, self._open_share = scaled, rows, open_share
+        self.compact = CompactProgram(scaled, rows)
         # The nearest trimming keeps every budget feasible.
         nearest = first_by(rows.distance, rows.cap, 1.0)
         if guess is None:
             self._add(nearest, None)
         else:
-            appraisal = form.appraise(guess, rows, 0.0)
+            evaluation = scaled.evaluate(guess, rows, 0.0)
             likely = np.zeros(len(rows), dtype=bool)
-            likely[first_by(-appraisal.surplus, rows.cap, GUESSED_MASS)] = True
+            likely[first_by(-evaluation.surplus, rows.cap, GUESSED_MASS)] = True
             likely[nearest] = True
-            self._add(np.flatnonzero(likely), appraisal)
-        if open_share == 1 and not form.conic:
+            self._add(np.flatnonzero(likely), evaluation)
+        if open_share == 1 and not scaled.conic:
             # A row that joins later does so for its worst piece, and seldom needs another.
             self._open_share = 0.0
 
@@ -82,49 +82,49 @@ class WorkingSet:
                 # Rows or pieces left out may be what bounds the cost.
                 if self._add_everything():
                     continue
-                if isinstance(error, SolverError) and not self.form.conic:
+                if isinstance(error, SolverError) and not self.scaled.conic:
                     # The dual simplex can stall where there is no optimum; the primal then says so.
                     solve_primal(self.compact.program)
                 raise
-            appraisal = self.form.appraise(point, self.rows, budget)
-            bracket = Bracket(appraisal.point, appraisal.upper, lower)
-            if bracket.settled or not self._grow(appraisal):
+            evaluation = self.scaled.evaluate(point, self.rows, budget)
+            bracket = Bracket(evaluation.point, evaluation.upper, lower)
+            if bracket.settled or not self._grow(evaluation):
                 return bracket
 
-    def plan(self) -> Plan:
-        return self.compact.plan()
+    def duals(self) -> Duals:
+        return self.compact.duals()
 
-    def _add(self, index: Ints, appraisal: Appraisal | None) -> None:
-        if appraisal is None or self._open_share == 1:
+    def _add(self, index: Ints, evaluation: Evaluation | None) -> None:
+        if evaluation is None or self._open_share == 1:
             self.compact.add(index)
-            for g in range(len(self.form.blocks)):
+            for g in range(len(self.scaled.blocks)):
                 self.compact.open(g, index)
             return
-        self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in appraisal.pieces]))
+        self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in evaluation.pieces]))
         count, cap = int(self._open_share * len(index)), self.rows.cap[index]
         # A heavy row held to one piece could leave the program with no optimum.
         light = cap < HEAVY * self.rows.cap.min()
-        for g, values in enumerate(appraisal.pieces):
+        for g, values in enumerate(evaluation.pieces):
             margins = switch_margins(values[:, index])
             self.compact.open(
                 g, index[np.where(light, margins, -1.0).argsort(kind="stable")[: max(count, (~light).sum())]]
             )
 
-    def _grow(self, appraisal: Appraisal) -> bool:
-        compact, surplus = self.compact, appraisal.surplus
+    def _grow(self, evaluation: Evaluation) -> bool:
+        compact, surplus = self.compact, evaluation.surplus
         active, present = surplus > 0, compact.hinge >= 0
-        grown = self._open_share < 1 and self._open_switched(appraisal, active & present)
+        grown = self._open_share < 1 and self._open_switched(evaluation, active & present)
         absent = np.flatnonzero(~present)
         missed = np.count_nonzero(active[absent])
         if missed:
             # Rows just under the level are likely to be next, and each round has a fixed cost.
             count = min(2 * missed + 4, max(ROWS_A_ROUND, (len(present) - len(absent)) // 2))
-            self._add(absent[(-surplus[absent]).argsort(kind="stable")[:count]], appraisal)
+            self._add(absent[(-surplus[absent]).argsort(kind="stable")[:count]], evaluation)
         return grown or bool(missed)
 
-    def _open_switched(self, appraisal: Appraisal, active: Flags) -> bool:
+    def _open_switched(self, evaluation: Evaluation, active: Flags) -> bool:
         compact, grown = self.compact, False
-        for g, values in enumerate(appraisal.pieces):
+        for g, values in enumerate(evaluation.pieces):
             closed = np.flatnonzero(active & ~compact.opened[g])
             written = values[compact.chosen[g, closed], closed]
             switched = closed[values[:, closed].max(axis=0) > written]
@@ -137,7 +137,7 @@ class WorkingSet:
         compact = self.compact
         present = compact.hinge >= 0
         if not compact.opened[:, present].all():
-            for g in range(len(self.form.blocks)):
+            for g in range(len(self.scaled.blocks)):
                 compact.open(g, np.flatnonzero(present & ~compact.opened[g]))
         elif not present.all():
             self._add(np.flatnonzero(~present), None)
