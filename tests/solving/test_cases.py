@@ -7,9 +7,6 @@ from support import CASES, EXPECTED, by_pyomo, case, failed_checks
 
 import drocli
 
-# Its recorded certificate is not the optimum; the last test here finds a lower one by other means.
-RECORDED_TOO_HIGH = "geometry/portfolio-p1.5.yaml"
-
 
 def is_conic(name):
     ambiguity = case(name)[1].get("ambiguity", {})
@@ -20,10 +17,7 @@ def is_conic(name):
 def test_the_default_engine_matches(name):
     expected, data = EXPECTED[name], CASES / EXPECTED[name]["data"]
     result = drocli.solve(data, CASES / name)
-    if name != RECORDED_TOO_HIGH:
-        assert result.certificate == pytest.approx(
-            expected["certificate"], rel=1e-5 if is_conic(name) else 1e-6
-        )
+    assert result.certificate == pytest.approx(expected["certificate"], rel=1e-5 if is_conic(name) else 1e-6)
     if result.method == "drotrimm":
         assert result.budget.minimum == pytest.approx(expected["minimum_budget"], rel=1e-6, abs=1e-8)
         assert result.budget.total == pytest.approx(expected["total_budget"], rel=1e-6, abs=1e-8)
@@ -44,8 +38,8 @@ def test_the_papers_model_refuses_cones(name):
         by_pyomo(*case(name))
 
 
-def test_a_search_in_numpy_beats_the_recorded_certificate_and_meets_ours():
-    table, spec = case(RECORDED_TOO_HIGH)
+def test_a_power_cone_meets_a_search_in_numpy():
+    table, spec = case("geometry/portfolio-p1.5.yaml")
     result = drocli.solve(table, spec)
     z, y = (np.column_stack([v for name, v in table.items() if name[0] == letter]) for letter in "zy")
     p, q, mass, x = 1.5, 3, int(len(z) / np.log(len(z) + 1)), np.array(list(result.decision.values()))
@@ -61,5 +55,4 @@ def test_a_search_in_numpy_beats_the_recorded_certificate_and_meets_ours():
         return minimize_scalar(bound, bounds=(-500, 500), args=(price,), options={"xatol": 1e-9}).fun
 
     least = minimize_scalar(at_price, bounds=(1, 5000), options={"xatol": 1e-7}).fun
-    assert least < EXPECTED[RECORDED_TOO_HIGH]["certificate"] - 6e-4
     assert result.certificate == pytest.approx(least, rel=1e-7)
