@@ -11,13 +11,13 @@ from typing import Any
 from drocli import __version__
 from drocli.backtesting import replay as backtesting
 from drocli.backtesting.scorecard import BacktestResult
+from drocli.deciding import one_context as solving
+from drocli.deciding.many_contexts import Batch, BatchRow
 from drocli.errors import InputError, shown
 from drocli.inputs.request import request_from, split_key
 from drocli.results.solution import FORMAT, Result
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import Override, Request, SpecSource
-from drocli.workflows import solve as solving
-from drocli.workflows.batch import Batch, BatchRow
 
 Context = Mapping[str, Any] | str | Sequence[float] | float | None
 Overrides = Mapping[str, Any] | None

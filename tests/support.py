@@ -14,9 +14,9 @@ import yaml
 
 from drocli.audit.checks import verify
 from drocli.audit.saved import Saved
+from drocli.deciding.one_context import solve
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
-from drocli.workflows.solve import solve
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"

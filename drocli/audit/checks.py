@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drocli.audit.saved import Saved
+from drocli.deciding.one_context import PreparedProblem, prepare_problem
 from drocli.errors import DrotrimmError
 from drocli.inputs.dataset import Series
 from drocli.inputs.reading import prepare_inputs, read
@@ -16,7 +17,6 @@ from drocli.model.bound import CompactObjective, Point
 from drocli.model.trimming import SUM_ROUNDING, Rows
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import load
-from drocli.workflows.solve import PreparedProblem, prepare_problem
 
 ARITHMETIC = 1e-9
 SOLVER = 1e-6

@@ -9,7 +9,7 @@ from drocli.cli.options import Data, Output, Running, Solver, SpecOptions, text_
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
-    from drocli.workflows.batch import Batch, BatchRow
+    from drocli.deciding.many_contexts import Batch, BatchRow
 
 
 def batch(
@@ -34,9 +34,9 @@ def batch(
     """
     runner = running.start(how)
     from drocli.cli import stopping
+    from drocli.deciding.many_contexts import Batch
     from drocli.report.files import check_outputs, is_stream
     from drocli.report.resumable import partial_of, write_resumably
-    from drocli.workflows.batch import Batch
 
     path, form = output.path or "-", output.format("csv")
     resumable = form == "csv" and not is_stream(path)

@@ -9,8 +9,8 @@ import numpy as np
 
 from drocli.errors import InfeasibleError, InputError
 from drocli.learning.metric import points_of
-from drocli.learning.polynomial import Polynomial
 from drocli.learning.training_set import TrainingSet
+from drocli.methods.polynomial import Polynomial
 from drocli.model.alpha import AlphaRule, Mass
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from drocli.deciding.many_contexts import Batch
 from drocli.errors import InputError
 from drocli.report import batch_rows
 from drocli.report.files import move_into_place, writing
 from drocli.report.formats import as_csv, cell
-from drocli.workflows.batch import Batch
 
 # On resuming, this many finished rows are solved again, to notice a change of data or spec.
 RECHECKED = 8

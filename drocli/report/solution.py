@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from drocli.deciding.one_context import Solved
 from drocli.methods.base import WITH_BUDGET
 from drocli.report.formats import as_csv, decision_header, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import alpha_text, context_text, label, number
 from drocli.results.solution import Result, Tuning
-from drocli.workflows.solve import Solved
 
 MOST_DECISIONS = 8
 MOST_ATOMS = 5

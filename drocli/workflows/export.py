@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from drocli.deciding.one_context import prepare_problem
 from drocli.inputs.reading import prepare_inputs, read
 from drocli.runtime.runner import Runner
 from drocli.solvers.reference.paper_engine import model_file
 from drocli.spec.loading import Request
-from drocli.workflows.solve import prepare_problem
 
 
 def export(data: Any, request: Request, runner: Runner, kind: str) -> bytes:

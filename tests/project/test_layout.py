@@ -6,7 +6,17 @@ from support import ROOT
 
 # A package may import only those before it.
 LAYERS = ["errors", "names", "model", "tables", "spec", "problems", "runtime", "inputs", "solvers", "samples"]
-LAYERS += ["learning", "methods", "results", "tuning", "backtesting", "studies", "workflows", "audit"]
+LAYERS += [
+    "learning",
+    "methods",
+    "results",
+    "tuning",
+    "deciding",
+    "backtesting",
+    "studies",
+    "workflows",
+    "audit",
+]
 LAYERS += ["api", "report", "cli", "__init__", "__main__"]
 
 

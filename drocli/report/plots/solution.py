@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from drocli.deciding.one_context import Solved
 from drocli.model.arrays import Floats, Ints
 from drocli.report.plots.marks import DARK, MID, PALE, WARM
 from drocli.report.text import label, number
-from drocli.workflows.solve import Solved
 
 MOST_POINTS = 3000
 MOST_ATOMS = 400

@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
+from drocli.deciding.one_context import Solved
 from drocli.report.plots.marks import budget_axis, marked_line
 from drocli.report.text import alpha_text, number
-from drocli.workflows.solve import Solved
 
 _PANELS = (
     ("certificate", "Certificate", "mean certificate (cost units)"),

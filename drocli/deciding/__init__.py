@@ -1,0 +1,1 @@
+"""From prepared inputs to decisions: tune where no budget is given, then solve."""
