@@ -12,10 +12,10 @@ import numpy as np
 
 from drocli.deciding.one_context import prepare_problem
 from drocli.inputs.reading import prepare_inputs, read
+from drocli.inputs.request import load
 from drocli.runtime.parallel import cores
 from drocli.runtime.runner import Runner
 from drocli.samples import worlds
-from drocli.spec.loading import load
 
 DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))
 PAPER_GRID = [0.0] + [round(step * size, 2) for size in (0.01, 0.1, 1) for step in range(1, 10)]

@@ -5,32 +5,22 @@ dict. `context` is a dict or `--context` text. `overrides` maps dotted spec keys
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-from drocli import __version__
-from drocli.backtesting import replay as backtesting
+from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import BacktestResult
-from drocli.deciding import one_context as solving
-from drocli.deciding.many_contexts import Batch, BatchRow
 from drocli.errors import InputError, shown
-from drocli.inputs.request import request_from, split_key
-from drocli.results.solution import FORMAT, Result
+from drocli.inputs.request import Request, request_from, split_key
+from drocli.results.batch import BatchResult
+from drocli.results.solution import Result
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import Override, Request, SpecSource
+from drocli.spec.loading import Override, SpecSource
+from drocli.workflows import backtest as backtesting
+from drocli.workflows import batch as batching
+from drocli.workflows import solve as solving
 
 Context = Mapping[str, Any] | str | Sequence[float] | float | None
 Overrides = Mapping[str, Any] | None
-
-
-@dataclass(frozen=True)
-class BatchResult:
-    rows: list[BatchRow] = field(repr=False)
-    warnings: list[str]
-    version: str = __version__
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT} | vars(self) | {"rows": [row.to_dict() for row in self.rows]}
 
 
 def _request(
@@ -57,7 +47,7 @@ def solve(
     cluster: str | None = None,
 ) -> Result:
     """One decision, its certificate and its worst case. With no budget, it is tuned first."""
-    return solving.solve(data, _request(spec, context, overrides, excess), _runner(jobs, cluster)).result
+    return solving.solve(data, _request(spec, context, overrides, excess), _runner(jobs, cluster))[1]
 
 
 def tune(
@@ -70,7 +60,7 @@ def tune(
     cluster: str | None = None,
 ) -> Result:
     """Choose the budget on held-out rows, then solve. Check `result.tuning.reliable`."""
-    return solving.solve(data, _request(spec, context, overrides), _runner(jobs, cluster), tune=True).result
+    return solving.solve(data, _request(spec, context, overrides), _runner(jobs, cluster), tune=True)[1]
 
 
 def batch(
@@ -88,7 +78,7 @@ def batch(
     if contexts is None:
         raise InputError("batch needs a table of contexts.\nPass it as contexts=.")
     runner = _runner(jobs, cluster)
-    parts = Batch(data, _request(spec, context, overrides, excess), contexts, runner).parts()
+    parts = batching.batch(data, _request(spec, context, overrides, excess), contexts, runner).parts()
     return BatchResult([row for rows in parts for row in rows], runner.warnings)
 
 
@@ -106,6 +96,6 @@ def backtest(
     cluster: str | None = None,
 ) -> BacktestResult:
     """Decide the last `test` share of the rows from earlier ones. `refit` is a number of rows, or "never"."""
-    request, schedule = _request(spec, None, overrides, excess), backtesting.Schedule(test, refit, window)
+    request, schedule = _request(spec, None, overrides, excess), Schedule(test, refit, window)
     names = methods.split(",") if isinstance(methods, str) else methods
     return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from drocli.audit.checks import verify
 from drocli.audit.saved import Saved
-from drocli.deciding.one_context import solve
+from drocli.inputs.request import load
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import load
+from drocli.workflows.solve import solve
+from drocli.workflows.verify import verify
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -40,7 +40,7 @@ def records(text):
 
 
 def by_pyomo(data, spec):
-    return solve(data, load(spec), Runner(engine="pyomo")).result
+    return solve(data, load(spec), Runner(engine="pyomo"))[1]
 
 
 def failed_checks(data, saved):

@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 
 from drocli.audit.saved import Saved
-from drocli.deciding.one_context import PreparedProblem, prepare_problem
-from drocli.errors import DrotrimmError
+from drocli.deciding.one_context import PreparedProblem
 from drocli.inputs.dataset import Series
-from drocli.inputs.reading import prepare_inputs, read
-from drocli.methods.base import WITHOUT_CONTEXT
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import CompactObjective, Point
 from drocli.model.trimming import SUM_ROUNDING, Rows
-from drocli.runtime.runner import Runner
-from drocli.spec.loading import load
 
 ARITHMETIC = 1e-9
 SOLVER = 1e-6
@@ -29,21 +24,13 @@ class Check:
     passed: bool
     detail: str
 
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "passed": self.passed, "detail": self.detail}
 
-def verify(data: Any, saved: Saved, runner: Runner) -> list[Check]:
-    request = load(saved.spec)
-    table = read(data, request.spec, runner)
-    same = table.sha256 == saved.data_sha256
-    hashes = f"SHA-256 {table.sha256[:12]}" + (
-        " as saved" if same else f", but {saved.data_sha256[:12]} was saved"
-    )
-    checks = [Check("the data is the same", same, hashes)]
-    try:
-        case = prepare_problem(prepare_inputs(table, request, runner), runner)
-    except DrotrimmError as error:
-        return [*checks, Check("the spec fits the data", False, str(error).split("\n")[0])]
+
+def audit(prepared: PreparedProblem, saved: Saved) -> list[Check]:
     with np.errstate(all="ignore"):
-        return checks + list(_Audit(case, saved).checks())
+        return list(_Audit(prepared, saved).checks())
 
 
 def _near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
@@ -51,9 +38,9 @@ def _near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
 
 
 class _Audit:
-    def __init__(self, case: PreparedProblem, saved: Saved) -> None:
-        self.case, self.saved, self.training = case, saved, case.training
-        self.problem, self.model = case.formulation.problem, case.formulation.problem.model
+    def __init__(self, prepared: PreparedProblem, saved: Saved) -> None:
+        self.prepared, self.saved, self.training = prepared, saved, prepared.training
+        self.problem, self.model = prepared.formulation.problem, prepared.formulation.problem.model
         self.x = np.array(
             [saved.decision.get(name, np.nan) for name in self.model.decisions.names]
             + saved.multipliers.helpers
@@ -86,12 +73,12 @@ class _Audit:
         return 1e-2 * max(float(each.max()) for each in slopes)
 
     def _same_set(self) -> Check:
-        saved, budget, mass = self.saved, self.case.budget, self.case.formulation.mass.rows
+        saved, budget, mass = self.saved, self.prepared.budget, self.prepared.formulation.mass.rows
         pairs = [(saved.alpha * saved.rows, mass), (saved.rows, len(self.training))]
         pairs += [
             (getattr(saved.budget, key), getattr(budget, key)) for key in ("minimum", "excess", "total")
         ]
-        passed = saved.method == self.case.spec.method and all(
+        passed = saved.method == self.prepared.spec.method and all(
             _near(*pair, SOLVER, budget.total * 1e-3) for pair in pairs
         )
         return Check(
@@ -124,7 +111,9 @@ class _Audit:
         certificate, bound = self.saved.certificate, self._bound()
         size = max(abs(certificate), self._small_cost)
         # The solver's own sum cancels terms as large as the price times the budget.
-        rounding = min(1e-14 * (self.saved.multipliers.price or 0.0) * self.case.budget.total, SOLVER * size)
+        rounding = min(
+            1e-14 * (self.saved.multipliers.price or 0.0) * self.prepared.budget.total, SOLVER * size
+        )
         return Check(
             "the certificate is an upper bound",
             bound <= certificate + ARITHMETIC * size + rounding,
@@ -133,7 +122,7 @@ class _Audit:
 
     def _bound(self) -> float:
         """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
-        rows, excess = self.problem.rows, self.case.above_minimum
+        rows, excess = self.problem.rows, self.prepared.above_minimum
         radius = self.problem.radius(excess)
         pricing = CompactObjective(self.model.with_radius(radius))
         price = 0.0
@@ -152,7 +141,7 @@ class _Audit:
 
     def _atoms(self) -> tuple[Ints, Floats, Floats, Floats] | None:
         """Each atom's place among the problem's rows, its weight, its outcomes and its features."""
-        training, atoms, index = self.training, self.saved.worst_case.atoms, self.case.formulation.index
+        training, atoms, index = self.training, self.saved.worst_case.atoms, self.prepared.formulation.index
         numbers = (training.series.rows if index is None else training.series.rows[index]) + 1
         place_of = {number: place for place, number in enumerate(numbers.tolist())}
         codes = [{label: code for code, label in enumerate(each.labels or ())} for each in training.features]
@@ -179,9 +168,9 @@ class _Audit:
         return Check("the worst case is a trimming", bool(passed), detail)
 
     def _in_context(self, outcomes: Floats, landing: Floats) -> Check:
-        context, transport = self.case.today.context, self.model.transport
+        context, transport = self.prepared.today.context, self.model.transport
         inside = np.all((outcomes >= transport.low) & (outcomes <= transport.high), axis=1)
-        if self.case.spec.method not in WITHOUT_CONTEXT:
+        if self.prepared.method.uses_context:
             for j, column in enumerate(landing.T):
                 inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.training.series.columns[j])
             inside &= (
@@ -197,13 +186,13 @@ class _Audit:
         )
 
     def _in_budget(self, places: Ints, weights: Floats, outcomes: Floats, landing: Floats) -> Check:
-        spec, rows, transport = self.case.spec, self.problem.rows, self.model.transport
-        origins, total = rows.outcomes[places], self.case.budget.total
+        spec, rows, transport = self.prepared.spec, self.problem.rows, self.model.transport
+        origins, total = rows.outcomes[places], self.prepared.budget.total
         costs = transport.cost(outcomes - origins)
         pinned = ((outcomes == transport.clip(origins)) | (transport.scale > 0)).all()
-        if spec.method == "drotrimm" and spec.ambiguity.metric == "plain":
+        if self.prepared.method.pays_for_features and spec.ambiguity.metric == "plain":
             costs += self.training.metric.travel(places, landing, self.training.categories)
-        elif spec.method == "drotrimm":
+        elif self.prepared.method.pays_for_features:
             costs += rows.distance[places] - transport.way_in(origins)
         used = float(costs.max() ** (1 / transport.p) if self.problem.per_row else weights @ costs)
         passed = bool(pinned and used <= total * (1 + SOLVER) + 1e-12)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from drocli.errors import InputError
-from drocli.results.solution import FORMAT
+from drocli.results.saving import FORMAT
 from drocli.spec.yaml_text import decode
 
 Number = Annotated[float, Field(gt=-1e150, lt=1e150)]

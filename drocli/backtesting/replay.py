@@ -1,18 +1,19 @@
 """Decide each later row from earlier rows only, by several methods."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from drocli.backtesting.scorecard import BacktestResult, Track, scorecard
-from drocli.errors import DrotrimmError, InputError, shown, suggest
+from drocli.backtesting.schedule import Schedule
+from drocli.backtesting.scorecard import Track
+from drocli.catalogue import BASELINE, method_named, problem_type_named
+from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.context_values import extent_of
 from drocli.inputs.dataset import Dataset, Series
-from drocli.inputs.reading import Inputs, prepare_inputs, read
+from drocli.inputs.reading import Inputs, prepare_inputs
+from drocli.inputs.request import Request
 from drocli.inputs.resolve import numbered
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
@@ -21,39 +22,13 @@ from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import Request
-from drocli.spec.schema import METHODS, Spec
+from drocli.spec.schema import ProblemSpec, Spec
+from drocli.tables import Table
 from drocli.tuning.candidates import falls_short, given_budget, needs_tuning
 from drocli.tuning.holdout import TuningSet, tune_across
 
-DEFAULT_FITS = 4
+FEATURE_BASELINES = ("knn", "forest")
 ROWS_A_TASK = 128
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """`refit` is a number of rows, "never", or None for DEFAULT_FITS fits."""
-
-    test: float = 0.25
-    refit: int | str | None = None
-    window: int | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.test, int | float) or not 0 < self.test < 1:
-            raise InputError(f"--test {shown(self.test)} is not allowed.\nUse a share above 0 and below 1.")
-        if self.refit not in (None, "never") and not (isinstance(self.refit, int) and self.refit > 0):
-            raise InputError(f"--refit {shown(self.refit)} is not allowed.\nUse a number of rows, or never.")
-        if self.window is not None and not (isinstance(self.window, int) and self.window > 1):
-            raise InputError(f"--window {shown(self.window)} is not allowed.\nUse 2 rows or more.")
-
-    def spans(self, count: int) -> list[tuple[int, int, int]]:
-        """For each fit: its first training row, its first test row, and the end of its test rows."""
-        split = min(count - 1, math.floor(count * (1 - self.test) + 1e-9))
-        step = (
-            count if self.refit == "never" else int(self.refit or math.ceil((count - split) / DEFAULT_FITS))
-        )
-        starts = range(split, count, step) if split > 1 else []
-        return [(max(0, start - (self.window or start)), start, min(start + step, count)) for start in starts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,35 +42,43 @@ class _Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class _Shared:
+class _Replay:
     spec: Spec
     dataset: Dataset
     stages: list[_Stage]
     solver: str | None
 
 
-def backtest(
-    data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, runner: Runner
-) -> tuple[BacktestResult, list[Track]]:
-    table, problem = read(data, request.spec, runner), request.spec.problem
-    if problem.previous is None and (problem.trading_cost is not None or problem.max_turnover is not None):
-        # Replaced by equal weights once the assets are known.
-        request = Request(request.spec.changed(problem={"previous": 0.0}), request.mistakes, request.bare)
+def trades(problem: ProblemSpec) -> bool:
+    """Whether each decision depends on the one before."""
+    return problem.trading_cost is not None or problem.max_turnover is not None
+
+
+def backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inputs, Spec]:
+    """The inputs, and the spec that each row is decided by. Trading starts from equal weights by default."""
+    problem = request.spec.problem
+    unstated = problem.previous is None and trades(problem)
+    if unstated:
+        # A stand-in, until the assets are known.
+        request = replace(request, spec=request.spec.changed(problem={"previous": 0.0}))
     inputs = prepare_inputs(
         table, request, runner, offered=None if problem.outcomes else numbered(table.names, "z")
     )
     spec = _without_context(inputs, runner)
-    if problem.previous is None and spec.problem.previous is not None:
-        spec = spec.changed(problem={"previous": 1 / len(spec.problem.outcomes or [])})
-    specs = {method: spec.changed(method=method) for method in _methods(spec, methods)}
+    return inputs, spec.changed(
+        problem={"previous": 1 / len(spec.problem.outcomes or [])} if unstated else {}
+    )
+
+
+def replay(inputs: Inputs, spec: Spec, schedule: Schedule, methods: list[str], runner: Runner) -> list[Track]:
+    specs = {method: spec.changed(method=method) for method in methods}
     stages = [
         _Stage(series, slice(first, start), range(start, end), dict(specs))
         for series in _usable_series(inputs, schedule, runner)
         for first, start, end in schedule.spans(len(series))
     ]
     _tune(inputs.dataset, stages, [each for each in specs.values() if needs_tuning(each)], runner)
-    tracks = _tracks(_Shared(spec, inputs.dataset, stages, runner.pyomo_solver), list(specs), runner)
-    return scorecard(inputs, spec, tracks, vars(schedule), runner), tracks
+    return _tracks(_Replay(spec, inputs.dataset, stages, runner.pyomo_solver), methods, runner)
 
 
 def _without_context(inputs: Inputs, runner: Runner) -> Spec:
@@ -114,16 +97,15 @@ def _without_context(inputs: Inputs, runner: Runner) -> Spec:
     return spec.changed(context={}, region=None)
 
 
-def _methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
+def compared_methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
     for name in asked or []:
-        if name not in METHODS:
-            raise InputError(f"unknown method {shown(name)}.\n{suggest(name, METHODS)}")
-    usual = [spec.method, *(["knn", "forest"] if spec.features else [])]
-    return list(
-        dict.fromkeys(
-            [*(asked or usual), *(["equal"] * (not asked and spec.problem.type == "portfolio")), "pooled"]
-        )
-    )
+        method_named(name)
+    usual = [
+        spec.method,
+        *(FEATURE_BASELINES if spec.features else ()),
+        *problem_type_named(spec.problem.type).baselines,
+    ]
+    return list(dict.fromkeys([*(asked or usual), BASELINE]))
 
 
 def _usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[Series]:
@@ -149,12 +131,12 @@ def _usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[S
 
 
 def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], runner: Runner) -> None:
-    studies = [
+    tuning_sets = [
         TuningSet(specs, dataset.features, stage.series.take(stage.train), in_time_order=True)
         for stage in stages
     ]
     short = dict.fromkeys((spec.method for spec in specs), 0)
-    for stage, results in zip(stages, tune_across(studies, runner), strict=True):
+    for stage, results in zip(stages, tune_across(tuning_sets, runner), strict=True):
         for chosen in results:
             if isinstance(chosen, DrotrimmError):
                 raise chosen
@@ -168,13 +150,13 @@ def _tune(dataset: Dataset, stages: list[_Stage], specs: list[Spec], runner: Run
             )
 
 
-def _tracks(shared: _Shared, methods: list[str], runner: Runner) -> list[Track]:
+def _tracks(shared: _Replay, methods: list[str], runner: Runner) -> list[Track]:
     problem, stages = shared.spec.problem, shared.stages
     places: dict[Series, list[int]] = {}
     for place, stage in enumerate(stages):
         places.setdefault(stage.series, []).append(place)
     tasks: list[tuple[list[str], list[tuple[int, range]]]]
-    if problem.trading_cost is not None or problem.max_turnover is not None:
+    if trades(problem):
         # Each day's trades start from the day before, so a method's run cannot be split.
         tasks = [
             ([method], [(p, stages[p].test) for p in own]) for own in places.values() for method in methods
@@ -196,19 +178,19 @@ def _tracks(shared: _Shared, methods: list[str], runner: Runner) -> list[Track]:
     for (series, method), pieces in parts.items():
         first, joined = places[series][0], np.vstack(pieces)
         training, test = _training(shared, first), series.take(slice(stages[first].test.start, None))
-        model = training.equal_model if method == "equal" else training.model
+        model = method_named(method).model(training)
         tracks.append(Track(method, test, model, joined[:, :-2], joined[:, -2], joined[:, -1]))
     _training.cache_clear()
     return tracks
 
 
 @lru_cache(maxsize=2)
-def _training(shared: _Shared, place: int) -> TrainingSet:
+def _training(shared: _Replay, place: int) -> TrainingSet:
     stage = shared.stages[place]
     return TrainingSet(shared.spec, shared.dataset.features, stage.series.take(stage.train))
 
 
-def _decide_legs(shared: _Shared, task: tuple[list[str], list[tuple[int, range]]]) -> list[Floats]:
+def _decide_legs(shared: _Replay, task: tuple[list[str], list[tuple[int, range]]]) -> list[Floats]:
     """For each method, a line for each row: its decisions, certificate and excess."""
     methods, legs = task
     problem, answers = shared.spec.problem, []
@@ -216,21 +198,23 @@ def _decide_legs(shared: _Shared, task: tuple[list[str], list[tuple[int, range]]
         lines: list[Floats] = []
         for place, rows in legs:
             training = _training(shared, place)
-            if problem.trading_cost is None and problem.max_turnover is None:
+            if not trades(problem):
                 lines.append(_decide_rows(shared, training, place, method, rows))
                 continue
             for row in rows:
-                training = training.holding(lines[-1][0, : len(training.names)]) if lines else training
+                if lines:
+                    held = dict(zip(training.names, lines[-1][0].tolist(), strict=False))
+                    training = training.with_problem(previous=held)
                 lines.append(_decide_rows(shared, training, place, method, range(row, row + 1)))
         answers.append(np.vstack(lines))
     return answers
 
 
-def _decide_rows(shared: _Shared, training: TrainingSet, place: int, method: str, rows: range) -> Floats:
+def _decide_rows(shared: _Replay, training: TrainingSet, place: int, method: str, rows: range) -> Floats:
     stage = shared.stages[place]
     test, spec = stage.series.take(slice(rows.start, rows.stop)), stage.specs[method]
     contexts = Contexts.at(test.points, training.categories)
     [decided] = decide(training, contexts, [Setting.of(spec)], given_budget(spec), shared.solver)
-    for line, error in decided.answers.errors.items():
+    for line, error in decided.errors.items():
         raise type(error)(f"{method}, deciding row {test.rows[line] + 1}: {error}")
-    return np.hstack([decided.answers.x[:, 0], decided.answers.certificates, decided.excesses])
+    return np.hstack([decided.x[:, 0], decided.certificates, decided.excesses])

@@ -1,18 +1,19 @@
 """A backtest's decisions, scored against what happened."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from drocli import __version__
+from drocli.catalogue import BASELINE
 from drocli.inputs.dataset import Series
 from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Floats
 from drocli.model.loss import MeanCvar
 from drocli.model.problem import Model
-from drocli.results.solution import FORMAT
+from drocli.results.saving import FORMAT, fields
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
 
@@ -61,7 +62,10 @@ class Score:
     turnover: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if value is not None}
+        portfolio = "mean_return cvar turnover"
+        return fields(
+            self, f"cost certificate saving saving_error saving_interval excess {portfolio}", portfolio
+        )
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ class GroupScores:
     group: dict[str, str]
     test_rows: int
     methods: dict[str, Score]
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields(self, "group test_rows methods")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +93,9 @@ class BacktestResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm backtest --format json` prints."""
-        groups = [vars(each) | {"methods": _dicts(each.methods)} for each in self.groups]
-        return {"format": FORMAT} | vars(self) | {"methods": _dicts(self.methods), "groups": groups}
-
-
-def _dicts(scores: dict[str, Score]) -> dict[str, Any]:
-    return {method: score.to_dict() for method, score in scores.items()}
+        return {"format": FORMAT} | fields(
+            self, "methods groups test_rows schedule warnings spec data_sha256 version"
+        )
 
 
 def scorecard(
@@ -104,7 +108,7 @@ def scorecard(
     groups = [
         GroupScores(
             dict(zip(spec.data.group_by, key, strict=True)),
-            len(by_group[key]["pooled"].test),
+            len(by_group[key][BASELINE].test),
             {method: _score([each]) for method, each in own.items()},
         )
         for key, own in figures.items()
@@ -126,10 +130,10 @@ def _block_weights(count: int, seed: int) -> Floats:
 
 
 def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
-    weights = _block_weights(len(tracks["pooled"].test), spec.tune.seed)
+    weights = _block_weights(len(tracks[BASELINE].test), spec.tune.seed)
     costs = {method: t.model.loss.over_time(t.x, t.test.outcomes, weights) for method, t in tracks.items()}
     # Dividing by the size keeps "above 0 is better" where a portfolio's cost is negative.
-    size = np.where(costs["pooled"] == 0, np.inf, np.abs(costs["pooled"]))
+    size = np.where(costs[BASELINE] == 0, np.inf, np.abs(costs[BASELINE]))
     figures = {}
     for method, track in tracks.items():
         own = {
@@ -145,7 +149,7 @@ def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
                 "cvar": cvar,
                 "turnover": trades.mean() if len(trades) else 0.0,
             }
-        figures[method] = own | {"savings": (costs["pooled"] - costs[method]) / size}
+        figures[method] = own | {"savings": (costs[BASELINE] - costs[method]) / size}
     return figures
 
 

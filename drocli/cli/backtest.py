@@ -45,20 +45,21 @@ def backtest(
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
     runner = running.start(how)
-    from drocli.backtesting import replay as workflow
+    from drocli.backtesting.schedule import Schedule
     from drocli.report import comparison, plots
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json
+    from drocli.workflows import backtest as workflow
 
     check_outputs([output.path, decisions, plot], [data, given.spec])
     kind = plots.kind_of(plot)
-    schedule = workflow.Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window)
+    schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window)
     result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), runner)
     with Outputs() as files:
         if decisions:
             files.write(decisions, comparison.decisions_csv(tracks, result.spec))
         if plot:
-            files.write(plot, plots.draw("backtest", tracks, kind))
+            files.write(plot, plots.draw("backtest", kind, tracks))
         forms = {"table": comparison.backtest_table, "csv": comparison.backtest_csv}
         form = output.format()
         files.write(output.path, forms[form](result) if form in forms else as_json(result.to_dict()) + "\n")

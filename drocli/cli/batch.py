@@ -9,7 +9,8 @@ from drocli.cli.options import Data, Output, Running, Solver, SpecOptions, text_
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
-    from drocli.deciding.many_contexts import Batch, BatchRow
+    from drocli.deciding.many_contexts import Batch
+    from drocli.results.batch import BatchRow
 
 
 def batch(
@@ -34,16 +35,16 @@ def batch(
     """
     runner = running.start(how)
     from drocli.cli import stopping
-    from drocli.deciding.many_contexts import Batch
     from drocli.report.files import check_outputs, is_stream
     from drocli.report.resumable import partial_of, write_resumably
+    from drocli.workflows import batch as workflow
 
     path, form = output.path or "-", output.format("csv")
     resumable = form == "csv" and not is_stream(path)
     if resume and not resumable:
         raise InputError("--resume finishes a CSV file.\nAdd -o FILE.csv, as in the interrupted run.")
     check_outputs([output.path, str(partial_of(path)) if resumable else None], [data, given.spec, contexts])
-    work = Batch(data, given.request(), contexts, runner)
+    work = workflow.batch(data, given.request(), contexts, runner)
     if resumable:
         stopping.ADVICE.append(f"The rows so far are in {path}.partial; add --resume to finish them.")
     failed = write_resumably(work, path, resume) if resumable else _write_once(work, path, form)

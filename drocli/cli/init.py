@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
+from drocli.catalogue import PROBLEM_TYPES
 from drocli.cli.options import Running, comma_list, text_option
 from drocli.errors import InputError
 
@@ -14,7 +15,7 @@ def init(
         str | None, Argument(metavar="[DATA]", help="The table to fit a spec to.", show_default=False)
     ] = None,
     kind: Annotated[
-        str | None, text_option("--type", metavar="TYPE", help="newsvendor, portfolio or custom.")
+        str | None, text_option("--type", metavar="TYPE", help=f"One of {', '.join(PROBLEM_TYPES)}.")
     ] = None,
     outcome: Annotated[
         list[str] | None,

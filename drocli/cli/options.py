@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from drocli.catalogue import METHODS
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
+    from drocli.inputs.request import Request
     from drocli.runtime.runner import Runner
-    from drocli.spec.loading import Request
 
 
 class Format(StrEnum):
@@ -79,7 +80,7 @@ class SpecOptions:
         text_option(
             "--method",
             metavar="NAME",
-            help="drotrimm, knn, knn-dro, knn-robust, saa, saa-dro, polynomial, pooled, equal or forest.",
+            help=f"One of {', '.join(METHODS)}.",
         ),
     ] = None
     seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds every random draw.")] = None

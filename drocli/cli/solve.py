@@ -50,10 +50,10 @@ def _decide(
     data: str, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running, tune: bool
 ) -> None:
     runner = running.start(how)
-    from drocli.deciding import one_context as workflow
     from drocli.report import plots, solution
     from drocli.report.files import Outputs, check_outputs, is_stream
     from drocli.report.formats import as_json
+    from drocli.workflows import solve as workflow
 
     check_outputs([output.path, extras.worst_case, extras.plot], [data, given.spec])
     kind = plots.kind_of(extras.plot)
@@ -62,13 +62,18 @@ def _decide(
             "tune chooses the budget, so --excess and --budget play no part. "
             "Set tune.excess to the ones to try."
         )
-    solved = workflow.solve(data, given.request(), runner, tune)
-    result, form = solved.result, output.format()
+    prepared, result = workflow.solve(data, given.request(), runner, tune)
+    form = output.format()
     with Outputs() as files:
         if extras.worst_case:
             files.write(extras.worst_case, solution.worst_case_csv(result))
         if extras.plot:
-            files.write(extras.plot, plots.draw("tuning" if tune else "solution", solved, kind))
+            files.write(
+                extras.plot,
+                plots.draw("tuning", kind, result.tuning)
+                if tune
+                else plots.draw("solution", kind, prepared, result),
+            )
         if form == "json":
             files.write(output.path, as_json(result.to_dict()) + "\n")
         elif form == "csv":
@@ -77,8 +82,8 @@ def _decide(
                 output.path, solution.candidates_csv(tuning) if tuning else solution.solution_csv(result)
             )
         else:
-            files.write(output.path, solution.solution_table(solved, with_candidates=tune))
+            files.write(output.path, solution.solution_table(prepared, result, with_candidates=tune))
     if output.path and not is_stream(output.path):
         runner.note(f"wrote {output.path}: {solution.headline(result)}.")
-    if solved.unreliable:
+    if prepared.unreliable:
         raise Exit(5)

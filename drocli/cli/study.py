@@ -61,7 +61,7 @@ def study(
     found, form = run_study(design, runner), output.format()
     with Outputs() as files:
         if plot:
-            files.write(plot, plots.draw("study", found, kind))
+            files.write(plot, plots.draw("study", kind, found))
         if form == "table":
             files.write(output.path, study_table(found))
         else:

@@ -22,16 +22,16 @@ def verify(
       drotrimm verify shop.csv result.json
     """
     runner = running.start()
-    from drocli.audit import checks as workflow
     from drocli.audit.saved import read_saved
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json, records_csv
     from drocli.report.layout import columns, page
     from drocli.report.text import label
+    from drocli.workflows import verify as workflow
 
     check_outputs([output.path], [data, result])
     checks = workflow.verify(data, read_saved(result), runner)
-    records, verified = [vars(each) for each in checks], all(each.passed for each in checks)
+    records, verified = [each.to_dict() for each in checks], all(each.passed for each in checks)
     rows = [["ok" if each.passed else "FAILED", each.name, label(each.detail, 200)] for each in checks]
     texts = {
         "table": page(

@@ -4,26 +4,25 @@ import itertools
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.inputs.context_table import ContextReader, ContextRows
 from drocli.inputs.context_values import conditioned
-from drocli.inputs.reading import prepare_inputs, read
+from drocli.inputs.reading import Inputs
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.names import fold
+from drocli.results.batch import BatchRow
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import item_of
-from drocli.spec.loading import Request
 from drocli.spec.schema import Spec
-from drocli.tables import Dialect, Table, stream_table
+from drocli.tables import Table
 from drocli.tuning.candidates import caveats, falls_short, given_budget, needs_tuning, what_was_tuned
 from drocli.tuning.holdout import TuningSet, tune_across
 
@@ -32,24 +31,9 @@ ROWS_A_TASK = 32
 ROWS_A_TASK_ONE_ITEM = 256
 
 
-@dataclass(frozen=True)
-class BatchRow:
-    """`context` holds the row's own cells as text. A row that failed has only a `status` and a `message`."""
-
-    context: dict[str, str]
-    status: str
-    decision: dict[str, float] | None
-    certificate: float | None
-    excess: float | None
-    message: str
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-
 @dataclass(frozen=True, eq=False)
-class _Shared:
-    """By place in the dataset: a fit and its tuned spec, or why the group has none."""
+class _TunedGroups:
+    """By place in the dataset: a training set and its tuned spec, or why the group has none."""
 
     groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
     size: int
@@ -57,25 +41,14 @@ class _Shared:
 
 
 class Batch:
-    """Reads the table and tunes at once; the contexts are read only as `parts` is consumed."""
+    """Tunes at once. The contexts come in parts, and the later ones are read only as `parts` is consumed."""
 
-    def __init__(self, data: Any, request: Request, contexts: Any, runner: Runner) -> None:
-        if isinstance(data, str) and data == "-" and isinstance(contexts, str) and contexts == "-":
-            raise InputError(
-                "the data and the contexts cannot both come from standard input.\nSave one to a file."
-            )
-        table, keys = read(data, request.spec, runner), request.spec.data
-        # The contexts are another file: only what cannot be detected carries over from the data's keys.
-        tables = stream_table(
-            contexts, Dialect(decimal=keys.decimal, dates=keys.dates), runner.warn, ROWS_READ
-        )
-        first = next(tables)
-        self._runner, self._tables = runner, itertools.chain([first], tables)
-        inputs = self._inputs = prepare_inputs(table, request, runner, offered=first.names)
+    def __init__(self, inputs: Inputs, first: Table, later: Iterator[Table], runner: Runner) -> None:
+        self._inputs, self._runner, self._tables = inputs, runner, itertools.chain([first], later)
         self.spec = inputs.spec.changed(context=inputs.spec.context | conditioned(inputs))
         if not (self.spec.features or self.spec.data.group_by):
             raise InputError(
-                f"{first.name} shares no feature with {table.name}.\nGive its columns the same names."
+                f"{first.name} shares no feature with {inputs.table.name}.\nGive its columns the same names."
             )
         self._reader = ContextReader(inputs, first, runner)
         self.columns = first.names
@@ -85,7 +58,7 @@ class Batch:
         most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not runner.pyomo_solver else ROWS_A_TASK
         self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, inputs.dataset.series))))
         self.unreliable = False
-        self._shared = _Shared(
+        self._shared = _TunedGroups(
             self._groups(self._reader.read(first)), len(self.decisions), runner.pyomo_solver
         )
 
@@ -111,12 +84,12 @@ class Batch:
         if not needs_tuning(spec):
             return {place: (training, spec) for place, training in trainings.items()}
         like = opening.contexts.take(opening.series >= 0)
-        studies = [
+        tuning_sets = [
             TuningSet([spec], dataset.features, dataset.series[p], spec.data.time is not None, like)
             for p in places
         ]
         groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError] = {}
-        for place, [chosen] in zip(places, tune_across(studies, runner), strict=True):
+        for place, [chosen] in zip(places, tune_across(tuning_sets, runner), strict=True):
             groups[place] = chosen if isinstance(chosen, DrotrimmError) else (trainings[place], chosen[0])
             if not isinstance(chosen, DrotrimmError):
                 self.unreliable |= falls_short(*chosen)
@@ -170,7 +143,9 @@ class Batch:
         ]
 
 
-def _decide_rows(shared: _Shared, rows: ContextRows | None) -> tuple[Floats, dict[int, DrotrimmError]] | None:
+def _decide_rows(
+    shared: _TunedGroups, rows: ContextRows | None
+) -> tuple[Floats, dict[int, DrotrimmError]] | None:
     """For each row its decisions, certificate and excess; and the errors."""
     if rows is None:
         return None
@@ -184,7 +159,6 @@ def _decide_rows(shared: _Shared, rows: ContextRows | None) -> tuple[Floats, dic
         [decided] = decide(
             training, rows.contexts.take(index), [Setting.of(spec)], given_budget(spec), shared.solver
         )
-        answers = decided.answers
-        numbers[index] = np.hstack([answers.x[:, 0, : shared.size], answers.certificates, decided.excesses])
-        errors |= {int(index[line]): error for line, error in answers.errors.items()}
+        numbers[index] = np.hstack([decided.x[:, 0, : shared.size], decided.certificates, decided.excesses])
+        errors |= {int(index[line]): error for line, error in decided.errors.items()}
     return numbers, errors

@@ -1,22 +1,18 @@
-"""One decision for one context, with the budget tuned first where none is given."""
+"""The problem for one context, with the budget tuned first where none is given."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
+from drocli.catalogue import method_named
 from drocli.errors import DrotrimmError
-from drocli.inputs.context_values import SingleContext, today
-from drocli.inputs.reading import Inputs, prepare_inputs, read
+from drocli.inputs.reading import Inputs
+from drocli.inputs.single_context import SingleContext, single_context
 from drocli.learning.training_set import TrainingSet
-from drocli.methods.base import WITH_ALPHA, WITHOUT_CONTEXT, Formulation, Setting, nearness, pose, spent
+from drocli.methods.base import Formulation, Method, Setting
+from drocli.methods.budget import spent
 from drocli.model.arrays import Floats
-from drocli.model.problem import Solution
-from drocli.results.solution import Budget, Distribution, Moves, Result, Tuning
+from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
-from drocli.solvers.many import solve_one
-from drocli.spec.loading import Request
-from drocli.spec.schema import Interval, Spec
+from drocli.spec.schema import Spec
 from drocli.tuning.bootstrap import bootstrap_scores
 from drocli.tuning.candidates import (
     CandidateGrid,
@@ -38,45 +34,39 @@ class PreparedProblem:
     today: SingleContext
     spec: Spec
     training: TrainingSet
-    near: Floats
     formulation: Formulation
     budget: Budget
     tuning: Tuning | None
+
+    @property
+    def method(self) -> Method:
+        return method_named(self.spec.method)
+
+    @property
+    def unreliable(self) -> bool:
+        return falls_short(self.spec, self.tuning)
 
     @property
     def above_minimum(self) -> float:
         return self.budget.allowance + self.budget.excess
 
 
-@dataclass(frozen=True, eq=False)
-class Solved:
-    case: PreparedProblem
-    solution: Solution
-    moves: Moves
-    result: Result
-
-    @property
-    def unreliable(self) -> bool:
-        return falls_short(self.case.spec, self.case.tuning)
-
-
 def prepare_problem(inputs: Inputs, runner: Runner, tune: bool = False) -> PreparedProblem:
-    now = today(inputs, runner)
+    now, method = single_context(inputs, runner), method_named(inputs.spec.method)
     spec, training = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series)
-    near, tuning = nearness(training, now.context, spec.method)[0], None
-    if spec.region and spec.method not in WITHOUT_CONTEXT and near.min() > 1:
+    near, tuning = method.nearness(training, now.context)[0], None
+    if spec.region and method.uses_context and near.min() > 1:
         runner.warn("the region lies far outside the data: the nearest row is more than one scale away.")
     if tune or needs_tuning(spec):
         spec, tuning = _tuned(training, now, near, runner, asked=tune)
-    formulation = pose(training, now.context, near, Setting.of(spec))
-    allowance, excess = spent(training, formulation, spec.method, given_budget(spec))
+    formulation = method.formulate(training, now.context, near, Setting.of(spec))
+    allowance, excess = spent(training, formulation, method, given_budget(spec))
     minimum = formulation.problem.rows.minimum
     return PreparedProblem(
         inputs,
         now,
         spec,
         training,
-        near,
         formulation,
         Budget(minimum, excess, minimum + allowance + excess, allowance),
         tuning,
@@ -86,15 +76,17 @@ def prepare_problem(inputs: Inputs, runner: Runner, tune: bool = False) -> Prepa
 def _tuned(
     training: TrainingSet, now: SingleContext, near: Floats, runner: Runner, asked: bool
 ) -> tuple[Spec, Tuning]:
-    spec = now.spec
-    if spec.ambiguity.metric == "learned" or spec.method == "forest":
-        study = TuningSet([spec], training.features, now.series, in_time_order=spec.data.time is not None)
-        [[chosen]] = tune_across([study], runner)
+    spec, method = now.spec, method_named(now.spec.method)
+    if spec.ambiguity.metric == "learned" or method.uses_forest(spec):
+        tuning_set = TuningSet(
+            [spec], training.features, now.series, in_time_order=spec.data.time is not None
+        )
+        [[chosen]] = tune_across([tuning_set], runner)
         if isinstance(chosen, DrotrimmError):
             raise chosen
     else:
         grid = CandidateGrid.of(spec)
-        distance = near if spec.method in WITH_ALPHA else training.metric.distances(now.context)[0]
+        distance = near if method.has_alpha else training.metric.distances(now.context)[0]
         chosen = choose(
             spec, grid, bootstrap_scores(training, now.context, distance, grid, runner), "bootstrap"
         )
@@ -105,70 +97,3 @@ def _tuned(
     for message in caveats(*chosen):
         runner.warn(message)
     return chosen
-
-
-def solve(data: Any, request: Request, runner: Runner, tune: bool = False) -> Solved:
-    case = prepare_problem(prepare_inputs(read(data, request.spec, runner), request, runner), runner, tune)
-    solution = solve_one(case.formulation.problem, case.above_minimum, runner.pyomo_solver)
-    moves = _moves(case, solution)
-    return Solved(case, solution, moves, _result(case, solution, moves, runner))
-
-
-def _moves(case: PreparedProblem, solution: Solution) -> Moves:
-    training, worst, rows = case.training, solution.worst_case, case.formulation.problem.rows
-    assert worst is not None
-    index = worst.rows if case.formulation.index is None else case.formulation.index[worst.rows]
-    transport = training.model.transport
-    origins = training.outcomes[index]
-    cost = transport.cost(worst.outcomes - origins)
-    if case.spec.method == "drotrimm":
-        cost += np.maximum(rows.distance[worst.rows] - transport.way_in(origins), 0.0)
-    moved = cost ** (1 / transport.p)
-    order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
-    index = index[order]
-    if case.spec.method in WITHOUT_CONTEXT:
-        landing = training.series.take(index).points
-    else:
-        landing = training.metric.landing(case.today.context, index)
-    source = training.series.rows[index] + 1
-    return Moves(
-        index,
-        source,
-        worst.weights[order],
-        worst.outcomes[order],
-        landing,
-        moved[order],
-        training.names,
-        training.features,
-    )
-
-
-def _result(case: PreparedProblem, solution: Solution, moves: Moves, runner: Runner) -> Result:
-    training, spec = case.training, case.spec
-    assert solution.worst_case is not None
-    names, x = training.model.decisions.names, solution.x.tolist()
-    importance = None
-    if spec.method == "forest" or (spec.ambiguity.metric == "learned" and spec.method in WITH_ALPHA):
-        shares = zip(training.features, training.forest.importance.tolist(), strict=True)
-        importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
-    return Result(
-        method=spec.method,
-        decision=dict(zip(names, x, strict=False)),
-        certificate=float(solution.certificate),
-        gap=float(solution.gap),
-        rows=len(training),
-        alpha=case.formulation.mass.rows / len(training),
-        mass=case.formulation.mass.rows,
-        budget=case.budget,
-        context={
-            name: v.model_dump() if isinstance(v, Interval) else v for name, v in case.today.values.items()
-        },
-        multipliers={"helpers": x[len(names) :]}
-        | ({} if solution.price is None else {"price": solution.price, "level": solution.level}),
-        worst_case=Distribution(solution.worst_case.attained, moves),
-        importance=importance,
-        tuning=case.tuning,
-        warnings=list(runner.warnings),
-        spec=spec.changed(problem=training.problem).to_dict(),
-        data_sha256=case.inputs.table.sha256,
-    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from drocli.catalogue import problem_type_named
 from drocli.errors import InputError
 from drocli.inputs import derived
 from drocli.inputs.filters import matching
@@ -151,6 +152,6 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
                     "Widen ambiguity.support, or put the interval in the context to condition on it."
                 )
     returns = usable[0].outcomes[:5000]
-    if spec.problem.type == "portfolio" and len(returns) >= 10 and (returns > 0).all():
+    if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
         warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
     return replace(dataset, series=usable)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from drocli.inputs.dataset import Dataset, prepare
+from drocli.inputs.request import Request
 from drocli.inputs.resolve import resolve
 from drocli.names import Names
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import Request
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
 from drocli.tables import Dialect, Table, read_table
@@ -34,6 +34,10 @@ def read(data: Any, spec: Spec, runner: Runner) -> Table:
     sheet = keys.sheet if keys.sheet is None or isinstance(keys.sheet, str) else int(keys.sheet)
     dialect = Dialect(keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates)
     return read_table(data, dialect, runner.warn)
+
+
+def read_inputs(data: Any, request: Request, runner: Runner) -> Inputs:
+    return prepare_inputs(read(data, request.spec, runner), request, runner)
 
 
 def prepare_inputs(

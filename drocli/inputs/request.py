@@ -1,11 +1,15 @@
-"""What the command line and the Python API lay over a spec."""
+"""What the user asks for: a spec, with what the command line or the Python API lays over it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from drocli.errors import InputError, shown
+from drocli.problems.base import check_keys
 from drocli.spec.context_option import parse_context
-from drocli.spec.loading import Override, Request, SpecSource, load
+from drocli.spec.loading import Override, SpecSource, checked_spec, raw_spec
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
 from drocli.spec.yaml_text import read_yaml
 
 _SHORT_FORMS = {
@@ -16,6 +20,22 @@ _SHORT_FORMS = {
     "method": ("method",),
     "seed": ("tune", "seed"),
 }
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked spec, the values of a bare `--context`, and where each key came from."""
+
+    spec: Spec
+    mistakes: Mistakes
+    bare: list[str] = field(default_factory=list)
+
+
+def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
+    raw, mistakes = raw_spec(source, overrides)
+    if isinstance(raw.get("problem"), dict):
+        check_keys(raw["problem"], mistakes)
+    return Request(checked_spec(raw, mistakes), mistakes, list(bare))
 
 
 def request_from(

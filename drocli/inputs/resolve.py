@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, listing, shown
+from drocli.inputs.request import Request
 from drocli.names import Names, fold
-from drocli.problems import compile_problem
+from drocli.problems.base import default_type, implied_type
+from drocli.problems.compiling import compile_problem
 from drocli.runtime.runner import Runner
-from drocli.spec.consistency import implied_type
 from drocli.spec.expressions import parse
-from drocli.spec.loading import Request
 from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
 from drocli.tables import Table
 
@@ -133,9 +134,8 @@ class _Resolver:
         left = [name for name in self.table.names if name not in taken and self.table.kind(name) == "number"]
         left = [name for name in left if not self.table.numbers(name).missing.all()]
         left = [name for name in left if name not in offered] or left
-        portfolio = (
-            spec.problem.type or implied_type(spec.problem.model_fields_set)
-        ) == "portfolio" or data.prices
+        kind = self._stated_type()
+        portfolio = data.prices or (kind is not None and problem_type_named(kind).decides_weights)
         if len(left) == 1 or (left and portfolio):
             return left
         cause = f"it could be any of {listing(left)}" if left else "no numeric column is left for it"
@@ -203,16 +203,15 @@ class _Resolver:
             self.mistakes.add(("ambiguity", "metric"), f"a learned metric {reason}. Use metric: plain.")
         self.spec = spec.changed(ambiguity={"scale": scale, "support": support})
 
+    def _stated_type(self) -> str | None:
+        return self.spec.problem.type or implied_type(self.spec.problem.model_fields_set)
+
     def _defaults(self) -> None:
         problem = self.spec.problem
-        kind = problem.type or implied_type(problem.model_fields_set)
-        if kind is None:
-            kind = "portfolio" if len(problem.outcomes or []) > 1 or self.spec.data.prices else "newsvendor"
-        defaults: dict[str, Any] = {"tail": 0.5, "return_weight": 0.1} if kind == "portfolio" else {}
-        if kind == "newsvendor" and problem.price is None:
-            defaults = {"holding": 1.0} | ({"backorder": 10.0} if problem.service_level is None else {})
+        kind = self._stated_type() or default_type(len(problem.outcomes or []) > 1, self.spec.data.prices)
+        defaults = problem_type_named(kind).defaults(problem)
         defaults = {key: value for key, value in defaults.items() if getattr(problem, key) is None}
-        if problem.type is None and kind != "custom":
+        if problem.type is None and problem.loss is None:
             values = " and ".join(f"{key} {value:g}" for key, value in defaults.items())
             self.runner.note(f"assuming a {kind}{' with ' + values if values else ''}.")
         filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})

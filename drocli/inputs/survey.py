@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.errors import InputError
 from drocli.inputs.reading import read
+from drocli.inputs.request import load
 from drocli.inputs.resolve import numbered
 from drocli.model.arrays import AnyArray, Floats
 from drocli.names import fold
+from drocli.problems.base import default_type
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import Override, load
+from drocli.spec.loading import Override
 from drocli.tables import Table
 
 _DEMAND = re.compile(r"(?<![a-z])(demand|sales|sold|quantity|qty|units|orders|covers)(?![a-z])")
@@ -48,8 +51,8 @@ def survey(
     data: Any, settings: Sequence[Override], kind: str | None, outcomes: Sequence[str], runner: Runner
 ) -> Survey:
     spec = load(None, settings).spec
-    if kind not in (None, "newsvendor", "portfolio", "custom"):
-        raise InputError(f"--type '{kind}' is not allowed.\nChoose from: newsvendor, portfolio, custom.")
+    if kind not in (None, *PROBLEM_TYPES):
+        raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
     table = read(data, spec, runner)
     keys = ("separator", "decimal", "encoding", "sheet", "header", "dates")
     found = Survey(
@@ -57,6 +60,10 @@ def survey(
     )
     _Surveyor(table, found, runner).fill(kind, list(dict.fromkeys(map(table.find, outcomes))))
     return found
+
+
+def _may_be_market(kind: str | None) -> bool:
+    return kind is None or problem_type_named(kind).decides_weights
 
 
 class _Surveyor:
@@ -82,9 +89,9 @@ class _Surveyor:
         if not set(found.outcomes) <= self.numbers.keys() or not found.outcomes:
             raise InputError(f"{table.name} has no numeric column for the outcome.\nName one with --outcome.")
         several = len(found.outcomes) > 1
-        found.prices = several and kind in (None, "portfolio") and all(map(self._is_price, found.outcomes))
+        found.prices = several and _may_be_market(kind) and all(map(self._is_price, found.outcomes))
         is_market = found.prices or (several and all(self.numbers[name].min() < 0 for name in found.outcomes))
-        found.kind = kind or ("portfolio" if is_market else "newsvendor")
+        found.kind = kind or default_type(is_market, found.prices)
         if found.prices:
             found.index = next(
                 (name for name in free if name not in found.outcomes and _INDEX.fullmatch(fold(name))), None
@@ -147,10 +154,10 @@ class _Surveyor:
         ]:
             return found
         assets = [name for name in free if not _INDEX.fullmatch(fold(name))]
-        if len(assets) > 1 and kind in (None, "portfolio") and all(map(self._is_price, assets)):
+        if len(assets) > 1 and _may_be_market(kind) and all(map(self._is_price, assets)):
             return assets
         returns = [name for name in assets if abs(self.numbers[name].mean()) < 0.3 * self.numbers[name].std()]
-        if kind == "portfolio" or (kind is None and len(returns) > max(1, len(assets) / 2)):
+        if _may_be_market(kind) and (kind or len(returns) > max(1, len(assets) / 2)):
             return returns if len(returns) > 1 else assets
         counts = [name for name in free if self._is_count(name)]
         if not counts:

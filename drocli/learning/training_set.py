@@ -1,11 +1,13 @@
 """Rows made ready to decide from: their scales, their model and their metric."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.forest import Forest
@@ -14,24 +16,28 @@ from drocli.model.arrays import Floats, deviation, reciprocal
 from drocli.model.problem import Model
 from drocli.model.transport import Transport
 from drocli.names import Names
-from drocli.problems import compile_problem
+from drocli.problems.compiling import compile_problem
 from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import Interval, ProblemSpec, Spec
+from drocli.spec.schema import Interval, Spec
 
 # Past this, sorting the rows would cost more than solving.
 MOST_ROWS_SORTED = 100_000
 
 
 class TrainingSet:
-    """Everything here comes from `series` alone, so a fit on earlier rows knows nothing of later ones."""
+    """Everything here comes from `series` alone, so training on earlier rows knows nothing of later ones."""
 
-    def __init__(self, spec: Spec, features: tuple[Feature, ...], series: Series) -> None:
-        self.spec, self.features, self.series = spec, features, in_canonical_order(series)
+    def __init__(
+        self, spec: Spec, features: tuple[Feature, ...], series: Series, parent: "TrainingSet | None" = None
+    ) -> None:
+        self.spec, self.features, self._parent = spec, features, parent
+        self.series = series if parent else in_canonical_order(series)
         self.outcomes = self.series.outcomes
         self.categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
         self.names = spec.problem.outcomes or []
-        self.problem = _with_default_min(spec.problem, self.outcomes)
-        self.polynomials: dict[int, Any] = {}
+        self.problem = problem_type_named(spec.problem.type).fitted(spec.problem, self.outcomes)
+        # What a method has worked out from these rows, and may need again for the next context.
+        self.kept: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return len(self.series)
@@ -62,35 +68,31 @@ class TrainingSet:
         return Model(loss, decisions, Transport(ambiguity.p, ambiguity.norm, scale, low, high), size)
 
     @cached_property
-    def equal_model(self) -> Model:
-        """The portfolio held at equal weights, whatever the constraints."""
-        if self.problem.type != "portfolio":
-            raise InputError("the method equal is for portfolios.\nUse pooled as the baseline here.")
-        share = 1 / len(self.names)
-        free = dict.fromkeys(("constraints", "max_turnover", "max_holdings", "min_position"))
-        return self._model_of({**free, "min": share, "max": share})
+    def unboxed_model(self) -> Model:
+        """The model without limits on outcomes, for methods that ignore the context."""
+        transport, everywhere = self.model.transport, np.full(len(self.names), np.inf)
+        if not transport.boxed:
+            return self.model
+        return replace(self.model, transport=replace(transport, low=-everywhere, high=everywhere))
 
-    def _model_of(self, changes: dict[str, Any]) -> Model:
-        loss, decisions = compile_problem(self.problem.model_copy(update=changes), Mistakes())
-        return Model(loss, decisions, self.model.transport, self.model.spread)
-
-    def holding(self, weights: Floats) -> "TrainingSet":
-        """The same fit, for a portfolio that now holds these weights."""
-        other = object.__new__(TrainingSet)
-        previous = dict(zip(self.names, weights.tolist(), strict=True))
-        vars(other).update(vars(self), model=self._model_of({"previous": previous}))
-        vars(other).pop("equal_model", None)
-        other.problem = self.problem.model_copy(update={"previous": previous})
+    def with_problem(self, **changes: Any) -> "TrainingSet":
+        """The same rows, forest and metric, for a problem with other keys."""
+        other = TrainingSet(self.spec, self.features, self.series, parent=self._parent or self)
+        other.problem = self.problem.model_copy(update=changes)
         return other
 
     @cached_property
     def forest(self) -> Forest:
+        if self._parent:
+            return self._parent.forest
         if not self.features:
             raise InputError("a forest needs features to learn from.\nList some under features.")
         return Forest(self.series.points, self.categories, self.outcomes, self.spec.tune.seed)
 
     @cached_property
     def metric(self) -> Metric:
+        if self._parent:
+            return self._parent.metric
         # A category counts as a balanced 0/1 column would, whose standard deviation is a half.
         scale = self.spec.ambiguity.scale
         scales = [
@@ -127,13 +129,3 @@ def _ends(intervals: list[Any]) -> tuple[Floats, Floats]:
     ]
     low, high = np.array(ends).T
     return low, high
-
-
-def _with_default_min(problem: ProblemSpec, outcomes: Floats) -> ProblemSpec:
-    """An order is at least 0, unless its demand itself goes negative."""
-    if problem.type != "newsvendor" or isinstance(problem.min, float):
-        return problem
-    given = Names(problem.min or [], "outcome")
-    lows = zip(problem.outcomes or [], outcomes.min(axis=0), strict=True)
-    open_below = {name: -math.inf for name, low in lows if low < 0 and name not in given}
-    return problem.model_copy(update={"min": open_below | dict(problem.min or {})}) if open_below else problem  # type: ignore[arg-type]

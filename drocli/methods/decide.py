@@ -1,4 +1,4 @@
-"""Decisions for many contexts from one fit."""
+"""Decisions for many contexts from one training set."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ import numpy as np
 
 from drocli.errors import DrotrimmError
 from drocli.learning.training_set import TrainingSet
-from drocli.methods.base import WITH_BUDGET, WITHOUT_CONTEXT, Formulation, Setting, nearness, pose, spent
+from drocli.methods.base import Method, Setting
+from drocli.methods.budget import spent
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.solvers.many import CELLS_AT_ONCE, Answers, solve_many
@@ -15,9 +16,15 @@ from drocli.spec.schema import BudgetSpec
 
 
 @dataclass(frozen=True, eq=False)
-class Decided:
-    answers: Answers
+class Decided(Answers):
+    """Answers, with the excess that each was solved at. Shape (contexts, budgets)."""
+
     excesses: Floats
+
+    @staticmethod
+    def unsolved(contexts: int, budgets: int, size: int) -> "Decided":
+        blank = Answers.blank(contexts, budgets, size)
+        return Decided(blank.x, blank.certificates, blank.errors, np.zeros((contexts, budgets)))
 
 
 def decide(
@@ -29,29 +36,26 @@ def decide(
 ) -> list[Decided]:
     """For each setting, all of one method. `budgets` is one budget, or a grid of excesses."""
     method, count = settings[0].method, 1 if isinstance(budgets, BudgetSpec) else len(budgets)
-    size = len((training.equal_model if method == "equal" else training.model).decisions.lower)
-    results = [
-        Decided(Answers.blank(len(contexts), count, size), np.zeros((len(contexts), count))) for _ in settings
-    ]
-    distinct = 1 if method in WITHOUT_CONTEXT else len(contexts)
+    size = len(method.model(training).decisions.lower)
+    results = [Decided.unsolved(len(contexts), count, size) for _ in settings]
+    distinct = len(contexts) if method.uses_context else 1
     step = max(1, 2 * CELLS_AT_ONCE // len(training))
     for start in range(0, distinct, step):
         part = contexts.take(slice(start, min(start + step, distinct)))
         near = _each_nearness(training, part, method)
         for setting, result in zip(settings, results, strict=True):
             _decide_part(training, part, near, setting, budgets, solver, result, start)
-    for answers in (result.answers for result in results if distinct < len(contexts)):
-        answers.x[1:], answers.certificates[1:] = answers.x[0], answers.certificates[0]
-        answers.errors.update(
-            dict.fromkeys(range(len(contexts)), answers.errors[0]) if answers.errors else {}
-        )
+    for result in results if distinct < len(contexts) else []:
+        result.x[1:], result.certificates[1:] = result.x[0], result.certificates[0]
+        if result.errors:
+            result.errors.update(dict.fromkeys(range(len(contexts)), result.errors[0]))
     return results
 
 
-def _each_nearness(training: TrainingSet, contexts: Contexts, method: str) -> list[Floats | DrotrimmError]:
+def _each_nearness(training: TrainingSet, contexts: Contexts, method: Method) -> list[Floats | DrotrimmError]:
     """One context's fault must not spoil the others."""
     try:
-        return list(nearness(training, contexts, method))
+        return list(method.nearness(training, contexts))
     except DrotrimmError as error:
         if len(contexts) == 1:
             return [error]
@@ -70,25 +74,24 @@ def _decide_part(
     result: Decided,
     start: int,
 ) -> None:
-    formulation: dict[int, Formulation] = {}
-    allowances, answers = [], result.answers
+    method, problems, allowances = setting.method, {}, []
     for place, each in enumerate(near, start):
         try:
             if isinstance(each, DrotrimmError):
                 raise each
-            one = pose(training, contexts.take(slice(place - start, place - start + 1)), each, setting)
+            one = method.formulate(
+                training, contexts.take(slice(place - start, place - start + 1)), each, setting
+            )
             if isinstance(budgets, BudgetSpec):
-                allowance, result.excesses[place] = spent(training, one, setting.method, budgets)
+                allowance, result.excesses[place] = spent(training, one, method, budgets)
             else:
-                allowance, result.excesses[place] = one.allowance, budgets * (setting.method in WITH_BUDGET)
+                allowance, result.excesses[place] = one.allowance, budgets * method.has_budget
         except DrotrimmError as error:
-            answers.errors[place] = error.with_traceback(None)
+            result.errors[place] = error.with_traceback(None)
             continue
-        formulation[place] = one
+        problems[place] = one.problem
         allowances.append([allowance])
-    if not formulation:
-        return
-    places, problems = list(formulation), [each.problem for each in formulation.values()]
-    solved = solve_many(problems, result.excesses[places] + allowances, solver)
-    answers.x[places], answers.certificates[places] = solved.x, solved.certificates
-    answers.errors.update({places[line]: error for line, error in solved.errors.items()})
+    if places := list(problems):
+        solved = solve_many(list(problems.values()), result.excesses[places] + allowances, solver)
+        result.x[places], result.certificates[places] = solved.x, solved.certificates
+        result.errors.update({places[line]: error for line, error in solved.errors.items()})

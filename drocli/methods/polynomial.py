@@ -1,11 +1,19 @@
 """Ban and Rudin's baseline: the order is a polynomial in the features, fitted by quantile regression."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
+from drocli.catalogue import problem_type_named
+from drocli.errors import InputError
 from drocli.learning.encoding import FeatureEncoder
-from drocli.model.arrays import Floats
+from drocli.learning.metric import points_of
+from drocli.learning.training_set import TrainingSet
+from drocli.methods.base import Formulation, Method, Setting, draws, weighted
+from drocli.methods.pooled import POOLED
+from drocli.model.arrays import Floats, Ints
+from drocli.model.context_geometry import Contexts
 from drocli.model.loss import Loss
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.program import Program
@@ -53,3 +61,42 @@ def _quantile_fit(terms: Floats, demand: Floats, weights: Floats, over: float, u
     coefficients = program.variables(terms.shape[1], lower=-np.inf, cost=share * (weights @ terms))
     program.put_matrix(program.rows(demand / size, penalty=weights), coefficients, terms)
     return DualSimplex(program).solve().values * size
+
+
+class PolynomialRule(Method):
+    has_degree = True
+
+    def nearness(self, training: TrainingSet, contexts: Contexts) -> Floats:
+        return POOLED.nearness(training, contexts)
+
+    def formulate(
+        self,
+        training: TrainingSet,
+        context: Contexts,
+        near: Floats,
+        setting: Setting,
+        counts: Ints | None = None,
+    ) -> Formulation:
+        if not problem_type_named(training.problem.type).decides_orders or training.spec.region:
+            raise InputError(
+                "the method polynomial is for a newsvendor with a point context.\nUse --method knn here."
+            )
+        point, times = points_of(context, "the method polynomial")[0], draws(training, counts)
+        index, key = np.flatnonzero(times), ("polynomial", setting.degree)
+        kept = training.kept if counts is None else {}
+        if key not in kept:
+            rows = training.series.take(index)
+            kept[key] = Polynomial(
+                rows.points,
+                training.categories,
+                rows.outcomes,
+                times[index],
+                training.model.loss,
+                setting.degree,
+            )
+        return replace(
+            weighted(training.unboxed_model, kept[key].outcomes_at(point), times[index]), index=index
+        )
+
+
+POLYNOMIAL = PolynomialRule()

@@ -1,27 +1,50 @@
 """A loss written as an expression, split into maxima over separate outcomes."""
 
+from typing import Any
+
 import numpy as np
 
 from drocli.errors import InputError, shown, suggest
 from drocli.model.decisions import Variable
 from drocli.model.loss import Block, Loss
+from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
 from drocli.spec.algebra import ONE, Maximum, Sum, Terms, added, expand, pieces_of, require_convex
+from drocli.spec.mistakes import Mistakes
 
 
-def build(draft: Draft) -> Loss | None:
-    for name, each in (draft.problem.decisions or {}).items():
-        if name in draft.outcomes or draft.decisions.spelled(name) != name:
-            draft.mistakes.add(("problem", "decisions", name), "this name is taken. Rename the decision.")
-        labels = (
-            f"min of {name}: {each.min:g}",
-            f"max of {name}: {each.max:g}",
-            f"{name} is whole" * each.integer,
-        )
-        draft.builder.add(Variable(each.min, each.max, each.integer, *labels))
-    with draft.mistakes.at("problem", "loss"):
-        return _loss(draft, expand(str(draft.problem.loss), lambda name: _symbol(draft, name)))
-    return None
+class Custom(ProblemType):
+    keys = ("decisions", "loss")
+
+    def check(self, given: dict[str, Any], mistakes: Mistakes) -> None:
+        for key in ("decisions", "loss"):
+            if not given.get(key):
+                mistakes.add(("problem", key), "a custom problem needs this key. Add it.")
+
+    def build(self, draft: Draft) -> Loss | None:
+        for name, each in (draft.problem.decisions or {}).items():
+            if name in draft.outcomes or draft.decisions.spelled(name) != name:
+                draft.mistakes.add(("problem", "decisions", name), "this name is taken. Rename the decision.")
+            labels = (
+                f"min of {name}: {each.min:g}",
+                f"max of {name}: {each.max:g}",
+                f"{name} is whole" * each.integer,
+            )
+            draft.builder.add(Variable(each.min, each.max, each.integer, *labels))
+        with draft.mistakes.at("problem", "loss"):
+            return _loss(draft, expand(str(draft.problem.loss), lambda name: _symbol(draft, name)))
+        return None
+
+    def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
+        demand = " + ".join(terms)
+        loss = f"max(decision - ({demand}), 10 * ({demand} - decision))"
+        return [
+            ("decisions", {"decision": {"min": 0}}, "name your own"),
+            ("loss", loss, "replace with your own"),
+        ]
+
+
+CUSTOM = Custom()
 
 
 def _symbol(draft: Draft, name: str) -> tuple[int, int]:

@@ -1,30 +1,59 @@
 """Weights against returns: CVaR less a multiple of the mean return, plus trading costs."""
 
+from typing import Any
+
 import numpy as np
 
 from drocli.model.arrays import Floats
 from drocli.model.decisions import Variable
 from drocli.model.loss import Block, Loss, MeanCvar
+from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
+from drocli.spec.schema import ProblemSpec
 
 
-def build(draft: Draft) -> Loss:
-    problem, count = draft.problem, len(draft.outcomes.names)
-    assert problem.tail is not None and problem.return_weight is not None
-    lower, upper = draft.values("min", 0.0), draft.values("max", 1.0)
-    draft.add_bounded(lower, upper, np.zeros(count))
-    threshold = draft.builder.add(Variable())
-    draft.builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
-    costs = _add_trades(draft)
-    _add_holdings(draft, lower, upper)
-    pieces, assets = np.zeros((2, count + 1, count + 2)), np.arange(count)
-    pieces[0, assets, assets], pieces[0, count, threshold] = -problem.return_weight, 1.0
-    pieces[1, assets, assets] = -problem.return_weight - 1 / problem.tail
-    pieces[1, count, threshold] = 1 - 1 / problem.tail
-    linear = np.zeros(len(draft.builder.variables))
-    linear[list(costs)] = list(costs.values())
-    risk = MeanCvar(problem.tail, problem.return_weight)
-    return Loss((Block(assets, np.arange(count + 1), pieces),), linear, risk)
+class Portfolio(ProblemType):
+    keys: tuple[str, ...] = (
+        "tail",
+        "return_weight",
+        "previous",
+        "trading_cost",
+        "max_turnover",
+        "max_holdings",
+        "min_position",
+    )
+    keys += ("min", "max")
+    decides_weights = True
+    cost_name = "mean-CVaR cost"
+    baselines = ("equal",)
+
+    def defaults(self, problem: ProblemSpec) -> dict[str, Any]:
+        return {"tail": 0.5, "return_weight": 0.1}
+
+    def build(self, draft: Draft) -> Loss:
+        problem, count = draft.problem, len(draft.outcomes.names)
+        assert problem.tail is not None and problem.return_weight is not None
+        lower, upper = draft.values("min", 0.0), draft.values("max", 1.0)
+        draft.add_bounded(lower, upper, np.zeros(count))
+        threshold = draft.builder.add(Variable())
+        draft.builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
+        costs = _add_trades(draft)
+        _add_holdings(draft, lower, upper)
+        pieces, assets = np.zeros((2, count + 1, count + 2)), np.arange(count)
+        pieces[0, assets, assets], pieces[0, count, threshold] = -problem.return_weight, 1.0
+        pieces[1, assets, assets] = -problem.return_weight - 1 / problem.tail
+        pieces[1, count, threshold] = 1 - 1 / problem.tail
+        linear = np.zeros(len(draft.builder.variables))
+        linear[list(costs)] = list(costs.values())
+        risk = MeanCvar(problem.tail, problem.return_weight)
+        return Loss((Block(assets, np.arange(count + 1), pieces),), linear, risk)
+
+    def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
+        tail = ("tail", 0.5, "the share of worst outcomes that CVaR averages")
+        return [tail, ("return_weight", 0.1, "the weight of the mean return")]
+
+
+PORTFOLIO = Portfolio()
 
 
 def _add_trades(draft: Draft) -> dict[int, float]:

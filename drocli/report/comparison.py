@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from drocli.backtesting.scorecard import BacktestResult, Track
+from drocli.catalogue import BASELINE, problem_type_named
 from drocli.report.formats import as_csv, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import label, number
@@ -13,7 +14,7 @@ MOST_GROUPS = 12
 
 
 def backtest_table(result: BacktestResult) -> str:
-    portfolio = result.spec["problem"]["type"] == "portfolio"
+    portfolio = problem_type_named(result.spec["problem"]["type"]).decides_weights
     extras = {"mean_return": "return", "cvar": "CVaR", "turnover": "turnover"} if portfolio else {}
     rows = [
         [
@@ -26,7 +27,7 @@ def backtest_table(result: BacktestResult) -> str:
         ]
     ]
     for method, score in result.methods.items():
-        interval = "" if method == "pooled" else "{:.1%} to {:.1%}".format(*score.saving_interval)
+        interval = "" if method == BASELINE else "{:.1%} to {:.1%}".format(*score.saving_interval)
         figures = [number(score.cost), number(score.certificate), f"{score.saving:.1%}", interval]
         rows.append([method, *figures, *(number(getattr(score, key), 3) for key in extras)])
     groups = f" in {len(result.groups)} groups" if len(result.groups) > 1 else ""
@@ -36,7 +37,7 @@ def backtest_table(result: BacktestResult) -> str:
 
 
 def _by_group(result: BacktestResult) -> list[str]:
-    methods = [method for method in result.methods if method != "pooled"]
+    methods = [method for method in result.methods if method != BASELINE]
     if len(result.groups) == 1 or not methods:
         return []
     rows = [[label(", ".join(result.groups[0].group)), *methods]]

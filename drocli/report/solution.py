@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from drocli.deciding.one_context import Solved
-from drocli.methods.base import WITH_BUDGET
+from drocli.catalogue import DEFAULT_METHOD, method_named, problem_type_named
+from drocli.deciding.one_context import PreparedProblem
 from drocli.report.formats import as_csv, decision_header, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import alpha_text, context_text, label, number
@@ -14,10 +14,11 @@ MOST_ATOMS = 5
 MOST_NAMES = 4
 
 
-def solution_table(solved: Solved, with_candidates: bool = False) -> str:
-    result = solved.result
+def solution_table(prepared: PreparedProblem, result: Result, with_candidates: bool = False) -> str:
     candidates = _candidates(result.tuning) if with_candidates and result.tuning else []
-    return page(candidates, _decision(solved), columns(_summary(result), (0, 1), ""), _atoms(solved))
+    return page(
+        candidates, _decision(result), columns(_summary(result), (0, 1), ""), _atoms(prepared, result)
+    )
 
 
 def headline(result: Result) -> str:
@@ -25,8 +26,8 @@ def headline(result: Result) -> str:
     return f"{decision}; certificate {number(result.certificate, 6)}"
 
 
-def _decision(solved: Solved) -> list[str]:
-    decision, portfolio = solved.result.decision, solved.case.spec.problem.type == "portfolio"
+def _decision(result: Result) -> list[str]:
+    decision, portfolio = result.decision, problem_type_named(result.spec["problem"]["type"]).decides_weights
     names = list(decision)
     if len(names) > MOST_DECISIONS:
         names = sorted(names, key=lambda name: -abs(decision[name]))[:MOST_DECISIONS]
@@ -38,15 +39,15 @@ def _decision(solved: Solved) -> list[str]:
     more = (
         f"  and {len(rest)} more, {sum(abs(each) > 1e-9 for each in rest)} of them not 0 (see --format csv)"
     )
-    method = "" if solved.result.method == "drotrimm" else f" ({solved.result.method})"
+    method = "" if result.method == DEFAULT_METHOD else f" ({result.method})"
     return [f"Decision{method}", *columns(rows), *([more] if rest else [])]
 
 
 def _summary(result: Result) -> list[list[str]]:
     bound, budget, tuning = number(result.certificate, 6), result.budget, result.tuning
-    cost = "The mean-CVaR cost" if result.spec["problem"]["type"] == "portfolio" else "The expected cost"
+    cost = "The " + problem_type_named(result.spec["problem"]["type"]).cost_name
     meaning = f"{cost} is at most this for any distribution within the budget."
-    if result.method not in WITH_BUDGET:
+    if not method_named(result.method).has_budget:
         meaning = f"{cost} on the rows used: an estimate, not a bound."
     rows = [["Certificate", bound], ["", meaning]]
     if tuning:
@@ -68,7 +69,7 @@ def _summary(result: Result) -> list[list[str]]:
     rows.append(
         ["Alpha", f"{number(result.alpha, 4)}, which stands for {number(result.mass)} of {result.rows} rows"]
     )
-    if result.method in WITH_BUDGET:
+    if method_named(result.method).has_budget:
         allowance = f" + allowance {number(budget.allowance)}" if budget.allowance else ""
         parts = f"minimum {number(budget.minimum)}{allowance} + excess {number(budget.excess)}"
         rows.append(["Budget", f"{parts} = total {number(budget.total)}"])
@@ -80,12 +81,12 @@ def _some(parts: list[str], width: int = 64) -> str:
     return ", ".join(parts[:count]) + (f" and {len(parts) - count} more" if count < len(parts) else "")
 
 
-def _atoms(solved: Solved) -> list[str]:
-    moves, count = solved.moves, len(solved.moves.rows)
+def _atoms(prepared: PreparedProblem, result: Result) -> list[str]:
+    moves, count = result.worst_case.moves, len(result.worst_case.moves.rows)
     shown = slice(min(MOST_ATOMS, count))
-    before, after = solved.case.training.outcomes[moves.index[shown]], moves.outcomes[shown]
+    before, after = prepared.training.outcomes[moves.index[shown]], moves.outcomes[shown]
     shift = np.abs(after - before).max(axis=0) / np.where(
-        solved.case.training.model.spread > 0, solved.case.training.model.spread, 1
+        prepared.training.model.spread > 0, prepared.training.model.spread, 1
     )
     names = np.sort(
         np.argsort(-shift, kind="stable")[: MOST_NAMES if shift.size <= MOST_NAMES else MOST_NAMES - 1]
@@ -107,7 +108,7 @@ def _atoms(solved: Solved) -> list[str]:
     lines = [title, *columns(rows, ())]
     if hidden := len(moves.names) - len(names):
         lines.append(f"  and {hidden} more outcomes (see --worst-case FILE)")
-    if not solved.result.worst_case.attained:
+    if not result.worst_case.attained:
         lines.append("  The bound is approached, not attained: one atom of tiny weight lies far out.")
     return lines
 

@@ -5,6 +5,7 @@ import re
 import textwrap
 from typing import Any
 
+from drocli.catalogue import problem_type_named
 from drocli.inputs.survey import Survey
 from drocli.report.text import context_text, label
 
@@ -14,6 +15,10 @@ _YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
 
 
 def _scalar(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_scalar(key)}: {_scalar(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, bool):
+        return str(value).lower()
     if not isinstance(value, str):
         return context_text(value, exact=True)
     plain = _SAFE.fullmatch(value) and value.lower() not in _YAML_WORDS
@@ -55,23 +60,8 @@ def starter_text(survey: Survey) -> str:
 
 def _problem(survey: Survey) -> list[str]:
     lines = ["problem:", f"  type: {survey.kind}", f"  outcomes: {_list(survey.outcomes)}"]
-    if survey.kind == "newsvendor":
-        costs = (
-            _remark("  holding: 1", "the cost of a unit left over"),
-            _remark("  backorder: 10", "the cost of a unit short"),
-        )
-        return [*lines, *costs, _remark("  # integer: true", "order whole units")]
-    if survey.kind == "portfolio":
-        tail = _remark("  tail: 0.5", "the share of worst outcomes that CVaR averages")
-        return [*lines, tail, _remark("  return_weight: 0.1", "the weight of the mean return")]
-    demand = " + ".join(map(_term, survey.outcomes))
-    loss = _scalar(f"max(decision - ({demand}), 10 * ({demand} - decision))")
-    return [
-        *lines,
-        "  decisions:",
-        "    decision: {min: 0}",
-        _remark(f"  loss: {loss}", "replace with your own"),
-    ]
+    own = problem_type_named(survey.kind).starter(list(map(_term, survey.outcomes)))
+    return lines + [_remark(f"  {key}: {_scalar(value)}", remark) for key, value, remark in own]
 
 
 def _data(survey: Survey) -> list[str]:

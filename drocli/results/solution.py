@@ -1,18 +1,13 @@
 """What `solve` and `tune` return."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from drocli import __version__
 from drocli.inputs.dataset import Feature
 from drocli.model.arrays import Floats, Ints
-
-FORMAT = 1
-
-
-def _present(record: Any) -> dict[str, Any]:
-    return {key: value for key, value in asdict(record).items() if value is not None}
+from drocli.results.saving import FORMAT, fields
 
 
 @dataclass(frozen=True)
@@ -24,6 +19,11 @@ class Candidate:
     chosen: bool
     alpha: float | str | dict[str, Any] | None = None
     degree: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields(
+            self, "excess reliability cost certificate chosen alpha degree", optional="alpha degree"
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Tuning:
         return next(each for each in self.candidates if each.chosen)
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"candidates": [_present(each) for each in self.candidates]}
+        return fields(self, "reliable reliability expected_cost candidates target scheme")
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,9 @@ class Budget:
     excess: float
     total: float
     allowance: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields(self, "minimum excess total allowance")
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,19 @@ class Atom:
     features: dict[str, float | str]
     moved: float
 
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "row": self.row,
+            "weight": self.weight,
+            "outcomes": self.outcomes,
+            "features": self.features,
+            "moved": self.moved,
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """The atoms as arrays, heaviest first: there may be 100,000. `index` gives their rows in the fit."""
+    """The atoms as arrays, heaviest first: there may be 100,000. `index` points into the training set."""
 
     index: Ints
     rows: Ints
@@ -103,14 +115,14 @@ class Distribution:
     """The worst case. Unless `attained`, it is a distribution close to the supremum."""
 
     attained: bool
-    _moves: Moves = field(repr=False)
+    moves: Moves = field(repr=False)
 
     @cached_property
     def atoms(self) -> list[Atom]:
-        return self._moves.atoms()
+        return self.moves.atoms()
 
     def to_dict(self) -> dict[str, Any]:
-        return {"attained": self.attained, "atoms": [dict(vars(atom)) for atom in self.atoms]}
+        return fields(self, "attained atoms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +150,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm solve --format json` prints."""
-        nested = {"budget": asdict(self.budget), "worst_case": self.worst_case.to_dict()}
-        fields = vars(self) | nested | {"tuning": self.tuning and self.tuning.to_dict()}
-        return {"format": FORMAT, "status": self.status} | {k: v for k, v in fields.items() if v is not None}
+        names = (
+            "status method decision certificate gap rows alpha mass budget context multipliers worst_case "
+            "importance tuning warnings spec data_sha256 version"
+        )
+        return {"format": FORMAT} | fields(self, names, optional="importance tuning")

@@ -3,7 +3,7 @@
 import os
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -29,16 +29,8 @@ class Override:
     option: str
 
 
-@dataclass(frozen=True)
-class Request:
-    """A checked spec, the values of a bare `--context`, and where each key came from."""
-
-    spec: Spec
-    mistakes: Mistakes
-    bare: list[str] = field(default_factory=list)
-
-
-def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
+def raw_spec(source: SpecSource, overrides: Sequence[Override]) -> tuple[dict[str, Any], Mistakes]:
+    """The keys as given, with the overrides laid over them. `Mistakes` knows where each came from."""
     name, document = _document(source)
     mistakes = Mistakes(name, document.lines)
     for line, message in document.mistakes:
@@ -54,6 +46,11 @@ def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[
         _apply(raw, override)
         mistakes.options[override.path] = override.option
     _drop_empty(raw)
+    return raw, mistakes
+
+
+def checked_spec(raw: dict[str, Any], mistakes: Mistakes) -> Spec:
+    """Raises all the mistakes at once, those noted earlier included."""
     check_consistency(raw, mistakes)
     try:
         spec = Spec.model_validate(raw)
@@ -61,7 +58,7 @@ def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[
         for detail in error.errors():
             mistakes.add(*_explained(detail))
     mistakes.check()
-    return Request(spec, mistakes, list(bare))
+    return spec
 
 
 def _document(source: SpecSource) -> tuple[str, Document]:

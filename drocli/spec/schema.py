@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
+from drocli.catalogue import DEFAULT_METHOD, METHODS, PROBLEM_TYPES
 from drocli.errors import near_match, shown
 from drocli.spec import limits
 from drocli.spec.expressions import parse
@@ -35,10 +36,6 @@ from drocli.spec.values import (
 )
 
 FORMAT = 1
-METHODS = (
-    *("drotrimm", "knn", "knn-dro", "knn-robust", "saa", "saa-dro"),
-    *("polynomial", "pooled", "equal", "forest"),
-)
 ALPHA_WORDS = ("auto", "log", "sqrt", "empirical")
 CALENDAR = ("weekday", "weekend", "day", "week", "month", "quarter", "year", "day-of-year", "hour")
 
@@ -97,7 +94,7 @@ class Decision(Interval):
 
 
 class ProblemSpec(Section):
-    type: Annotated[str, word("newsvendor", "portfolio", "custom")] | None = key(
+    type: Annotated[str, word(*PROBLEM_TYPES)] | None = key(
         "By default, as the other keys imply; else a newsvendor for one outcome, a portfolio for several."
     )
     outcomes: Several[Text] | None = key("The uncertain columns: demands or returns.")
@@ -264,7 +261,7 @@ class Spec(Section):
         "Today's features: a value, a list of categories, or an interval.", {}
     )
     region: Region | None = key("A set of features, beside or instead of `context`.")
-    method: Annotated[str, word(*METHODS)] = key("The method, or a baseline.", "drotrimm")
+    method: Annotated[str, word(*METHODS)] = key("The method, or a baseline.", DEFAULT_METHOD)
     ambiguity: Ambiguity = section(Ambiguity, "What the adversary may do.")
     tune: Tune = section(Tune, "How the budget is chosen.")
     data: Data = section(Data, "How the table is read and prepared.")

@@ -14,7 +14,7 @@ from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Problem
 from drocli.model.trimming import Rows
-from drocli.results.solution import FORMAT
+from drocli.results.saving import FORMAT
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.samples import worlds
@@ -80,7 +80,7 @@ def _one_run(design: StudyDesign, task: tuple[int, int]) -> list[Record]:
     context, weights = scene.context, np.full(len(scene.outcomes), 1 / len(scene.outcomes))
     for method, spec in design.specs.items():
         training, grid = _training(spec, sample), CandidateGrid.of(spec)
-        tuned = needs_tuning(spec) and (design.variant == "tuned" or method == "polynomial")
+        tuned = needs_tuning(spec) and (design.variant == "tuned" or grid.settings[0].method.has_degree)
         if tuned:
             scores = bootstrap_scores(
                 training, context, training.metric.distances(context)[0], grid, Runner(jobs=1)
@@ -89,7 +89,7 @@ def _one_run(design: StudyDesign, task: tuple[int, int]) -> list[Record]:
         [decided] = decide(
             training, context, [Setting.of(spec)], given_budget(spec) if tuned else grid.excesses
         )
-        answers = decided.answers.checked()
+        answers = decided.checked()
         costs = training.model.loss.expected(answers.x[0], scene.outcomes, weights)
         for x, excess, cost, bound in zip(
             answers.x[0], decided.excesses[0], costs, answers.certificates[0], strict=True

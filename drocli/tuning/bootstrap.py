@@ -6,7 +6,7 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.learning.training_set import TrainingSet
-from drocli.methods.base import INSIDE_ONLY, WITH_ALPHA, Formulation, Setting, pose
+from drocli.methods.base import Formulation, Setting
 from drocli.model.alpha import AlphaRule
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
@@ -35,7 +35,7 @@ def bootstrap_scores(
 ) -> Scores:
     for setting in grid.settings:
         # A fault of the whole table gets its own message, before any resample hides it.
-        pose(training, context, distance, setting)
+        setting.method.formulate(training, context, distance, setting)
     settled = CandidateGrid([_settled(each, distance) for each in grid.settings], grid.excesses)
     shared = _Bootstrap(
         training, context, distance, settled, _scoring_rule(training, context, distance, grid)
@@ -56,10 +56,10 @@ def _scoring_rule(
     """One rule for all candidates, or their scores could not be compared."""
     first = grid.settings[0]
     rule = first.rule if len(grid.settings) == 1 else Setting.of(training.spec).rule
-    if first.method in INSIDE_ONLY or rule.settled(distance).needs_rows_inside:
+    if first.method.needs_rows_inside or rule.settled(distance).needs_rows_inside:
         return None
     if (
-        first.method in WITH_ALPHA
+        first.method.has_alpha
         and rule.kind != "auto"
         and context.sets[0]
         and np.count_nonzero(distance == 0) > 1
@@ -70,9 +70,9 @@ def _scoring_rule(
 
 def _resample(shared: _Bootstrap, number: int) -> tuple[Floats, Floats]:
     training, grid = shared.training, shared.grid
-    formulation, outcomes, weights = _draw(shared, np.random.default_rng([training.spec.tune.seed, number]))
+    formulations, outcomes, weights = _draw(shared, np.random.default_rng([training.spec.tune.seed, number]))
     costs, certificates = [], []
-    for each in formulation:
+    for each in formulations:
         answers = solve_many([each.problem], grid.excesses[None] + each.allowance).checked()
         costs.append(each.problem.model.loss.expected(answers.x[0], outcomes, weights))
         certificates.append(answers.certificates[0])
@@ -86,12 +86,13 @@ def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Formula
         counts = np.bincount(random.integers(len(training), size=len(training)), minlength=len(training))
         try:
             index, weights = _held_out(shared, np.flatnonzero(counts == 0))
-            formulation = [
-                pose(training, shared.context, shared.distance, each, counts) for each in shared.grid.settings
+            formulations = [
+                each.method.formulate(training, shared.context, shared.distance, each, counts)
+                for each in shared.grid.settings
             ]
         except InputError:
             continue
-        return formulation, training.model.transport.clip(training.outcomes[index]), weights
+        return formulations, training.model.transport.clip(training.outcomes[index]), weights
     where = "" if shared.rule else " inside the context"
     raise InputError(
         f"there are too few rows{where} to tune on: no resample leaves one out for scoring.\n"

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.methods.base import WITH_ALPHA, WITH_BUDGET, Setting
+from drocli.catalogue import method_named
+from drocli.methods.base import Setting
 from drocli.model.arrays import Floats
 from drocli.results.solution import Candidate, Tuning
 from drocli.spec.consistency import DEFAULT_EXCESSES
@@ -22,10 +23,10 @@ class CandidateGrid:
 
     @staticmethod
     def of(spec: Spec) -> "CandidateGrid":
-        method, tune = spec.method, spec.tune
-        alphas = tune.alpha if tune.alpha and method in WITH_ALPHA else [spec.ambiguity.alpha]
-        degrees = sorted(set(tune.degree)) if method == "polynomial" else [0]
-        excesses = sorted(set(tune.excess or DEFAULT_EXCESSES)) if method in WITH_BUDGET else [0.0]
+        method, tune = method_named(spec.method), spec.tune
+        alphas = tune.alpha if tune.alpha and method.has_alpha else [spec.ambiguity.alpha]
+        degrees = sorted(set(tune.degree)) if method.has_degree else [0]
+        excesses = sorted(set(tune.excess or DEFAULT_EXCESSES)) if method.has_budget else [0.0]
         settings = [Setting(method, alpha, degree) for alpha in dict.fromkeys(alphas) for degree in degrees]
         return CandidateGrid(settings, np.array(excesses))
 
@@ -37,14 +38,19 @@ class CandidateGrid:
 
 
 def needs_tuning(spec: Spec) -> bool:
-    if spec.method == "polynomial":
-        return len(CandidateGrid.of(spec)) > 1
-    return spec.ambiguity.budget == "tune" and (spec.method in WITH_BUDGET or len(CandidateGrid.of(spec)) > 1)
+    method, several = method_named(spec.method), len(CandidateGrid.of(spec)) > 1
+    return (
+        several if method.has_degree else spec.ambiguity.budget == "tune" and (method.has_budget or several)
+    )
 
 
 def what_was_tuned(spec: Spec) -> str:
     """How a note starts when `needs_tuning` held."""
-    return "the degree was tuned" if spec.method == "polynomial" else "no budget was given, so it was tuned"
+    return (
+        "the degree was tuned"
+        if method_named(spec.method).has_degree
+        else "no budget was given, so it was tuned"
+    )
 
 
 def given_budget(spec: Spec) -> BudgetSpec:
@@ -69,14 +75,12 @@ class Scores:
 
 def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
     """The spec with the chosen candidate written into it, and the record of the choice."""
-    target, method = spec.tune.reliability, spec.method
+    target, method = spec.tune.reliability, method_named(spec.method)
     reliable = scores.reliability >= target - ROUNDING
     eligible = reliable if reliable.any() else scores.reliability == scores.reliability.max()
     # A polynomial claims no bound, so only its cost can decide.
-    by_cost = spec.tune.select == "cost" or method == "polynomial"
-    keys = np.where(
-        eligible | (method == "polynomial"), scores.cost if by_cost else scores.certificate, np.inf
-    )
+    by_cost = spec.tune.select == "cost" or method.has_degree
+    keys = np.where(eligible | method.has_degree, scores.cost if by_cost else scores.certificate, np.inf)
     tied = np.flatnonzero(keys <= keys.min() + ROUNDING * abs(keys.min())).tolist()
     best = min(tied, key=lambda place: grid[place][1])
     setting, excess = grid[best]
@@ -90,7 +94,7 @@ def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tupl
     )
     ambiguity = {"alpha": setting.alpha, "budget": BudgetSpec.model_construct(excess=excess)}
     return spec.changed(
-        ambiguity=ambiguity, tune={"degree": [setting.degree]} if method == "polynomial" else {}
+        ambiguity=ambiguity, tune={"degree": [setting.degree]} if method.has_degree else {}
     ), tuning
 
 
@@ -105,8 +109,8 @@ def _candidate(grid: CandidateGrid, scores: Scores, place: int, chosen: bool) ->
         cost=float(scores.cost[place]),
         certificate=float(scores.certificate[place]),
         chosen=chosen,
-        alpha=alpha if setting.method in WITH_ALPHA else None,
-        degree=setting.degree if setting.method == "polynomial" else None,
+        alpha=alpha if setting.method.has_alpha else None,
+        degree=setting.degree if setting.method.has_degree else None,
     )
 
 
@@ -116,7 +120,7 @@ def caveats(spec: Spec, tuning: Tuning) -> list[str]:
     if falls_short(spec, tuning):
         remedy = (
             "Add larger budgets to tune.excess"
-            if spec.method in WITH_BUDGET
+            if method_named(spec.method).has_budget
             else "Use a method with a budget"
         )
         messages.append(
@@ -131,4 +135,4 @@ def caveats(spec: Spec, tuning: Tuning) -> list[str]:
 
 
 def falls_short(spec: Spec, tuning: Tuning | None) -> bool:
-    return tuning is not None and not tuning.reliable and spec.method != "polynomial"
+    return tuning is not None and not tuning.reliable and not method_named(spec.method).has_degree

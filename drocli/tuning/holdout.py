@@ -54,37 +54,42 @@ class _Trial:
 
 
 def tune_across(
-    studies: Sequence[TuningSet], runner: Runner
+    tuning_sets: Sequence[TuningSet], runner: Runner
 ) -> list[list[tuple[Spec, Tuning] | DrotrimmError]]:
-    """For each study and each of its specs, the tuned spec and its record, or why there is none."""
-    tasks = [(place, fold) for place, study in enumerate(studies) for fold in range(FOLDS) if study.specs]
-    trials = run_tasks(runner, "Tuning", _try_fold, studies, tasks)
+    """For each set and each of its specs, the tuned spec and its record, or why there is none."""
+    tasks = [
+        (place, fold)
+        for place, tuning_set in enumerate(tuning_sets)
+        for fold in range(FOLDS)
+        if tuning_set.specs
+    ]
+    trials = run_tasks(runner, "Tuning", _try_fold, tuning_sets, tasks)
     results = []
-    for study in studies:
-        folds = [next(trials) for _ in range(FOLDS if study.specs else 0)]
+    for tuning_set in tuning_sets:
+        folds = [next(trials) for _ in range(FOLDS if tuning_set.specs else 0)]
         results.append(
-            [_chosen(spec, [fold[k] for fold in folds if fold]) for k, spec in enumerate(study.specs)]
+            [_chosen(spec, [fold[k] for fold in folds if fold]) for k, spec in enumerate(tuning_set.specs)]
         )
     next(trials, None)
     return results
 
 
-def _split(study: TuningSet, fold: int) -> tuple[Series, Series]:
+def _split(tuning_set: TuningSet, fold: int) -> tuple[Series, Series]:
     """Each fold holds out one run of rows, so that neighbours in time do not vouch for each other."""
-    series = study.series
-    if not study.in_time_order:
-        order = np.random.default_rng(study.specs[0].tune.seed).permutation(len(series))
+    series = tuning_set.series
+    if not tuning_set.in_time_order:
+        order = np.random.default_rng(tuning_set.specs[0].tune.seed).permutation(len(series))
         series = in_canonical_order(series).take(order)
     held = np.arange(len(series)) * FOLDS // len(series) == fold
     return series.take(~held), series.take(held)
 
 
-def _try_fold(studies: Sequence[TuningSet], task: tuple[int, int]) -> list[_Trial]:
-    study = studies[task[0]]
-    if len(study.series) < FEWEST_ROWS:
+def _try_fold(tuning_sets: Sequence[TuningSet], task: tuple[int, int]) -> list[_Trial]:
+    tuning_set = tuning_sets[task[0]]
+    if len(tuning_set.series) < FEWEST_ROWS:
         return []
-    train, held = _split(study, task[1])
-    training = TrainingSet(study.specs[0], study.features, train)
+    train, held = _split(tuning_set, task[1])
+    training = TrainingSet(tuning_set.specs[0], tuning_set.features, train)
     low, high = training.event
     held = held.take(
         (training.metric.in_region(held) >= 0)
@@ -95,9 +100,9 @@ def _try_fold(studies: Sequence[TuningSet], task: tuple[int, int]) -> list[_Tria
     )
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
     contexts = Contexts.at(held.points, training.categories)
-    if study.like is not None and not study.like.points.all():
-        contexts = _widened(contexts, study.like)
-    return [_trial(training, contexts, held.outcomes, CandidateGrid.of(spec)) for spec in study.specs]
+    if tuning_set.like is not None and not tuning_set.like.points.all():
+        contexts = _widened(contexts, tuning_set.like)
+    return [_trial(training, contexts, held.outcomes, CandidateGrid.of(spec)) for spec in tuning_set.specs]
 
 
 def _widened(points: Contexts, like: Contexts) -> Contexts:
@@ -119,7 +124,7 @@ def _widened(points: Contexts, like: Contexts) -> Contexts:
 
 
 def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: CandidateGrid) -> _Trial:
-    answers = [each.answers for each in decide(training, contexts, grid.settings, grid.excesses)]
+    answers = decide(training, contexts, grid.settings, grid.excesses)
     x, certificates = (
         np.hstack([each.x for each in answers]),
         np.hstack([each.certificates for each in answers]),
@@ -130,7 +135,7 @@ def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: Ca
         # A row that a method cannot serve is skipped, but a solver's failure is never hidden.
         if not isinstance(error, InputError):
             raise error
-    loss = (training.equal_model if grid.settings[0].method == "equal" else training.model).loss
+    loss = grid.settings[0].method.model(training).loss
     return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))
 
 

@@ -3,9 +3,10 @@ import pytest
 from support import SAMPLES, columns_of, mean_cvar, records
 
 import drocli
-from drocli.backtesting.replay import Schedule, backtest
+from drocli.backtesting.schedule import Schedule
+from drocli.inputs.request import load
 from drocli.runtime.runner import Runner
-from drocli.spec.loading import load
+from drocli.workflows.backtest import backtest
 
 SHOP = {name: column[:120] for name, column in columns_of(SAMPLES / "shop.csv").items()}
 MARKET = {name: column[:60] for name, column in columns_of(SAMPLES / "portfolio.csv").items()}

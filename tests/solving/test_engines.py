@@ -10,13 +10,13 @@ from support import by_pyomo, failed_checks
 import drocli
 from drocli.deciding.one_context import prepare_problem
 from drocli.inputs.reading import prepare_inputs, read
+from drocli.inputs.request import load
 from drocli.runtime.runner import Runner
 from drocli.samples import worlds
 from drocli.solvers import engine
 from drocli.solvers.many import solve_many
 from drocli.solvers.search import screening
 from drocli.solvers.search.working_set import Bracket
-from drocli.spec.loading import load
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
 

@@ -28,8 +28,8 @@ def kind_of(path: str | None) -> str:
     return "" if path is None else suffix_of(path, ("png", "svg", "pdf"), "plot")
 
 
-def draw(name: str, subject: Any, kind: str) -> bytes:
-    """`name` is a module of this package, whose `draw(figure, subject)` fills the figure."""
+def draw(name: str, kind: str, *subject: Any) -> bytes:
+    """`name` is a module of this package, whose `draw(figure, *subject)` fills the figure."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib.style
     from matplotlib.figure import Figure
@@ -38,6 +38,6 @@ def draw(name: str, subject: Any, kind: str) -> bytes:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         figure = Figure(figsize=(12.8, 6.0), layout="constrained")
-        importlib.import_module(f"{__name__}.{name}").draw(figure, subject)
+        importlib.import_module(f"{__name__}.{name}").draw(figure, *subject)
         figure.savefig(out, format=kind, dpi=125)
     return out.getvalue()

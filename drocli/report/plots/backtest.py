@@ -5,6 +5,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from drocli.backtesting.scorecard import Track
+from drocli.catalogue import BASELINE
 from drocli.model.arrays import AnyArray, Floats
 from drocli.report.plots.marks import line
 
@@ -20,7 +21,7 @@ def draw(figure: Figure, tracks: list[Track]) -> None:
     totals = {
         method: _cumulative([track for track in tracks if track.method == method]) for method in methods
     }
-    steps, pooled = totals["pooled"]
+    steps, pooled = totals[BASELINE]
     cost, saving = figure.subplots(1, 2)
     for place, (method, (_, total)) in enumerate(totals.items()):
         cost.plot(steps, total, **line(place), label=method)

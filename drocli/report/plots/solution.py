@@ -5,34 +5,36 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from drocli.deciding.one_context import Solved
+from drocli.catalogue import problem_type_named
+from drocli.deciding.one_context import PreparedProblem
 from drocli.model.arrays import Floats, Ints
 from drocli.report.plots.marks import DARK, MID, PALE, WARM
 from drocli.report.text import label, number
+from drocli.results.solution import Moves, Result
 
 MOST_POINTS = 3000
 MOST_ATOMS = 400
 MOST_BARS = 20
 
 
-def draw(figure: Figure, solved: Solved) -> None:
-    result, kind = solved.result, solved.case.spec.problem.type
-    several = kind != "portfolio" and len(result.decision) > 1
+def draw(figure: Figure, prepared: PreparedProblem, result: Result) -> None:
+    kind = problem_type_named(prepared.spec.problem.type)
+    several = not kind.decides_weights and len(result.decision) > 1
     panels = figure.subplots(
-        1, 2 + several, width_ratios=[3, 2, 1.4][: 2 + several] if kind != "portfolio" else [2, 3]
+        1, 2 + several, width_ratios=[3, 2, 1.4][: 2 + several] if not kind.decides_weights else [2, 3]
     )
-    if kind == "portfolio":
+    if kind.decides_weights:
         _decisions(panels[0], result.decision, "Weights", "share of the portfolio")
     else:
-        _rows(panels[0], solved)
-    _losses(panels[1], solved)
+        _rows(panels[0], prepared, result)
+    _losses(panels[1], prepared, result)
     if several:
         _decisions(panels[2], result.decision, "Decision", "units")
     first, *others = result.decision.items()
     decided = "" if others else f"{label(first[0])} = {number(first[1])}, with "
-    cost = "mean-CVaR cost" if kind == "portfolio" else "expected cost"
     figure.suptitle(
-        f"{decided or 'The decision has '}a worst-case {cost} of {number(result.certificate)}", weight="bold"
+        f"{decided or 'The decision has '}a worst-case {kind.cost_name} of {number(result.certificate)}",
+        weight="bold",
     )
 
 
@@ -40,15 +42,15 @@ def _some(count: int, most: int) -> Ints:
     return np.arange(count) if count <= most else np.random.default_rng(0).choice(count, most, replace=False)
 
 
-def _visible(solved: Solved) -> Ints:
+def _visible(moves: Moves) -> Ints:
     """An atom of negligible weight may lie far enough out to flatten the picture."""
-    return np.flatnonzero(solved.moves.weights > 1e-5 * solved.moves.weights.max())
+    return np.flatnonzero(moves.weights > 1e-5 * moves.weights.max())
 
 
-def _across(solved: Solved) -> tuple[Floats, Floats, str, float | None]:
+def _across(prepared: PreparedProblem, result: Result) -> tuple[Floats, Floats, str, float | None]:
     """The feature to draw across: each row's value, each atom's, its name, and the context's value."""
-    case, moves = solved.case, solved.moves
-    training, context, shares = case.training, case.today.context, solved.result.importance or {}
+    moves = result.worst_case.moves
+    training, context, shares = prepared.training, prepared.today.context, result.importance or {}
     numeric = [
         j
         for j, each in enumerate(training.features)
@@ -62,12 +64,12 @@ def _across(solved: Solved) -> tuple[Floats, Floats, str, float | None]:
     return rows, rows[moves.index], "row of the table", None
 
 
-def _rows(axes: Axes, solved: Solved) -> None:
-    training, moves, decision = solved.case.training, solved.moves, solved.result.decision
-    atoms = _visible(solved)
+def _rows(axes: Axes, prepared: PreparedProblem, result: Result) -> None:
+    training, moves, decision = prepared.training, result.worst_case.moves, result.decision
+    atoms = _visible(moves)
     shift = moves.weights[atoms] @ np.abs(moves.outcomes - training.outcomes[moves.index])[atoms]
     item, atoms = int(shift.argmax()), atoms[_some(len(atoms), MOST_ATOMS)]
-    before, after, name, at = _across(solved)
+    before, after, name, at = _across(prepared, result)
     demand, sample, kept = training.outcomes[:, item], _some(len(training), MOST_POINTS), moves.index[atoms]
     starts, ends = (
         np.column_stack([before[kept], demand[kept]]),
@@ -106,20 +108,20 @@ def _rows(axes: Axes, solved: Solved) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, columnspacing=1, handletextpad=0.3)
 
 
-def _losses(axes: Axes, solved: Solved) -> None:
-    problem, x, moves = solved.case.formulation.problem, solved.solution.x, solved.moves
-    loss, nearest, atoms = problem.model.loss, problem.rows.nearest, _visible(solved)
+def _losses(axes: Axes, prepared: PreparedProblem, result: Result) -> None:
+    problem, x, moves = (
+        prepared.formulation.problem,
+        np.array([*result.decision.values(), *result.multipliers["helpers"]]),
+        result.worst_case.moves,
+    )
+    loss, nearest, atoms = problem.model.loss, problem.rows.nearest, _visible(moves)
     samples = [
         ("nearest rows, unmoved", problem.rows.outcomes[nearest > 0], nearest[nearest > 0], DARK, "-"),
         ("worst case", moves.outcomes[atoms], moves.weights[atoms], WARM, "--"),
     ]
     for name, outcomes, weights, colour, style in samples:
         values = -outcomes @ x[: outcomes.shape[1]] if loss.risk else loss.realised(x, outcomes)
-        cost = (
-            float(loss.expected(x[None], outcomes, weights)[0])
-            if colour == DARK
-            else solved.result.certificate
-        )
+        cost = float(loss.expected(x[None], outcomes, weights)[0]) if colour == DARK else result.certificate
         axes.ecdf(
             values,
             weights,

@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
-from drocli.deciding.one_context import Solved
 from drocli.report.plots.marks import budget_axis, marked_line
 from drocli.report.text import alpha_text, number
+from drocli.results.solution import Tuning
 
 _PANELS = (
     ("certificate", "Certificate", "mean certificate (cost units)"),
@@ -13,9 +13,7 @@ _PANELS = (
 )
 
 
-def draw(figure: Figure, solved: Solved) -> None:
-    tuning = solved.result.tuning
-    assert tuning is not None
+def draw(figure: Figure, tuning: Tuning) -> None:
     choice = tuning.choice
     across = "excess" if choice.degree is None else "degree"
     alphas = list(dict.fromkeys(alpha_text(each.alpha) for each in tuning.candidates))

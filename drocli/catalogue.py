@@ -1,0 +1,49 @@
+"""The tables of methods and problem types. Each entry is the file and the name of an object.
+
+The objects load on first use, so that `--help` and the spec's schema can list the names without NumPy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from drocli.errors import InputError, shown, suggest
+
+if TYPE_CHECKING:
+    from drocli.methods.base import Method
+    from drocli.problems.base import ProblemType
+
+METHODS = {
+    "drotrimm": "drotrimm.DROTRIMM",
+    "knn": "knn.KNN",
+    "knn-dro": "knn.KNN_DRO",
+    "knn-robust": "knn.KNN_ROBUST",
+    "saa": "saa.SAA",
+    "saa-dro": "saa.SAA_DRO",
+    "polynomial": "polynomial.POLYNOMIAL",
+    "pooled": "pooled.POOLED",
+    "equal": "equal.EQUAL",
+    "forest": "forest.FOREST",
+}
+PROBLEM_TYPES = {
+    "newsvendor": "newsvendor.NEWSVENDOR",
+    "portfolio": "portfolio.PORTFOLIO",
+    "custom": "custom.CUSTOM",
+}
+DEFAULT_METHOD = "drotrimm"
+# A backtest measures savings against this method.
+BASELINE = "pooled"
+
+
+def method_named(name: str) -> "Method":
+    return _entry(METHODS, name, "methods", "method")
+
+
+def problem_type_named(name: str | None) -> "ProblemType":
+    return _entry(PROBLEM_TYPES, str(name), "problems", "problem type")
+
+
+def _entry(table: dict[str, str], name: str, package: str, noun: str) -> Any:
+    if name not in table:
+        raise InputError(f"unknown {noun} {shown(name)}.\n{suggest(name, table)}")
+    module, attribute = table[name].split(".")
+    return getattr(importlib.import_module(f"drocli.{package}.{module}"), attribute)

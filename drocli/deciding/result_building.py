@@ -1,0 +1,70 @@
+"""A solution in the user's terms: names, rows of the table, and the spec as it was solved."""
+
+import numpy as np
+
+from drocli.deciding.one_context import PreparedProblem
+from drocli.model.problem import Solution
+from drocli.results.solution import Distribution, Moves, Result
+from drocli.runtime.runner import Runner
+from drocli.spec.schema import Interval
+
+
+def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
+    training, worst, rows = prepared.training, solution.worst_case, prepared.formulation.problem.rows
+    assert worst is not None
+    index = worst.rows if prepared.formulation.index is None else prepared.formulation.index[worst.rows]
+    transport = training.model.transport
+    origins = training.outcomes[index]
+    cost = transport.cost(worst.outcomes - origins)
+    if prepared.method.pays_for_features:
+        cost += np.maximum(rows.distance[worst.rows] - transport.way_in(origins), 0.0)
+    moved = cost ** (1 / transport.p)
+    order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
+    index = index[order]
+    if not prepared.method.uses_context:
+        landing = training.series.take(index).points
+    else:
+        landing = training.metric.landing(prepared.today.context, index)
+    source = training.series.rows[index] + 1
+    return Moves(
+        index,
+        source,
+        worst.weights[order],
+        worst.outcomes[order],
+        landing,
+        moved[order],
+        training.names,
+        training.features,
+    )
+
+
+def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Result:
+    training, spec = prepared.training, prepared.spec
+    assert solution.worst_case is not None
+    names, x = training.model.decisions.names, solution.x.tolist()
+    importance = None
+    if prepared.method.uses_forest(spec):
+        shares = zip(training.features, training.forest.importance.tolist(), strict=True)
+        importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
+    return Result(
+        method=spec.method,
+        decision=dict(zip(names, x, strict=False)),
+        certificate=float(solution.certificate),
+        gap=float(solution.gap),
+        rows=len(training),
+        alpha=prepared.formulation.mass.rows / len(training),
+        mass=prepared.formulation.mass.rows,
+        budget=prepared.budget,
+        context={
+            name: v.model_dump() if isinstance(v, Interval) else v
+            for name, v in prepared.today.values.items()
+        },
+        multipliers={"helpers": x[len(names) :]}
+        | ({} if solution.price is None else {"price": solution.price, "level": solution.level}),
+        worst_case=Distribution(solution.worst_case.attained, _moves(prepared, solution)),
+        importance=importance,
+        tuning=prepared.tuning,
+        warnings=list(runner.warnings),
+        spec=spec.changed(problem=training.problem).to_dict(),
+        data_sha256=prepared.inputs.table.sha256,
+    )

@@ -1,0 +1,103 @@
+"""The one context that `solve`, `tune` and `export` decide for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drocli.errors import InputError, listing
+from drocli.inputs.context_values import (
+    FAR,
+    Extent,
+    as_contexts,
+    conditioned,
+    extent_of,
+    filled_in,
+    series_named,
+)
+from drocli.inputs.dataset import Feature, Series
+from drocli.inputs.reading import Inputs
+from drocli.model.arrays import Floats
+from drocli.model.context_geometry import Contexts
+from drocli.runtime.runner import Runner
+from drocli.spec.schema import Spec
+from drocli.tables.typed import typed_date
+
+
+@dataclass(frozen=True, eq=False)
+class SingleContext:
+    """One context. `spec` holds it in normal form; `values` adds the features that filled themselves in."""
+
+    spec: Spec
+    series: Series
+    context: Contexts
+    values: dict[str, Any]
+
+
+def single_context(inputs: Inputs, runner: Runner) -> SingleContext:
+    spec, dataset = inputs.spec, inputs.dataset
+    series = dataset.series[series_named(dataset, [spec.context.get(group.name) for group in dataset.groups])]
+    given: dict[str, Any] = {
+        group.name: label for group, label in zip(dataset.groups, series.key, strict=True)
+    }
+    date = _date(inputs, series, runner)
+    if date is not None:
+        given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
+    given |= conditioned(inputs)
+    extents: dict[str, Extent | None] = {}
+    for feature in dataset.features:
+        with inputs.mistakes.at("context", feature.name):
+            value = spec.context.get(feature.name, given.get(feature.name))
+            extent = filled_in(spec, series, feature, date) if value is None else extent_of(feature, value)
+            extents[feature.name] = extent
+            if value is not None and extent is not None:
+                given[feature.name] = extent.written(feature)
+    inputs.mistakes.check()
+    absent = [name for name, extent in extents.items() if extent is None]
+    if absent and len(absent) < len(extents):
+        raise InputError(
+            f"the context has no value for {listing(absent)}.\n"
+            f"Add --context {absent[0]}=VALUE (or {absent[0]}=.. for any value), or take it out of features."
+        )
+    if absent:
+        runner.warn(f"no context is given, so {listing(absent)} play no part and every row counts as inside.")
+    line = [extents[feature.name] or extent_of(feature, "..") for feature in dataset.features]
+    for feature, extent, column in zip(dataset.features, line, series.columns, strict=True):
+        if message := _far(feature, extent, column):
+            runner.warn(message)
+    values = {
+        f.name: each.written(f) for f, each in zip(dataset.features, line, strict=True) if each != Extent()
+    }
+    return SingleContext(
+        spec.changed(context=given), series, as_contexts(dataset.features, [line]), given | values
+    )
+
+
+def _date(inputs: Inputs, series: Series, runner: Runner) -> np.datetime64 | None:
+    time = inputs.spec.data.time
+    if time not in inputs.spec.context or series.times is None or series.times.dtype.kind != "M":
+        return None
+    date = typed_date(str(inputs.spec.context[time]), inputs.spec.data.dates)
+    if date <= series.times[-1]:
+        runner.warn(
+            f"the table has rows on or after {inputs.spec.context[time]}, and they are used; "
+            "data.where can drop them."
+        )
+    return date
+
+
+def _far(feature: Feature, extent: Extent, column: Floats) -> str | None:
+    if extent.codes is not None:
+        seen = np.isin(extent.codes, column).any()
+        return (
+            None if seen else f"no row used has {feature.name} = {extent.written(feature)}; all lie outside."
+        )
+    least, most = column.min(), column.max()
+    beyond = max(extent.low - most, least - extent.high)
+    if beyond <= 0 or beyond <= FAR * column.std():
+        return None
+    return (
+        "the context lies far outside the data: "
+        f"{feature.name} is {extent.low if extent.low > most else extent.high:g}, "
+        f"and the rows run from {least:g} to {most:g}. The nearest rows may say little about it."
+    )

@@ -1,0 +1,32 @@
+"""Rows weighted by how often a random forest puts them in the context's leaf."""
+
+from dataclasses import replace
+
+from drocli.learning.metric import points_of
+from drocli.learning.training_set import TrainingSet
+from drocli.methods.base import Formulation, Method, Setting, weighted
+from drocli.model.alpha import Mass
+from drocli.model.arrays import Floats, Ints
+from drocli.model.context_geometry import Contexts
+from drocli.spec.schema import Spec
+
+
+class ForestWeights(Method):
+    def uses_forest(self, spec: Spec) -> bool:
+        return True
+
+    def nearness(self, training: TrainingSet, contexts: Contexts) -> Floats:
+        return training.forest.weights(points_of(contexts, "the method forest"))
+
+    def formulate(
+        self,
+        training: TrainingSet,
+        context: Contexts,
+        near: Floats,
+        setting: Setting,
+        counts: Ints | None = None,
+    ) -> Formulation:
+        return replace(weighted(training.model, training.outcomes, near), mass=Mass(float(1 / (near @ near))))
+
+
+FOREST = ForestWeights()

@@ -1,0 +1,18 @@
+"""`solve` and `tune`: one decision for one context."""
+
+from typing import Any
+
+from drocli.deciding.one_context import PreparedProblem, prepare_problem
+from drocli.deciding.result_building import result_of
+from drocli.inputs.reading import read_inputs
+from drocli.inputs.request import Request
+from drocli.results.solution import Result
+from drocli.runtime.runner import Runner
+from drocli.solvers.many import solve_one
+
+
+def solve(data: Any, request: Request, runner: Runner, tune: bool = False) -> tuple[PreparedProblem, Result]:
+    inputs = read_inputs(data, request, runner)
+    prepared = prepare_problem(inputs, runner, tune)
+    solution = solve_one(prepared.formulation.problem, prepared.above_minimum, runner.pyomo_solver)
+    return prepared, result_of(prepared, solution, runner)
