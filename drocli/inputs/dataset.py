@@ -12,7 +12,7 @@ from drocli.inputs.filters import matching
 from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.spec.schema import Spec
-from drocli.tables import Table
+from drocli.tables import Table, in_repeated_hour
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,11 @@ def prepare(table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
     groups = [columns.categories(name) for name in data.group_by]
     numbers = {name: columns.numbers(name) for name in [*outcomes, *looked_back]}
     times = columns.times(data.time) if data.time else None
+    instants = columns.instants(data.time) if data.time else None
     series = []
-    for index in _grouped([codes for codes, _ in groups], times, len(columns.rows)):
+    for index in _grouped([codes for codes, _ in groups], instants, len(columns.rows)):
         rows, when = columns.rows[index], None if times is None else times[index]
-        _refuse_repeats(table, spec, rows, when)
+        _refuse_repeats(table, spec, rows, None if instants is None else instants[index])
         history = derived.History(
             table, spec, rows, {name: each[index] for name, each in numbers.items()}, when
         )
@@ -120,6 +121,11 @@ def _grouped(codes: list[Floats], times: AnyArray | None, count: int) -> list[An
 def _refuse_repeats(table: Table, spec: Spec, rows: Ints, times: AnyArray | None) -> None:
     if times is None or not (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
         return
+    if times.dtype.kind == "M" and table.dates(str(spec.data.time)).offsets is None:
+        # One hour comes twice when the clocks go back, but never three times.
+        repeats = repeats[~in_repeated_hour(times[repeats]) | np.isin(repeats - 1, repeats)]
+        if not repeats.size:
+            return
     name, first, second = str(spec.data.time), int(rows[repeats[0]]), int(rows[repeats[0] + 1])
     raise InputError(
         f"{table.where(name, second)}: duplicate time '{table.text(name, second)}', "

@@ -32,7 +32,10 @@ class Inputs:
 def read(data: Any, spec: Spec, runner: Runner) -> Table:
     keys = spec.data
     sheet = keys.sheet if keys.sheet is None or isinstance(keys.sheet, str) else int(keys.sheet)
-    dialect = Dialect(keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates)
+    codes = tuple(keys.missing_codes)
+    dialect = Dialect(
+        keys.separator, keys.decimal, keys.encoding, sheet, keys.header, keys.dates, keys.table, codes
+    )
     return read_table(data, dialect, runner.warn)
 
 

@@ -183,7 +183,7 @@ class _Resolver:
         with self.mistakes.at("data", "derive", name):
             if name in Names([*outcomes, *data.group_by, data.time or ""], "column"):
                 raise InputError("this name is taken. Rename the feature.")
-            if rule.calendar and (not data.time or self.table.kind(data.time) == "number"):
+            if rule.calendar and not (data.time and self.table.holds_dates(data.time)):
                 raise InputError("a calendar feature needs dates. Name their column in data.time.")
             if not rule.calendar and rule.of is None and len(outcomes) != 1:
                 raise InputError("say which column to look back on, with `of: NAME`.")

@@ -18,7 +18,7 @@ from drocli.names import fold
 from drocli.problems.base import default_type
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import Override
-from drocli.tables import Table
+from drocli.tables import Table, in_repeated_hour
 
 _DEMAND = re.compile(r"(?<![a-z])(demand|sales|sold|quantity|qty|units|orders|covers)(?![a-z])")
 _CODE = re.compile(r"(?<![a-z])(store|shop|branch|product|item|article|sku|region|site|id|code)(?![a-z])")
@@ -54,7 +54,7 @@ def survey(
     if kind not in (None, *PROBLEM_TYPES):
         raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
     table = read(data, spec, runner)
-    keys = ("separator", "decimal", "encoding", "sheet", "header", "dates")
+    keys = ("separator", "decimal", "encoding", "sheet", "header", "dates", "table")
     found = Survey(
         table.name, {key: getattr(spec.data, key) for key in keys if getattr(spec.data, key) is not None}
     )
@@ -118,8 +118,8 @@ class _Surveyor:
         coded.sort(key=lambda name: not _CODE.search(fold(name)))
         for names in (each for size in range(4) for each in itertools.combinations(coded[:8], size)):
             keys: AnyArray = np.array(
-                [dates.values.astype(np.int64), *(table.labels(name).values for name in names)]
-            )[:, known]
+                [table.instants(time).astype(np.int64), *(table.labels(name).values for name in names)]
+            )[:, known[~in_repeated_hour(dates.values[known])]]
             if np.diff(keys[:, np.lexsort(keys)]).any(axis=0).all():
                 last = int(known[dates.values[known].argmax()])
                 found.time, found.gaps = time, len(known) < len(table)

@@ -72,7 +72,8 @@ class UsedColumns:
         )
 
     def _counts(self, time: str) -> bool:
-        return self.table.kind(time) == "number"
+        needs_dates = any(rule.calendar for rule in self._data.derive.values())
+        return self.table.kind(time) == "number" and not (needs_dates and self.table.holds_dates(time))
 
     def numbers(self, name: str) -> Floats:
         values = self.kept(self.table.numbers(name).values)
@@ -82,6 +83,10 @@ class UsedColumns:
 
     def times(self, name: str) -> AnyArray:
         return self.numbers(name) if self._counts(name) else self.kept(self.table.dates(name).values)
+
+    def instants(self, name: str) -> AnyArray:
+        """The times in an order that holds across clock changes."""
+        return self.numbers(name) if self._counts(name) else self.kept(self.table.instants(name))
 
     def categories(self, name: str) -> tuple[Floats, tuple[str, ...]]:
         """Codes into sorted labels, so that the order of the rows does not matter."""

@@ -234,6 +234,8 @@ class Data(Section):
         "The header's line; 0 for none. Detected by default."
     )
     dates: Annotated[str, word("day-first", "month-first")] | None = key("How to read `01/02/2024`.")
+    table: Count | None = key("Which of several tables stacked in one file, from 1. Default: the first.")
+    missing_codes: Several[Number] = key("Numbers that stand for a missing value, such as `-99.99`.", [])
 
 
 class Ball(Section):

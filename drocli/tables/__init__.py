@@ -5,7 +5,20 @@ from drocli.tables.dialect import Dialect
 from drocli.tables.reading import read_table, stream_table
 from drocli.tables.table import Table
 from drocli.tables.values.cells import Cells
+from drocli.tables.values.clock_changes import in_repeated_hour
 from drocli.tables.values.numerals import parse_number
+from drocli.tables.values.periods import NamedPeriod
 from drocli.tables.values.words import label_key
 
-__all__ = ["Cells", "Dialect", "Table", "fold", "label_key", "parse_number", "read_table", "stream_table"]
+__all__ = [
+    "Cells",
+    "Dialect",
+    "NamedPeriod",
+    "Table",
+    "fold",
+    "in_repeated_hour",
+    "label_key",
+    "parse_number",
+    "read_table",
+    "stream_table",
+]

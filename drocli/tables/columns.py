@@ -5,17 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.tables.values.calendars import split_clock
 from drocli.tables.values.numerals import bare_number, spell
 
 SWAP_MARKS = str.maketrans(",.", ".,")
+
+# The distinct texts of a column in order of appearance, and each cell's place among them.
+Encoded = tuple[list[str], Ints]
 
 
 class Exact(str):
     """A cell that its source stores as a number, so that no decimal mark applies to it."""
 
 
-def encode(texts: Sequence[str]) -> tuple[list[str], Ints]:
-    """The distinct texts in order of appearance, and each cell's place among them."""
+def encode(texts: Sequence[str]) -> Encoded:
     places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
     return list(places), np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))
 
@@ -38,9 +41,13 @@ class Column:
     # Values that the source itself types as numbers (NaN for other cells) or as dates.
     stored_numbers: Floats | None = None
     stored_dates: AnyArray | None = None
+    # For stored dates with a time zone, the seconds by which each is ahead of UTC.
+    stored_offsets: AnyArray | None = None
 
     # Set where parsing has already shown that most cells are numbers.
     is_numeric = False
+    # Set where the numbers stand for dates, as 202401 does in an unnamed first column.
+    is_dated = False
 
     def __init__(self, texts: Sequence[str]) -> None:
         self._texts = texts
@@ -57,8 +64,15 @@ class Column:
     def first(self, count: int) -> list[str]:
         return self.at(range(min(count, len(self))))
 
-    def encoded(self) -> tuple[list[str], Ints]:
+    def encoded(self) -> Encoded:
         return encode(self.texts())
+
+    def days_and_clocks(self) -> tuple[Encoded, Encoded]:
+        """The two parts that `split_clock` makes of each cell."""
+        texts, places = self.encoded()
+        parts = [split_clock(text) for text in texts]
+        days, clocks = encode([day for day, _ in parts]), encode([clock for _, clock in parts])
+        return (days[0], days[1][places]), (clocks[0], clocks[1][places])
 
     def bare(self, mark: str) -> Floats:
         """The cells that are numbers just as they stand; not finite elsewhere. Copy before changing."""
@@ -81,8 +95,8 @@ class MixedColumn(Column):
 class ArrayColumn(Column):
     """A typed array of numbers, flags or dates."""
 
-    def __init__(self, values: AnyArray) -> None:
-        self._values = values
+    def __init__(self, values: AnyArray, offsets: AnyArray | None = None) -> None:
+        self._values, self.stored_offsets = values, offsets
         if values.dtype.kind == "M":
             self.stored_dates = values.astype("datetime64[s]")
         else:
@@ -98,14 +112,24 @@ class ArrayColumn(Column):
     def at(self, rows: Sequence[int]) -> list[str]:
         return self._spell(np.asarray(rows, dtype=np.intp))
 
+    def encoded(self) -> Encoded:
+        _, firsts, places = np.unique(self._values, return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        texts, merged = encode(self._spell(firsts[order]))
+        return texts, merged[np.argsort(order)][places]
+
     def part(self, rows: slice) -> Column:
-        return ArrayColumn(self._values[rows])
+        offsets = self.stored_offsets
+        return ArrayColumn(self._values[rows], None if offsets is None else offsets[rows])
 
     def _spell(self, rows: slice | Ints) -> list[str]:
         if self.stored_dates is not None:
             stamps = np.datetime_as_string(self.stored_dates[rows]).tolist()
             return [each.removesuffix("T00:00:00").replace("NaT", "").replace("T", " ") for each in stamps]
         values = self._values[rows].tolist()
+        if self._values.dtype in (np.float16, np.float32):
+            # Widened to 64 bits, the category 0.1 would be spelled 0.10000000149011612.
+            values = self._values[rows].astype(str).tolist()
         if self._values.dtype.kind == "f":
             return [spell(float(value)) for value in values]
         return [str(value).lower() for value in values]

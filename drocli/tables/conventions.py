@@ -32,5 +32,5 @@ class Conventions:
 class AmbiguousError(Exception):
     """A column has two readings. The table adds where `cell` is, and raises an InputError."""
 
-    def __init__(self, cell: str, doubt: str, remedy: str) -> None:
-        self.cell, self.doubt, self.remedy = cell, doubt, remedy
+    def __init__(self, cell: str, doubt: str, remedy: str, row: int | None = None) -> None:
+        self.cell, self.doubt, self.remedy, self.row = cell, doubt, remedy, row

@@ -18,6 +18,8 @@ class Dialect:
     sheet: str | int | None = None
     header: int | None = None
     dates: str | None = None
+    table: int | None = None
+    missing_codes: tuple[float, ...] = ()
 
     @property
     def separator_character(self) -> str | None:
@@ -33,6 +35,8 @@ class Dialect:
             self._refuse("dates", "day-first or month-first")
         if self.header is not None and self.header < 0:
             self._refuse("header", "the line of the column names, or 0 if there is none")
+        if self.table is not None and self.table < 1:
+            self._refuse("table", "the table's place in the file, counted from 1")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding).decode(self.encoding, "surrogateescape")

@@ -1,7 +1,7 @@
 """A table whose columns are parsed when they are first used."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,15 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from drocli.errors import InputError, suggest
-from drocli.model.arrays import Ints
+from drocli.model.arrays import AnyArray, Ints
 from drocli.names import fold
 from drocli.tables.columns import ArrayColumn, Column
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
-from drocli.tables.values.dates import read_dates
-from drocli.tables.values.kinds import Kind, column_kind
+from drocli.tables.values.dates import read_dates, read_periods
+from drocli.tables.values.kinds import Kind, column_kind, holds_period_codes
 from drocli.tables.values.labels import read_labels
+from drocli.tables.values.missing_codes import is_code, likely_codes
 from drocli.tables.values.numbers import read_numbers
+from drocli.tables.values.periods import NamedPeriod
 from drocli.tables.values.words import quoted
 
 Reader = Callable[[Column, int, Conventions], Cells]
@@ -37,6 +39,14 @@ class Origin:
     digest: Callable[[], str] | None = None
     # In a stream, what is wrong with each line that could not be split into the columns.
     faults: Mapping[int, str] = field(default_factory=dict)
+
+
+def _read_numbers_less_codes(column: Column, position: int, conventions: Conventions) -> Cells:
+    cells = read_numbers(column, position, conventions)
+    if not conventions.dialect.missing_codes:
+        return cells
+    coded = is_code(cells.values, conventions.dialect.missing_codes)
+    return Cells(np.where(coded, np.nan, cells.values), cells.missing | coded, cells.bad)
 
 
 class Table:
@@ -86,6 +96,7 @@ class Table:
         return self.names[self._position(name)]
 
     def kind(self, name: str) -> Kind:
+        """What most cells are. Codes such as 202401 are numbers here: ask `holds_dates` for a time column."""
         position = self._position(name)
         if position not in self._kinds:
             opening = self._opening
@@ -95,19 +106,46 @@ class Table:
                 self._kinds[position] = column_kind(self._columns[position])
         return self._kinds[position]
 
+    def holds_dates(self, name: str) -> bool:
+        """Whether the column holds dates, or only codes such as 202401, 20240131, 2024-W02 or 2024Q1."""
+        return self.kind(name) == "date" or holds_period_codes(self._columns[self._position(name)])
+
     def numbers(self, name: str) -> Cells:
-        return self._read(name, read_numbers, np.nan)
+        """Floats. Those in `data.missing_codes` are missing."""
+        return self._read(name, _read_numbers_less_codes, np.nan)
 
     def dates(self, name: str) -> Cells:
+        """Local wall-clock times as datetime64[s]. A week, month, quarter or year is its first day."""
         return self._read(name, read_dates, np.datetime64("NaT", "s"))
+
+    def instants(self, name: str) -> AnyArray:
+        """The dates in UTC where the file gives offsets or a zone, else as written.
+
+        These order the rows across a clock change. Without offsets one hour comes twice: see
+        `in_repeated_hour`.
+        """
+        cells = self.dates(name)
+        return cells.values if cells.offsets is None else cells.values - cells.offsets.astype("m8[s]")
+
+    def periods(self) -> dict[str, NamedPeriod]:
+        """The columns whose names are periods, such as `2024-01-08`, `Jan 2024`, `2024-W02` or `2024Q1`."""
+        try:
+            return read_periods(self.names, self._conventions)
+        except AmbiguousError as error:
+            raise InputError(
+                f"{self.name}: the column name {quoted(error.cell)} {error.doubt}.\n{error.remedy}"
+            ) from None
+
+    def likely_missing_codes(self, names: Iterable[str]) -> list[float]:
+        """The values, such as -99.99 or -999, that these number columns seem to use for "missing"."""
+        return sorted({code for name in names for code in likely_codes(self.numbers(name).values)})
 
     def labels(self, name: str) -> Cells:
         position = self._position(name)
         if (read_labels, position) not in self._cells:
             earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
-            self._cells[read_labels, position] = self._spoil(
-                read_labels(self._columns[position], earlier), -1
-            )
+            cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
+            self._cells[read_labels, position] = self._spoil(cells, -1)
         return self._cells[read_labels, position]
 
     def texts(self, name: str) -> list[str]:
@@ -150,7 +188,7 @@ class Table:
                     reader(column, position, self._conventions), blank
                 )
             except AmbiguousError as error:
-                where = self.where(name, column.texts().index(error.cell))
+                where = self.where(name, column.texts().index(error.cell) if error.row is None else error.row)
                 raise InputError(f"{where}: {quoted(error.cell)} {error.doubt}.\n{error.remedy}") from None
         return self._cells[reader, position]
 

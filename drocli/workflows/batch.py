@@ -17,7 +17,8 @@ def batch(data: Any, request: Request, contexts: Any, runner: Runner) -> Batch:
         )
     table, keys = read(data, request.spec, runner), request.spec.data
     # The contexts are another file: only what cannot be detected carries over from the data's keys.
-    parts = stream_table(contexts, Dialect(decimal=keys.decimal, dates=keys.dates), runner.warn, ROWS_READ)
+    dialect = Dialect(decimal=keys.decimal, dates=keys.dates, missing_codes=tuple(keys.missing_codes))
+    parts = stream_table(contexts, dialect, runner.warn, ROWS_READ)
     first = next(parts)
     inputs = prepare_inputs(table, request, runner, offered=first.names)
     return Batch(inputs, first, parts, runner)

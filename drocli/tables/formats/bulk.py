@@ -15,9 +15,10 @@ from drocli.tables.columns import Column, bare_numbers
 from drocli.tables.conventions import Conventions
 from drocli.tables.dialect import Dialect
 from drocli.tables.formats.decoding import decode
-from drocli.tables.formats.records import Record, split_line
+from drocli.tables.formats.records import Record, is_blank, split_line
 from drocli.tables.formats.sources import blocks_of
-from drocli.tables.structure.layout import CLOSING_ROWS, Layout, is_blank
+from drocli.tables.structure.layout import CLOSING_ROWS, Layout
+from drocli.tables.structure.stacked import LOOKAHEAD_ROWS, header_among
 from drocli.tables.values.numbers import shown_mark
 
 SCAN_BYTES = 1 << 20
@@ -173,10 +174,15 @@ def _doubtful_lines(grid: Grid, widths: Ints, layout: Layout) -> Ints:
 
 
 def _data_lines(grid: Grid, widths: Ints, layout: Layout) -> Ints | None:
-    """The lines of the data rows, or None if they differ in width, though harmlessly."""
+    """The lines of the data rows, or None if their widths differ harmlessly or a second table may follow."""
     is_data = np.arange(len(widths) + 1) > layout.header_line
     for line in _doubtful_lines(grid, widths, layout).tolist():
-        is_data[line] = layout.is_data(grid.record(line))
+        record = grid.record(line)
+        if is_blank(record[1]):
+            ahead = map(grid.record, range(line + 1, min(line + 1 + LOOKAHEAD_ROWS, len(widths)) + 1))
+            if header_among([each for each in ahead if not is_blank(each[1])]) is not None:
+                return None
+        is_data[line] = layout.is_data(record)
     lines = np.flatnonzero(is_data)
     last = [grid.record(line) for line in lines[-CLOSING_ROWS:].tolist()]
     lines = lines[: len(lines) - len(last) + len(layout.without_closing(last))]

@@ -69,8 +69,9 @@ def stream_delimited(
     if not ahead:
         raise no_rows(name)
     lines, cells, _ = layout.transpose([row for row in ahead if not layout.fault(row[1])] or ahead)
-    names = name_columns(name, layout.names, [Column(each) for each in cells])
-    conventions.witnesses = [Column(cells[place]) for place in names]
+    columns = [Column(each) for each in cells]
+    names = name_columns(name, layout.names, columns)
+    conventions.witnesses = [columns[place] for place in names]
     opening = Table(list(names.values()), conventions.witnesses, Origin(name, lines), conventions)
     rows = chain(ahead, rows)
     while chunk := list(islice(rows, size)):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import InputError
+from drocli.model.arrays import AnyArray
 from drocli.tables import limits
 from drocli.tables.columns import ArrayColumn, Column, Exact, MixedColumn
 from drocli.tables.structure.layout import no_rows
@@ -39,6 +40,16 @@ def _wall_clock(value: Any) -> Any:
     return value.replace(tzinfo=None) if isinstance(value, datetime.datetime) else value
 
 
+def _offset(value: Any) -> float:
+    offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
+    return offset.total_seconds() if offset else 0
+
+
+def zoned_column(local: AnyArray, utc: AnyArray) -> Column:
+    offsets = np.where(np.isnat(local), 0, (local - utc).astype("timedelta64[s]").astype(np.int64))
+    return ArrayColumn(local, offsets.astype(np.int32))
+
+
 def _written(value: Any) -> str:
     if value is None:
         return ""
@@ -53,9 +64,12 @@ def _from_objects(objects: list[Any]) -> Column:
     values = [None if _is_absent(each) else each for each in objects]
     present = [each for each in values if each is not None]
     if all(map(_is_float, present)):
-        return ArrayColumn(np.array([np.nan if each is None else float(each) for each in values]))
+        width = np.float32 if set(map(type, present)) == {np.float32} else np.float64
+        return ArrayColumn(np.array([np.nan if each is None else float(each) for each in values], width))
     if all(isinstance(each, datetime.date | np.datetime64) for each in present):
-        return ArrayColumn(np.array([_wall_clock(each) for each in values], dtype="datetime64[s]"))
+        offsets = np.array([_offset(each) for each in values], dtype=np.int32)
+        local = np.array([_wall_clock(each) for each in values], dtype="datetime64[s]")
+        return ArrayColumn(local, offsets if offsets.any() else None)
     return MixedColumn([_written(each) for each in values])
 
 
@@ -63,11 +77,16 @@ def _column(name: str, heading: str, values: Any) -> Column:
     library = _library(values)
     if library == "polars":
         if getattr(values.dtype, "time_zone", None):
-            values = values.dt.replace_time_zone(None)
+            return zoned_column(values.dt.replace_time_zone(None).to_numpy(), values.to_numpy())
         is_plain = values.dtype.is_float() or str(values.dtype).startswith("Date")
         is_whole = values.dtype.is_integer() and not values.null_count() and "128" not in str(values.dtype)
         values = values.to_numpy() if is_plain or is_whole else values.to_list()
     elif library == "pandas":
+        if getattr(values.dtype, "tz", None):
+            return zoned_column(values.dt.tz_localize(None).to_numpy(), values.dt.tz_convert(None).to_numpy())
+        held = getattr(values.dtype, "categories", values).dtype
+        if getattr(held, "numpy_dtype", held) == np.float32:
+            return ArrayColumn(values.astype("Float32").to_numpy(np.float32, na_value=np.nan))
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.tolist()
     is_sequence = hasattr(values, "__len__") and not isinstance(values, str | bytes | Mapping | set)
     if not is_sequence or getattr(values, "ndim", 1) != 1:

@@ -3,9 +3,10 @@
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
+from drocli.names import trim
 from drocli.tables import limits
 from drocli.tables.dialect import Dialect
 from drocli.tables.values.kinds import cell_kind
@@ -23,6 +24,10 @@ _JUDGED_CELLS = 30
 
 class Unclosed(list[str]):
     """The cells of a line on which a quote opens and never closes."""
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not (cells and cells[0][:1].isalnum()) and not trim("".join(cells))
 
 
 def split_line(line: str, separator: str) -> list[str]:

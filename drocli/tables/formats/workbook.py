@@ -15,9 +15,10 @@ from drocli.tables import limits
 from drocli.tables.columns import Exact, MixedColumn
 from drocli.tables.conventions import Conventions
 from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.records import is_blank
 from drocli.tables.formats.sources import parsing
 from drocli.tables.structure.assembly import assemble_saved
-from drocli.tables.structure.layout import Layout, is_blank, no_rows
+from drocli.tables.structure.layout import Layout, no_rows
 from drocli.tables.table import Origin, Table
 from drocli.tables.values.kinds import cell_kind
 from drocli.tables.values.numerals import bare_number, is_number, spell

@@ -10,8 +10,9 @@ from drocli.names import fold, trim
 from drocli.tables.columns import Column
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.table import Origin, Table
-from drocli.tables.values.kinds import cell_kind, column_kind
+from drocli.tables.values.kinds import cell_kind, column_kind, holds_period_codes
 from drocli.tables.values.numbers import read_numbers
+from drocli.tables.values.numerals import bare_number
 from drocli.tables.values.words import quoted
 
 _INDEX_NAMES = ("", "unnamed: 0", "__index_level_0__")
@@ -24,6 +25,12 @@ def _counts_rows(column: Column) -> bool:
     return bool(
         np.isfinite(values).all() and (values == np.floor(values)).all() and (np.diff(values) > 0).all()
     )
+
+
+def _holds_years(column: Column) -> bool:
+    """Whether rising whole numbers are consecutive years."""
+    first, last = (bare_number(text) for text in column.at([0, len(column) - 1]))
+    return 1900 <= first < last <= 2100 and last - first == len(column) - 1
 
 
 def name_columns(name: str, written: Sequence[str], columns: Sequence[Column]) -> dict[int, str]:
@@ -46,7 +53,9 @@ def name_columns(name: str, written: Sequence[str], columns: Sequence[Column]) -
             continue
         kind = column_kind(column)
         if kind == "number" and (key or not names) and _counts_rows(column):
-            continue
+            if not (holds_period_codes(column) or _holds_years(column)):
+                continue
+            kind, column.is_dated = "date", True
         made_up = "date" if kind == "date" and "date" not in taken else trim(each) or f"column{place + 1}"
         while taken.setdefault(fold(made_up), place) != place:
             made_up += "_"

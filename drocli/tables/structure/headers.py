@@ -10,6 +10,7 @@ from drocli.names import fold, trim
 from drocli.tables.dialect import Warn
 from drocli.tables.formats.records import Record
 from drocli.tables.values.kinds import Kind, cell_kind, majority, tally
+from drocli.tables.values.periods import are_period_codes
 from drocli.tables.values.words import vocabulary
 
 _SEARCHED_ROWS = 60
@@ -93,6 +94,8 @@ def _are_numbered_names(cells: list[str], body: Body) -> bool:
     if not digits or not all(each.isascii() and each.isdigit() and len(each) < 15 for each in digits):
         return False
     numbers = [int(each) for each in digits]
+    if len(set(digits)) == len(digits) > 1 and are_period_codes(digits):
+        return not are_period_codes([body.columns[place][-1] for place in body.typed if place])
     counts = all(after == before + 1 for before, after in pairwise(numbers))
     corner = trim(cells[0])
     if not corner:

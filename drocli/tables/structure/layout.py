@@ -9,8 +9,9 @@ from drocli.errors import InputError
 from drocli.names import fold, trim
 from drocli.tables import limits
 from drocli.tables.dialect import Dialect, Warn
-from drocli.tables.formats.records import Record, Unclosed
+from drocli.tables.formats.records import Record, Unclosed, is_blank
 from drocli.tables.structure.headers import Body, find_header
+from drocli.tables.structure.stacked import chosen_table
 from drocli.tables.values.kinds import cell_kind
 from drocli.tables.values.words import quoted
 
@@ -22,10 +23,6 @@ _TOTAL = (
     r"totaal|totale|totaux|somme|suma|итого|合計|合计"
 )
 _SUMMARY = r"average|avg|mean|median|min|max|count|overall|mittelwert|durchschnitt|moyenne"
-
-
-def is_blank(cells: Sequence[str]) -> bool:
-    return not (cells and cells[0][:1].isalnum()) and not trim("".join(cells))
 
 
 def no_rows(name: str) -> InputError:
@@ -50,6 +47,7 @@ class Layout:
     def __init__(self, name: str, unit: str, records: Iterator[Record], dialect: Dialect, warn: Warn) -> None:
         self.name, self.unit, self.warn = name, unit, warn
         self._told: set[int] = set()
+        records = chosen_table(name, unit, records, dialect, warn)
         read: list[Record] = []
         filled: list[Record] = []
         for record in records:

@@ -23,9 +23,13 @@ _MONTH_NAMES = (
 )
 _WEEKDAY = r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\.?,? |[^\W\d]{2,}\.?, (?=\d+\D)"
 _CLOCK = (
-    r"(?:t|,? (?:at )?)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)?"
-    r" ?(?:z|utc|gmt|[ecmp][sd]t|ces?t|bst)? ?(?:[-+]\d\d(?::?\d\d)?)?$"
+    r"t?(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)?"
+    r" ?(z|utc|gmt|[ecmp][sd]t|ces?t|bst)? ?(?:([-+])(\d\d)(?::?(\d\d))?)?"
 )
+_ZONE_HOURS = {
+    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+    "cet": 1, "cest": 2, "bst": 1,
+}  # fmt: skip
 _EPOCH = date(1970, 1, 1).toordinal()
 _CENTURY_PIVOT = 69
 _LONGEST = 60
@@ -62,13 +66,32 @@ def midnight(year: str, month: str | int, day: str | int) -> int | None:
         return None
 
 
-def _clock_seconds(clock: re.Match[str]) -> int | None:
+def month_number(name: str) -> int | None:
+    return _months().get(name)
+
+
+def split_clock(text: str) -> tuple[str, str]:
+    """The day and the time of day, which starts two characters before the first colon."""
+    start = max(0, text.find(":") - 2) if ":" in text else len(text)
+    return text[:start], text[start:]
+
+
+def read_clock(text: str) -> tuple[int, int] | None:
+    """Seconds since midnight and seconds ahead of UTC; None if the text is not a time of day."""
+    if not text:
+        return 0, 0
+    clock = re.fullmatch(_CLOCK, fold(text))
+    if not clock:
+        return None
     hour, minute, second = int(clock[1]), int(clock[2]), int(clock[3] or 0)
     if hour > (12 if clock[4] else 23) or minute > 59 or second > 59:
         return None
     if clock[4]:
         hour = hour % 12 + 12 * (clock[4] == "p")
-    return 3600 * hour + 60 * minute + second
+    offset = 3600 * _ZONE_HOURS.get(clock[5], 0)
+    if clock[6]:
+        offset = int(f"{clock[6]}1") * (3600 * int(clock[7]) + 60 * int(clock[8] or 0))
+    return 3600 * hour + 60 * minute + second, offset
 
 
 def _with_month_name(text: str) -> int | None:
@@ -77,7 +100,7 @@ def _with_month_name(text: str) -> int | None:
     )
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
     words = [part for part in parts if part not in numbers]
-    month = _months().get(words[0]) if len(words) == 1 else None
+    month = month_number(words[0]) if len(words) == 1 else None
     if month and len(numbers) == 2:
         day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
         return midnight(year, month, day)
@@ -85,7 +108,7 @@ def _with_month_name(text: str) -> int | None:
     return midnight(numbers[0], month, 1) if month and [len(each) for each in numbers] == [4] else None
 
 
-def _read_day(text: str) -> Readings:
+def _read_plain_day(text: str) -> Readings:
     if triple := re.fullmatch(r"([0-9]+)([-/.]) ?([0-9]+)\2 ?([0-9]+)\.?", text):
         first, second, third = triple[1], triple[3], triple[4]
         if len(first) != 4:
@@ -103,21 +126,17 @@ def _read_day(text: str) -> Readings:
     return Readings(only, only)
 
 
-def read_date(text: str) -> Readings:
-    """The clock time as written: an offset from UTC is ignored, so that a day stays the same day."""
+def read_day(text: str) -> Readings:
+    """The part of a date that comes before its time of day."""
     if not 6 <= len(text) <= _LONGEST or not any(map(str.isdigit, text)):
         return Readings()
     key = fold(text).removeprefix("'")
     if key[:1].isalpha() and (weekday := re.match(_WEEKDAY, key)):
         key = key[weekday.end() :]
-    clock = re.search(_CLOCK, key) if ":" in key else None
-    seconds = _clock_seconds(clock) if clock else 0
-    if seconds is None:
-        return Readings()
-    days = _read_day(key[: clock.start()] if clock else key)
-    return Readings(*(None if day is None else day + seconds for day in days))
+    return _read_plain_day(re.sub(r"(?<=\d)t$|,? at$|,$", "", key))
 
 
 def is_date(text: str) -> bool:
-    day_first, month_first, _ = read_date(text)
-    return day_first is not None or month_first is not None
+    day, clock = split_clock(text)
+    day_first, month_first, _ = read_day(day)
+    return (day_first is not None or month_first is not None) and read_clock(clock) is not None

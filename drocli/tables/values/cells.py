@@ -9,12 +9,16 @@ from drocli.tables.values.words import label_key, spelling_key
 
 @dataclass(frozen=True)
 class Cells:
-    """`missing` marks empty, n/a and infinite cells; `bad` any other cell that is not of this kind."""
+    """`missing` marks empty, n/a and infinite cells; `bad` any other cell that is not of this kind.
+
+    Dates are local wall-clock times. Their `offsets`, where the source gives any, are seconds ahead of UTC.
+    """
 
     values: AnyArray
     missing: Flags
     bad: Flags
     labels: tuple[str, ...] = ()
+    offsets: AnyArray | None = None
 
     def code(self, text: str) -> int | None:
         """The place in `labels` of the category that this text names."""

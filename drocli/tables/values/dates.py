@@ -1,37 +1,39 @@
 """A column as dates: whether the day or the month comes first, and then its values."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray
+from drocli.model.arrays import AnyArray, Flags
 from drocli.names import fold
 from drocli.tables.columns import Column
 from drocli.tables.conventions import AmbiguousError, Conventions
-from drocli.tables.values.calendars import DAY_SECONDS, Readings, midnight, read_date
+from drocli.tables.values.calendars import DAY_SECONDS, Readings, is_date, read_clock, read_day
 from drocli.tables.values.cells import Cells
 from drocli.tables.values.numerals import bare_number
+from drocli.tables.values.periods import NamedPeriod, Unit, coded_period, short_months
 from drocli.tables.values.words import GAP_WORDS
 
-_ISO = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?"
+_ISO_DAY = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ]?"
 # A spreadsheet's count of days, for the years 1954 to 2064.
 _SERIAL_RANGE = (20_000, 60_000)
 _SERIAL_OF_1970 = 25_569
 
 
 def _read_iso(texts: list[str]) -> AnyArray | None:
-    if not all(map(re.compile(_ISO).fullmatch, texts)):
+    if not all(map(re.compile(_ISO_DAY).fullmatch, texts)):
         return None
     try:
-        return np.array(texts, dtype="datetime64[s]")
+        return np.array([text[:10] for text in texts], dtype="datetime64[s]")
     except ValueError:
         return None
 
 
-def _read_digits(text: str, conventions: Conventions) -> int | None:
-    """A date that is written as one number: 20240131, or a spreadsheet's count of days."""
-    if compact := re.fullmatch(r"((?:1[89]|2[01])[0-9]{2})([0-9]{2})([0-9]{2})(?:\.0)?", text.strip()):
-        return midnight(*compact.groups())
+def _read_code(text: str, allow_years: bool, conventions: Conventions) -> int | None:
+    """A date that is written as a code such as 20240131 or 2024Q1, or as a spreadsheet's count of days."""
+    if (period := coded_period(text)) and (allow_years or period.unit != "year"):
+        return int(period.start.astype(np.int64))
     serial = bare_number(text)
     if not _SERIAL_RANGE[0] <= serial < _SERIAL_RANGE[1]:
         return None
@@ -75,27 +77,62 @@ def _vote_on_order(texts: list[str], readings: list[Readings]) -> str | None:
     return order
 
 
+def _read_days(texts: list[str], position: int, conventions: Conventions) -> tuple[AnyArray, Flags]:
+    """The midnight of each distinct day, and which texts say that the value is missing."""
+    if (midnights := _read_iso(texts)) is not None:
+        return midnights, np.zeros(len(texts), bool)
+    readings = [read_day(text) for text in texts]
+    order = conventions.dialect.dates or conventions.orders.get(position) or _vote_on_order(texts, readings)
+    if order:
+        conventions.orders[position] = order
+    seconds = [each.month_first if order == "month-first" else each.day_first for each in readings]
+    gaps = np.array([fold(text) in GAP_WORDS for text in texts], dtype=bool)
+    # Among written dates, a lone number is more likely a slip than a date.
+    if 2 * sum(each is not None for each in seconds) <= sum(bool(text.strip()) for text in texts):
+        # One year is refused, so that a typed `date <= 2024` is not taken to mean 1 January.
+        periods = [coded_period(text) for text, gap in zip(texts, gaps, strict=True) if not gap]
+        are_years = len(periods) > 1 and all(each and each.unit == "year" for each in periods)
+        seconds = [
+            _read_code(text, are_years, conventions) if each is None else each
+            for text, each in zip(texts, seconds, strict=True)
+        ]
+    return np.array(seconds, dtype="datetime64[s]"), gaps
+
+
 def read_dates(column: Column, position: int, conventions: Conventions) -> Cells:
-    if column.stored_dates is not None:
-        return Cells(column.stored_dates, np.isnat(column.stored_dates), np.zeros(len(column), bool))
-    texts, places = column.encoded()
-    gaps = np.zeros(len(texts), bool)
-    moments = _read_iso(texts)
-    if moments is None:
-        readings = [read_date(text) for text in texts]
-        order = (
-            conventions.dialect.dates or conventions.orders.get(position) or _vote_on_order(texts, readings)
-        )
-        if order:
-            conventions.orders[position] = order
-        seconds = [each.month_first if order == "month-first" else each.day_first for each in readings]
-        # Among written dates, a lone number is more likely a slip than a date.
-        if 2 * sum(each is not None for each in seconds) <= sum(bool(text.strip()) for text in texts):
-            seconds = [
-                _read_digits(text, conventions) if each is None else each
-                for text, each in zip(texts, seconds, strict=True)
-            ]
-        moments = np.array(seconds, dtype="datetime64[s]")
-        gaps = np.array([fold(text) in GAP_WORDS for text in texts], dtype=bool)
-    values, missing = moments[places], gaps[places]
-    return Cells(values, missing, np.isnat(values) & ~missing)
+    """Days and times of day are read apart, since a long column has few distinct values of either."""
+    if (stored := column.stored_dates) is not None:
+        return Cells(stored, np.isnat(stored), np.zeros(len(column), bool), offsets=column.stored_offsets)
+    (days, day_places), (clocks, clock_places) = column.days_and_clocks()
+    try:
+        midnights, gaps = _read_days(days, position, conventions)
+    except AmbiguousError as error:
+        row = int(np.argmax(day_places == days.index(error.cell)))
+        raise AmbiguousError(column.at([row])[0], error.doubt, error.remedy, row) from None
+    values, missing, offsets = midnights[day_places], gaps[day_places], None
+    if any(clocks):
+        times = [read_clock(text) or (None, 0) for text in clocks]
+        values += np.array([seconds for seconds, _ in times], dtype="timedelta64[s]")[clock_places]
+        missing &= np.array([not text for text in clocks])[clock_places]
+        if any(offset for _, offset in times):
+            offsets = np.array([offset for _, offset in times], dtype=np.int32)[clock_places]
+    return Cells(values, missing, np.isnat(values) & ~missing, offsets=offsets)
+
+
+def _unit_of_date(text: str, start: np.datetime64) -> Unit:
+    if start != start.astype("datetime64[D]"):
+        return "hour"
+    return "month" if len(re.findall(r"[0-9]+|[^\W\d]+", text)) == 2 else "day"
+
+
+def read_periods(texts: Sequence[str], conventions: Conventions) -> dict[str, NamedPeriod]:
+    """The texts that name a period, in their order. Together they settle whether the day comes first."""
+    found = short_months(texts) | {text: period for text in texts if (period := coded_period(text))}
+    if dated := [text for text in texts if text not in found and is_date(text)]:
+        starts = read_dates(Column(dated), 0, Conventions(conventions.dialect, conventions.warn)).values
+        for text, start in zip(dated, starts, strict=True):
+            if not np.isnat(start):
+                found[text] = NamedPeriod(start, _unit_of_date(text, start))
+    if any(each.unit == "hour" for each in found.values()):
+        found |= {text: NamedPeriod(found[text].start, "hour") for text in dated if text in found}
+    return {text: found[text] for text in texts if text in found}

@@ -9,6 +9,7 @@ from drocli.names import fold, trim
 from drocli.tables.columns import Column
 from drocli.tables.values.cells import Cells
 from drocli.tables.values.kinds import majority, tally
+from drocli.tables.values.numerals import spell
 from drocli.tables.values.words import BLANK_WORDS, GAP_WORDS, label_key, spelling_key, vocabulary
 
 _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
@@ -27,10 +28,15 @@ def _missing_words(texts: Sequence[str]) -> frozenset[str]:
     return BLANK_WORDS | {"na"}
 
 
-def read_labels(column: Column, seen_earlier: Sequence[str] = ()) -> Cells:
+def read_labels(
+    column: Column, seen_earlier: Sequence[str] = (), missing_codes: Sequence[float] = ()
+) -> Cells:
     texts, places = column.encoded()
     company = [*texts, *seen_earlier]
     missing_words = _missing_words(company)
+    if missing_codes:
+        coded = {spelling_key(spell(float(code))) for code in missing_codes}
+        missing_words |= {fold(text) for text in company if spelling_key(text) in coded}
     is_yes_no = all(label_key(text) in ("0", "1") for text in company if fold(text) not in missing_words)
     key_of = label_key if is_yes_no else spelling_key
     code_of: dict[str, int] = {}

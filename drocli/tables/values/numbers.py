@@ -12,7 +12,7 @@ from drocli.names import fold
 from drocli.tables.columns import Column, encode
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
-from drocli.tables.values.numerals import currency_of, is_number, read_number
+from drocli.tables.values.numerals import currency_of, is_number, multiplier_of, read_number
 from drocli.tables.values.words import GAP_WORDS, flag_value
 
 SAMPLE_ROWS = 100
@@ -131,6 +131,14 @@ def _read_dressed(texts: list[str], mark: str, others: Floats) -> Floats:
     if len(set(currencies) - {""}) > 1:
         usual = Counter(currencies[place] for place in places if currencies[place]).most_common(1)[0][0]
         values[[currency not in ("", usual) for currency in currencies]] = np.nan
+    # 12B is more often a code than 12 billion, unless the column also has cells such as 3M or 1.2B.
+    multipliers = [multiplier_of(text) for text in distinct]
+    if all(
+        each == "b" and text.strip().isalnum()
+        for each, text in zip(multipliers, distinct, strict=True)
+        if each
+    ):
+        values[[each == "b" for each in multipliers]] = np.nan
     # Among amounts, "no" is a stray word and not a zero.
     numbers = np.concatenate([others, values[np.isfinite(values)]])
     is_yes_no = bool(((numbers == 0) | (numbers == 1)).all())

@@ -13,6 +13,8 @@ _CURRENCY = (
 )
 _LOOKALIKES = str.maketrans("−–‐‑’％０１２３４５６７８９．，", "----'%0123456789.,")
 _LONGEST = 400
+_POWERS = {"k": 3, "tsd": 3, "m": 6, "mn": 6, "mio": 6, "b": 9, "bn": 9, "mrd": 9}
+_MULTIPLIER = re.compile(r"(?<=[0-9])\s?(tsd|mio|mrd|mn|bn|[kmb])\.?(?![^\W\d]|[0-9])", re.IGNORECASE)
 
 
 @cache
@@ -29,10 +31,20 @@ def _digits_pattern(mark: str) -> re.Pattern[str]:
     return re.compile(rf"(?P<whole>[0-9]*|{thousands}{lakhs})(?:[{mark}](?P<fraction>[0-9]*))?")
 
 
+def multiplier_of(text: str) -> str:
+    """The K of 1.2K or the M of 3M, in lower case; empty if the text has none."""
+    found = _MULTIPLIER.search(text)
+    # 5m is metres or minutes, unless it is an amount of money.
+    if not found or (found[1] in "mb" and not re.search(_CURRENCY, fold(text))):
+        return ""
+    return found[1].lower()
+
+
 def _parts(text: str) -> re.Match[str] | None:
     key = fold(text)
     if len(key) > _LONGEST:
         return None
+    key = _MULTIPLIER.sub("", key, count=1) if multiplier_of(text) else key
     if not key.isascii():
         key = key.translate(_LOOKALIKES)
     # Exports write '12 and ="12" to stop a spreadsheet from reformatting the cell.
@@ -41,7 +53,7 @@ def _parts(text: str) -> re.Match[str] | None:
 
 
 def read_number(text: str, mark: str) -> float | None:
-    """The value with this decimal mark, through thousands separators, %, currency and (negatives)."""
+    """The value with this decimal mark, through thousands separators, %, K, currency and (negatives)."""
     parts = _parts(text)
     digits = parts and _digits_pattern(mark).fullmatch(parts[2])
     if not parts or not digits:
@@ -54,7 +66,7 @@ def read_number(text: str, mark: str) -> float | None:
         return None
     whole = "".join(filter(str.isdigit, digits["whole"]))
     # Shifting the exponent rounds once, so 1.1% is exactly the float 0.011.
-    exponent = int(parts[3] or 0) - 2 * around.count("%")
+    exponent = int(parts[3] or 0) - 2 * around.count("%") + _POWERS.get(multiplier_of(text), 0)
     value = float(f"{whole or 0}.{digits['fraction'] or 0}e{exponent}")
     return -value if "-" in around or brackets[0] else value
 

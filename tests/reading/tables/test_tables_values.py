@@ -1,9 +1,11 @@
 """Numbers, dates and categories as people write them."""
 
+import numpy as np
+import polars as pl
 import pytest
 from tables_support import column, read, refused, shown
 
-from drocli.tables import fold, label_key, parse_number
+from drocli.tables import Dialect, fold, label_key, parse_number, read_table
 
 
 def table_of(cells, **dialect):
@@ -33,6 +35,11 @@ def table_of(cells, **dialect):
         (["1", "closed", "3"], [1, "bad", 3]),
         (["1", "2", "3", "1_000", "1 2", "(5"], [1, 2, 3, "bad", "bad", "bad"]),
         (["1.5", "2.5", "3,5"], [1.5, 2.5, "bad"]),
+        (["156.12K", "3M", "1.1B", "900", "-2k", "2B"], [156_120, 3e6, 1.1e9, 900, -2000, 2e9]),
+        (["1,2K", "3,5 Mio. €", "7"], [1200, 3.5e6, 7]),
+        (["$5m", "$1.2bn"], [5e6, 1.2e9]),
+        (["12K", "15K", "9K"], [12_000, 15_000, 9000]),
+        (["1", "2", "3", "4", "5", "5m", "2kg", "1B"], [1, 2, 3, 4, 5, "bad", "bad", "bad"]),
     ],
 )
 def test_numbers(cells, values):
@@ -154,6 +161,63 @@ def test_a_stated_date_order():
 )
 def test_labels(cells, labels):
     assert shown(table_of(cells).labels("x")) == labels
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind"),
+    [
+        (["0"] * 400 + ["a", "0", "b"], "text"),
+        (["0"] * 20 + ["Easter"], "text"),
+        (["1", "2", "3"] * 9 + ["2a", "2b"], "text"),
+        ([str(code) for code in range(85100, 85400)] + ["85123A", "84406B"], "text"),
+        (["1M", "3M", "6M"] * 4, "text"),
+        (["1A", "1B", "2B", "3B"], "text"),
+        (["0", "1"] * 9 + ["x"], "number"),
+        (["0", "1", "2"] * 9 + ["closed", "closed"], "number"),
+        ([str(count) for count in range(40)] + ["x", "x"], "number"),
+        (["0"] * 20 + ["n/a", "-"], "number"),
+    ],
+)
+def test_digits_mixed_with_letters(cells, kind):
+    assert table_of(cells).kind("x") == kind
+
+
+def test_missing_codes():
+    table = table_of(["1.5", "-99.99", "-999.0", "-99"], missing_codes=(-99.99, -999))
+    assert shown(table.numbers("x")) == [1.5, "missing", "missing", -99]
+    assert shown(table.labels("x")) == ["1.5", "missing", "missing", "-99"]
+    narrow = read_table({"x": np.array([1, -99.99], np.float32)}, Dialect(missing_codes=(-99.99,)))
+    assert shown(narrow.numbers("x")) == [1, "missing"]
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([-12.5, 3, 8, 20, -99.99], [-99.99]),
+        ([400, 9000, -999, -9999], [-9999, -999]),
+        ([12, 20, 17, 9999], [9999]),
+        ([-150, -99, 40, 200], []),
+        ([199, 499, 999], []),
+        ([999, 999], []),
+    ],
+)
+def test_likely_missing_codes(values, codes):
+    assert read_table({"x": values}).likely_missing_codes(["x"]) == codes
+
+
+def test_float32_categories_keep_their_spelling():
+    pd = pytest.importorskip("pandas")
+    values = np.array([0.1, 2, np.nan, 0.1], np.float32)
+    series = pd.Series(values)
+    for form in (
+        values,
+        list(values),
+        pl.Series(values),
+        series.astype("Float32"),
+        series.astype("category"),
+    ):
+        cells = read_table({"x": form}).labels("x")
+        assert shown(cells) == ["0.1", "2", "missing", "0.1"] and cells.code("0.10") == 0
 
 
 def test_norway_is_not_a_number():
