@@ -45,12 +45,12 @@ def decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        # A wrong guess here cannot pass unseen: the name would match no column.
+        # Guessing is safe: a wrongly decoded name matches no column, which is an error.
         return raw.decode("cp1252", errors="replace")
 
 
 def read_yaml(text: str, name: str) -> Document:
-    # Among lines indented by spaces, a tab has the width that makes the YAML valid.
+    # Where tabs and spaces are mixed, use the first tab width that makes the YAML valid.
     for tab in (4, 2, 8) if "\t" in text else ():
         with suppress(yaml.YAMLError, ValueError, OverflowError):
             return _read(text, name, tab)

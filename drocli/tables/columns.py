@@ -1,4 +1,4 @@
-"""The cells of one column, before they are given a meaning."""
+"""The raw cells of one column, before they are read as numbers, dates or categories."""
 
 from collections.abc import Sequence
 
@@ -14,8 +14,8 @@ SWAP_MARKS = str.maketrans(",.", ".,")
 Encoded = tuple[list[str], Ints]
 
 
-class Exact(str):
-    """A cell that its source stores as a number, so that no decimal mark applies to it."""
+class StoredNumber(str):
+    """The text of a cell that a workbook or frame stores as a number. `data.decimal` does not apply to it."""
 
 
 def encode(texts: Sequence[str]) -> Encoded:
@@ -24,6 +24,7 @@ def encode(texts: Sequence[str]) -> Encoded:
 
 
 def bare_numbers(texts: Sequence[str], mark: str) -> Floats:
+    """The cells that are plain numbers with this decimal mark; NaN for the others."""
     if mark == ",":
         texts = [text.translate(SWAP_MARKS) for text in texts]
     # Python reads 2024_01 as a number.
@@ -36,7 +37,7 @@ def bare_numbers(texts: Sequence[str], mark: str) -> Floats:
 
 
 class Column:
-    """Cells held as text. Subclasses hold them in other ways."""
+    """Cells held as a list of texts. Subclasses keep them in an array or in the file's bytes."""
 
     # Values that the source itself types as numbers (NaN for other cells) or as dates.
     stored_numbers: Floats | None = None
@@ -75,7 +76,7 @@ class Column:
         return (days[0], days[1][places]), (clocks[0], clocks[1][places])
 
     def bare(self, mark: str) -> Floats:
-        """The cells that are numbers just as they stand; not finite elsewhere. Copy before changing."""
+        """`bare_numbers` of the cells. The array may be shared, so copy it before changing it."""
         return bare_numbers(self.texts(), mark)
 
     def part(self, rows: slice) -> "Column":
@@ -83,12 +84,12 @@ class Column:
 
 
 class MixedColumn(Column):
-    """Text among which some cells are `Exact`."""
+    """Text among which some cells are `StoredNumber`."""
 
     def __init__(self, texts: Sequence[str]) -> None:
         super().__init__(texts)
         self.stored_numbers = np.array(
-            [bare_number(text) if type(text) is Exact else np.nan for text in texts]
+            [bare_number(text) if type(text) is StoredNumber else np.nan for text in texts]
         )
 
 

@@ -29,7 +29,7 @@ _ROWS_RECALLED = 200
 
 
 @dataclass(frozen=True)
-class Origin:
+class RowOrigins:
     """Where each row of a table came from."""
 
     name: str
@@ -50,13 +50,13 @@ def _read_numbers_less_codes(column: Column, position: int, conventions: Convent
 
 
 class Table:
-    """Reading a column raises only if it is ambiguous as a whole; single cells are flagged."""
+    """Reading a column flags its missing and bad cells. It raises only if the whole column is unusable."""
 
     def __init__(
         self,
         names: Sequence[str],
         columns: Sequence[Column],
-        origin: Origin,
+        origin: RowOrigins,
         conventions: Conventions,
         opening: "Table | None" = None,
     ) -> None:
@@ -145,7 +145,7 @@ class Table:
         if (read_labels, position) not in self._cells:
             earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
             cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
-            self._cells[read_labels, position] = self._spoil(cells, -1)
+            self._cells[read_labels, position] = self._mark_ragged_rows(cells, -1)
         return self._cells[read_labels, position]
 
     def texts(self, name: str) -> list[str]:
@@ -180,11 +180,11 @@ class Table:
                     self._opening._read(name, reader, blank)
             column = self._columns[position]
             if self._origin.faults:
-                # A shifted cell is no evidence of the column's format.
+                # A ragged line's cells may belong to other columns, so they must not settle the format.
                 cells = zip(column.texts(), self._origin.lines, strict=True)
                 column = Column(["" if line in self._origin.faults else text for text, line in cells])
             try:
-                self._cells[reader, position] = self._spoil(
+                self._cells[reader, position] = self._mark_ragged_rows(
                     reader(column, position, self._conventions), blank
                 )
             except AmbiguousError as error:
@@ -192,7 +192,7 @@ class Table:
                 raise InputError(f"{where}: {quoted(error.cell)} {error.doubt}.\n{error.remedy}") from None
         return self._cells[reader, position]
 
-    def _spoil(self, cells: Cells, blank: object) -> Cells:
+    def _mark_ragged_rows(self, cells: Cells, blank: object) -> Cells:
         if self._origin.faults:
             rows = np.isin(self._origin.lines, list(self._origin.faults))
             cells.values[rows], cells.missing[rows], cells.bad[rows] = blank, False, True

@@ -1,6 +1,7 @@
-"""Large delimited files: NumPy checks the shape of every line, and polars parses the regular ones.
+"""The fast path for large delimited files: NumPy counts the cells of every line, and polars parses them.
 
-Odd lines go to the same rules as in a small file, and so does the whole file if its quoting is irregular.
+Blank, ragged and totals lines are judged one by one, by the rules for small files. A file with
+irregular quotes, or with cells that span lines, does not take this path.
 """
 
 import io
@@ -43,14 +44,14 @@ def _quotes_are_regular(block: AnyArray, quotes: Ints, ends: Ints, separator: in
     """Whether each quote wraps a whole cell within one line, or is doubled inside one."""
     if (np.searchsorted(quotes, ends) % 2).any():
         return False
-    # A block ends in a newline, so the byte "before" its first is one too.
+    # For a quote at index 0, index -1 wraps to the newline that ends the block, which is a valid border.
     before, after = block[quotes[0::2] - 1], block[quotes[1::2] + 1]
     borders = [separator, _NEWLINE, _RETURN, _QUOTE]
     return bool(np.isin(before, borders).all() and np.isin(after, borders).all())
 
 
 def _scan(data: bytes, separator: int) -> tuple[Ints, Ints] | None:
-    """Where each line starts (and the last ends), and its number of cells; None if that is not plain."""
+    """Where each line starts (and the last ends), and its number of cells; None if quotes or CRs are odd."""
     bounds, widths = [np.zeros(1, np.intp)], []
     start = 0
     while start < len(data):
@@ -74,8 +75,8 @@ def _scan(data: bytes, separator: int) -> tuple[Ints, Ints] | None:
     return np.concatenate(bounds), np.concatenate(widths)
 
 
-class Grid:
-    """The lines of a file, of which those handed to `parse` all have `width` cells."""
+class IndexedFile:
+    """A file's bytes. Line n is data[bounds[n - 1] : bounds[n]]; lines to `parse` must have `width` cells."""
 
     def __init__(self, data: bytes, separator: str, bounds: Ints, width: int) -> None:
         self.data, self.separator, self.bounds, self.width = data, separator, bounds, width
@@ -118,8 +119,8 @@ class Grid:
 class BulkColumn(Column):
     """A column that stays in the file's bytes until its text is needed."""
 
-    def __init__(self, grid: Grid, lines: Ints, place: int, parsed: dict[str, Floats]) -> None:
-        self._grid, self._lines, self._place, self._parsed = grid, lines, place, parsed
+    def __init__(self, file: IndexedFile, lines: Ints, place: int, parsed: dict[str, Floats]) -> None:
+        self._file, self._lines, self._place, self._parsed = file, lines, place, parsed
         self.is_numeric = any(2 * np.count_nonzero(np.isfinite(each)) > len(each) for each in parsed.values())
 
     def __len__(self) -> int:
@@ -131,7 +132,7 @@ class BulkColumn(Column):
 
     def at(self, rows: Sequence[int]) -> list[str]:
         if len(rows) <= _FEW_CELLS:
-            return [self._grid.record(self._lines[row])[1][self._place] for row in rows]
+            return [self._file.record(self._lines[row])[1][self._place] for row in rows]
         return self._series(self._lines[np.asarray(rows)]).to_list()
 
     def encoded(self) -> tuple[list[str], Ints]:
@@ -140,7 +141,7 @@ class BulkColumn(Column):
     def bare(self, mark: str) -> Floats:
         values = self._parsed.get(mark)
         if values is None:
-            values = self._grid.numbers(self._lines, [self._place], mark)[0]
+            values = self._file.numbers(self._lines, [self._place], mark)[0]
         # Python reads a few more spellings than polars, such as a space after the digits.
         unread = np.flatnonzero(np.isnan(values))
         values[unread] = bare_numbers(self.at(unread.tolist()), mark)
@@ -148,10 +149,10 @@ class BulkColumn(Column):
 
     def part(self, rows: slice) -> Column:
         parsed = {mark: values[rows] for mark, values in self._parsed.items()}
-        return BulkColumn(self._grid, self._lines[rows], self._place, parsed)
+        return BulkColumn(self._file, self._lines[rows], self._place, parsed)
 
     def _series(self, lines: Ints) -> pl.Series:
-        return pl.concat(self._grid.parse(lines, [self._place], None)).to_series().fill_null("")
+        return pl.concat(self._file.parse(lines, [self._place], None)).to_series().fill_null("")
 
     @cached_property
     def _encoded(self) -> tuple[list[str], Ints]:
@@ -161,33 +162,33 @@ class BulkColumn(Column):
         return distinct.to_list(), places.to_numpy().astype(np.intp)
 
 
-def _doubtful_lines(grid: Grid, widths: Ints, layout: Layout) -> Ints:
+def _doubtful_lines(file: IndexedFile, widths: Ints, layout: Layout) -> Ints:
     """The lines that may be ragged, blank or subtotals, judged by their width and first bytes."""
-    view = np.frombuffer(grid.data, np.uint8)
-    starts = grid.bounds[:-1]
+    view = np.frombuffer(file.data, np.uint8)
+    starts = file.bounds[:-1]
     first = view[np.minimum(starts + (view[starts] == _QUOTE), len(view) - 1)]
     is_digit = (first >= ord("0")) & (first <= ord("9"))
     is_letter = ((first | 0x20) >= ord("a")) & ((first | 0x20) <= ord("z"))
     is_plain = is_digit | (first == ord("-")) | (is_letter & (0 not in layout.body.typed))
-    lines = np.flatnonzero((widths != grid.width) | ~is_plain) + 1
+    lines = np.flatnonzero((widths != file.width) | ~is_plain) + 1
     return lines[lines > layout.header_line]
 
 
-def _data_lines(grid: Grid, widths: Ints, layout: Layout) -> Ints | None:
+def _data_lines(file: IndexedFile, widths: Ints, layout: Layout) -> Ints | None:
     """The lines of the data rows, or None if their widths differ harmlessly or a second table may follow."""
     is_data = np.arange(len(widths) + 1) > layout.header_line
-    for line in _doubtful_lines(grid, widths, layout).tolist():
-        record = grid.record(line)
+    for line in _doubtful_lines(file, widths, layout).tolist():
+        record = file.record(line)
         if is_blank(record[1]):
-            ahead = map(grid.record, range(line + 1, min(line + 1 + LOOKAHEAD_ROWS, len(widths)) + 1))
+            ahead = map(file.record, range(line + 1, min(line + 1 + LOOKAHEAD_ROWS, len(widths)) + 1))
             if header_among([each for each in ahead if not is_blank(each[1])]) is not None:
                 return None
         is_data[line] = layout.is_data(record)
     lines = np.flatnonzero(is_data)
-    last = [grid.record(line) for line in lines[-CLOSING_ROWS:].tolist()]
+    last = [file.record(line) for line in lines[-CLOSING_ROWS:].tolist()]
     lines = lines[: len(lines) - len(last) + len(layout.without_closing(last))]
-    for line in lines[widths[lines - 1] != grid.width].tolist():
-        if fault := layout.fault(grid.record(line)[1]):
+    for line in lines[widths[lines - 1] != file.width].tolist():
+        if fault := layout.fault(file.record(line)[1]):
             raise layout.refuse(line, fault)
         return None
     return lines if len(lines) else None
@@ -203,20 +204,20 @@ def read_bulk(
     scanned = _scan(data, ord(separator))
     if scanned is None:
         return None
-    grid = Grid(data, separator, scanned[0], width)
-    lines = _data_lines(grid, scanned[1], layout)
+    file = IndexedFile(data, separator, scanned[0], width)
+    lines = _data_lines(file, scanned[1], layout)
     if lines is None:
         return None
     named = len(layout.names)
-    if any(not is_blank(BulkColumn(grid, lines, place, {}).encoded()[0]) for place in range(named, width)):
+    if any(not is_blank(BulkColumn(file, lines, place, {}).encoded()[0]) for place in range(named, width)):
         return None
     # One pass takes all the number columns, since finding the cells costs more than converting them.
     numeric = [place for place, kind in layout.body.typed.items() if kind == "number"]
     shown = (shown_mark(layout.body.columns[place]) for place in numeric)
     mark = dialect.decimal or next(filter(None, shown), ".")
-    values = dict(zip(numeric, grid.numbers(lines, numeric, mark), strict=True)) if numeric else {}
+    values = dict(zip(numeric, file.numbers(lines, numeric, mark), strict=True)) if numeric else {}
     return lines, [
-        BulkColumn(grid, lines, place, {mark: values[place]} if place in values else {})
+        BulkColumn(file, lines, place, {mark: values[place]} if place in values else {})
         if place < width
         else Column([""] * len(lines))
         for place in range(named)

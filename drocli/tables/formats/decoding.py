@@ -8,7 +8,7 @@ from itertools import chain
 from drocli.errors import InputError
 from drocli.tables import limits
 from drocli.tables.dialect import Dialect, Warn
-from drocli.tables.formats.sources import SAVE_AS_TABLE
+from drocli.tables.formats.sources import SAVE_AS_TABLE, refuse_other_formats
 from drocli.tables.values.words import quoted
 
 _MARKS = (
@@ -80,6 +80,7 @@ def _warn_of_guess(name: str, encoding: str, text: str, warn: Warn) -> None:
 
 def choose_encoding(name: str, start: bytes, dialect: Dialect, warn: Warn) -> str:
     """The encoding that the file marks, else the one stated, else the one that its start suggests."""
+    refuse_other_formats(name, start)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

@@ -1,18 +1,17 @@
 """CSV and its relatives, whole or in chunks."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 
 from drocli.tables.columns import Column
 from drocli.tables.conventions import Conventions
-from drocli.tables.dialect import Dialect, Warn
 from drocli.tables.formats.decoding import choose_encoding, decode, split_lines
 from drocli.tables.formats.records import Record, read_records
-from drocli.tables.formats.sources import BLOCK_BYTES, blocks_of
+from drocli.tables.formats.sources import BLOCK_BYTES, Source, blocks_of
 from drocli.tables.structure.assembly import assemble_saved, name_columns
 from drocli.tables.structure.layout import Layout, no_rows
-from drocli.tables.table import Origin, Table
+from drocli.tables.table import RowOrigins, Table
 from drocli.tables.values.numbers import shown_mark
 
 # Below this size, importing polars takes longer than it saves.
@@ -37,9 +36,9 @@ def _shows_only_decimal_commas(rows: list[Record]) -> bool:
     return marks - {None} == {","}
 
 
-def read_delimited(name: str, data: bytes, digest: Callable[[], str], dialect: Dialect, warn: Warn) -> Table:
-    conventions = Conventions(dialect, warn)
-    encoding = choose_encoding(name, data[:BLOCK_BYTES], dialect, warn)
+def read(source: Source, data: bytes, conventions: Conventions) -> Table:
+    name, digest, dialect = source.name, source.digest, conventions.dialect
+    encoding = choose_encoding(name, data[:BLOCK_BYTES], dialect, conventions.warn)
     texts = decode(name, blocks_of(io.BytesIO(data)), encoding, dialect, conventions.warn_once)
     layout, separator = _begin(name, texts, conventions)
     if len(data) >= BULK_FROM_BYTES:
@@ -47,20 +46,20 @@ def read_delimited(name: str, data: bytes, digest: Callable[[], str], dialect: D
 
         utf8 = as_utf8(name, data, encoding, conventions)
         if bulk := read_bulk(utf8, separator, layout, dialect):
-            return assemble_saved(layout.names, bulk[1], Origin(name, bulk[0], digest=digest), conventions)
+            return assemble_saved(
+                layout.names, bulk[1], RowOrigins(name, bulk[0], digest=digest), conventions
+            )
     lines, cells, faults = layout.transpose(layout.data_rows())
     if faults:
         raise layout.refuse(*next(iter(faults.items())))
     if not lines:
         raise no_rows(name)
     columns = [Column(each) for each in cells]
-    return assemble_saved(layout.names, columns, Origin(name, lines, digest=digest), conventions)
+    return assemble_saved(layout.names, columns, RowOrigins(name, lines, digest=digest), conventions)
 
 
-def stream_delimited(
-    name: str, blocks: Iterator[bytes], digest: Callable[[], str] | None, conventions: Conventions, size: int
-) -> Iterator[Table]:
-    dialect, warn = conventions.dialect, conventions.warn
+def stream(source: Source, blocks: Iterator[bytes], conventions: Conventions, size: int) -> Iterator[Table]:
+    name, digest, dialect, warn = source.name, source.digest, conventions.dialect, conventions.warn
     start = next(blocks)
     encoding = choose_encoding(name, start, dialect, warn)
     layout, _ = _begin(name, decode(name, chain([start], blocks), encoding, dialect, warn), conventions)
@@ -71,10 +70,10 @@ def stream_delimited(
     lines, cells, _ = layout.transpose([row for row in ahead if not layout.fault(row[1])] or ahead)
     columns = [Column(each) for each in cells]
     names = name_columns(name, layout.names, columns)
-    conventions.witnesses = [columns[place] for place in names]
-    opening = Table(list(names.values()), conventions.witnesses, Origin(name, lines), conventions)
+    conventions.columns = [columns[place] for place in names]
+    opening = Table(list(names.values()), conventions.columns, RowOrigins(name, lines), conventions)
     rows = chain(ahead, rows)
     while chunk := list(islice(rows, size)):
         lines, cells, faults = layout.transpose(chunk)
-        origin = Origin(name, lines, digest=digest, faults=faults)
+        origin = RowOrigins(name, lines, digest=digest, faults=faults)
         yield Table(opening.names, [Column(cells[place]) for place in names], origin, conventions, opening)

@@ -11,7 +11,7 @@ import numpy as np
 from drocli.errors import InputError
 from drocli.model.arrays import AnyArray
 from drocli.tables import limits
-from drocli.tables.columns import ArrayColumn, Column, Exact, MixedColumn
+from drocli.tables.columns import ArrayColumn, Column, MixedColumn, StoredNumber
 from drocli.tables.structure.layout import no_rows
 from drocli.tables.values.numerals import spell
 
@@ -55,7 +55,7 @@ def _written(value: Any) -> str:
         return ""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return Exact(spell(float(value))) if _is_float(value) else str(value)
+    return StoredNumber(spell(float(value))) if _is_float(value) else str(value)
 
 
 def _from_objects(objects: list[Any]) -> Column:

@@ -7,18 +7,28 @@ from collections.abc import Iterator
 import polars as pl
 
 from drocli.tables import limits
-from drocli.tables.columns import Column
+from drocli.tables.conventions import Conventions
 from drocli.tables.formats.frames import frame_columns
-from drocli.tables.formats.sources import parsing
+from drocli.tables.formats.sources import Source, parsing, take
+from drocli.tables.structure.assembly import Slab, assemble_slabs
 from drocli.tables.structure.layout import no_rows
+from drocli.tables.table import Table
 
 _CELL_BYTES = 8
 SLAB_CELLS = 1_000_000
 
 
-def read_slabs(
-    name: str, source: bytes | str, multiple: int | None
-) -> Iterator[tuple[list[str], list[Column]]]:
+def read(source: Source, data: bytes, conventions: Conventions) -> Table:
+    return next(assemble_slabs(source.name, _slabs(source.name, data, None), source.digest, conventions))
+
+
+def stream(source: Source, blocks: Iterator[bytes], conventions: Conventions, rows: int) -> Iterator[Table]:
+    slabs = _slabs(source.name, source.path or take(source.name, blocks), rows)
+    for table in assemble_slabs(source.name, slabs, source.digest, conventions):
+        yield from table.chunks(rows)
+
+
+def _slabs(name: str, source: bytes | str, multiple: int | None) -> Iterator[Slab]:
     """The names and columns of slabs whose height is a multiple of this; for None, of the whole file."""
     with parsing(name, "Parquet file"):
         if isinstance(source, bytes):

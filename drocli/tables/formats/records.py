@@ -22,7 +22,7 @@ _JUDGED_ROWS = 5
 _JUDGED_CELLS = 30
 
 
-class Unclosed(list[str]):
+class UnclosedRow(list[str]):
     """The cells of a line on which a quote opens and never closes."""
 
 
@@ -31,7 +31,7 @@ def is_blank(cells: Sequence[str]) -> bool:
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """The cells of one line, none if it is empty; `Unclosed` if its last cell may go on."""
+    """The cells of one line, none if it is empty; `UnclosedRow` if its last cell may go on."""
     if '"' not in line:
         return line.split(None if separator == " " else separator) if line else []
     is_spaced = separator == " " or (' "' in line and re.search(f'(?:^|{re.escape(separator)}) +"', line))
@@ -39,11 +39,11 @@ def split_line(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=bool(is_spaced)))
     except csv.Error:
         return line.split(separator)
-    return Unclosed(line.split(separator)) if cells[-1].endswith("\n") else cells
+    return UnclosedRow(line.split(separator)) if cells[-1].endswith("\n") else cells
 
 
 def split_records(lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator[Record]:
-    """A quoted cell may span lines, but a stray quote never swallows the rows below it."""
+    """A quoted cell may span lines. A quote that never closes affects only its own line."""
     numbered = enumerate(lines, first_line)
     ahead: deque[tuple[int, str]] = deque()
     for entry in numbered:
@@ -51,13 +51,14 @@ def split_records(lines: Iterable[str], separator: str, first_line: int = 1) -> 
         while ahead:
             number, line = ahead.popleft()
             cells = split_line(line, separator)
-            if type(cells) is Unclosed:
+            if type(cells) is UnclosedRow:
                 ahead.extend(islice(numbered, max(0, limits.MAX_LINES_IN_CELL - len(ahead))))
                 cells = _finish_cell(line, ahead, separator) or cells
             yield number, cells
 
 
 def _finish_cell(line: str, ahead: deque[tuple[int, str]], separator: str) -> list[str] | None:
+    """The row that starts on `line`, taking its further lines off `ahead`; None if its quote never closes."""
     lines = (f"{text}\n" for text in chain([line], (text for _, text in ahead)))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     try:
@@ -84,7 +85,7 @@ def _score(lines: list[str], separator: str) -> float:
 
 
 def _is_one_column_with_commas(lines: list[str]) -> bool:
-    """A lone name above cells such as 1,5 or Jan 2, 2024."""
+    """Whether the commas are inside the values of a single column, as in 1,5 or Jan 2, 2024."""
     if "," in lines[0] or not any("," in line and '"' not in line for line in lines):
         return False
     values = [line for line in lines if "," in line]

@@ -1,4 +1,4 @@
-"""The bytes of a file: opened, unpacked, hashed and told apart by how they begin."""
+"""The bytes of a file: opened, unpacked and hashed."""
 
 import hashlib
 import io
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
-from typing import BinaryIO, Literal
+from typing import BinaryIO, NamedTuple
 
 from drocli.errors import InputError
 from drocli.tables import limits
@@ -21,6 +21,16 @@ _HASH_IN_BACKGROUND_BYTES = 4 << 20
 _STDERR = 2
 _ARCHIVES = (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
 SAVE_AS_TABLE = "Save the table as CSV, xlsx or Parquet."
+
+
+class Source(NamedTuple):
+    """A file as a format's reader sees it."""
+
+    name: str
+    # Gives the SHA-256 of the file as it is stored. None for a pipe that is read in chunks.
+    digest: Callable[[], str] | None
+    # Set if the reader may open the file again and seek in it.
+    path: str | None = None
 
 
 def name_of(path: str) -> str:
@@ -88,12 +98,19 @@ def unpack(name: str, raw: bytes) -> bytes:
     return plain.getvalue()
 
 
-def format_of(name: str, start: bytes) -> Literal["text", "workbook", "parquet"]:
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return "workbook"
-    # A header may begin with a column called PAR1; Parquet goes on with a control code.
-    if start.startswith(b"PAR1") and start[4:5] not in b"\t\r\n" and start[4] < 0x20:
-        return "parquet"
+def take(name: str, blocks: Iterator[bytes], enough: int | None = None) -> bytes:
+    """The blocks joined: all of them, or as many as make `enough` bytes."""
+    taken = bytearray()
+    for block in blocks:
+        taken += block
+        limits.check_unpacked(name, len(taken))
+        if enough and len(taken) >= enough:
+            break
+    return bytes(taken)
+
+
+def refuse_other_formats(name: str, start: bytes) -> None:
+    """Name a known format that is not read, rather than fail on it as delimited text."""
     if start.startswith((*_ARCHIVES, GZIP_MAGIC)) or start[257:263] == b"ustar\0":
         raise InputError(f"{name} is an archive of a kind that is not read.\nUnpack it first.")
     opening = start[:100].removeprefix(b"\xef\xbb\xbf").lstrip().lower()
@@ -101,11 +118,10 @@ def format_of(name: str, start: bytes) -> Literal["text", "workbook", "parquet"]
         (b"%pdf-", b"<!doctype", b"<html", b"<?xml", b"<table", b'{"', b"[{", b"{\n", b"[\n")
     ):
         raise InputError(f"{name} is a PDF, HTML, XML or JSON document, not a table.\n{SAVE_AS_TABLE}")
-    return "text"
 
 
 def digest_of_bytes(raw: bytes) -> Callable[[], str]:
-    """Large files are hashed while they are parsed; asking for the digest ends that thread."""
+    """A function that gives the SHA-256. A large file is hashed in a thread while it is parsed."""
     if len(raw) < _HASH_IN_BACKGROUND_BYTES:
         return lambda: hashlib.sha256(raw).hexdigest()
     digests: list[str] = []
@@ -130,7 +146,7 @@ def digest_of_file(path: str) -> str:
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """A native parser that panics on a damaged file prints its own backtrace, past `sys.stderr`."""
+    """Discard what is written to file descriptor 2, where a Rust parser prints its backtrace on a panic."""
     try:
         saved = os.dup(_STDERR)
     except OSError:

@@ -3,7 +3,6 @@
 import io
 import re
 import zipfile
-from collections.abc import Callable
 from typing import Any
 
 import fastexcel
@@ -12,14 +11,14 @@ import polars as pl
 from drocli.errors import InputError, listing, suggest
 from drocli.names import fold
 from drocli.tables import limits
-from drocli.tables.columns import Exact, MixedColumn
+from drocli.tables.columns import MixedColumn, StoredNumber
 from drocli.tables.conventions import Conventions
-from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.dialect import Dialect
 from drocli.tables.formats.records import is_blank
-from drocli.tables.formats.sources import parsing
+from drocli.tables.formats.sources import Source, parsing
 from drocli.tables.structure.assembly import assemble_saved
 from drocli.tables.structure.layout import Layout, no_rows
-from drocli.tables.table import Origin, Table
+from drocli.tables.table import RowOrigins, Table
 from drocli.tables.values.kinds import cell_kind
 from drocli.tables.values.numerals import bare_number, is_number, spell
 
@@ -98,7 +97,7 @@ def _cell(text: str | None, number: float | None) -> str:
         return ""
     if number is None or text in ("true", "false"):
         return text.removesuffix(" 00:00:00")
-    return Exact(text if bare_number(text) == number else spell(number))
+    return StoredNumber(text if bare_number(text) == number else spell(number))
 
 
 def _read_cells(book: fastexcel.ExcelReader, sheet: int, dialect: Dialect) -> list[list[str]]:
@@ -119,17 +118,18 @@ def _read_cells(book: fastexcel.ExcelReader, sheet: int, dialect: Dialect) -> li
     return [[] if is_blank(row) else list(row) for row in zip(*cells, strict=True)]
 
 
-def read_workbook(name: str, data: bytes, digest: Callable[[], str], dialect: Dialect, warn: Warn) -> Table:
+def read(source: Source, data: bytes, conventions: Conventions) -> Table:
+    name, dialect = source.name, conventions.dialect
     is_zipped = data.startswith(b"PK")
     with parsing(name, "workbook" if is_zipped else "workbook, or one with a password"):
         if is_zipped:
             _check_archive(name, data)
         book = fastexcel.read_excel(data)
         rows = _read_cells(book, _choose_sheet(name, book, dialect.sheet), dialect)
-    conventions = Conventions(dialect, warn, point_assumed=False)
+    conventions.point_assumed = False
     layout = Layout(name, "row", enumerate(rows, 1), dialect, conventions.warn_once)
     lines, cells, _ = layout.transpose(layout.data_rows())
     if not lines:
         raise no_rows(name)
     columns = [MixedColumn(each) for each in cells]
-    return assemble_saved(layout.names, columns, Origin(name, lines, "row", digest), conventions)
+    return assemble_saved(layout.names, columns, RowOrigins(name, lines, "row", source.digest), conventions)

@@ -1,6 +1,6 @@
 """Columns to a table: their final names, and a last row that only adds up the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,14 @@ from drocli.errors import InputError
 from drocli.names import fold, trim
 from drocli.tables.columns import Column
 from drocli.tables.conventions import AmbiguousError, Conventions
-from drocli.tables.table import Origin, Table
+from drocli.tables.table import RowOrigins, Table
 from drocli.tables.values.kinds import cell_kind, column_kind, holds_period_codes
 from drocli.tables.values.numbers import read_numbers
 from drocli.tables.values.numerals import bare_number
 from drocli.tables.values.words import quoted
+
+# The names and columns of some rows, from a source that has no titles, totals or notes.
+Slab = tuple[list[str], list[Column]]
 
 _INDEX_NAMES = ("", "unnamed: 0", "__index_level_0__")
 _FEWEST_SUMMED_ROWS = 4
@@ -90,18 +93,35 @@ def _ends_in_sums(columns: Sequence[Column], conventions: Conventions) -> bool:
 
 
 def assemble(
-    written: Sequence[str], columns: Sequence[Column], origin: Origin, conventions: Conventions
+    written: Sequence[str], columns: Sequence[Column], origin: RowOrigins, conventions: Conventions
 ) -> Table:
     names = name_columns(origin.name, written, columns)
-    conventions.witnesses = [columns[place] for place in names]
-    return Table(list(names.values()), conventions.witnesses, origin, conventions)
+    conventions.columns = [columns[place] for place in names]
+    return Table(list(names.values()), conventions.columns, origin, conventions)
+
+
+def assemble_slabs(
+    name: str, slabs: Iterable[Slab], digest: Callable[[], str] | None, conventions: Conventions
+) -> Iterator[Table]:
+    """A table for each slab. The first slab settles the names and each column's format."""
+    first: Table | None = None
+    done = 0
+    for written, columns in slabs:
+        origin = RowOrigins(name, range(done + 1, done + len(columns[0]) + 1), "row", digest)
+        done += len(columns[0])
+        if first is None:
+            first = assemble(written, columns, origin, conventions)
+            kept = [place for place, column in enumerate(columns) if column in conventions.columns]
+            yield first
+        else:
+            yield Table(first.names, [columns[place] for place in kept], origin, conventions, first)
 
 
 def assemble_saved(
-    written: Sequence[str], columns: Sequence[Column], origin: Origin, conventions: Conventions
+    written: Sequence[str], columns: Sequence[Column], origin: RowOrigins, conventions: Conventions
 ) -> Table:
     """`assemble` for a file that a person may have added a row of sums to."""
-    conventions.witnesses = columns
+    conventions.columns = columns
     if _ends_in_sums(columns, conventions):
         conventions.warn(
             f"{origin.name}, {origin.unit} {origin.lines[-1]} holds the sums of the rows above "

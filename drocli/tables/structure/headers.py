@@ -32,8 +32,11 @@ class Header:
     last_line: int
 
 
-class Body:
-    """What the data rows look like, judged well below any title."""
+class RowPattern:
+    """The shape of the data rows, from a sample taken well below any title.
+
+    `used` lists the columns that hold anything, and `typed` those that hold numbers or dates.
+    """
 
     def __init__(self, rows: list[Record]) -> None:
         sample = [cells for _, cells in rows[min(len(rows) // 2, _SEARCHED_ROWS) :][:_BODY_ROWS]]
@@ -48,7 +51,7 @@ class Body:
         }
 
     def compare(self, cells: list[str]) -> tuple[int, int]:
-        """How many cells above numbers and dates fit their column, and how many do not."""
+        """In the columns of numbers and dates, how many of these cells are of that kind, and how many not."""
         fits = misfits = 0
         for place, expected in self.typed.items():
             kind = cell_kind(cells[place]) if place < len(cells) else "gap"
@@ -81,14 +84,14 @@ def _is_unit(key: str) -> bool:
     return key != "n/a" and (key in _UNITS or bool(re.fullmatch(r"[(\[].*[)\]]|in \S+|\w{1,4}/\w{1,5}", key)))
 
 
-def _count_units(cells: list[str], body: Body) -> int:
-    """The units above numbers and dates, if they are at least half of the words there; else 0."""
+def _count_units(cells: list[str], body: RowPattern) -> int:
+    """How many cells over numbers and dates are units such as kg; 0 if fewer than half of them are."""
     keys = [fold(cells[place]).strip("-") for place in body.typed if place < len(cells)]
     known = sum(map(_is_unit, keys))
     return known if 2 * known >= sum(map(bool, keys)) else 0
 
 
-def _are_numbered_names(cells: list[str], body: Body) -> bool:
+def _are_numbered_names(cells: list[str], body: RowPattern) -> bool:
     """Whether whole numbers name the columns, as in `store,2023,2024,2025` or a frame's `,0,1`."""
     digits = [trim(cells[place]) for place in body.typed if 0 < place < len(cells)]
     if not digits or not all(each.isascii() and each.isdigit() and len(each) < 15 for each in digits):
@@ -108,7 +111,7 @@ def _are_numbered_names(cells: list[str], body: Body) -> bool:
     return 0 not in body.typed and len(set(numbers)) == len(numbers) > 1 and (is_run or over_fractions)
 
 
-def _stacked_names(rows: list[Record], body: Body) -> Header | None:
+def _stacked_names(rows: list[Record], body: RowPattern) -> Header | None:
     """The names from two header rows: a price download's fields and tickers, or groups over columns."""
     if len(rows) < 3 or body.compare(rows[1][1])[0] and fold(rows[1][1][0]) not in _TICKER_LEVELS:
         return None
@@ -137,7 +140,7 @@ def _stacked_names(rows: list[Record], body: Body) -> Header | None:
     return Header([corner, *names], rows[2 if has_index_row else 1][0])
 
 
-def _is_title_above(upper: Record, lower: Record, body: Body) -> bool:
+def _is_title_above(upper: Record, lower: Record, body: RowPattern) -> bool:
     """Of two rows that could each be the header, whether it is the lower."""
     (upper_line, above), (lower_line, below) = upper, lower
     fits, misfits = body.compare(below)
@@ -154,7 +157,7 @@ def _is_title_above(upper: Record, lower: Record, body: Body) -> bool:
     return is_apart or (is_prose and len(body.used) <= 3) or body.compare(above)[0] > 0
 
 
-def _after_preamble(rows: list[Record], body: Body) -> int:
+def _after_preamble(rows: list[Record], body: RowPattern) -> int:
     """Where a table starts below a block of facts and a blank line; 0 if there is no such block."""
     gaps = [place for place in range(1, len(rows)) if rows[place][0] > rows[place - 1][0] + 1]
     for place in reversed([gap for gap in gaps if gap < _SEARCHED_ROWS and gap + 1 not in gaps]):
@@ -166,13 +169,13 @@ def _after_preamble(rows: list[Record], body: Body) -> int:
     return 0
 
 
-def _is_dated_title(rows: list[Record], body: Body) -> bool:
+def _is_dated_title(rows: list[Record], body: RowPattern) -> bool:
     """Whether the first row is a title such as `Sales, 2024`, with the names below it."""
     are_names = len(rows) > 1 and body.compare(rows[1][1]) == (0, len(body.typed))
     return are_names and cell_kind(rows[0][1][0]) == "text"
 
 
-def _search(rows: list[Record], body: Body) -> int | None:
+def _search(rows: list[Record], body: RowPattern) -> int | None:
     """The place of the header among the rows, or None if the data start without one."""
     found = None
     for place in range(_after_preamble(rows, body) if body.typed else 0, min(len(rows), _SEARCHED_ROWS)):
@@ -189,7 +192,7 @@ def _search(rows: list[Record], body: Body) -> int | None:
             if misfits or not fits or _are_numbered_names(cells, body):
                 found = place
             elif _filled(cells) >= len(body.used) and not _is_dated_title(rows[place : place + 2], body):
-                # Names too few for the rows below are a fault to report, not a title.
+                # The data start here. A short row above is still the header, so the mismatch is reported.
                 above = rows[place - 1][1] if place else []
                 return place - 1 if _filled(above) > 1 and not body.compare(above)[0] else None
     if found and _repeats(rows[found][1]) and _stacked_names(rows[found - 1 : found + 2], body):
@@ -197,8 +200,8 @@ def _search(rows: list[Record], body: Body) -> int | None:
     return found
 
 
-def _is_units_row(cells: list[str], names: list[str], body: Body) -> bool:
-    """One unknown word is not enough: it is more likely a slip in the first row, to be reported."""
+def _is_units_row(cells: list[str], names: list[str], body: RowPattern) -> bool:
+    """Whether the row below the names holds units. One unknown word is taken as a bad cell instead."""
     fits, misfits = body.compare(cells)
     if fits or _filled(cells) > len(names):
         return False
@@ -206,7 +209,7 @@ def _is_units_row(cells: list[str], names: list[str], body: Body) -> bool:
     return is_rule or misfits > 1 or (misfits > 0 and _count_units(cells, body) > 0)
 
 
-def _no_header(rows: list[Record], body: Body) -> Header:
+def _no_header(rows: list[Record], body: RowPattern) -> Header:
     first = next((line for line, cells in rows if body.is_wide(cells) or body.compare(cells)[0]), rows[0][0])
     return Header(
         [f"column{place + 1}" if place in body.used else "" for place in range(body.width)], first - 1
@@ -216,7 +219,7 @@ def _no_header(rows: list[Record], body: Body) -> Header:
 def find_header(name: str, unit: str, rows: list[Record], stated: int | None, warn: Warn) -> Header:
     """`rows` are the first rows that are not blank; `stated` is `data.header`."""
     below = [row for row in rows if row[0] > (stated or 0)]
-    body = Body(below or rows)
+    body = RowPattern(below or rows)
     advice = f"set data.header to the {unit} of the column names"
     if stated == 0:
         return _no_header(rows, body)

@@ -9,15 +9,15 @@ from drocli.errors import InputError
 from drocli.names import fold, trim
 from drocli.tables import limits
 from drocli.tables.dialect import Dialect, Warn
-from drocli.tables.formats.records import Record, Unclosed, is_blank
-from drocli.tables.structure.headers import Body, find_header
+from drocli.tables.formats.records import Record, UnclosedRow, is_blank
+from drocli.tables.structure.headers import RowPattern, find_header
 from drocli.tables.structure.stacked import chosen_table
 from drocli.tables.values.kinds import cell_kind
 from drocli.tables.values.words import quoted
 
 OPENING_ROWS = 200
 CLOSING_ROWS = 30
-_MOST_TOLD = 5
+_MOST_REPORTED = 5
 _TOTAL = (
     r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|zwischensumme|insgesamt|"
     r"totaal|totale|totaux|somme|suma|итого|合計|合计"
@@ -35,7 +35,7 @@ def _label(cells: list[str]) -> tuple[int, str]:
 
 
 def _is_total(label: str, loosely: bool) -> bool:
-    """Loosely, "Total 2024" and "March total" count too."""
+    """Whether the label is one such as "Total". With `loosely`, "Total 2024" and "March total" count."""
     if loosely and re.search(rf"^(?:{_TOTAL})\b|\b(?:{_TOTAL})\W*$", label):
         return True
     return bool(re.fullmatch(rf"\W*(?:{_TOTAL}|{_SUMMARY})\W*", label))
@@ -46,7 +46,7 @@ class Layout:
 
     def __init__(self, name: str, unit: str, records: Iterator[Record], dialect: Dialect, warn: Warn) -> None:
         self.name, self.unit, self.warn = name, unit, warn
-        self._told: set[int] = set()
+        self._reported: set[int] = set()
         records = chosen_table(name, unit, records, dialect, warn)
         read: list[Record] = []
         filled: list[Record] = []
@@ -65,7 +65,7 @@ class Layout:
         self.opening = [record for record in filled if record[0] > self.header_line]
         if not self.opening:
             raise no_rows(name)
-        self.body = Body(self.opening)
+        self.body = RowPattern(self.opening)
         self.records = chain((record for record in read if record[0] > self.header_line), records)
         self._named = max((place + 1 for place, each in enumerate(self.names) if each), default=1)
 
@@ -73,7 +73,7 @@ class Layout:
         """False for a blank row, and for a subtotal in a first column of dates or numbers."""
         line, cells = record
         if is_blank(cells):
-            # In a table of one column, "" is how a missing value is told from a blank line.
+            # In a table of one column, a quoted empty cell is a missing value, not a blank line.
             return cells == [""] and len(self.names) == 1
         if cells[0][:1].isalpha() and 0 in self.body.typed and _is_total(fold(cells[0]), loosely=True):
             self._leave_out(line, cells[0], "totals row")
@@ -108,7 +108,7 @@ class Layout:
 
     def fault(self, cells: list[str]) -> str | None:
         """Why a row does not fit the header. Trailing separators, or their lack, do no harm."""
-        if type(cells) is Unclosed:
+        if type(cells) is UnclosedRow:
             return "opens a quote that is never closed"
         if len(cells) < self._named or not is_blank(cells[len(self.names) :]):
             return f"has {len(cells)} cell{'s' * (len(cells) != 1)} where the header has {self._named}"
@@ -126,7 +126,7 @@ class Layout:
         lines, faults = [], {}
         flat: list[str] = []
         for line, cells in rows:
-            if len(cells) != width or type(cells) is Unclosed:
+            if len(cells) != width or type(cells) is UnclosedRow:
                 if fault := self.fault(cells):
                     faults[line] = fault
                 cells = (cells + [""] * width)[:width]
@@ -135,11 +135,12 @@ class Layout:
         return lines, [flat[place::width] for place in range(width)], faults
 
     def _closing_role(self, rows: list[Record]) -> str | None:
+        """What the last of these rows is: "totals row", "note", or None for data."""
         line, cells = rows[-1]
         place, label = _label(cells)
         if not label or cell_kind(label) != "text":
             return None
-        # A word that other rows also use is a category: Total sells fuel, and Max is a name.
+        # A label that earlier rows also have is a category, such as the brand Total or the name Max.
         others = (each for at, each in chain(self.opening, rows) if at < line and place < len(each))
         is_category = place not in self.body.typed and any(fold(each[place]) == label for each in others)
         if is_category:
@@ -155,9 +156,9 @@ class Layout:
         return "note" if is_prose and (is_lone or is_short_prose) else None
 
     def _leave_out(self, line: int, label: str, role: str) -> None:
-        if len(self._told) < _MOST_TOLD:
-            self._told.add(line)
-        if line in self._told:
+        if len(self._reported) < _MOST_REPORTED:
+            self._reported.add(line)
+        if line in self._reported:
             self.warn(f"{self.name}, {self.unit} {line}: the {role} {quoted(label)} was left out.")
         else:
             self.warn(f"{self.name}: further totals rows or notes were left out.")

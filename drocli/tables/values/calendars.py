@@ -36,7 +36,7 @@ _LONGEST = 60
 DAY_SECONDS = 86_400
 
 
-class Readings(NamedTuple):
+class DayReadings(NamedTuple):
     """Seconds since 1970 under each order; None where the order does not fit."""
 
     day_first: int | None = None
@@ -108,12 +108,12 @@ def _with_month_name(text: str) -> int | None:
     return midnight(numbers[0], month, 1) if month and [len(each) for each in numbers] == [4] else None
 
 
-def _read_plain_day(text: str) -> Readings:
+def _read_plain_day(text: str) -> DayReadings:
     if triple := re.fullmatch(r"([0-9]+)([-/.]) ?([0-9]+)\2 ?([0-9]+)\.?", text):
         first, second, third = triple[1], triple[3], triple[4]
         if len(first) != 4:
             year_first = midnight(first, second, third) if len(third) == 2 else None
-            return Readings(midnight(third, second, first), midnight(third, first, second), year_first)
+            return DayReadings(midnight(third, second, first), midnight(third, first, second), year_first)
         only = midnight(first, second, third)
     elif parts := re.fullmatch(r"([0-9]{4})年([0-9]+)月([0-9]+)日", text):
         only = midnight(*parts.groups())
@@ -123,13 +123,13 @@ def _read_plain_day(text: str) -> Readings:
         only = midnight(parts[2], parts[1], 1)
     else:
         only = _with_month_name(text)
-    return Readings(only, only)
+    return DayReadings(only, only)
 
 
-def read_day(text: str) -> Readings:
+def read_day(text: str) -> DayReadings:
     """The part of a date that comes before its time of day."""
     if not 6 <= len(text) <= _LONGEST or not any(map(str.isdigit, text)):
-        return Readings()
+        return DayReadings()
     key = fold(text).removeprefix("'")
     if key[:1].isalpha() and (weekday := re.match(_WEEKDAY, key)):
         key = key[weekday.end() :]

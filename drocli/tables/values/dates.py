@@ -9,7 +9,7 @@ from drocli.model.arrays import AnyArray, Flags
 from drocli.names import fold
 from drocli.tables.columns import Column
 from drocli.tables.conventions import AmbiguousError, Conventions
-from drocli.tables.values.calendars import DAY_SECONDS, Readings, is_date, read_clock, read_day
+from drocli.tables.values.calendars import DAY_SECONDS, DayReadings, is_date, read_clock, read_day
 from drocli.tables.values.cells import Cells
 from drocli.tables.values.numerals import bare_number
 from drocli.tables.values.periods import NamedPeriod, Unit, coded_period, short_months
@@ -41,7 +41,7 @@ def _read_code(text: str, allow_years: bool, conventions: Conventions) -> int | 
     return round((serial - _SERIAL_OF_1970) * DAY_SECONDS)
 
 
-def _check_year_is_last(texts: list[str], readings: list[Readings], order: str) -> None:
+def _check_year_is_last(texts: list[str], readings: list[DayReadings], order: str) -> None:
     """Refuse dates such as 24-01-31, which lie closer together with the year first."""
     chosen = [each.day_first if order == "day-first" else each.month_first for each in readings]
     dated = [place for place, seconds in enumerate(chosen) if seconds is not None]
@@ -54,7 +54,7 @@ def _check_year_is_last(texts: list[str], readings: list[Readings], order: str) 
         )
 
 
-def _vote_on_order(texts: list[str], readings: list[Readings]) -> str | None:
+def _vote_on_order(texts: list[str], readings: list[DayReadings]) -> str | None:
     """The column's order, or None if no cell depends on one."""
     day_only = sum(day is not None and month is None for day, month, _ in readings)
     month_only = sum(day is None and month is not None for day, month, _ in readings)

@@ -54,14 +54,14 @@ def tally(counted: Iterable[tuple[str, int]]) -> Counter[Kind]:
     vary = len(abbreviated) > min(_FEW_CODES, abbreviated.total() / 2) and not cells["text"]
     cells["number" if vary or cells["number"] > cells["text"] else "text"] += abbreviated.total()
     kinds: Counter[Kind] = Counter({"number": cells["number"], "date": cells["date"], "text": cells["text"]})
-    # NO among other words, with no YES, is Norway.
+    # "NO" among other words, with no "YES", is a category (Norway) and not a flag.
     is_yes_no = (cells["yes"] and cells["no"]) or cells["text"] <= cells["number"]
     kinds["number" if is_yes_no else "text"] += cells["yes"] + cells["no"]
     return kinds
 
 
 def majority(kinds: Counter[Kind]) -> Kind:
-    """Ties and empty columns go to numbers, so that their odd cells are reported."""
+    """The most common kind. A tie or an empty column counts as numbers, so that odd cells are reported."""
     return kinds.most_common(1)[0][0]
 
 

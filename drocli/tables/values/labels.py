@@ -16,7 +16,10 @@ _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
 
 
 def _missing_words(texts: Sequence[str]) -> frozenset[str]:
-    """Among words, "None" and "-" are categories, and so is NA beside other region or country codes."""
+    """The words that mean "missing" in this column.
+
+    In a column of words, "None" and "-" are categories. So is "NA" among country or region codes.
+    """
     keys = {fold(text) for text in texts}
     if keys & GAP_WORDS <= BLANK_WORDS:
         return BLANK_WORDS
@@ -32,12 +35,12 @@ def read_labels(
     column: Column, seen_earlier: Sequence[str] = (), missing_codes: Sequence[float] = ()
 ) -> Cells:
     texts, places = column.encoded()
-    company = [*texts, *seen_earlier]
-    missing_words = _missing_words(company)
+    all_texts = [*texts, *seen_earlier]
+    missing_words = _missing_words(all_texts)
     if missing_codes:
         coded = {spelling_key(spell(float(code))) for code in missing_codes}
-        missing_words |= {fold(text) for text in company if spelling_key(text) in coded}
-    is_yes_no = all(label_key(text) in ("0", "1") for text in company if fold(text) not in missing_words)
+        missing_words |= {fold(text) for text in all_texts if spelling_key(text) in coded}
+    is_yes_no = all(label_key(text) in ("0", "1") for text in all_texts if fold(text) not in missing_words)
     key_of = label_key if is_yes_no else spelling_key
     code_of: dict[str, int] = {}
     labels: list[str] = []

@@ -19,7 +19,7 @@ SAMPLE_ROWS = 100
 
 
 @dataclass
-class Votes:
+class MarkVotes:
     """How many cells fit only a point, only a comma, or both with different values."""
 
     point: int = 0
@@ -36,8 +36,8 @@ class Votes:
         return abs(self.point - self.comma) > self.doubtful
 
 
-def count_votes(texts: Iterable[str]) -> Votes:
-    votes = Votes()
+def count_votes(texts: Iterable[str]) -> MarkVotes:
+    votes = MarkVotes()
     for text in texts:
         if "." in text or "," in text:
             point, comma = read_number(text, "."), read_number(text, ",")
@@ -62,10 +62,10 @@ def _mark_elsewhere(position: int, conventions: Conventions) -> str | None:
     known = conventions.shown_marks
     for rows in (SAMPLE_ROWS, 0):
         marks = set()
-        for other, column in enumerate(conventions.witnesses):
+        for other, column in enumerate(conventions.columns):
             if other != position and column.stored_dates is None:
                 if (other, rows) not in known:
-                    part = _unstored(column)[0]
+                    part = _text_cells(column)[0]
                     known[other, rows] = shown_mark(part.first(rows) if rows else part.encoded()[0])
                 marks.add(known[other, rows])
         marks.discard(None)
@@ -86,7 +86,7 @@ def _vote_on_mark(column: Column, position: int, conventions: Conventions) -> st
     elsewhere = _mark_elsewhere(position, conventions)
     if not votes.doubtful:
         return elsewhere or "."
-    # A few cells against the rest of the file may be typing slips, which must not scale the column.
+    # All evidence must agree: one typing slip must not multiply the column by 1,000.
     assumed = "." if conventions.point_assumed and "." in votes.example else None
     marks = {votes.winner, elsewhere, assumed} - {None}
     if len(marks) == 1:
@@ -119,8 +119,8 @@ def _bare_values(column: Column, position: int, conventions: Conventions) -> tup
     return column.bare(mark or "."), mark or "."
 
 
-def _read_dressed(texts: list[str], mark: str, others: Floats) -> Floats:
-    """The cells that are more than bare numbers: infinite where missing, NaN where bad."""
+def _read_formatted(texts: list[str], mark: str, others: Floats) -> Floats:
+    """Cells such as $1,200 or 5%: infinite where missing, NaN where bad. `others` are the plain values."""
     distinct, places = encode(texts)
     keys = [fold(text) for text in distinct]
     values = np.array([read_number(text, mark) for text in distinct], dtype=np.float64)
@@ -139,7 +139,7 @@ def _read_dressed(texts: list[str], mark: str, others: Floats) -> Floats:
         if each
     ):
         values[[each == "b" for each in multipliers]] = np.nan
-    # Among amounts, "no" is a stray word and not a zero.
+    # "yes" and "no" are 1 and 0 only if every other value is 0 or 1.
     numbers = np.concatenate([others, values[np.isfinite(values)]])
     is_yes_no = bool(((numbers == 0) | (numbers == 1)).all())
     for place in np.flatnonzero(np.isnan(values)):
@@ -151,7 +151,7 @@ def _read_dressed(texts: list[str], mark: str, others: Floats) -> Floats:
     return values[places]
 
 
-def _unstored(column: Column) -> tuple[Column, list[int]]:
+def _text_cells(column: Column) -> tuple[Column, list[int]]:
     """The cells that the source holds as text, and their rows if they are not the whole column."""
     if column.stored_numbers is None:
         return column, []
@@ -162,7 +162,7 @@ def _unstored(column: Column) -> tuple[Column, list[int]]:
 def read_numbers(column: Column, position: int, conventions: Conventions) -> Cells:
     if column.stored_numbers is not None and np.isfinite(column.stored_numbers).all():
         return Cells(column.stored_numbers.copy(), np.zeros(len(column), bool), np.zeros(len(column), bool))
-    written, rows = _unstored(column)
+    written, rows = _text_cells(column)
     values, mark = _bare_values(written, position, conventions)
     if column.stored_numbers is not None:
         values, from_text = column.stored_numbers.copy(), values
@@ -172,7 +172,7 @@ def read_numbers(column: Column, position: int, conventions: Conventions) -> Cel
     values, unread = values.copy(), np.isnan(values)
     if unread.any():
         texts = column.at(np.flatnonzero(unread).tolist())
-        values[unread] = _read_dressed(texts, mark, values[np.isfinite(values)])
+        values[unread] = _read_formatted(texts, mark, values[np.isfinite(values)])
     missing, bad = np.isinf(values), np.isnan(values)
     values[missing] = np.nan
     return Cells(values, missing, bad)

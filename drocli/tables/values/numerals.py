@@ -18,7 +18,7 @@ _MULTIPLIER = re.compile(r"(?<=[0-9])\s?(tsd|mio|mrd|mn|bn|[kmb])\.?(?![^\W\d]|[
 
 
 @cache
-def _dressed_pattern() -> re.Pattern[str]:
+def _formatted_pattern() -> re.Pattern[str]:
     around = rf"((?:[-+()% ]|{_CURRENCY})*)"
     return re.compile(rf"{around}([.,]?[0-9](?:[0-9.,' ]*[0-9])?[.,]?)(?:e([-+]?[0-9]{{1,4}}))?{around}")
 
@@ -49,7 +49,7 @@ def _parts(text: str) -> re.Match[str] | None:
         key = key.translate(_LOOKALIKES)
     # Exports write '12 and ="12" to stop a spreadsheet from reformatting the cell.
     key = key[2:-1] if key.startswith('="') and key.endswith('"') else key.removeprefix("'")
-    return _dressed_pattern().fullmatch(key)
+    return _formatted_pattern().fullmatch(key)
 
 
 def read_number(text: str, mark: str) -> float | None:
@@ -77,7 +77,7 @@ def currency_of(text: str) -> str:
 
 
 def bare_number(text: str) -> float:
-    """The value of a cell that is a number just as it stands, else NaN."""
+    """The value of a plain number such as -1.5e3, with no separators or signs of units; else NaN."""
     try:
         return math.nan if "_" in text else float(text)
     except ValueError:

@@ -40,8 +40,8 @@ def spelling_key(text: str) -> str:
 def label_key(text: str) -> str:
     """The key of a category: `spelling_key`, under which yes/true/1 and no/false/0 also agree.
 
-    One word cannot tell Norway from a refusal, so `Table.labels` and `Cells.code` join "no" to 0
-    only in a column that holds nothing but yes and no.
+    "NO" may also be Norway, so `Table.labels` and `Cells.code` use this key only in a column that
+    holds nothing but yes and no.
     """
     key = spelling_key(text)
     return _FLAG_KEYS.get(key, key)
