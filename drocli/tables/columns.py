@@ -68,6 +68,10 @@ class Column:
     def encoded(self) -> Encoded:
         return encode(self.texts())
 
+    def iso_times(self) -> AnyArray | None:
+        """A shortcut for long columns: the times, if every cell is written as 2024-01-31 07:15:30."""
+        return None
+
     def days_and_clocks(self) -> tuple[Encoded, Encoded]:
         """The two parts that `split_clock` makes of each cell."""
         texts, places = self.encoded()
@@ -79,8 +83,9 @@ class Column:
         """`bare_numbers` of the cells. The array may be shared, so copy it before changing it."""
         return bare_numbers(self.texts(), mark)
 
-    def part(self, rows: slice) -> "Column":
-        return type(self)(self._texts[rows])
+    def part(self, rows: slice | Ints) -> "Column":
+        """A column of some of the rows, in rising order."""
+        return type(self)(self._texts[rows] if isinstance(rows, slice) else self.at(rows.tolist()))
 
 
 class MixedColumn(Column):
@@ -119,7 +124,7 @@ class ArrayColumn(Column):
         texts, merged = encode(self._spell(firsts[order]))
         return texts, merged[np.argsort(order)][places]
 
-    def part(self, rows: slice) -> Column:
+    def part(self, rows: slice | Ints) -> Column:
         offsets = self.stored_offsets
         return ArrayColumn(self._values[rows], None if offsets is None else offsets[rows])
 

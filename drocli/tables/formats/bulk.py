@@ -4,21 +4,22 @@ Blank, ragged and totals lines are judged one by one, by the rules for small fil
 irregular quotes, or with cells that span lines, does not take this path.
 """
 
+import codecs
 import io
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.tables.columns import Column, bare_numbers
 from drocli.tables.conventions import Conventions
 from drocli.tables.dialect import Dialect
 from drocli.tables.formats.decoding import decode
 from drocli.tables.formats.records import Record, is_blank, split_line
+from drocli.tables.formats.series import BlockColumn
 from drocli.tables.formats.sources import blocks_of
-from drocli.tables.structure.layout import CLOSING_ROWS, Layout
+from drocli.tables.structure.layout import CLOSING_ROWS, SUMMARY_WORDS, TOTAL_WORDS, Layout
 from drocli.tables.structure.stacked import LOOKAHEAD_ROWS, header_among
 from drocli.tables.values.numbers import shown_mark
 
@@ -30,8 +31,15 @@ _NEWLINE, _RETURN, _QUOTE, _SPACE = b'\n\r" '
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 
 
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or all(codecs.iterdecode(blocks_of(io.BytesIO(data)), "utf-8"))
+    except UnicodeError:
+        return False
+
+
 def as_utf8(name: str, data: bytes, encoding: str, conventions: Conventions) -> bytes:
-    if encoding == "utf-8" and data.isascii():
+    if encoding == "utf-8" and _is_utf8(data):
         return data
     utf8 = io.BytesIO()
     blocks = blocks_of(io.BytesIO(data))
@@ -52,8 +60,10 @@ def _quotes_are_regular(block: AnyArray, quotes: Ints, ends: Ints, separator: in
 
 def _scan(data: bytes, separator: int) -> tuple[Ints, Ints] | None:
     """Where each line starts (and the last ends), and its number of cells; None if quotes or CRs are odd."""
-    bounds, widths = [np.zeros(1, np.intp)], []
     start = 0
+    while data.startswith(codecs.BOM_UTF8, start):
+        start += len(codecs.BOM_UTF8)
+    bounds, widths = [np.array([start], np.intp)], []
     while start < len(data):
         stop = data.find(b"\n", start + SCAN_BYTES) + 1 or len(data)
         block = np.frombuffer(data, np.uint8, stop - start, start)
@@ -70,7 +80,7 @@ def _scan(data: bytes, separator: int) -> tuple[Ints, Ints] | None:
                 return None
             separators = separators[np.searchsorted(quotes, separators) % 2 == 0]
         bounds.append(ends + start + 1)
-        widths.append(np.diff(np.searchsorted(separators, ends), prepend=0) + 1)
+        widths.append(np.diff(np.searchsorted(separators, ends), prepend=0).astype(np.int32) + 1)
         start = stop
     return np.concatenate(bounds), np.concatenate(widths)
 
@@ -90,7 +100,8 @@ class IndexedFile:
         schema = dict.fromkeys(map(str, range(self.width)), pl.Float64 if mark else pl.String)
         header = f"{self.separator.join(schema)}\n".encode()
         view = memoryview(self.data)
-        for part in np.split(lines, np.flatnonzero(np.diff(self.bounds[lines] // PARSE_BYTES)) + 1):
+        cuts = np.searchsorted(lines, np.searchsorted(self.bounds, range(0, len(view), PARSE_BYTES)))
+        for part in filter(len, np.split(lines, cuts)):
             breaks = np.flatnonzero(np.diff(part) > 1)
             starts = self.bounds[np.append(part[0], part[breaks + 1]) - 1].tolist()
             stops = self.bounds[np.append(part[breaks], part[-1])].tolist()
@@ -116,62 +127,76 @@ class IndexedFile:
         return values
 
 
-class BulkColumn(Column):
+class BulkColumn(BlockColumn):
     """A column that stays in the file's bytes until its text is needed."""
 
     def __init__(self, file: IndexedFile, lines: Ints, place: int, parsed: dict[str, Floats]) -> None:
+        """`parsed` holds what polars has already read as numbers, by decimal mark."""
         self._file, self._lines, self._place, self._parsed = file, lines, place, parsed
+        self._bare: dict[str, Floats] = {}
         self.is_numeric = any(2 * np.count_nonzero(np.isfinite(each)) > len(each) for each in parsed.values())
 
     def __len__(self) -> int:
         return len(self._lines)
 
-    def texts(self) -> Sequence[str]:
-        distinct, places = self._encoded
-        return [distinct[place] for place in places.tolist()]
-
     def at(self, rows: Sequence[int]) -> list[str]:
         if len(rows) <= _FEW_CELLS:
             return [self._file.record(self._lines[row])[1][self._place] for row in rows]
-        return self._series(self._lines[np.asarray(rows)]).to_list()
+        return list(self.part(np.asarray(rows)).texts())
 
-    def encoded(self) -> tuple[list[str], Ints]:
-        return self._encoded
+    def blocks(self) -> Iterator[pl.Series]:
+        return (each.to_series().fill_null("") for each in self._file.parse(self._lines, [self._place], None))
 
     def bare(self, mark: str) -> Floats:
-        values = self._parsed.get(mark)
-        if values is None:
-            values = self._file.numbers(self._lines, [self._place], mark)[0]
-        # Python reads a few more spellings than polars, such as a space after the digits.
-        unread = np.flatnonzero(np.isnan(values))
-        values[unread] = bare_numbers(self.at(unread.tolist()), mark)
-        return values
+        if mark not in self._bare:
+            values = self._parsed.get(mark)
+            if values is None:
+                values = self._file.numbers(self._lines, [self._place], mark)[0]
+            # Python reads a few more spellings than polars, such as a space after the digits.
+            unread = np.flatnonzero(np.isnan(values))
+            texts, places = self.part(unread).encoded()
+            values[unread] = bare_numbers(texts, mark)[places]
+            self._bare[mark] = values
+        return self._bare[mark]
 
-    def part(self, rows: slice) -> Column:
+    def part(self, rows: slice | Ints) -> Column:
         parsed = {mark: values[rows] for mark, values in self._parsed.items()}
         return BulkColumn(self._file, self._lines[rows], self._place, parsed)
 
-    def _series(self, lines: Ints) -> pl.Series:
-        return pl.concat(self._file.parse(lines, [self._place], None)).to_series().fill_null("")
 
-    @cached_property
-    def _encoded(self) -> tuple[list[str], Ints]:
-        cells = self._series(self._lines)
-        distinct = cells.unique(maintain_order=True)
-        places = cells.replace_strict(distinct, pl.int_range(len(distinct), eager=True))
-        return distinct.to_list(), places.to_numpy().astype(np.intp)
+def _matching(file: IndexedFile, lines: Ints, place: int, pattern: str) -> Flags:
+    blocks = BulkColumn(file, lines, place, {}).blocks()
+    return np.concatenate([cells.str.contains(pattern).to_numpy() for cells in blocks])
+
+
+def _maybe_blank_or_totals(file: IndexedFile, lines: Ints, layout: Layout) -> Ints:
+    """Of many lines of the right width, those with no letter or digit, or with a word such as Total."""
+    is_total = np.zeros(len(lines), bool)
+    if 0 in layout.body.typed:
+        is_total = _matching(file, lines, 0, f"(?i){TOTAL_WORDS}|{SUMMARY_WORDS}")
+    blank = lines
+    for place in range(file.width):
+        if len(blank) > _FEW_CELLS:
+            blank = blank[~_matching(file, blank, place, r"[\p{L}\p{N}]")]
+    return np.union1d(lines[is_total], blank)
 
 
 def _doubtful_lines(file: IndexedFile, widths: Ints, layout: Layout) -> Ints:
-    """The lines that may be ragged, blank or subtotals, judged by their width and first bytes."""
+    """The lines that may be ragged, blank or subtotals, judged first by their width and first byte."""
     view = np.frombuffer(file.data, np.uint8)
     starts = file.bounds[:-1]
-    first = view[np.minimum(starts + (view[starts] == _QUOTE), len(view) - 1)]
+    first = view[starts]
+    quoted = np.flatnonzero(first == _QUOTE)
+    first[quoted] = view[np.minimum(starts[quoted] + 1, len(view) - 1)]
     is_digit = (first >= ord("0")) & (first <= ord("9"))
     is_letter = ((first | 0x20) >= ord("a")) & ((first | 0x20) <= ord("z"))
     is_plain = is_digit | (first == ord("-")) | (is_letter & (0 not in layout.body.typed))
-    lines = np.flatnonzero((widths != file.width) | ~is_plain) + 1
-    return lines[lines > layout.header_line]
+    fits = widths == file.width
+    ragged, odd = (np.flatnonzero(each) + 1 for each in (~fits, fits & ~is_plain))
+    odd = odd[odd > layout.header_line]
+    if len(odd) > _FEW_CELLS:
+        odd = _maybe_blank_or_totals(file, odd, layout)
+    return np.union1d(ragged[ragged > layout.header_line], odd)
 
 
 def _data_lines(file: IndexedFile, widths: Ints, layout: Layout) -> Ints | None:

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +17,8 @@ from drocli.tables.structure.layout import no_rows
 from drocli.tables.values.numerals import spell
 
 _LARGEST_EXACT_INTEGER = 2**53
+# From this many texts on, polars saves more time than importing it takes.
+_LONG_COLUMN = 500_000
 
 
 def _library(value: object) -> str:
@@ -60,7 +63,13 @@ def _written(value: Any) -> str:
 
 def _from_objects(objects: list[Any]) -> Column:
     if set(map(type, objects)) == {str}:
-        return Column(objects)
+        if len(objects) < _LONG_COLUMN:
+            return Column(objects)
+        import polars as pl
+
+        # polars refuses text that is not valid Unicode.
+        with suppress(UnicodeError):
+            return _from_polars(pl.Series(objects, dtype=pl.String))
     values = [None if _is_absent(each) else each for each in objects]
     present = [each for each in values if each is not None]
     if all(map(_is_float, present)):
@@ -73,15 +82,34 @@ def _from_objects(objects: list[Any]) -> Column:
     return MixedColumn([_written(each) for each in values])
 
 
+def _from_polars(series: Any) -> Column:
+    import polars as pl
+
+    from drocli.tables.formats.series import SeriesColumn
+
+    kind = series.dtype
+    if getattr(kind, "time_zone", None):
+        return zoned_column(series.dt.replace_time_zone(None).to_numpy(), series.to_numpy())
+    is_whole = kind.is_integer() and not series.null_count() and "128" not in str(kind)
+    if kind.is_float() or kind in (pl.Date, pl.Datetime) or is_whole:
+        return ArrayColumn(series.to_numpy())
+    if series.null_count() == len(series):
+        return ArrayColumn(np.full(len(series), np.nan))
+    if kind in (pl.String, pl.Categorical, pl.Enum):
+        return SeriesColumn(series)
+    if kind.is_decimal():
+        # By way of text, which rounds only once.
+        return ArrayColumn(series.cast(pl.String).cast(pl.Float64).to_numpy())
+    if kind == pl.Boolean or (kind.is_integer() and _is_float(series.min()) and _is_float(series.max())):
+        return ArrayColumn(series.cast(pl.Float64).to_numpy())
+    return _from_objects(series.to_list())
+
+
 def _column(name: str, heading: str, values: Any) -> Column:
     library = _library(values)
-    if library == "polars":
-        if getattr(values.dtype, "time_zone", None):
-            return zoned_column(values.dt.replace_time_zone(None).to_numpy(), values.to_numpy())
-        is_plain = values.dtype.is_float() or str(values.dtype).startswith("Date")
-        is_whole = values.dtype.is_integer() and not values.null_count() and "128" not in str(values.dtype)
-        values = values.to_numpy() if is_plain or is_whole else values.to_list()
-    elif library == "pandas":
+    if library == "polars" and hasattr(values, "dtype"):
+        return _from_polars(values)
+    if library == "pandas" and values.ndim == 1:
         if getattr(values.dtype, "tz", None):
             return zoned_column(values.dt.tz_localize(None).to_numpy(), values.dt.tz_convert(None).to_numpy())
         held = getattr(values.dtype, "categories", values).dtype

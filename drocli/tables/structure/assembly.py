@@ -73,14 +73,13 @@ def _ends_in_sums(columns: Sequence[Column], conventions: Conventions) -> bool:
     last = len(columns[0]) - 1
     if last < _FEWEST_SUMMED_ROWS:
         return False
+    if any(cell_kind(column.at([last])[0]) not in ("gap", "number") for column in columns):
+        return False
     sums = gaps = 0
     for place, column in enumerate(columns):
-        kind = cell_kind(column.at([last])[0])
-        if kind == "gap":
+        if cell_kind(column.at([last])[0]) == "gap":
             gaps += 1
             continue
-        if kind != "number":
-            return False
         try:
             values = read_numbers(column, place, replace(conventions, marks={}, shown_marks={})).values
         except AmbiguousError:

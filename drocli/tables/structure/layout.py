@@ -18,11 +18,11 @@ from drocli.tables.values.words import quoted
 OPENING_ROWS = 200
 CLOSING_ROWS = 30
 _MOST_REPORTED = 5
-_TOTAL = (
+TOTAL_WORDS = (
     r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|zwischensumme|insgesamt|"
     r"totaal|totale|totaux|somme|suma|итого|合計|合计"
 )
-_SUMMARY = r"average|avg|mean|median|min|max|count|overall|mittelwert|durchschnitt|moyenne"
+SUMMARY_WORDS = r"average|avg|mean|median|min|max|count|overall|mittelwert|durchschnitt|moyenne"
 
 
 def no_rows(name: str) -> InputError:
@@ -36,9 +36,9 @@ def _label(cells: list[str]) -> tuple[int, str]:
 
 def _is_total(label: str, loosely: bool) -> bool:
     """Whether the label is one such as "Total". With `loosely`, "Total 2024" and "March total" count."""
-    if loosely and re.search(rf"^(?:{_TOTAL})\b|\b(?:{_TOTAL})\W*$", label):
+    if loosely and re.search(rf"^(?:{TOTAL_WORDS})\b|\b(?:{TOTAL_WORDS})\W*$", label):
         return True
-    return bool(re.fullmatch(rf"\W*(?:{_TOTAL}|{_SUMMARY})\W*", label))
+    return bool(re.fullmatch(rf"\W*(?:{TOTAL_WORDS}|{SUMMARY_WORDS})\W*", label))
 
 
 class Layout:

@@ -101,7 +101,7 @@ def _read_days(texts: list[str], position: int, conventions: Conventions) -> tup
 
 def read_dates(column: Column, position: int, conventions: Conventions) -> Cells:
     """Days and times of day are read apart, since a long column has few distinct values of either."""
-    if (stored := column.stored_dates) is not None:
+    if (stored := column.iso_times() if column.stored_dates is None else column.stored_dates) is not None:
         return Cells(stored, np.isnat(stored), np.zeros(len(column), bool), offsets=column.stored_offsets)
     (days, day_places), (clocks, clock_places) = column.days_and_clocks()
     try:

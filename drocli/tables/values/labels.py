@@ -12,15 +12,15 @@ from drocli.tables.values.kinds import majority, tally
 from drocli.tables.values.numerals import spell
 from drocli.tables.values.words import BLANK_WORDS, GAP_WORDS, label_key, spelling_key, vocabulary
 
+_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)(?:\.0*|,00?)")
 _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
 
 
-def _missing_words(texts: Sequence[str]) -> frozenset[str]:
+def _missing_words(keys: set[str]) -> frozenset[str]:
     """The words that mean "missing" in this column.
 
     In a column of words, "None" and "-" are categories. So is "NA" among country or region codes.
     """
-    keys = {fold(text) for text in texts}
     if keys & GAP_WORDS <= BLANK_WORDS:
         return BLANK_WORDS
     others = keys - GAP_WORDS
@@ -36,19 +36,21 @@ def read_labels(
 ) -> Cells:
     texts, places = column.encoded()
     all_texts = [*texts, *seen_earlier]
-    missing_words = _missing_words(all_texts)
+    keys = list(map(fold, all_texts))
+    missing_words = _missing_words(set(keys))
     if missing_codes:
         coded = {spelling_key(spell(float(code))) for code in missing_codes}
-        missing_words |= {fold(text) for text in all_texts if spelling_key(text) in coded}
-    is_yes_no = all(label_key(text) in ("0", "1") for text in all_texts if fold(text) not in missing_words)
+        missing_words |= {key for key in keys if spelling_key(key) in coded}
+    is_yes_no = all(label_key(key) in ("0", "1") for key in keys if key not in missing_words)
     key_of = label_key if is_yes_no else spelling_key
     code_of: dict[str, int] = {}
     labels: list[str] = []
     codes = np.full(len(texts), -1, dtype=np.intp)
     for place, text in enumerate(texts):
-        if fold(text) not in missing_words:
+        if keys[place] not in missing_words:
             codes[place] = code = code_of.setdefault(key_of(text), len(labels))
             if code == len(labels):
-                labels.append(re.sub(r"^(-?[0-9]+)(?:\.0*|,00?)$", r"\1", trim(text)))
+                whole = _WHOLE_NUMBER.fullmatch(label := trim(text))
+                labels.append(whole[1] if whole else label)
     values = codes[places]
     return Cells(values, values < 0, np.zeros(len(values), bool), tuple(labels))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Floats, Ints
 from drocli.names import fold
-from drocli.tables.columns import Column, encode
+from drocli.tables.columns import ArrayColumn, Column
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
 from drocli.tables.values.numerals import currency_of, is_number, multiplier_of, read_number
@@ -109,7 +109,7 @@ def _bare_values(column: Column, position: int, conventions: Conventions) -> tup
         return column.bare(mark), mark
     if conventions.point_assumed and not conventions.has_decimal_commas:
         values = column.bare(".")
-        if not any("," in text for text in column.at(np.flatnonzero(np.isnan(values)).tolist())):
+        if not any("," in text for text in column.part(np.flatnonzero(np.isnan(values))).encoded()[0]):
             if _has_fractions(values[:SAMPLE_ROWS]) or _has_fractions(values):
                 conventions.marks[position] = "."
             return values, "."
@@ -119,9 +119,9 @@ def _bare_values(column: Column, position: int, conventions: Conventions) -> tup
     return column.bare(mark or "."), mark or "."
 
 
-def _read_formatted(texts: list[str], mark: str, others: Floats) -> Floats:
+def _read_formatted(cells: Column, mark: str, others: Floats) -> Floats:
     """Cells such as $1,200 or 5%: infinite where missing, NaN where bad. `others` are the plain values."""
-    distinct, places = encode(texts)
+    distinct, places = cells.encoded()
     keys = [fold(text) for text in distinct]
     values = np.array([read_number(text, mark) for text in distinct], dtype=np.float64)
     # An amount in another currency than the rest is not comparable with them.
@@ -129,7 +129,10 @@ def _read_formatted(texts: list[str], mark: str, others: Floats) -> Floats:
         "" if math.isnan(v) else currency_of(text) for text, v in zip(distinct, values, strict=True)
     ]
     if len(set(currencies) - {""}) > 1:
-        usual = Counter(currencies[place] for place in places if currencies[place]).most_common(1)[0][0]
+        counts: Counter[str] = Counter()
+        for currency, count in zip(currencies, np.bincount(places).tolist(), strict=True):
+            counts[currency] += count if currency else 0
+        usual = counts.most_common(1)[0][0]
         values[[currency not in ("", usual) for currency in currencies]] = np.nan
     # 12B is more often a code than 12 billion, unless the column also has cells such as 3M or 1.2B.
     multipliers = [multiplier_of(text) for text in distinct]
@@ -151,17 +154,19 @@ def _read_formatted(texts: list[str], mark: str, others: Floats) -> Floats:
     return values[places]
 
 
-def _text_cells(column: Column) -> tuple[Column, list[int]]:
+def _text_cells(column: Column) -> tuple[Column, Ints | None]:
     """The cells that the source holds as text, and their rows if they are not the whole column."""
     if column.stored_numbers is None:
-        return column, []
-    rows = np.flatnonzero(np.isnan(column.stored_numbers)).tolist()
-    return Column(column.at(rows)), rows
+        return column, None
+    rows = np.flatnonzero(np.isnan(column.stored_numbers))
+    return Column(column.at(rows.tolist())), rows
 
 
 def read_numbers(column: Column, position: int, conventions: Conventions) -> Cells:
-    if column.stored_numbers is not None and np.isfinite(column.stored_numbers).all():
-        return Cells(column.stored_numbers.copy(), np.zeros(len(column), bool), np.zeros(len(column), bool))
+    if (stored := column.stored_numbers) is not None:
+        missing = ~np.isfinite(stored)
+        if isinstance(column, ArrayColumn) or not missing.any():
+            return Cells(np.where(missing, np.nan, stored), missing, np.zeros(len(column), bool))
     written, rows = _text_cells(column)
     values, mark = _bare_values(written, position, conventions)
     if column.stored_numbers is not None:
@@ -171,8 +176,9 @@ def read_numbers(column: Column, position: int, conventions: Conventions) -> Cel
         return Cells(values, np.zeros(len(values), bool), np.zeros(len(values), bool))
     values, unread = values.copy(), np.isnan(values)
     if unread.any():
-        texts = column.at(np.flatnonzero(unread).tolist())
-        values[unread] = _read_formatted(texts, mark, values[np.isfinite(values)])
+        values[unread] = _read_formatted(
+            column.part(np.flatnonzero(unread)), mark, values[np.isfinite(values)]
+        )
     missing, bad = np.isinf(values), np.isnan(values)
     values[missing] = np.nan
     return Cells(values, missing, bad)

@@ -2,11 +2,15 @@
 
 import gzip
 import hashlib
+import sys
 import threading
+from collections import Counter
 from contextlib import suppress
+from datetime import datetime, timedelta
 from unittest import mock
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -15,8 +19,8 @@ from test_tables_layout import CLEAN, SILENT_FORMS
 from test_tables_sources import COLUMNS, ROWS, parquet, workbook
 
 from drocli.errors import InputError
-from drocli.tables import fold, label_key, parse_number
-from drocli.tables.formats import bulk, delimited, sources
+from drocli.tables import fold, label_key, parse_number, read_table
+from drocli.tables.formats import bulk, delimited, series, sources
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)
@@ -25,7 +29,8 @@ ODD_CELLS = [
     "", " ", "1", "-2.5", "1,5", "1.234", "1,234", " 3", "4 ", "+5", "1e3", "1e", ".5", "6.", "1_0",
     "0x10", "12abc",
     "nan", "inf", "1e999", "n/a", "5%", "(3)",
-    "yes", "Total", "é", "１", "2024-01-31", "01/02/2024", '"7"', '""',
+    "yes", "Total", "é", "１", "2024-01-31", "01/02/2024", "2024-01-31 07:15:60",
+    "2024-01-31 7:15:30.5+01:00", "13/1/2024 7:15 PM", "2024年1月31日 07:15", "07:15", "1.2K", '"7"', '""',
     '"a,b"', '"a""b"', '"1,5"', '"8"9', 'a"b', '"', ' "x"', '"x\ny"', "\r", "\0", "\ufeff", "#",
 ]  # fmt: skip
 SAMPLES = [each.encode() if isinstance(each, str) else each for each in SILENT_FORMS.values()]
@@ -35,7 +40,10 @@ SAMPLES = [each.encode() if isinstance(each, str) else each for each in SILENT_F
 def messy_tables(draw):
     separator = draw(st.sampled_from(",;\t"))
     width = draw(st.integers(1, 3))
-    usual = [draw(st.sampled_from(["1.5", "2", "MON", "2024-01-02", '"2,5"'])) for _ in range(width)]
+    usual = [
+        draw(st.sampled_from(["1.5", "2", "MON", "2024-01-02", "2024-01-02 03:04:05", '"2,5"']))
+        for _ in range(width)
+    ]
     rows = [list("abc"[:width]), *(list(usual) for _ in range(draw(st.integers(1, 8))))]
     for cell in draw(st.lists(st.sampled_from(ODD_CELLS), max_size=4)):
         row = draw(st.sampled_from(rows))
@@ -152,3 +160,35 @@ def test_the_bulk_path_reads_every_digit_and_leaves_no_thread(monkeypatch):
     assert shown(table.numbers("x")) == [*values, "bad"]
     assert table.sha256 == hashlib.sha256(content.encode()).hexdigest()
     assert threading.active_count() <= threads
+
+
+@seeded
+@given(st.lists(st.sampled_from([*ODD_CELLS, *["2024-01-02 03:04:05"] * 30]), min_size=1, max_size=6))
+def test_a_polars_column_of_text_reads_as_a_list_does(cells):
+    with mock.patch.object(series, "BLOCK_ROWS", 2):
+        found = describe(read_table({"x": pl.Series(cells)}))
+    assert found == describe(read_table({"x": cells}))
+
+
+@pytest.mark.parametrize(
+    "layout", ["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %H:%M:%S", "%b %d %Y %I:%M:%S %p", "%Y-%m-%dT%H:%M:%S.%f+02:00"]
+)
+def test_long_files_are_not_read_row_by_row(layout, monkeypatch):
+    """Python sees each distinct day, time of day and word, but not each row or timestamp."""
+    monkeypatch.setattr(delimited, "BULK_FROM_BYTES", 0)
+    times = [datetime(2024, 1, 1, 7) + timedelta(days=row // 100, seconds=row % 100) for row in range(20_000)]
+    rows = (
+        f"{time.replace(microsecond=row):{layout}},Київ {row % 3},{'$2' if row % 2 else ''}\n"
+        for row, time in enumerate(times)
+    )
+    content, calls = "t,store,paid\n" + "".join(rows), Counter()
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.update([frame.f_code]))
+    try:
+        table = read(content)
+        found = table.dates("t"), table.labels("store"), table.numbers("paid")
+    finally:
+        sys.setprofile(None)
+    assert max(count for code, count in calls.items() if "drocli" in code.co_filename) < 5_000
+    assert found[0].values.tolist() == times
+    assert found[1].values.tolist() == [row % 3 for row in range(20_000)]
+    assert shown(found[2]) == ["missing", 2] * 10_000
