@@ -12,7 +12,8 @@ from drocli import __version__
 from drocli.cli import backtest, batch, export, init, schema, solve, stopping, study, verify
 from drocli.cli.console import say
 from drocli.cli.options import grouped
-from drocli.errors import DrotrimmError
+from drocli.errors import DrotrimmError, SolverError
+from drocli.runtime.threads import POOL_SIZES
 
 app = typer.Typer(
     name="drotrimm",
@@ -53,13 +54,14 @@ def _root(
 
 def run(arguments: list[str] | None = None) -> int:
     """Run one command line, and return its exit code."""
+    stopping.ADVICE.clear()
     try:
         app(arguments, prog_name="drotrimm")
     except SystemExit as ending:
         # A reader that has seen enough, such as `head`, is no failure.
         return 0 if isinstance(ending.__context__, BrokenPipeError) else int(ending.code or 0)
     except DrotrimmError as error:
-        say("Error", str(error))
+        say("Error", "\n".join([str(error), *(stopping.ADVICE if isinstance(error, SolverError) else [])]))
         return error.exit_code
     except MemoryError:
         say("Error", "the machine ran out of memory.\nUse fewer rows or columns, or --jobs 1.")
@@ -77,7 +79,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 def main() -> None:
     # The work is split over processes, so threads inside NumPy would only fight them.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in POOL_SIZES:
         os.environ.setdefault(name, "1")
     gc.set_threshold(200_000)
     stopping.stop_on_signals()
@@ -85,5 +87,4 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError, AttributeError):
             stream.flush()
-    # Every file is closed by now, and tearing the interpreter down can take longer than a solve.
-    os._exit(code)
+    stopping.exit_now(code)

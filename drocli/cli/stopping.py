@@ -1,48 +1,102 @@
-"""Ctrl-C and `--time-limit`. A thread acts on them, since the main one may be deep inside a solver."""
+"""How the command ends: on Ctrl-C, at `--time-limit`, or when its work is done.
+
+A thread watches for the first two, since the main thread may be deep inside a solver.
+"""
 
 import os
+import select
 import signal
 import socket
+import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import NoReturn
 
-from drocli.cli.console import say
+from drocli.report.text import inert
+from drocli.runtime.threads import PAUSES
 
 STARTED = time.monotonic()
-# What to add to the last words, such as how to resume.
+# Lines to add to the message when the run is cut short, such as how to resume.
 ADVICE: list[str] = []
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def _stop(code: int, message: str) -> None:
-    from drocli.report.files import discard_unfinished
+def exit_now(code: int) -> NoReturn:
+    """End the process without shutting the interpreter down. Workers see their pipes close, and follow.
 
-    try:
-        discard_unfinished()
-        say("Error", "\n".join([message, *ADVICE]))
-    finally:
-        # Workers see their parent go, and follow.
-        os._exit(code)
+    `sys.exit` will not do. From the watching thread it would end only that thread, and after a finished
+    run the shutdown can take longer than the solve. Callers flush or discard their files first.
+    """
+    os._exit(code)
 
 
 def stop_on_signals() -> None:
-    heard, told = socket.socketpair()
-    told.setblocking(False)
-    signal.set_wakeup_fd(told.detach())
-    for number in (signal.SIGINT, signal.SIGTERM):
+    signal.set_wakeup_fd(_watcher().wake.fileno())
+    for number in SIGNALS:
         signal.signal(number, lambda *_: None)
-
-    def listen() -> None:
-        while (number := heard.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
-            pass
-        _stop(128 + number, "interrupted.")
-
-    threading.Thread(target=listen, daemon=True).start()
 
 
 def stop_after(seconds: float) -> None:
-    message = (
-        f"the time limit of {seconds:g} s ran out.\nRaise --time-limit, or give a budget to skip tuning."
-    )
-    timer = threading.Timer(min(max(0.0, STARTED + seconds - time.monotonic()), 1e9), _stop, (4, message))
-    timer.daemon = True
-    timer.start()
+    with _watcher().paused():
+        _watcher().time_limit = seconds
+
+
+class _Watcher:
+    """Reads signal numbers from a socket, until the time limit. A zero byte ends its thread."""
+
+    def __init__(self) -> None:
+        self.time_limit = float("inf")
+        self._heard, self.wake = socket.socketpair()
+        self.wake.setblocking(False)
+        # Pyomo redirects standard error while it solves, so the message needs a descriptor of its own.
+        self._stderr = None
+        with suppress(OSError, AttributeError, ValueError):
+            self._stderr = os.dup(sys.stderr.fileno())
+        self._start()
+        PAUSES.append(self.paused)
+
+    def _start(self) -> None:
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+        self._thread.start()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """A signal that comes meanwhile waits in the socket."""
+        self.wake.send(b"\0")
+        self._thread.join()
+        try:
+            yield
+        finally:
+            self._start()
+
+    def _watch(self) -> None:
+        while (left := STARTED + self.time_limit - time.monotonic()) > 0:
+            if select.select([self._heard], [], [], min(left, 86_400))[0]:
+                number = self._heard.recv(1)[0]
+                if number == 0:
+                    return
+                if number in SIGNALS:
+                    self._stop(128 + number, "interrupted.")
+        self._stop(
+            4,
+            f"the time limit of {self.time_limit:g} s ran out.\n"
+            "Raise --time-limit, or give a budget to skip tuning.",
+        )
+
+    def _stop(self, code: int, message: str) -> NoReturn:
+        try:
+            from drocli.report.files import discard_unfinished
+
+            discard_unfinished()
+            if self._stderr is not None:
+                clear_line = "\r\x1b[K" if os.isatty(self._stderr) else ""
+                text = inert("\n".join([message, *ADVICE]))
+                os.write(self._stderr, f"{clear_line}Error: {text}\n".encode(errors="backslashreplace"))
+        finally:
+            exit_now(code)
+
+
+_watcher = cache(_Watcher)

@@ -1,29 +1,23 @@
-"""The one seam for parallel work: `function(shared, task)` for each task, with results in task order.
+"""All parallel work goes through `run_tasks`: in this process, on local workers or on a Dask cluster.
 
 A task's result never depends on where it runs, so any number of workers gives the same answer.
 """
 
 import itertools
 import os
-import signal
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
-from drocli.errors import SolverError
 from drocli.runtime.runner import Runner
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
-# A way to submit a task for a future, and the number of workers.
-Pool = tuple[Callable[[Any], Any], int]
+# A function that submits a task and returns a function that waits for its answer; and the number of workers.
+Pool = tuple[Callable[[Any], Callable[[], Any]], int]
 QUEUED_A_WORKER = 4
-
-_inherited: Any = None
 
 
 def run_tasks(
@@ -33,7 +27,10 @@ def run_tasks(
     shared: Shared,
     tasks: Iterable[Task],
 ) -> Iterator[Answer]:
-    """Tasks are drawn only as workers need them, so a stream of them takes constant memory."""
+    """`function(shared, task)` for each task, in task order. Everything passed must be picklable.
+
+    Tasks are drawn only as workers need them, so a stream of them takes constant memory.
+    """
     total, remaining = len(tasks) if isinstance(tasks, Sized) else None, iter(tasks)
     first = list(itertools.islice(remaining, runner.jobs or cores()))
     with _pool(runner, len(first), function, shared) as pool:
@@ -53,89 +50,24 @@ def cores() -> int:
 
 def _in_order(pool: Pool, tasks: Iterable[Any]) -> Iterator[Any]:
     submit, workers = pool
-    waiting: deque[Any] = deque()
+    waiting: deque[Callable[[], Any]] = deque()
     for task in tasks:
         waiting.append(submit(task))
         if len(waiting) > QUEUED_A_WORKER * workers:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
     while waiting:
-        yield waiting.popleft().result()
+        yield waiting.popleft()()
 
 
-@contextmanager
-def _pool(runner: Runner, workers: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool | None]:
+def _pool(
+    runner: Runner, workers: int, function: Callable[..., Any], shared: Any
+) -> AbstractContextManager[Pool | None]:
     if runner.cluster and workers:
         from drocli.runtime.cluster import cluster_pool
 
-        manager = cluster_pool(runner.cluster, function, shared)
-    elif workers <= 1:
-        yield None
-        return
-    else:
-        manager = (_process_pool if sys.platform == "linux" else _thread_pool)(workers, function, shared)
-    with manager as pool:
-        yield pool
+        return cluster_pool(runner.cluster, function, shared)
+    if workers > 1:
+        from drocli.runtime.local_pool import local_pool
 
-
-@contextmanager
-def _thread_pool(workers: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool]:
-    """Where forking is unsafe. HiGHS and NumPy release the interpreter's lock for much of their work."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    executor = ThreadPoolExecutor(workers)
-    try:
-        yield (lambda task: executor.submit(function, shared, task)), workers
-    finally:
-        executor.shutdown(wait=False, cancel_futures=True)
-
-
-@contextmanager
-def _process_pool(workers: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool]:
-    """Forked workers inherit the table and every import, so they start at once and copy nothing."""
-    import multiprocessing
-    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
-
-    if multiprocessing.current_process().daemon:
-        with _thread_pool(workers, function, shared) as pool:
-            yield pool
-        return
-    if "highspy" in sys.modules:
-        # A fork keeps none of HiGHS's threads, and a child would wait for them for ever.
-        sys.modules["highspy"].Highs.resetGlobalScheduler(True)
-    others = set(multiprocessing.active_children())
-    executor = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("fork"), _start_worker, (function, shared)
-    )
-    try:
-        yield (lambda task: executor.submit(_work, task)), workers
-    except BrokenProcessPool:
-        raise SolverError("a worker process died, perhaps for lack of memory.\nTry --jobs 1.") from None
-    except BaseException:
-        for child in set(multiprocessing.active_children()) - others:
-            child.kill()
-        raise
-    finally:
-        executor.shutdown()
-
-
-def _start_worker(function: Callable[..., Any], shared: Any) -> None:
-    global _inherited
-    _inherited = function, shared
-    signal.set_wakeup_fd(-1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    import multiprocessing
-
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
-
-
-def _work(task: Any) -> Any:
-    function, shared = _inherited
-    return function(shared, task)
+        return local_pool(workers, function, shared)
+    return nullcontext()

@@ -1,6 +1,7 @@
 """A real Dask scheduler and two workers, each a process of its own on loopback."""
 
 import json
+import signal
 import subprocess
 import sys
 
@@ -8,6 +9,9 @@ import numpy as np
 import pytest
 from distributed import Client
 from support import start, wait_until
+
+from drocli.runtime import cluster as runtime
+from drocli.workflows.batch import Batch
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -27,7 +31,7 @@ def cluster(folder):
             dask("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", folder)
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
-        yield address, processes[1:]
+        yield address, processes
     finally:
         for process in processes:
             process.kill()
@@ -35,7 +39,7 @@ def cluster(folder):
 
 
 def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster):
-    address, workers = cluster
+    address, (_, *workers) = cluster
     for line in (
         "tune portfolio.csv --spec portfolio.yaml --set tune.resamples=8",
         "backtest newsvendor.csv --methods drotrimm --refit never --test 0.1",
@@ -57,3 +61,51 @@ def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster
 def test_a_bad_address_is_a_clear_error(cli):
     outcome = cli("tune newsvendor.csv --spec newsvendor.yaml --cluster nothing://127.0.0.1:1", 2)
     assert "cannot reach a Dask scheduler" in outcome.err
+
+
+def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cluster, monkeypatch):
+    """One cluster is broken in one way after another, each time once some rows are written."""
+    address, (scheduler, *workers) = cluster
+    (folder / "contexts.csv").write_text("z\n" + "".join(f"{k / 12_000}\n" for k in range(12_000)))
+    (folder / "few.csv").write_text("".join((folder / "newsvendor.csv").read_text().splitlines(True)[:21]))
+    line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", Batch.parts
+    whole = cli(f"{line} --jobs 1").out
+    monkeypatch.setattr(runtime, "LOST_SECONDS", 2)
+
+    def broken_by(damage):
+        def damaged_parts(*arguments, **options):
+            for number, rows in enumerate(parts(*arguments, **options)):
+                yield rows
+                if number == 0:
+                    damage()
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Batch, "parts", damaged_parts)
+            error = cli(f"{line} --cluster {address} -o out.csv", 4).err
+        assert "add --resume" in error and (folder / "out.csv.partial").read_text().count("\n") > 100
+        cli(f"{line} --jobs 1 -o out.csv --resume")
+        assert (folder / "out.csv").read_text() == whole
+        return error
+
+    def install(version, count=2):
+        with Client(address, set_as_default=False) as client:
+            code = f"import drocli; drocli.__version__ = {version!r}"
+            client.run(exec, code, {}, workers=sorted(client.nthreads())[:count])
+
+    assert "a worker has drotrimm 0.0.1" in broken_by(lambda: install("0.0.1"))
+    install(runtime.__version__, count=1)
+    assert "a worker has drotrimm 0.0.1" in cli(f"{line} --cluster {address}", 4).err
+    install(runtime.__version__)
+
+    assert "scheduler was lost" in broken_by(lambda: scheduler.send_signal(signal.SIGSTOP))
+    scheduler.send_signal(signal.SIGCONT)
+
+    assert "all its workers were lost" in broken_by(lambda: [each.kill() for each in workers])
+
+    monkeypatch.setattr(runtime, "FIRST_WORKER_SECONDS", 0.1)
+    assert "no worker joined" in cli(f"{line} --cluster {address}", 4).err
+
+    workers = [subprocess.Popen(workers[0].args, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)]
+    cluster[1].extend(workers)
+    monkeypatch.setattr(runtime, "FIRST_WORKER_SECONDS", 60)
+    assert "scheduler was lost" in broken_by(scheduler.kill)

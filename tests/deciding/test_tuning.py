@@ -47,8 +47,8 @@ def test_the_seed_alone_decides_the_result():
     assert tune(seed=1).tuning != tune().tuning
 
 
-def test_threads_give_what_processes_give(monkeypatch):
-    monkeypatch.setattr("drocli.runtime.parallel.sys.platform", "darwin")
+def test_a_system_that_cannot_fork_gives_the_same(monkeypatch):
+    monkeypatch.setattr("drocli.runtime.threads._single_threaded", lambda: False)
     assert tune(jobs=2).tuning == tune().tuning
 
 

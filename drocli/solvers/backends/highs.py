@@ -32,8 +32,10 @@ def _checked(status: Any) -> None:
 
 
 def _new_highs(options: dict[str, Any]) -> Any:
-    # The exported base class: `Highs` adds a modelling layer and callbacks, which cost time to set up.
-    highs = highspy._Highs()  # type: ignore[attr-defined]
+    highs = highspy.Highs()
+    # The unused callbacks refer back to the solver, and would keep it in memory until a garbage collection.
+    highs.disableCallbacks()
+    highs.callbacks.clear()
     for name, value in (OPTIONS | options).items():
         _checked(highs.setOptionValue(name, value))
     return highs

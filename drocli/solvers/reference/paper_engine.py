@@ -2,6 +2,7 @@
 
 import logging
 import re
+import threading
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ from drocli.solvers.reference.paper_model import PaperInputs, build_model
 from drocli.solvers.search.working_set import Bracket
 
 FILE_ROUNDING = 2e-7
+_PYOMO_LOCK = threading.Lock()
 _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
 # Their default gaps for whole numbers would fail the check of the answer.
 _TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
@@ -69,7 +71,7 @@ def scaled_paper_inputs(prepared: ScaledProblem, excess: float) -> PaperInputs:
 def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
     """The decision and the multipliers are the named solver's. The compact dual gives the worst case."""
     prepared = scale_problem(problem, excess)
-    with _quiet():
+    with _pyomo_in_use():
         driver = _driver(solver)
         model = build_model(scaled_paper_inputs(prepared, excess))
         _run(driver, solver, model, prepared)
@@ -100,15 +102,16 @@ def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Pyomo logs to standard output, which is for results alone."""
+def _pyomo_in_use() -> Iterator[None]:
+    """Pyomo is not thread-safe, so threads take turns. Its log goes to standard output, so it is muted."""
     logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+    with _PYOMO_LOCK:
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            logger.setLevel(level)
 
 
 def _driver(solver: str) -> Any:
@@ -147,7 +150,7 @@ def model_file(problem: Problem, excess: float, row_numbers: Sequence[int], kind
     rows = row_numbers if prepared.kept is None else [row_numbers[i] for i in prepared.kept]
     names = _safe_names([*decisions.names, *helpers])
     options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if kind == "mps" else {})
-    with _quiet(), TemporaryDirectory() as folder:
+    with _pyomo_in_use(), TemporaryDirectory() as folder:
         path = Path(folder, f"model.{kind}")
         model = build_model(_paper_inputs(prepared, excess, False, names, [f"row{each}" for each in rows]))
         model.write(str(path), format=kind, io_options=options)

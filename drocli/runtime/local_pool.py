@@ -1,0 +1,106 @@
+"""Tasks on worker processes of this machine: forked where that is safe, otherwise spawned.
+
+A spawned worker takes most of a second to start. So this process works on the tasks itself until one is
+ready, and a short job starts none.
+"""
+
+import multiprocessing
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from drocli.errors import SolverError
+from drocli.runtime.parallel import Pool
+from drocli.runtime.threads import chance_to_fork
+from drocli.runtime.worker import Work, Worker
+
+SECONDS_BEFORE_SPAWNING = 0.3
+
+
+@contextmanager
+def local_pool(count: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool]:
+    """Each of `count` threads takes a task to an idle worker, and waits for the answer."""
+    crew, threads = _Crew(partial(function, shared)), ThreadPoolExecutor(count)
+    try:
+        crew.start(count)
+        yield (lambda task: threads.submit(crew.run, task).result), count
+    except BaseException:
+        # Do not wait: a task that runs in this process cannot be interrupted.
+        threads.shutdown(wait=False, cancel_futures=True)
+        raise
+    else:
+        threads.shutdown()
+    finally:
+        crew.stop()
+
+
+class _Crew:
+    """The workers that one pool started. It never touches another process."""
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self._workers: list[Worker] = []
+        self._starters: list[threading.Thread] = []
+        self._idle: queue.SimpleQueue[Work] = queue.SimpleQueue()
+        self._stopped, self._spawned_one = threading.Event(), threading.Event()
+        self._spawning = threading.Lock()
+
+    def start(self, count: int) -> None:
+        with chance_to_fork() as safe:
+            if safe and not multiprocessing.current_process().daemon:
+                self._fork(count)
+                return
+        import cloudpickle
+
+        # Pickled before any task runs here, since a task may fill caches in what is shared.
+        pickled = cloudpickle.dumps(self._work)
+        self._idle.put(self._work)
+        for _ in range(count):
+            self._starters.append(threading.Thread(target=self._spawn, args=(pickled,), daemon=True))
+            self._starters[-1].start()
+
+    def _fork(self, count: int) -> None:
+        try:
+            for _ in range(count):
+                self._workers.append(Worker.forked(self._work, self._workers))
+                self._idle.put(self._workers[-1].run)
+        except OSError as error:
+            raise SolverError(f"cannot start a worker process: {error.strerror}.\nTry --jobs 1.") from None
+
+    def _spawn(self, pickled: bytes) -> None:
+        self._stopped.wait(SECONDS_BEFORE_SPAWNING)
+        try:
+            with self._spawning:
+                if self._stopped.is_set():
+                    return
+                worker = Worker.spawned()
+                self._workers.append(worker)
+            worker.load(pickled)
+        except (OSError, SolverError):
+            # The other workers, or this process, do the tasks of one that cannot start.
+            return
+        self._spawned_one.set()
+        self._idle.put(worker.run)
+
+    def run(self, task: Any) -> Any:
+        work = self._idle.get()
+        try:
+            return None if self._stopped.is_set() else work(task)
+        finally:
+            # Once there are workers this process stops computing, so that it can feed them promptly.
+            if work is not self._work or not self._spawned_one.is_set():
+                self._idle.put(work)
+
+    def stop(self) -> None:
+        with self._spawning:
+            self._stopped.set()
+        for worker in self._workers:
+            worker.kill()
+        for starter in self._starters:
+            starter.join()
+        for worker in self._workers:
+            worker.close()
