@@ -8,11 +8,12 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError
 from drocli.inputs import derived
-from drocli.inputs.filters import matching
-from drocli.inputs.used_columns import UsedColumns
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.inputs.observations import Observations, Wanted, by_row
+from drocli.inputs.shaping.timeline import Timeline
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
-from drocli.tables import Table, in_repeated_hour
+from drocli.tables import Table
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ class Feature:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One group's rows. `rows` are their places in the table; `upcoming` fills the next period's features."""
+    """One group's rows. `rows` are their places in the table; `upcoming` fills the next period's features.
+
+    With `data.period`, a row is a period: `times` holds its start, and `rows` its first row in the table.
+    A period without a row has a number of its own, past the table's last.
+    """
 
     key: tuple[str, ...]
     rows: Ints
@@ -36,6 +41,7 @@ class Series:
     columns: tuple[Floats, ...]
     times: AnyArray | None = None
     upcoming: dict[str, float] | None = None
+    sold_out: Flags | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,6 +53,7 @@ class Series:
             outcomes=self.outcomes[index],
             columns=tuple(column[index] for column in self.columns),
             times=None if self.times is None else self.times[index],
+            sold_out=None if self.sold_out is None else self.sold_out[index],
         )
 
     @property
@@ -60,6 +67,8 @@ class Dataset:
     features: tuple[Feature, ...]
     groups: tuple[Feature, ...]
     series: tuple[Series, ...]
+    # With `data.period`: how periods are numbered, and which are closed.
+    timeline: Timeline | None = None
 
     def describe(self, series: Series) -> str:
         return ", ".join(
@@ -67,71 +76,37 @@ class Dataset:
         )
 
 
-def prepare(table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
+def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
     """`spec` names its columns as the table spells them."""
-    data, outcomes = spec.data, spec.problem.outcomes or []
-    columns = UsedColumns(table, spec)
-    if data.where:
-        columns.keep(matching(data.where, columns))
-        if not len(columns.rows):
-            raise InputError(f"no row of {table.name} meets data.where ({data.where}).\nRelax the condition.")
-    rules = {name: data.derive[name] for name in spec.features or [] if name in data.derive}
-    plain = [name for name in spec.features or [] if name not in rules]
-    looked_back = [str(rule.of) for rule in rules.values() if not rule.calendar]
-    columns.require(numbers=[*outcomes, *looked_back], others=[*plain, *data.group_by], time=data.time)
-    if dropped := columns.dropped:
-        warn(f"left out {dropped:,} of {len(table):,} rows for missing values.")
-    encoded = {name: columns.feature(name) for name in plain}
-    groups = [columns.categories(name) for name in data.group_by]
-    numbers = {name: columns.numbers(name) for name in [*outcomes, *looked_back]}
-    times = columns.times(data.time) if data.time else None
-    instants = columns.instants(data.time) if data.time else None
+    data, names = spec.data, spec.features or []
+    seen = _observations(table, spec, runner)
+    rules = {name: data.derive[name] for name in names if name in data.derive}
     series = []
-    for index in _grouped([codes for codes, _ in groups], instants, len(columns.rows)):
-        rows, when = columns.rows[index], None if times is None else times[index]
-        _refuse_repeats(table, spec, rows, None if instants is None else instants[index])
-        history = derived.History(
-            table, spec, rows, {name: each[index] for name, each in numbers.items()}, when
-        )
+    for key, index in seen.series.items():
+        rows, when = seen.rows[index], None if seen.times is None else seen.times[index]
+        numbers = {name: each[index] for name, each in seen.numbers.items()}
+        history = derived.History(table, spec, rows, numbers, when)
         built = {name: history.feature(rule) for name, rule in rules.items()}
-        values = [
-            built[name][0] if name in built else encoded[name][0][index] for name in spec.features or []
-        ]
-        key = tuple(labels[int(codes[index][0])] for codes, labels in groups)
+        values = [built[name][0] if name in built else seen.features[name][0][index] for name in names]
         upcoming = {name: each[1] for name, each in built.items()}
-        whole = Series(key, rows, history.outcomes(), tuple(values), when, upcoming)
+        sold_out = None if seen.sold_out is None else seen.sold_out[index]
+        whole = Series(key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out)
         series.append(whole.take(slice(history.warm_up, None)))
     features = [
-        Feature(name, derived.labels(rules[name]) if name in rules else encoded[name][1])
-        for name in spec.features or []
+        Feature(name, derived.labels(rules[name]) if name in rules else seen.features[name][1])
+        for name in names
     ]
-    named = (Feature(name, labels) for name, (_, labels) in zip(data.group_by, groups, strict=True))
-    dataset = Dataset(tuple(features), tuple(named), tuple(series))
-    return _checked(dataset, table, spec, warn)
+    groups = map(Feature, data.group_by, seen.groups)
+    dataset = Dataset(tuple(features), tuple(groups), tuple(series), seen.timeline)
+    return _checked(dataset, table, spec, runner.warn)
 
 
-def _grouped(codes: list[Floats], times: AnyArray | None, count: int) -> list[AnyArray | slice]:
-    if not codes and times is None:
-        return [slice(None)]
-    order = np.lexsort([np.arange(count) if times is None else times, *reversed(codes)])
-    changes = np.any([np.diff(each[order]) != 0 for each in codes], axis=0) if codes else []
-    return list(np.split(order, np.flatnonzero(changes) + 1))
+def _observations(table: Table, spec: Spec, runner: Runner) -> Observations:
+    if not spec.data.period:
+        return by_row(table, spec, Wanted.by(spec), runner)
+    from drocli.inputs.shaping.periods import by_period
 
-
-def _refuse_repeats(table: Table, spec: Spec, rows: Ints, times: AnyArray | None) -> None:
-    if times is None or not (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
-        return
-    if times.dtype.kind == "M" and table.dates(str(spec.data.time)).offsets is None:
-        # One hour comes twice when the clocks go back, but never three times.
-        repeats = repeats[~in_repeated_hour(times[repeats]) | np.isin(repeats - 1, repeats)]
-        if not repeats.size:
-            return
-    name, first, second = str(spec.data.time), int(rows[repeats[0]]), int(rows[repeats[0] + 1])
-    raise InputError(
-        f"{table.where(name, second)}: duplicate time '{table.text(name, second)}', "
-        f"also at {table.where(name, first).removeprefix(table.name + ', ').rpartition(', column')[0]}.\n"
-        "Remove one of the rows, or name the columns that tell them apart in data.group_by."
-    )
+    return by_period(table, spec, Wanted.by(spec), runner)
 
 
 def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
@@ -151,8 +126,12 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
         for name, limits in spec.ambiguity.support.items():
             column = series.outcomes[:, names.index(name)]
             if (outside := np.flatnonzero((column < limits.min) | (column > limits.max))).size:
+                row = int(series.rows[outside[0]])
+                place = (
+                    table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
+                )
                 raise InputError(
-                    f"{table.where(name, int(series.rows[outside[0]]))}: "
+                    f"{place}: "
                     f"{column[outside[0]]:g} is outside the "
                     f"support {limits.min:g}..{limits.max:g}.\n"
                     "Widen ambiguity.support, or put the interval in the context to condition on it."

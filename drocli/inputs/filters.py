@@ -1,8 +1,9 @@
-"""`data.where`: comparisons of columns, joined by and, or and not."""
+"""`data.where` and `data.sold_out`: comparisons of columns, joined by and, or and not."""
 
 import ast
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,35 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.Gt: ast.Lt, ast.LtE: ast.GtE, ast.GtE: ast.LtE}
 
 
+@dataclass(frozen=True, eq=False)
+class Clause:
+    """One of the parts that `and` joins: the rows that meet it, and the columns that it reads."""
+
+    met: Flags
+    columns: set[str]
+
+
+def clauses_of(text: str | None, columns: UsedColumns) -> list[Clause]:
+    if not text:
+        return []
+    expression = parse(text)
+    tree = expression.tree
+    parts = tree.values if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And) else [tree]
+    conditions = [_Condition(expression, columns) for _ in parts]
+    clauses = [
+        Clause(each.met(part, "data.where"), each.used) for each, part in zip(conditions, parts, strict=True)
+    ]
+    columns.dropped += int(np.any([each.gaps for each in conditions], axis=0).sum())
+    return clauses
+
+
 def matching(text: str, columns: UsedColumns) -> Flags:
-    condition = _Condition(parse(text), columns)
-    try:
-        met = condition.test(condition.expression.tree)
-    except _Unreadable as error:
-        raise InputError(f"data.where: {error}") from None
-    columns.dropped += int(condition.gaps.sum())
-    return met & ~condition.gaps
+    return np.all([clause.met for clause in clauses_of(text, columns)], axis=0)
+
+
+def sold_out_rows(text: str | None, columns: UsedColumns) -> Flags | None:
+    """Where empty cells are allowed, a row with one is not sold out."""
+    return _Condition(parse(text), columns).met(parse(text).tree, "data.sold_out") if text else None
 
 
 class _Unreadable(Exception):
@@ -43,6 +65,13 @@ class _Condition:
     def __init__(self, expression: Expression, columns: UsedColumns) -> None:
         self.expression, self.columns, self.table = expression, columns, columns.table
         self.gaps = np.zeros(len(columns.rows), dtype=bool)
+        self.used: set[str] = set()
+
+    def met(self, node: ast.expr, key: str) -> Flags:
+        try:
+            return self.test(node) & ~self.gaps
+        except _Unreadable as error:
+            raise InputError(f"{key}: {error}") from None
 
     def test(self, node: ast.expr) -> Flags:
         if isinstance(node, ast.BoolOp):
@@ -65,11 +94,10 @@ class _Condition:
 
     def _column(self, node: ast.expr) -> str | None:
         leaf = self.expression.leaf(node)
-        return (
-            self.table.find(leaf.value)
-            if leaf and leaf.kind == "name" and self.table.has(leaf.value)
-            else None
-        )
+        if not (leaf and leaf.kind == "name" and self.table.has(leaf.value)):
+            return None
+        self.used.add(name := self.table.find(leaf.value))
+        return name
 
     def _compare(self, left: ast.expr, op: type, right: ast.expr) -> Flags:
         name = self._column(left)

@@ -1,12 +1,13 @@
 """A table and a spec, read, checked against each other and prepared."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from drocli.inputs.dataset import Dataset, prepare
 from drocli.inputs.request import Request
 from drocli.inputs.resolve import resolve
+from drocli.inputs.shaping.shapes import reshaped
 from drocli.names import Names
 from drocli.runtime.runner import Runner
 from drocli.spec.mistakes import Mistakes
@@ -46,5 +47,6 @@ def read_inputs(data: Any, request: Request, runner: Runner) -> Inputs:
 def prepare_inputs(
     table: Table, request: Request, runner: Runner, offered: Sequence[str] | None = None
 ) -> Inputs:
-    spec = resolve(request, table, runner, offered)
-    return Inputs(table, spec, prepare(table, spec, runner.warn), request.mistakes)
+    table, spec = reshaped(table, request.spec, runner)
+    spec = resolve(replace(request, spec=spec), table, runner, offered)
+    return Inputs(table, spec, prepare(table, spec, runner), request.mistakes)

@@ -4,9 +4,12 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, listing, shown
 from drocli.inputs.request import Request
+from drocli.inputs.shaping.timeline import spacing
 from drocli.names import Names, fold
 from drocli.problems.base import default_type, implied_type
 from drocli.problems.compiling import compile_problem
@@ -79,6 +82,20 @@ class _Resolver:
         self.spec = self.spec.changed(
             data={"time": next(iter(time), None), "group_by": groups, "categories": categories}
         )
+        if data.period or data.gaps:
+            with self.mistakes.at("data", "period" if data.period else "gaps"):
+                self._period()
+
+    def _period(self) -> None:
+        data = self.spec.data
+        dates = self.table.dates(data.time).values if data.time else None
+        if dates is None or np.isnat(dates).all():
+            raise InputError("periods need dates. Name their column in data.time.")
+        if data.gaps == "zero" and data.prices:
+            raise InputError("a period without a price cannot count as zero. Set data.gaps: missing.")
+        if not data.period:
+            self.spec = self.spec.changed(data={"period": spacing(dates[~np.isnat(dates)])})
+            self.runner.note(f"assuming data.period: {self.spec.data.period}.")
 
     def _context(self) -> None:
         spec = self.spec
@@ -134,6 +151,8 @@ class _Resolver:
         left = [name for name in self.table.names if name not in taken and self.table.kind(name) == "number"]
         left = [name for name in left if not self.table.numbers(name).missing.all()]
         left = [name for name in left if name not in offered] or left
+        marks = Names(parse(data.sold_out).names if data.sold_out else [], "column")
+        left = [name for name in left if name not in marks] or left
         kind = self._stated_type()
         portfolio = data.prices or (kind is not None and problem_type_named(kind).decides_weights)
         if len(left) == 1 or (left and portfolio):
@@ -151,7 +170,7 @@ class _Resolver:
         for name in region_names(spec.region):
             with self.mistakes.at("region"):
                 in_region.append(self.known.spelled(name))
-        dated = data.time and self.table.kind(data.time) != "number"
+        dated = data.time and (data.period or self.table.kind(data.time) != "number")
         others = {*outcomes, *data.group_by, *([data.time] if dated else [])}
         named = [name for name in [*spec.context, *in_region] if name not in others]
         features = list(
@@ -183,7 +202,7 @@ class _Resolver:
         with self.mistakes.at("data", "derive", name):
             if name in Names([*outcomes, *data.group_by, data.time or ""], "column"):
                 raise InputError("this name is taken. Rename the feature.")
-            if rule.calendar and not (data.time and self.table.holds_dates(data.time)):
+            if rule.calendar and not (data.time and (data.period or self.table.holds_dates(data.time))):
                 raise InputError("a calendar feature needs dates. Name their column in data.time.")
             if not rule.calendar and rule.of is None and len(outcomes) != 1:
                 raise InputError("say which column to look back on, with `of: NAME`.")

@@ -22,17 +22,25 @@ class UsedColumns:
         return name in self._data.categories or self.table.kind(name) == "text"
 
     def keep(self, wanted: Flags) -> None:
-        self.rows = self.rows[wanted]
+        if not wanted.all():
+            self.rows = self.rows[wanted]
 
     def kept(self, values: AnyArray) -> AnyArray:
         return values if len(self.rows) == len(values) else values[self.rows]
 
     def require(self, numbers: Sequence[str], others: Sequence[str], time: str | None) -> None:
         """Refuse bad cells, and refuse or drop missing ones."""
+        gaps = self.check(numbers, others, time)
+        if gaps.any():
+            self.dropped += int(gaps.sum())
+            self.keep(~gaps)
+
+    def check(self, numbers: Sequence[str], others: Sequence[str], time: str | None = None) -> Flags:
+        """Refuse bad cells, and return the rows with a missing one if the spec allows those."""
         table = self.table
         cells = {name: (table.numbers(name), "a number") for name in numbers}
         for name in others:
-            as_labels = self.is_category(name) or name in self._data.group_by
+            as_labels = self.is_category(name) or name in (*self._data.group_by, self._data.assets)
             cells.setdefault(name, (table.labels(name) if as_labels else table.numbers(name), "a number"))
         if time:
             cells[time] = (
@@ -46,9 +54,7 @@ class UsedColumns:
             raise InputError(
                 f"every row of {table.name} has a missing value.\nUse fewer columns, or fill them in."
             )
-        if gaps.any():
-            self.dropped += int(gaps.sum())
-            self.keep(~gaps)
+        return gaps
 
     def gaps(self, name: str, cells: Cells, kind: str) -> Flags:
         """The kept rows whose cell is missing, where the spec lets them be dropped."""
@@ -72,12 +78,14 @@ class UsedColumns:
         )
 
     def _counts(self, time: str) -> bool:
+        if self._data.period:
+            return False
         needs_dates = any(rule.calendar for rule in self._data.derive.values())
         return self.table.kind(time) == "number" and not (needs_dates and self.table.holds_dates(time))
 
     def numbers(self, name: str) -> Floats:
         values = self.kept(self.table.numbers(name).values)
-        if max(values.max(), -values.min()) > LARGEST:
+        if max(np.fmax.reduce(values), -np.fmin.reduce(values)) > LARGEST:
             self._refuse(name, np.abs(values) > LARGEST, "is too large to compute with", "Correct the cell")
         return values
 
@@ -88,15 +96,46 @@ class UsedColumns:
         """The times in an order that holds across clock changes."""
         return self.numbers(name) if self._counts(name) else self.kept(self.table.instants(name))
 
+    def order(self, name: str) -> AnyArray:
+        """The instants as plain numbers."""
+        instants = self.instants(name)
+        return instants.view(np.int64) if instants.dtype.kind == "M" else instants
+
     def categories(self, name: str) -> tuple[Floats, tuple[str, ...]]:
         """Codes into sorted labels, so that the order of the rows does not matter."""
+        places, labels = self._sorted_labels(name)
+        return np.where(places < 0, np.nan, places)[self.kept(self.table.labels(name).values)], labels
+
+    def _sorted_labels(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        """Each label's place among those of the kept rows, or -1. The last entry is for a missing cell."""
         cells = self.table.labels(name)
-        codes = self.kept(cells.values)
-        present = np.flatnonzero(np.bincount(codes)).tolist()
-        present.sort(key=lambda code: _natural(cells.labels[code]))
-        places = np.zeros(len(cells.labels))
+        seen = np.zeros(len(cells.labels) + 1, dtype=bool)
+        seen[self.kept(cells.values)] = True
+        present = sorted(np.flatnonzero(seen[:-1]).tolist(), key=lambda code: _natural(cells.labels[code]))
+        places = np.full(len(seen), -1)
         places[present] = np.arange(len(present))
-        return places[codes], tuple(cells.labels[code] for code in present)
+        return places, tuple(cells.labels[code] for code in present)
+
+    def series(self, groups: Sequence[str]) -> tuple[AnyArray, Ints, list[tuple[str, ...]]]:
+        """A series' number for every row of the table, each series' codes, and the labels that these index.
+
+        Rows that are left out have a number too. Their codes may be -1.
+        """
+        numbers, keys, labels = np.zeros(len(self.table), dtype=np.int32), np.zeros((1, 0), dtype=np.intp), []
+        for name in groups:
+            places, names = self._sorted_labels(name)
+            width = len(names) + 1
+            pairs = numbers * np.int64(width)
+            pairs += (places + 1).astype(np.int32)[self.table.labels(name).values]
+            if len(keys) * width <= len(pairs):
+                seen = np.bincount(pairs) > 0
+                present, numbers = np.flatnonzero(seen), (np.cumsum(seen, dtype=np.int32) - 1)[pairs]
+            else:
+                present, ranks = np.unique(pairs, return_inverse=True)
+                numbers = ranks.astype(np.int32)
+            keys = np.column_stack([keys[present // width], present % width - 1])
+            labels.append(names)
+        return numbers, keys, labels
 
     def feature(self, name: str) -> tuple[Floats, tuple[str, ...] | None]:
         return self.categories(name) if self.is_category(name) else (self.numbers(name), None)

@@ -222,6 +222,20 @@ class Data(Section):
     time: Text | None = key("The column that orders the rows: dates or numbers.")
     group_by: Several[Text] = key("Columns whose values split the table into separate series.", [])
     where: Formula | None = key("Keep only the rows that meet this: `is_closed = 0 and weekday != SUN`.")
+    period: Annotated[str, word("hour", "day", "week", "month", "quarter", "year")] | None = key(
+        "Sum the outcomes within each period (prices: take the last). Lags and windows then count periods."
+    )
+    gaps: Annotated[str, word("zero", "missing")] | None = key(
+        "What a period without a row is. Default: missing."
+    )
+    across: Annotated[str, word("dates")] | None = key("The table has a column for each period.")
+    assets: Text | None = key(
+        "The column that names the asset, in a table with a row for each date and asset."
+    )
+    values: Text | None = key("Which of an asset's columns holds its prices or returns, such as `Close`.")
+    sold_out: Formula | None = key(
+        "Where this holds, the outcome is only a lower bound on demand: `in_stock = 0`."
+    )
     missing: Annotated[str, word("error", "drop")] = key("What an empty cell in a used column does.", "error")
     prices: Flag = key("The outcome columns hold prices: turn them into returns.", False)
     categories: Several[Text] = key("Columns of numeric codes to treat as categories.", [])

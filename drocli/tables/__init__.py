@@ -5,7 +5,7 @@ from drocli.tables.dialect import Dialect
 from drocli.tables.reading import read_table, stream_table
 from drocli.tables.table import Table
 from drocli.tables.values.cells import Cells
-from drocli.tables.values.clock_changes import in_repeated_hour
+from drocli.tables.values.clock_changes import in_repeated_hour, in_skipped_hour
 from drocli.tables.values.numerals import parse_number
 from drocli.tables.values.periods import NamedPeriod
 from drocli.tables.values.words import label_key
@@ -17,6 +17,7 @@ __all__ = [
     "Table",
     "fold",
     "in_repeated_hour",
+    "in_skipped_hour",
     "label_key",
     "parse_number",
     "read_table",

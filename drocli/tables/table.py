@@ -154,6 +154,9 @@ class Table:
     def text(self, name: str, row: int) -> str:
         return str(self._columns[self._position(name)].at([row])[0])
 
+    def line(self, row: int) -> str:
+        return f"{self._origin.unit} {self._origin.lines[row]}"
+
     def where(self, name: str, row: int) -> str:
         line = int(self._origin.lines[row])
         fault = f" (which {self._origin.faults[line]})" if line in self._origin.faults else ""

@@ -1,0 +1,16 @@
+"""Any shape of table as the usual one: a column for each outcome, and a column of dates."""
+
+from drocli.inputs.shaping.across import unpivoted
+from drocli.inputs.shaping.assets import one_field, pivoted
+from drocli.runtime.runner import Runner
+from drocli.spec.schema import Spec
+from drocli.tables import Table
+
+
+def reshaped(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
+    """The spec comes back with the names of the new columns, so that it reshapes the file alike again."""
+    if spec.data.across:
+        table, spec = unpivoted(table, spec, runner)
+    if spec.data.assets:
+        return pivoted(table, spec, runner)
+    return one_field(table, spec) if spec.data.values else (table, spec)
