@@ -62,7 +62,7 @@ def backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inp
         # A stand-in, until the assets are known.
         request = replace(request, spec=request.spec.changed(problem={"previous": 0.0}))
     inputs = prepare_inputs(
-        table, request, runner, offered=None if problem.outcomes else numbered(table.names, "z")
+        table, request, runner, offered=None if problem.outcomes else numbered(table.names, "z"), ordered=True
     )
     spec = _without_context(inputs, runner)
     return inputs, spec.changed(

@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, InputError, near_match, shown
-from drocli.inputs.context_values import FAR, Extent, extent_of, filled_in, series_named
+from drocli.inputs.context_values import FAR, Extent, extent_of, filled_in, is_dated, series_named, time_asked
 from drocli.inputs.dataset import Feature
 from drocli.inputs.reading import Inputs
+from drocli.inputs.spacing import Time
 from drocli.model.arrays import Ints
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.runner import Runner
 from drocli.tables import Table
-from drocli.tables.typed import typed_date
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,9 @@ class ContextRows:
 def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     """A misspelt column must not pass for an absent one that the spec's context fills in."""
     spec, dataset = inputs.spec, inputs.dataset
-    unfilled = [f for f in dataset.features if filled_in(spec, dataset.series[0], f, None) is None]
+    unfilled = [
+        f for f in dataset.features if filled_in(spec, dataset.series[0], f, None, runner.warn) is None
+    ]
     needed = [each.name for each in [*unfilled, *(dataset.groups if len(dataset.series) > 1 else ())]]
     spare = [name for name in first.names if not inputs.table.has(name)]
     says_nothing = not any(
@@ -54,6 +55,7 @@ class ContextReader:
 
     def __init__(self, inputs: Inputs, first: Table, runner: Runner) -> None:
         self._spec, self._dataset = inputs.spec, inputs.dataset
+        self._warn = runner.warn
         self._extent = lru_cache(maxsize=4096)(extent_of)
         self._series = lru_cache(maxsize=4096)(lambda values: series_named(inputs.dataset, list(values)))
         self._defaults: dict[str, Extent] = {}
@@ -101,11 +103,11 @@ class ContextReader:
         beyond[:, list(rows.contexts.allowed)] = False
         return int((beyond.any(axis=1) & (rows.series >= 0)).sum())
 
-    def _cell(self, table: Table, feature: Feature, row: int, series: int, date: Any) -> Extent:
+    def _cell(self, table: Table, feature: Feature, row: int, series: int, date: Time | None) -> Extent:
         text = self._text(table, feature.name, row)
         if not text:
             extent = self._defaults.get(feature.name) or filled_in(
-                self._spec, self._dataset.series[series], feature, date
+                self._spec, self._dataset.series[series], feature, date, self._warn
             )
             if extent is None:
                 raise InputError(f"{table.where(feature.name, row)}: the value is missing.\nFill it in.")
@@ -142,19 +144,25 @@ class ContextReader:
                 errors[row] = InputError(f"{table.where(listed[0], row).rpartition(', column')[0]}: {error}")
         return series
 
-    def _dates(self, table: Table, errors: dict[int, DrotrimmError]) -> Any:
-        time, derive = self._spec.data.time, self._spec.data.derive
-        needed = any(derive[f.name].calendar for f in self._dataset.features if f.name in derive)
-        if not time or not needed:
+    def _dates(self, table: Table, errors: dict[int, DrotrimmError]) -> list[Time | None]:
+        time, derive, series = self._spec.data.time, self._spec.data.derive, self._dataset.series[0]
+        derived = [f.name for f in self._dataset.features if f.name in derive]
+        if not time or not derived:
             return [None] * len(table)
         if not table.has(time):
-            return [
-                typed_date(str(self._spec.context[time]), self._spec.data.dates)
-                if time in self._spec.context
-                else None
-            ] * len(table)
-        dates = table.dates(time).values
-        for row in np.flatnonzero(np.isnat(dates)).tolist():
+            return [time_asked(self._spec, series)] * len(table)
+        if not is_dated(series):
+            return [None if np.isnan(each) else each for each in table.numbers(time).values.tolist()]
+        calendar = any(derive[name].calendar for name in derived)
+        if not calendar and all(name in self._defaults or _is_filled(table, name) for name in derived):
+            return [None] * len(table)
+        dates = table.dates(time)
+        # Where only lags need it, an empty date means the next period.
+        for row in np.flatnonzero(np.isnat(dates.values) & (calendar | ~dates.missing)).tolist():
             cell = f"{table.where(time, row)}: {shown(table.text(time, row))}"
             errors.setdefault(row, InputError(f"{cell} is not a date.\nWrite it as 2024-03-31."))
-        return [None if np.isnat(date) else date for date in dates]
+        return [None if np.isnat(date) else date for date in dates.values]
+
+
+def _is_filled(table: Table, name: str) -> bool:
+    return table.has(name) and all(map(str.strip, table.texts(name)))

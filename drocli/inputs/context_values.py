@@ -1,21 +1,24 @@
 """One value of a context, as a user writes it: a number, an interval, categories or a group."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from drocli.catalogue import method_named
 from drocli.errors import InputError, listing, shown
 from drocli.inputs.dataset import Dataset, Feature, Series
 from drocli.inputs.derived import calendar
 from drocli.inputs.reading import Inputs
 from drocli.inputs.resolve import region_names
+from drocli.inputs.spacing import Time
 from drocli.model.context_geometry import Contexts
 from drocli.names import Names
 from drocli.spec.schema import Interval, Spec
 from drocli.tables import parse_number
-from drocli.tables.typed import category_code
+from drocli.tables.typed import category_code, typed_date
 
 # Beyond the data's range by this many standard deviations, a context is far outside.
 FAR = 0.5
@@ -100,14 +103,55 @@ def point(feature: Feature, value: float) -> Extent:
     return Extent(value, value, None if feature.labels is None else (int(value),))
 
 
-def filled_in(spec: Spec, series: Series, feature: Feature, date: np.datetime64 | None) -> Extent | None:
+def is_dated(series: Series) -> bool:
+    """Whether the series' times are dates, and not numbers that count."""
+    if series.lookbacks:
+        return any(each.spacing.dated for each in series.lookbacks.values())
+    return series.times is not None and series.times.dtype.kind == "M"
+
+
+def time_asked(spec: Spec, series: Series) -> Time | None:
+    """The context's value of the time column, unless it is an interval of numbers."""
+    if spec.data.time not in spec.context:
+        return None
+    text = str(spec.context[spec.data.time]).removesuffix(".0")
+    if spec.data.time in (spec.features or []) and parse_number(text) is None:
+        return None
+    return typed_date(text, spec.data.dates) if is_dated(series) else parse_number(text)
+
+
+def filled_in(
+    spec: Spec, series: Series, feature: Feature, date: Time | None, warn: Callable[[str], None]
+) -> Extent | None:
     """A feature that needs no value from the user: derived, or left to the region."""
     rule = spec.data.derive.get(feature.name)
     if rule and rule.calendar and date is not None:
         return point(feature, float(calendar(rule.calendar, np.array([date]))[0]))
     if feature.name in Names(region_names(spec.region), "feature"):
         return Extent()
+    if date is not None and feature.name in series.lookbacks:
+        return _looked_back(spec, series, feature, date, warn)
     return point(feature, series.upcoming[feature.name]) if rule and series.upcoming else None
+
+
+def _looked_back(
+    spec: Spec, series: Series, feature: Feature, date: Time, warn: Callable[[str], None]
+) -> Extent:
+    """A window changes slowly, so its latest value can stand in for a later one. A lag's cannot."""
+    lookback, name = series.lookbacks[feature.name], feature.name
+    if (value := lookback.at(date)) is not None:
+        return point(feature, value)
+    ahead = lookback.spacing.row_of(date) >= len(lookback.values)
+    unknown = (
+        f"{shown(name)} needs rows {'after the last' if ahead else 'before the first'} for a date asked for"
+    )
+    if ahead and not spec.data.derive[name].lag:
+        warn(f"{unknown}, so its latest known value stands in. Give {name} in the context to use another.")
+        return point(feature, float(lookback.values[-1]))
+    if method_named(spec.method).needs_points(spec):
+        raise InputError(f"{unknown}.\nGive {name} in the context, or change the lag or the date.")
+    warn(f"{unknown}, so it plays no part there. Give {name} in the context, or change the lag or the date.")
+    return Extent()
 
 
 def series_named(dataset: Dataset, values: list[Any]) -> int:

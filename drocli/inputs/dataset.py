@@ -1,7 +1,7 @@
 """The table as the spec means it: filtered, in time order, split into groups, with derived features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Series:
     times: AnyArray | None = None
     upcoming: dict[str, float] | None = None
     sold_out: Flags | None = None
+    lookbacks: dict[str, derived.Lookback] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -81,16 +82,20 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
     data, names = spec.data, spec.features or []
     seen = _observations(table, spec, runner)
     rules = {name: data.derive[name] for name in names if name in data.derive}
-    series = []
+    series, misplaced = [], None
     for key, index in seen.series.items():
         rows, when = seen.rows[index], None if seen.times is None else seen.times[index]
         numbers = {name: each[index] for name, each in seen.numbers.items()}
         history = derived.History(table, spec, rows, numbers, when)
-        built = {name: history.feature(rule) for name, rule in rules.items()}
+        built = {name: history.feature(name, rule) for name, rule in rules.items()}
+        if not (misplaced or data.period) and (misplaced := history.misplaced_lag()):
+            runner.warn(misplaced)
         values = [built[name][0] if name in built else seen.features[name][0][index] for name in names]
         upcoming = {name: each[1] for name, each in built.items()}
         sold_out = None if seen.sold_out is None else seen.sold_out[index]
-        whole = Series(key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out)
+        whole = Series(
+            key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks
+        )
         series.append(whole.take(slice(history.warm_up, None)))
     features = [
         Feature(name, derived.labels(rules[name]) if name in rules else seen.features[name][1])

@@ -1,8 +1,13 @@
 """Returns, lags, rolling windows and calendar parts. Each row's value uses only the rows before it."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from drocli.errors import InputError
+from drocli.catalogue import problem_type_named
+from drocli.errors import InputError, shown
+from drocli.inputs.spacing import Spacing, Time
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.spec.schema import Derived, Spec
 from drocli.tables import Table
@@ -58,6 +63,21 @@ def next_time(times: AnyArray) -> np.datetime64:
     return upcoming
 
 
+@dataclass(frozen=True, eq=False)
+class Lookback:
+    """A lag or window at each row of `spacing`, and at the later periods for which it is already known.
+
+    The values of the first rows, which have too few rows before them, are NaN.
+    """
+
+    spacing: Spacing
+    values: Floats
+
+    def at(self, time: Time) -> float | None:
+        row = self.spacing.row_of(time)
+        return None if row >= len(self.values) or np.isnan(self.values[row]) else float(self.values[row])
+
+
 class History:
     """One group's columns in time order. The first `warm_up` rows lack some value asked for so far."""
 
@@ -67,12 +87,21 @@ class History:
         self._table, self._spec, self._rows, self._numbers, self._times = table, spec, rows, numbers, times
         self._outcomes = spec.problem.outcomes or []
         self.warm_up = int(spec.data.prices)
+        self.lookbacks: dict[str, Lookback] = {}
+
+    @cached_property
+    def _spacing(self) -> Spacing:
+        times, name = self._times, str(self._spec.data.time)
+        assert times is not None
+        # Codes such as 202412 do not count up evenly, as years do.
+        coded = times.dtype.kind != "M" and times[0] > 9999 and self._table.holds_dates(name)
+        return Spacing(self._table.dates(name).values[self._rows] if coded else times)
 
     def outcomes(self) -> Floats:
         prices = self._spec.data.prices
         return np.array([self._returns(name) if prices else self._numbers[name] for name in self._outcomes]).T
 
-    def feature(self, rule: Derived) -> tuple[Floats, float]:
+    def feature(self, name: str, rule: Derived) -> tuple[Floats, float]:
         """The value at each row, and for the period after the last."""
         if rule.calendar:
             assert self._times is not None
@@ -83,12 +112,39 @@ class History:
         past = self._returns(source)[1:] if skip else self._numbers[source]
         window = rule.lag or rule.mean or rule.volatility or 1
         self.warm_up = max(self.warm_up, window + skip)
-        values = np.zeros(len(self._rows) + 1)
-        if len(past) >= window:
-            values[window + skip :] = (
-                past[: len(past) - window + 1] if rule.lag else _rolling(past, window, rule)
+        count = len(self._rows)
+        if len(past) < window:
+            return np.zeros(count), 0.0
+        values = np.append(np.full(window + skip, np.nan), past if rule.lag else _rolling(past, window, rule))
+        if self._times is not None:
+            self.lookbacks[name] = Lookback(self._spacing, values)
+        return values[:count], float(values[count])
+
+    def misplaced_lag(self) -> str | None:
+        """A warning, if counting rows takes a lag to another date than counting periods would."""
+        for name, lookback in self.lookbacks.items():
+            rule, spacing = self._spec.data.derive[name], lookback.spacing
+            if not rule.lag or not spacing.dated:
+                continue
+            market = problem_type_named(self._spec.problem.type).decides_weights
+            market |= self._spec.data.prices or rule.returns
+            counts = f"lag {shown(name)} counts {rule.lag} row{'s' * (rule.lag > 1)}"
+            if not market and (cycles := spacing.whole_cycles(rule.lag)):
+                return (
+                    f"the {counts}, and some days or hours never have one, so it reaches back more than "
+                    f"{cycles[0]} day{'s' * (cycles[0] > 1)}. For that, use lag: {cycles[1]}; "
+                    "data.period skips closed periods too."
+                )
+            # A holiday matters only to a lag that is meant to keep the weekday.
+            if not spacing.missing.any() or ((market or rule.lag % 5) and spacing.like_trading_days):
+                continue
+            row = int(self._rows[(spacing.missing > 0).argmax() + 1])
+            return (
+                f"{self._table.where(str(self._spec.data.time), row)}: dates are missing before this row "
+                f"({spacing.missing.sum():,.0f} in all). The {counts}, so after a gap it "
+                "reaches an earlier date than meant. Set data.period to count periods instead."
             )
-        return values[:-1], float(values[-1])
+        return None
 
     def _returns(self, name: str) -> Floats:
         prices = self._numbers[name]

@@ -8,6 +8,7 @@ from drocli.inputs.dataset import Dataset, prepare
 from drocli.inputs.request import Request
 from drocli.inputs.resolve import resolve
 from drocli.inputs.shaping.shapes import reshaped
+from drocli.inputs.time_order import in_time_order, looks_back
 from drocli.names import Names
 from drocli.runtime.runner import Runner
 from drocli.spec.mistakes import Mistakes
@@ -45,8 +46,15 @@ def read_inputs(data: Any, request: Request, runner: Runner) -> Inputs:
 
 
 def prepare_inputs(
-    table: Table, request: Request, runner: Runner, offered: Sequence[str] | None = None
+    table: Table,
+    request: Request,
+    runner: Runner,
+    offered: Sequence[str] | None = None,
+    ordered: bool = False,
 ) -> Inputs:
+    """`ordered` says that the order of the rows matters even if no value looks back."""
     table, spec = reshaped(table, request.spec, runner)
     spec = resolve(replace(request, spec=spec), table, runner, offered)
+    if request.sorts_by_date and (ordered or looks_back(spec)):
+        spec = in_time_order(spec, table, runner)
     return Inputs(table, spec, prepare(table, spec, runner), request.mistakes)

@@ -29,6 +29,8 @@ class Request:
     spec: Spec
     mistakes: Mistakes
     bare: list[str] = field(default_factory=list)
+    # Off for a saved spec, which already names the time column if its rows were sorted.
+    sorts_by_date: bool = True
 
 
 def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:

@@ -14,14 +14,15 @@ from drocli.inputs.context_values import (
     extent_of,
     filled_in,
     series_named,
+    time_asked,
 )
 from drocli.inputs.dataset import Feature, Series
 from drocli.inputs.reading import Inputs
+from drocli.inputs.spacing import Time
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
-from drocli.tables.typed import typed_date
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,18 @@ def single_context(inputs: Inputs, runner: Runner) -> SingleContext:
         group.name: label for group, label in zip(dataset.groups, series.key, strict=True)
     }
     date = _date(inputs, series, runner)
-    if date is not None:
+    if isinstance(date, np.datetime64) and spec.data.time not in (spec.features or []):
         given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
     given |= conditioned(inputs)
     extents: dict[str, Extent | None] = {}
     for feature in dataset.features:
         with inputs.mistakes.at("context", feature.name):
             value = spec.context.get(feature.name, given.get(feature.name))
-            extent = filled_in(spec, series, feature, date) if value is None else extent_of(feature, value)
+            extent = (
+                filled_in(spec, series, feature, date, runner.warn)
+                if value is None
+                else extent_of(feature, value)
+            )
             extents[feature.name] = extent
             if value is not None and extent is not None:
                 given[feature.name] = extent.written(feature)
@@ -73,12 +78,14 @@ def single_context(inputs: Inputs, runner: Runner) -> SingleContext:
     )
 
 
-def _date(inputs: Inputs, series: Series, runner: Runner) -> np.datetime64 | None:
-    time = inputs.spec.data.time
-    if time not in inputs.spec.context or series.times is None or series.times.dtype.kind != "M":
-        return None
-    date = typed_date(str(inputs.spec.context[time]), inputs.spec.data.dates)
-    if date <= series.times[-1]:
+def _date(inputs: Inputs, series: Series, runner: Runner) -> Time | None:
+    time, date = str(inputs.spec.data.time), time_asked(inputs.spec, series)
+    if (
+        date is not None
+        and series.times is not None
+        and series.times.dtype.kind == "M"
+        and date <= series.times[-1]
+    ):
         runner.warn(
             f"the table has rows on or after {inputs.spec.context[time]}, and they are used; "
             "data.where can drop them."

@@ -73,6 +73,10 @@ class Method:
     def uses_forest(self, spec: Spec) -> bool:
         return self.has_alpha and spec.ambiguity.metric == "learned"
 
+    def needs_points(self, spec: Spec) -> bool:
+        """Whether every feature of a context must have a single value."""
+        return self.has_degree or self.uses_forest(spec)
+
     def model(self, training: TrainingSet) -> Model:
         return training.model
 

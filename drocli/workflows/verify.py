@@ -1,5 +1,6 @@
 """`verify`: rebuild a saved result's problem from the data, and check the result against it."""
 
+from dataclasses import replace
 from typing import Any
 
 from drocli.audit.checks import Check, audit
@@ -12,7 +13,7 @@ from drocli.runtime.runner import Runner
 
 
 def verify(data: Any, saved: Saved, runner: Runner) -> list[Check]:
-    request = load(saved.spec)
+    request = replace(load(saved.spec), sorts_by_date=False)
     table = read(data, request.spec, runner)
     same = table.sha256 == saved.data_sha256
     hashes = f"SHA-256 {table.sha256[:12]}" + (
