@@ -61,3 +61,11 @@ def compact_dual(case):
         prepared.rows.below_edge + prepared.scaled_excess(case.above_minimum), whole=False
     )
     return optimum * prepared.scaled.units.cost
+
+
+# A process of its own, like the command that it is compared with.
+POLARS_DAILY_TOTALS = """
+import sys, polars as pl
+day = pl.col("sold_at").str.to_datetime("%Y-%m-%d %H:%M:%S").dt.date()
+pl.read_csv(sys.argv[1]).group_by("store", "item", day).agg(pl.col("quantity").sum())
+"""

@@ -89,6 +89,25 @@ def save(path, columns):
     return path
 
 
+def save_till_lines(path, count):
+    """Two years of 10 stores and 200 items, some of which sell on few days."""
+    import polars as pl
+
+    random = np.random.default_rng(0)
+    seconds = np.sort(random.integers(0, 730, count) * 86_400 + random.integers(7 * 3600, 20 * 3600, count))
+    shares = 1 / np.arange(1, 201)
+    pl.DataFrame(
+        {
+            "ticket": np.arange(count) // 3,
+            "sold_at": np.datetime64("2023-01-01", "ms") + seconds * 1000,
+            "store": random.integers(1, 11, count),
+            "item": random.choice(200, count, p=shares / shares.sum()) + 1,
+            "quantity": random.geometric(0.6, count),
+        }
+    ).with_columns(item=pl.format("item {}", "item")).write_csv(path, datetime_format="%Y-%m-%d %H:%M:%S")
+    return path
+
+
 def case_of(columns, spec):
     request, run = load(spec), Runner()
     return prepare_problem(prepare_inputs(read(columns, request.spec, run), request, run), run)

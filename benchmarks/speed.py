@@ -23,6 +23,7 @@ from measure import (
     process,
     row,
     save,
+    save_till_lines,
     table,
     timed,
     wasserstein_case,
@@ -123,6 +124,21 @@ def million():
     )
 
 
+def till_lines():
+    path = save_till_lines(FOLDER / "till.csv", 10_000_000)
+    theirs, _ = process(sys.executable, "-c", baselines.POLARS_DAILY_TOTALS, path)
+    data = {"time": "sold_at", "group_by": ["store", "item"], "period": "day", "gaps": "zero"}
+    spec = {"problem": {"outcomes": "quantity"}, "context": {"store": 1, "item": "item 1"}, "data": data}
+    seconds, memory = command("solve", path, spec, "--excess", "0.05")
+    row(
+        "`solve`, ten million till lines to 2,000 daily series",
+        f"{seconds:.3g} s, {memory:,.0f} MB",
+        f"polars' read and group-by, {theirs:.3g} s",
+        f"{seconds / theirs:.2f} of its time",
+        "at most 3; under 2 GB",
+    )
+
+
 def wide():
     columns, spec = table(*factor_returns(5000, 500)), PORTFOLIO | {"context": {"z1": 0, "z2": -1, "z3": 1.5}}
     seconds, result = timed(lambda: drocli.solve(columns, spec))
@@ -179,7 +195,7 @@ def stream():
     )
 
 
-BENCHMARKS = [tune, solve, batch, wasserstein, million, wide, newsvendor, start, growth, stream]
+BENCHMARKS = [tune, solve, batch, wasserstein, million, till_lines, wide, newsvendor, start, growth, stream]
 
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.
