@@ -13,6 +13,7 @@ from drocli.inputs.dataset import Dataset, Feature, Series
 from drocli.inputs.derived import calendar
 from drocli.inputs.reading import Inputs
 from drocli.inputs.resolve import region_names
+from drocli.inputs.shaping.period_grid import PeriodGrid
 from drocli.inputs.spacing import Time
 from drocli.model.context_geometry import Contexts
 from drocli.names import Names
@@ -129,7 +130,10 @@ def filled_in(
         return point(feature, float(calendar(rule.calendar, np.array([date]))[0]))
     if feature.name in Names(region_names(spec.region), "feature"):
         return Extent()
-    if date is not None and feature.name in series.lookbacks:
+    lookback = series.lookbacks.get(feature.name)
+    if date is None and lookback and isinstance(lookback.spacing, PeriodGrid):
+        date = lookback.spacing.next_time
+    if date is not None and lookback:
         return _looked_back(spec, series, feature, date, warn)
     return point(feature, series.upcoming[feature.name]) if rule and series.upcoming else None
 
@@ -145,7 +149,9 @@ def _looked_back(
     unknown = (
         f"{shown(name)} needs rows {'after the last' if ahead else 'before the first'} for a date asked for"
     )
-    if ahead and not spec.data.derive[name].lag:
+    if spec.data.period and not ahead:
+        unknown = f"{shown(name)} looks back on a {spec.data.period} that has no row"
+    if ahead and not spec.data.derive[name].lag and np.isfinite(lookback.values[-1]):
         warn(f"{unknown}, so its latest known value stands in. Give {name} in the context to use another.")
         return point(feature, float(lookback.values[-1]))
     if method_named(spec.method).needs_points(spec):

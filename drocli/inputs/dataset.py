@@ -82,13 +82,13 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
     data, names = spec.data, spec.features or []
     seen = _observations(table, spec, runner)
     rules = {name: data.derive[name] for name in names if name in data.derive}
-    series, misplaced = [], None
+    series, misplaced, after_gaps = [], None, 0
     for key, index in seen.series.items():
         rows, when = seen.rows[index], None if seen.times is None else seen.times[index]
         numbers = {name: each[index] for name, each in seen.numbers.items()}
-        history = derived.History(table, spec, rows, numbers, when)
+        history = derived.History(table, spec, rows, numbers, when, seen.timeline)
         built = {name: history.feature(name, rule) for name, rule in rules.items()}
-        if not (misplaced or data.period) and (misplaced := history.misplaced_lag()):
+        if not misplaced and (misplaced := history.misplaced_lag()):
             runner.warn(misplaced)
         values = [built[name][0] if name in built else seen.features[name][0][index] for name in names]
         upcoming = {name: each[1] for name, each in built.items()}
@@ -96,7 +96,11 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
         whole = Series(
             key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks
         )
-        series.append(whole.take(slice(history.warm_up, None)))
+        whole, lost = whole.take(slice(history.warm_up, None)), history.after_gap[history.warm_up :]
+        series.append(whole.take(~lost) if lost.any() else whole)
+        after_gaps += int(lost.sum())
+    if after_gaps:
+        runner.note(f"left out {after_gaps:,} of the periods, whose lags or windows fall on missing ones.")
     features = [
         Feature(name, derived.labels(rules[name]) if name in rules else seen.features[name][1])
         for name in names

@@ -7,8 +7,10 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
+from drocli.inputs.shaping.period_grid import PeriodGrid
+from drocli.inputs.shaping.timeline import Timeline
 from drocli.inputs.spacing import Spacing, Time
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.spec.schema import Derived, Spec
 from drocli.tables import Table
 
@@ -70,24 +72,40 @@ class Lookback:
     The values of the first rows, which have too few rows before them, are NaN.
     """
 
-    spacing: Spacing
+    spacing: Spacing | PeriodGrid
     values: Floats
 
     def at(self, time: Time) -> float | None:
         row = self.spacing.row_of(time)
-        return None if row >= len(self.values) or np.isnan(self.values[row]) else float(self.values[row])
+        return (
+            float(self.values[row]) if 0 <= row < len(self.values) and np.isfinite(self.values[row]) else None
+        )
 
 
 class History:
     """One group's columns in time order. The first `warm_up` rows lack some value asked for so far."""
 
     def __init__(
-        self, table: Table, spec: Spec, rows: Ints, numbers: dict[str, Floats], times: AnyArray | None
+        self,
+        table: Table,
+        spec: Spec,
+        rows: Ints,
+        numbers: dict[str, Floats],
+        times: AnyArray | None,
+        timeline: Timeline | None,
     ) -> None:
         self._table, self._spec, self._rows, self._numbers, self._times = table, spec, rows, numbers, times
         self._outcomes = spec.problem.outcomes or []
         self.warm_up = int(spec.data.prices)
         self.lookbacks: dict[str, Lookback] = {}
+        self._timeline = timeline
+        # Later rows whose lag or window falls on missing periods.
+        self.after_gap: Flags = np.zeros(len(rows), dtype=bool)
+
+    @cached_property
+    def _grid(self) -> PeriodGrid:
+        assert self._timeline is not None and self._times is not None
+        return PeriodGrid(self._timeline, self._times)
 
     @cached_property
     def _spacing(self) -> Spacing:
@@ -105,12 +123,15 @@ class History:
         """The value at each row, and for the period after the last."""
         if rule.calendar:
             assert self._times is not None
-            values = calendar(rule.calendar, np.append(self._times, next_time(self._times)))
+            upcoming = self._grid.next_time if self._timeline else next_time(self._times)
+            values = calendar(rule.calendar, np.append(self._times, upcoming))
             return values[:-1], float(values[-1])
         source = str(rule.of)
         skip = int(rule.returns or (self._spec.data.prices and source in self._outcomes))
         past = self._returns(source)[1:] if skip else self._numbers[source]
         window = rule.lag or rule.mean or rule.volatility or 1
+        if self._timeline:
+            return self._over_periods(name, rule, np.append([np.nan] * skip, past), window)
         self.warm_up = max(self.warm_up, window + skip)
         count = len(self._rows)
         if len(past) < window:
@@ -120,11 +141,23 @@ class History:
             self.lookbacks[name] = Lookback(self._spacing, values)
         return values[:count], float(values[count])
 
+    def _over_periods(self, name: str, rule: Derived, past: Floats, window: int) -> tuple[Floats, float]:
+        grid = self._grid
+        if window > grid.row_of(grid.next_time):
+            self.warm_up = len(past)
+            return np.zeros(len(past)), np.nan
+        values = grid.lagged(past, window) if rule.lag else grid.rolling(past, window, not rule.mean)
+        self.lookbacks[name] = Lookback(grid, values)
+        unknown = np.isnan(values[grid.places])
+        self.warm_up = max(self.warm_up, len(past) if unknown.all() else int(unknown.argmin()))
+        self.after_gap |= unknown
+        return values[grid.places], float(values[grid.row_of(grid.next_time)])
+
     def misplaced_lag(self) -> str | None:
         """A warning, if counting rows takes a lag to another date than counting periods would."""
         for name, lookback in self.lookbacks.items():
             rule, spacing = self._spec.data.derive[name], lookback.spacing
-            if not rule.lag or not spacing.dated:
+            if not rule.lag or not isinstance(spacing, Spacing) or not spacing.dated:
                 continue
             market = problem_type_named(self._spec.problem.type).decides_weights
             market |= self._spec.data.prices or rule.returns
@@ -132,8 +165,8 @@ class History:
             if not market and (cycles := spacing.whole_cycles(rule.lag)):
                 return (
                     f"the {counts}, and some days or hours never have one, so it reaches back more than "
-                    f"{cycles[0]} day{'s' * (cycles[0] > 1)}. For that, use lag: {cycles[1]}; "
-                    "data.period skips closed periods too."
+                    f"{cycles[0]} day{'s' * (cycles[0] > 1)}. For that, use lag: {cycles[1]}, "
+                    "or set data.period to count closed periods too."
                 )
             # A holiday matters only to a lag that is meant to keep the weekday.
             if not spacing.missing.any() or ((market or rule.lag % 5) and spacing.like_trading_days):

@@ -202,7 +202,7 @@ class Tune(Section):
 
 
 class Derived(Section):
-    lag: Count | None = key("The value this many rows earlier.")
+    lag: Count | None = key("The value this many rows earlier; with `data.period`, this many periods.")
     mean: Count | None = key("The mean of this many earlier rows.")
     volatility: Annotated[int, whole_number(2)] | None = key(
         "The standard deviation of this many earlier rows."

@@ -157,6 +157,31 @@ def test_prices_take_the_last_of_each_period():
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_lags_and_windows_count_periods(seed):
+    random = np.random.default_rng(seed)
+    frame = daily(90, qty=random.poisson(20, 90))
+    frame = frame[(frame["at"].dt.day_of_week < 6) & ((random.random(90) < 0.9) | (frame.index < 8))]
+    rules = {"week": {"lag": 7}, "day": {"lag": 1}, "mean": {"mean": 7}, "sd": {"volatility": 7}}
+    series = prepared(frame, time="at", period="day", gaps="missing", derive=rules).series[0]
+    qty = frame.set_index("at")["qty"].asfreq("D")
+    window, monday = qty.shift(1).rolling(7, min_periods=3), qty.index.day_of_week == 0
+    right = [qty, qty.shift(7), qty.shift(1).mask(monday, qty.shift(2)), window.mean(), window.std()]
+    right = pd.concat(right, axis=1).dropna()
+    assert series.times.tolist() == right.index.tolist()
+    assert series.points == pytest.approx(right.to_numpy()[:, 1:])
+
+
+def test_the_next_period_looks_back_by_date():
+    frame = daily(27, qty=np.arange(27.0))
+    frame = frame[(frame["at"].dt.day_of_week < 6) & (frame["qty"] != 24)]
+    rules = {"week": {"lag": 7}, "day": {"lag": 1}, "on": {"calendar": "weekday"}}
+    spec = {"data": {"time": "at", "period": "day", "derive": rules}}
+    assert drocli.solve(frame, spec, excess=0.1).to_dict()["context"] == {"week": 21, "day": 26, "on": "MON"}
+    spec["data"]["derive"] = {"back": {"lag": 4}}
+    assert "'back' looks back on a day that has no row" in drocli.solve(frame, spec, excess=0.1).warnings[0]
+
+
 def test_a_result_on_zero_filled_days_verifies():
     spec = {"problem": {"outcomes": "qty"}, "context": {"item": "rare"}, "data": DAILY | {"group_by": "item"}}
     result = drocli.solve(till(), spec, excess=0.1)
