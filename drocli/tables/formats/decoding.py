@@ -8,6 +8,7 @@ from itertools import chain
 from drocli.errors import InputError
 from drocli.tables import limits
 from drocli.tables.dialect import Dialect, Warn
+from drocli.tables.formats.code_pages import guess_code_page
 from drocli.tables.formats.sources import SAVE_AS_TABLE, refuse_other_formats
 from drocli.tables.values.words import quoted
 
@@ -18,17 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_WESTERN = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœ"
-# Ties go to the first.
-_LATIN_PAGES = {
-    "cp1252": _WESTERN,
-    "cp1250": "áäąćčďéęěíłńňóöőřśšşťţúüůűýźžżăâî",
-    "cp1254": "çğıöşü",
-    "mac_roman": _WESTERN,
-    "cp850": _WESTERN,
-}
-_SIGNS = "€£¥°²³µ±×½’“”–—…®©™\u00a0"
-_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _CONTROL_CODES = bytes(code for code in range(32) if code not in b"\t\n\r\x0b\x0c\x1a\x1b\x1f")
 _SNIFF_BYTES = 4096
 _SAMPLE_LINES = 500
@@ -49,27 +39,6 @@ def _decodes(data: bytes, encoding: str) -> bool:
     except UnicodeError:
         return False
     return True
-
-
-def _usual_characters(sample: bytes, page: str) -> int:
-    """How many characters are usual in the languages of this page; a capital after a small letter is not."""
-    pairs = re.findall(r"(?=(.)([^\x00-\x7f]))", " " + sample.decode(page, "replace").replace("\n", " "))
-    return sum(
-        each.lower() in _LATIN_PAGES[page] + _SIGNS and not (each.isupper() and before.islower())
-        for before, each in pairs
-    )
-
-
-def _code_page(sample: bytes) -> str:
-    """On a few accented words, counting usual letters guesses better than a general detector."""
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", sample)))
-    if 3 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample))
-        if best := from_bytes(words, cp_isolation=_OTHER_PAGES).best():
-            return best.encoding
-    return max(_LATIN_PAGES, key=lambda page: _usual_characters(sample, page))
 
 
 def _warn_of_guess(name: str, encoding: str, text: str, warn: Warn) -> None:
@@ -100,7 +69,7 @@ def choose_encoding(name: str, start: bytes, dialect: Dialect, warn: Warn) -> st
     if 2 * sum(_decodes(line, "utf-8") for line in lines) >= len(lines):
         return "utf-8"
     sample = b"\n".join(lines)
-    page = _code_page(sample)
+    page = guess_code_page(sample)
     _warn_of_guess(name, page, sample.decode(page, "replace"), warn)
     return page
 
