@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from drocli.errors import InputError
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.tables.values.calendars import split_clock
 from drocli.tables.values.numerals import bare_number, spell
@@ -16,6 +17,17 @@ Encoded = tuple[list[str], Ints]
 
 class StoredNumber(str):
     """The text of a cell that a workbook or frame stores as a number. `data.decimal` does not apply to it."""
+
+
+class Uncalculated(StoredNumber):
+    """A workbook's formula that has no result. It passes for a number until its column is read."""
+
+
+def never_calculated(where: str) -> InputError:
+    return InputError(
+        f"{where}: the formulas were never calculated, so the file holds no values for them.\n"
+        "Open the workbook in a spreadsheet program, recalculate it and save it."
+    )
 
 
 def encode(texts: Sequence[str]) -> Encoded:
@@ -49,6 +61,8 @@ class Column:
     is_numeric = False
     # Set where the numbers stand for dates, as 202401 does in an unnamed first column.
     is_dated = False
+    # The first row that holds a formula with no result.
+    uncalculated_row: int | None = None
 
     def __init__(self, texts: Sequence[str]) -> None:
         self._texts = texts
@@ -93,6 +107,9 @@ class MixedColumn(Column):
 
     def __init__(self, texts: Sequence[str]) -> None:
         super().__init__(texts)
+        self.uncalculated_row = next(
+            (row for row, text in enumerate(texts) if type(text) is Uncalculated), None
+        )
         self.stored_numbers = np.array(
             [bare_number(text) if type(text) is StoredNumber else np.nan for text in texts]
         )

@@ -5,7 +5,9 @@ from drocli.errors import InputError
 MAX_COLUMNS = 20_000
 MAX_LINE_CHARACTERS = 16_000_000
 MAX_LINES_IN_CELL = 200
-MAX_SHEET_CELLS = 100_000_000
+# A sheet is loaded as a rectangle of its filled rows and columns, which may pass only one of these two.
+MAX_SPARSE_SHEET_CELLS = 5_000_000
+MAX_CELLS_PER_FILLED_CELL = 20
 MAX_UNPACKED_BYTES = 4_000_000_000
 # Real tables pack 3 to 50 times; a file built to exhaust memory packs about 1,000 times.
 MAX_PACKING_RATIO = 250

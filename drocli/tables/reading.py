@@ -56,6 +56,8 @@ def stream_table(
         blocks = sources.blocks_of(file)
         start = next(blocks, b"")
         if is_packed := start.startswith(sources.GZIP_MAGIC):
+            if is_file and len(start) >= 4:
+                sources.check_gzip_size(name, path)
             blocks = sources.gunzip(name, chain([start], blocks))
             start = sources.take(name, blocks, sources.BLOCK_BYTES)
         blocks, reader = chain([start], blocks), format_of(start)

@@ -11,7 +11,7 @@ import numpy as np
 from drocli.errors import InputError, suggest
 from drocli.model.arrays import AnyArray, Ints
 from drocli.names import fold
-from drocli.tables.columns import ArrayColumn, Column
+from drocli.tables.columns import ArrayColumn, Column, never_calculated
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
 from drocli.tables.values.dates import read_dates, read_periods
@@ -141,7 +141,7 @@ class Table:
         return sorted({code for name in names for code in likely_codes(self.numbers(name).values)})
 
     def labels(self, name: str) -> Cells:
-        position = self._position(name)
+        position = self._readable_position(name)
         if (read_labels, position) not in self._cells:
             earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
             cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
@@ -175,8 +175,14 @@ class Table:
             raise InputError(f"{self.name} has no column '{name}'.\n{suggest(name, self.names)}")
         return position
 
-    def _read(self, name: str, reader: Reader, blank: object) -> Cells:
+    def _readable_position(self, name: str) -> int:
         position = self._position(name)
+        if (row := self._columns[position].uncalculated_row) is not None:
+            raise never_calculated(self.where(name, row))
+        return position
+
+    def _read(self, name: str, reader: Reader, blank: object) -> Cells:
+        position = self._readable_position(name)
         if (reader, position) not in self._cells:
             if self._opening:
                 with suppress(InputError):

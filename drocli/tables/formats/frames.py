@@ -106,6 +106,8 @@ def _from_polars(series: Any) -> Column:
 
 
 def _column(name: str, heading: str, values: Any) -> Column:
+    if isinstance(values, Column):
+        return values
     library = _library(values)
     if library == "polars" and hasattr(values, "dtype"):
         return _from_polars(values)

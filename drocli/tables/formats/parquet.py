@@ -3,12 +3,15 @@
 import io
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import polars as pl
 
+from drocli.errors import InputError
 from drocli.tables import limits
 from drocli.tables.conventions import Conventions
 from drocli.tables.formats.frames import frame_columns
+from drocli.tables.formats.parquet_footer import SimplifiedParquet, simplify
 from drocli.tables.formats.sources import Source, parsing, take
 from drocli.tables.structure.assembly import Slab, assemble_slabs
 from drocli.tables.structure.layout import no_rows
@@ -28,26 +31,51 @@ def stream(source: Source, blocks: Iterator[bytes], conventions: Conventions, ro
         yield from table.chunks(rows)
 
 
+def _scan(source: bytes | str) -> pl.LazyFrame:
+    if isinstance(source, bytes):
+        return pl.scan_parquet(io.BytesIO(source))
+    # An absolute path with no globbing can only mean this one local file.
+    return pl.scan_parquet(os.path.abspath(source), glob=False, hive_partitioning=False)
+
+
+def _open(name: str, source: bytes | str) -> tuple[pl.LazyFrame, SimplifiedParquet | None]:
+    try:
+        scan = _scan(source)
+        scan.head(1).collect()
+        return scan, None
+    except pl.exceptions.DuplicateError:
+        raise InputError(f"{name} has two columns with one name.\nRename one of them.") from None
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        simplified = simplify(source if isinstance(source, bytes) else Path(source).read_bytes())
+        return _scan(simplified.data), simplified
+
+
 def _slabs(name: str, source: bytes | str, multiple: int | None) -> Iterator[Slab]:
-    """The names and columns of slabs whose height is a multiple of this; for None, of the whole file."""
-    with parsing(name, "Parquet file"):
-        if isinstance(source, bytes):
-            size, scan = len(source), pl.scan_parquet(io.BytesIO(source))
-        else:
-            # An absolute path with no globbing can only mean this one local file.
-            size = os.path.getsize(source)
-            scan = pl.scan_parquet(os.path.abspath(source), glob=False, hive_partitioning=False)
+    """Slabs whose height is a multiple of this; for None, one slab of the whole file."""
+    with parsing(name, "Parquet file", is_whole=_is_whole(source)):
+        scan, simplified = _open(name, source)
         width = len(scan.collect_schema())
         limits.check_columns(name, width)
         height = scan.select(pl.len()).collect().item()
     if not height or not width:
         raise no_rows(name)
-    unpacked = _CELL_BYTES * width * height
     if multiple is None:
-        limits.check_ratio(name, unpacked, size, limits.MAX_PARQUET_PACKING_RATIO)
+        unpacked = _CELL_BYTES * width * height
+        limits.check_ratio(name, unpacked, len(source), limits.MAX_PARQUET_PACKING_RATIO)
         limits.check_unpacked(name, unpacked)
     step = multiple * max(1, SLAB_CELLS // (width * multiple)) if multiple else height
     for start in range(0, height, step):
-        with parsing(name, "Parquet file"):
-            slab = frame_columns(name, scan.slice(start, step))
+        with parsing(name, "Parquet file", is_whole=True):
+            frame = scan.slice(start, step).collect()
+            columns = {each.name: simplified.restore(name, each) if simplified else each for each in frame}
+            slab = frame_columns(name, columns)
         yield slab
+
+
+def _is_whole(source: bytes | str) -> bool:
+    """Whether the file ends as a Parquet file does. One that was cut short does not."""
+    if isinstance(source, bytes):
+        return source.endswith(b"PAR1")
+    with open(source, "rb") as file:
+        file.seek(-4, os.SEEK_END)
+        return file.read() == b"PAR1"

@@ -5,6 +5,7 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
+from typing import Any
 
 from drocli.names import trim
 from drocli.tables import limits
@@ -25,9 +26,25 @@ _JUDGED_CELLS = 30
 class UnclosedRow(list[str]):
     """The cells of a line on which a quote opens and never closes."""
 
+    # Set if the search for the closing quote stopped at the limit, and not at the end of the file.
+    is_past_limit = False
+
 
 def is_blank(cells: Sequence[str]) -> bool:
     return not (cells and cells[0][:1].isalnum()) and not trim("".join(cells))
+
+
+def _first_row(lines: Iterable[str], length: int, **options: Any) -> tuple[list[str], int]:
+    """The first row, whose cells may have `length` characters, and the number of lines that it takes."""
+    reader = csv.reader(lines, **options)
+    if length <= (usual := csv.field_size_limit()):
+        return next(reader), reader.line_num
+    # The limit on a cell's length is global, so it is put back for other users of the module.
+    csv.field_size_limit(length)
+    try:
+        return next(reader), reader.line_num
+    finally:
+        csv.field_size_limit(usual)
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -36,7 +53,9 @@ def split_line(line: str, separator: str) -> list[str]:
         return line.split(None if separator == " " else separator) if line else []
     is_spaced = separator == " " or (' "' in line and re.search(f'(?:^|{re.escape(separator)}) +"', line))
     try:
-        cells = next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=bool(is_spaced)))
+        cells, _ = _first_row(
+            [line + "\n"], len(line) + 1, delimiter=separator, skipinitialspace=bool(is_spaced)
+        )
     except csv.Error:
         return line.split(separator)
     return UnclosedRow(line.split(separator)) if cells[-1].endswith("\n") else cells
@@ -53,6 +72,7 @@ def split_records(lines: Iterable[str], separator: str, first_line: int = 1) -> 
             cells = split_line(line, separator)
             if type(cells) is UnclosedRow:
                 ahead.extend(islice(numbered, max(0, limits.MAX_LINES_IN_CELL - len(ahead))))
+                cells.is_past_limit = len(ahead) >= limits.MAX_LINES_IN_CELL
                 cells = _finish_cell(line, ahead, separator) or cells
             yield number, cells
 
@@ -60,12 +80,13 @@ def split_records(lines: Iterable[str], separator: str, first_line: int = 1) -> 
 def _finish_cell(line: str, ahead: deque[tuple[int, str]], separator: str) -> list[str] | None:
     """The row that starts on `line`, taking its further lines off `ahead`; None if its quote never closes."""
     lines = (f"{text}\n" for text in chain([line], (text for _, text in ahead)))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     try:
-        cells = next(reader)
+        cells, taken = _first_row(
+            lines, limits.MAX_LINE_CHARACTERS, delimiter=separator, skipinitialspace=True, strict=True
+        )
     except csv.Error:
         return None
-    for _ in range(reader.line_num - 1):
+    for _ in range(taken - 1):
         ahead.popleft()
     return cells
 

@@ -6,6 +6,7 @@ import os
 import sys
 import threading
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,12 +15,20 @@ from typing import BinaryIO, NamedTuple
 
 from drocli.errors import InputError
 from drocli.tables import limits
+from drocli.tables.values.words import quoted
 
 BLOCK_BYTES = 1 << 20
 GZIP_MAGIC = b"\x1f\x8b"
 _HASH_IN_BACKGROUND_BYTES = 4 << 20
 _STDERR = 2
 _ARCHIVES = (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
+_OTHER_TABLES = {
+    b"ARROW1\0": "an Arrow or Feather file",
+    b"SQLite format 3\0": "a SQLite database",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy file",
+    b"PARE\x15": "an encrypted Parquet file",
+}
 SAVE_AS_TABLE = "Save the table as CSV, xlsx or Parquet."
 
 
@@ -73,7 +82,7 @@ def gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
     member = zlib.decompressobj(wbits=31)
     for block in chain(blocks, [b""]):
         packed += len(block)
-        while block := block.lstrip(b"\0") if member.eof else block:
+        while block := block.lstrip(b"\0\r\n") if member.eof else block:
             if member.eof:
                 member = zlib.decompressobj(wbits=31)
             try:
@@ -86,6 +95,17 @@ def gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
             yield plain
     if not member.eof:
         raise damaged(name, "gzip file")
+
+
+def check_gzip_size(name: str, path: str) -> None:
+    """Refuse a bomb as such, before its content fails in some other way. Its last bytes state its size."""
+    with opened(path) as file:
+        packed = file.seek(-4, os.SEEK_END) + 4
+        stated = int.from_bytes(file.read(4), "little")
+        file.seek(0)
+        # In a file that was cut short those bytes mean nothing, so unpack it to be sure.
+        if stated > max(limits.RATIO_APPLIES_FROM_BYTES, limits.MAX_PACKING_RATIO * packed):
+            deque(gunzip(name, blocks_of(file)), maxlen=0)
 
 
 def unpack(name: str, raw: bytes) -> bytes:
@@ -113,6 +133,9 @@ def refuse_other_formats(name: str, start: bytes) -> None:
     """Name a known format that is not read, rather than fail on it as delimited text."""
     if start.startswith((*_ARCHIVES, GZIP_MAGIC)) or start[257:263] == b"ustar\0":
         raise InputError(f"{name} is an archive of a kind that is not read.\nUnpack it first.")
+    for mark, form in _OTHER_TABLES.items():
+        if start.startswith(mark):
+            raise InputError(f"{name} is {form}, which is not read.\n{SAVE_AS_TABLE}")
     opening = start[:100].removeprefix(b"\xef\xbb\xbf").lstrip().lower()
     if opening.startswith(
         (b"%pdf-", b"<!doctype", b"<html", b"<?xml", b"<table", b'{"', b"[{", b"{\n", b"[\n")
@@ -162,12 +185,21 @@ def _silenced() -> Iterator[None]:
 
 
 @contextmanager
-def parsing(name: str, form: str) -> Iterator[None]:
-    """Turn whatever a native parser raises into a message. Its panics are not `Exception`s."""
+def parsing(name: str, form: str, is_whole: bool = False) -> Iterator[None]:
+    """Turn whatever a native parser raises into a message. Its panics are not `Exception`s.
+
+    A file that `is_whole` may be valid and only beyond the parser, so the message gives the parser's reason.
+    """
     try:
         with _silenced():
             yield
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError, ImportError):
         raise
     except BaseException as error:
-        raise damaged(name, form) from error
+        if not is_whole:
+            raise damaged(name, form) from error
+        reason = quoted(str(error).strip().partition("\n")[0] or type(error).__name__, 150)
+        raise InputError(
+            f"{name} is a {form} with a part that cannot be read: {reason}.\n"
+            "Save the table again with only the columns that you use, or as CSV."
+        ) from error

@@ -1,8 +1,9 @@
 """One sheet of a workbook."""
 
 import io
-import re
 import zipfile
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import fastexcel
@@ -11,16 +12,20 @@ import polars as pl
 from drocli.errors import InputError, listing, suggest
 from drocli.names import fold
 from drocli.tables import limits
-from drocli.tables.columns import MixedColumn, StoredNumber
+from drocli.tables.columns import MixedColumn, StoredNumber, Uncalculated, never_calculated
 from drocli.tables.conventions import Conventions
 from drocli.tables.dialect import Dialect
-from drocli.tables.formats.records import is_blank
+from drocli.tables.formats.records import Record, is_blank
+from drocli.tables.formats.sheet_xml import UNCALCULATED, adjust_sheet
 from drocli.tables.formats.sources import Source, parsing
 from drocli.tables.structure.assembly import assemble_saved
 from drocli.tables.structure.layout import Layout, no_rows
 from drocli.tables.table import RowOrigins, Table
 from drocli.tables.values.kinds import cell_kind
 from drocli.tables.values.numerals import bare_number, is_number, spell
+
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
+_WIDEST_GAP = 20
 
 
 def _check_archive(name: str, data: bytes) -> None:
@@ -33,27 +38,18 @@ def _check_archive(name: str, data: bytes) -> None:
             raise InputError(
                 f"{name} is a zip archive, not a workbook.\nUnpack it and give the table inside."
             )
-        for member in members:
-            if member.filename.startswith("xl/worksheets/") and member.filename.endswith(".xml"):
-                with archive.open(member) as sheet:
-                    _check_extent(name, sheet.read(4096))
 
 
-def _check_extent(name: str, start: bytes) -> None:
-    """A sheet is held as a full rectangle, so one far-off cell could exhaust memory."""
-    if corner := re.search(rb'<dimension ref="\w+:([A-Z]{1,3})([0-9]{1,9})"', start):
-        width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(corner[1])))
-        if width * int(corner[2]) > limits.MAX_SHEET_CELLS:
-            raise InputError(
-                f"{name} has a sheet that reaches cell {(corner[1] + corner[2]).decode()}, "
-                f"over the limit of {limits.MAX_SHEET_CELLS:,} cells.\n"
-                "Delete the rows and columns beyond the table, or save the sheet as CSV."
-            )
+class _Sheet:
+    """One sheet, loaded with no header so that `Layout` can find it."""
 
+    def __init__(self, name: str, data: bytes, place: int) -> None:
+        adjusted, self.places = adjust_sheet(name, data, place)
+        self._book, self._place = fastexcel.read_excel(adjusted), place
 
-def _load(book: fastexcel.ExcelReader, sheet: int, dtype: Any) -> fastexcel.ExcelSheet:
-    # Without skip_rows=0, empty rows at the top are dropped and the row numbers are lost.
-    return book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype)
+    def load(self, dtype: Any) -> fastexcel.ExcelSheet:
+        # Without skip_rows=0, empty rows at the top are dropped and the row numbers are lost.
+        return self._book.load_sheet(self._place, header_row=None, skip_rows=0, dtypes=dtype)
 
 
 def _is_sentence(cell: str) -> bool:
@@ -70,8 +66,8 @@ def _holds_table(sheet: fastexcel.ExcelSheet) -> bool:
     return len(cells) > 1 and 2 * sum(map(_is_sentence, cells)) < len(cells)
 
 
-def _choose_sheet(name: str, book: fastexcel.ExcelReader, stated: str | int | None) -> int:
-    names = book.sheet_names
+def _choose_sheet(name: str, data: bytes, stated: str | int | None) -> int:
+    names = fastexcel.read_excel(data).sheet_names
     if stated is not None:
         keys = [fold(each) for each in names]
         if isinstance(stated, int) and 1 <= stated <= len(names):
@@ -83,7 +79,7 @@ def _choose_sheet(name: str, book: fastexcel.ExcelReader, stated: str | int | No
         raise InputError(f"{name} has no sheet {stated!r} (data.sheet).\n{suggest(str(stated), names)}")
     if len(names) == 1:
         return 0
-    tables = [place for place in range(len(names)) if _holds_table(_load(book, place, "string"))]
+    tables = [place for place in range(len(names)) if _holds_table(_Sheet(name, data, place).load("string"))]
     if len(tables) > 1:
         raise InputError(
             f"{name} has {len(tables)} sheets with data.\n"
@@ -95,41 +91,75 @@ def _choose_sheet(name: str, book: fastexcel.ExcelReader, stated: str | int | No
 def _cell(text: str | None, number: float | None) -> str:
     if text is None:
         return ""
+    if text == UNCALCULATED:
+        return Uncalculated("0")
     if number is None or text in ("true", "false"):
         return text.removesuffix(" 00:00:00")
     return StoredNumber(text if bare_number(text) == number else spell(number))
 
 
-def _read_cells(book: fastexcel.ExcelReader, sheet: int, dialect: Dialect) -> list[list[str]]:
-    def columns(dtype: str) -> list[list[Any]]:
-        loaded = _load(book, sheet, dtype)
-        return [series.to_list() for series in pl.DataFrame(loaded)] if loaded.width else []
+def _read_rows(sheet: _Sheet, dialect: Dialect) -> list[Record]:
+    """The rows that are not empty, with their numbers."""
+    loaded = sheet.load("string")
+    if not loaded.width:
+        return []
+    frame = pl.DataFrame(loaded)
+    filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series().arg_true()
+    used = [place for place, series in enumerate(frame) if series.null_count() < len(series)]
+
+    def columns(cells: pl.DataFrame) -> list[list[Any]]:
+        return [cells.to_series(place).gather(filled).to_list() for place in used]
 
     # As text, numbers are rounded to nine decimals, so they are read again as numbers.
-    texts, numbers = columns("string"), columns("float")
+    texts, numbers = columns(frame), columns(pl.DataFrame(sheet.load("float")))
     with_commas = (text for column in texts for text in column if text and "," in text)
     if dialect.decimal == "," or any(map(is_number, with_commas)):
-        # The text 1.234 may then be thousands. Only true numbers can be read as flags.
+        # The text 1.234 may then mean 1234. Loading as booleans tells stored numbers from such text.
         numbers = [
             [None if flag is None else number for number, flag in zip(*pair, strict=True)]
-            for pair in zip(numbers, columns("boolean"), strict=True)
+            for pair in zip(numbers, columns(pl.DataFrame(sheet.load("boolean"))), strict=True)
         ]
     cells = [list(map(_cell, *pair)) for pair in zip(texts, numbers, strict=True)]
-    return [[] if is_blank(row) else list(row) for row in zip(*cells, strict=True)]
+    places = [sheet.places.columns[place] for place in used] if sheet.places.columns else used
+    lines = [sheet.places.rows[row] if sheet.places.rows else row + 1 for row in filled]
+    return list(zip(lines, map(list, zip(*_with_gaps(cells, places), strict=True)), strict=True))
+
+
+def _with_gaps(columns: list[list[str]], places: list[int]) -> list[list[str]]:
+    """The columns with the empty ones between them, so that `column5` is the fifth. Long gaps are cut."""
+    spaced = columns[:1]
+    for column, (before, place) in zip(columns[1:], pairwise(places), strict=True):
+        spaced += [[""] * len(column)] * min(place - before - 1, _WIDEST_GAP) + [column]
+    return spaced
+
+
+def _with_blank_rows(rows: list[Record]) -> Iterator[Record]:
+    """The rows, with one blank row wherever the sheet has any."""
+    last = 0
+    for line, cells in rows:
+        if line > last + 1:
+            yield last + 1, []
+        yield line, [] if is_blank(cells) else cells
+        last = line
 
 
 def read(source: Source, data: bytes, conventions: Conventions) -> Table:
     name, dialect = source.name, conventions.dialect
     is_zipped = data.startswith(b"PK")
-    with parsing(name, "workbook" if is_zipped else "workbook, or one with a password"):
-        if is_zipped:
+    if is_zipped:
+        with parsing(name, "workbook"):
             _check_archive(name, data)
-        book = fastexcel.read_excel(data)
-        rows = _read_cells(book, _choose_sheet(name, book, dialect.sheet), dialect)
+    elif _ENCRYPTED in data:
+        raise InputError(f"{name} is a workbook with a password.\nSave a copy without one.")
+    with parsing(name, "workbook", is_whole=is_zipped):
+        rows = _read_rows(_Sheet(name, data, _choose_sheet(name, data, dialect.sheet)), dialect)
     conventions.point_assumed = False
-    layout = Layout(name, "row", enumerate(rows, 1), dialect, conventions.warn_once)
-    lines, cells, _ = layout.transpose(layout.data_rows())
+    layout = Layout(name, "row", _with_blank_rows(rows), dialect, conventions.warn_once)
+    for line, cells in rows:
+        if line == layout.header_line and Uncalculated in map(type, cells):
+            raise never_calculated(f"{name}, row {line}")
+    lines, by_column, _ = layout.transpose(layout.data_rows())
     if not lines:
         raise no_rows(name)
-    columns = [MixedColumn(each) for each in cells]
+    columns = [MixedColumn(each) for each in by_column]
     return assemble_saved(layout.names, columns, RowOrigins(name, lines, "row", source.digest), conventions)

@@ -41,6 +41,17 @@ def _is_total(label: str, loosely: bool) -> bool:
     return bool(re.fullmatch(rf"\W*(?:{TOTAL_WORDS}|{SUMMARY_WORDS})\W*", label))
 
 
+def _block_starts(rows: list[Record]) -> list[int]:
+    """The places of the rows that do not directly follow the row before."""
+    return [place for place in range(1, len(rows)) if rows[place][0] > rows[place - 1][0] + 1]
+
+
+def _without_last_block(rows: list[Record]) -> list[Record]:
+    """The rows less a shorter block at their end, which may be notes and so says little about the data."""
+    starts = _block_starts(rows)
+    return rows[: starts[-1]] if starts and 2 * starts[-1] > len(rows) else rows
+
+
 class Layout:
     """The header of a file, found from its first rows, and the rules for the rows below it."""
 
@@ -65,7 +76,7 @@ class Layout:
         self.opening = [record for record in filled if record[0] > self.header_line]
         if not self.opening:
             raise no_rows(name)
-        self.body = RowPattern(self.opening)
+        self.body = RowPattern(_without_last_block(self.opening))
         self.records = chain((record for record in read if record[0] > self.header_line), records)
         self._named = max((place + 1 for place, each in enumerate(self.names) if each), default=1)
 
@@ -109,6 +120,10 @@ class Layout:
     def fault(self, cells: list[str]) -> str | None:
         """Why a row does not fit the header. Trailing separators, or their lack, do no harm."""
         if type(cells) is UnclosedRow:
+            if cells.is_past_limit:
+                return (
+                    f"opens a quote that is not closed within the limit of {limits.MAX_LINES_IN_CELL} lines"
+                )
             return "opens a quote that is never closed"
         if len(cells) < self._named or not is_blank(cells[len(self.names) :]):
             return f"has {len(cells)} cell{'s' * (len(cells) != 1)} where the header has {self._named}"
@@ -139,7 +154,14 @@ class Layout:
         line, cells = rows[-1]
         place, label = _label(cells)
         if not label or cell_kind(label) != "text":
-            return None
+            is_stray = (
+                label
+                and place >= self._named
+                and len(rows) > 1
+                and line > rows[-2][0] + 1
+                and is_blank(cells[place + 1 :])
+            )
+            return "note" if is_stray else None
         # A label that earlier rows also have is a category, such as the brand Total or the name Max.
         others = (each for at, each in chain(self.opening, rows) if at < line and place < len(each))
         is_category = place not in self.body.typed and any(fold(each[place]) == label for each in others)
@@ -153,7 +175,29 @@ class Layout:
         is_prose = is_apart or " " in label or label[0] in "#*`"
         is_lone = is_blank(cells[place + 1 :]) and len(self.body.used) > 1
         is_short_prose = len(cells) < self._named and all(cell_kind(cell) == "text" for cell in cells)
-        return "note" if is_prose and (is_lone or is_short_prose) else None
+        return "note" if (is_prose and (is_lone or is_short_prose)) or self._is_footer(rows) else None
+
+    def _is_footer(self, rows: list[Record]) -> bool:
+        """Whether the last row is in a block such as `Prepared on, 3 March` that follows a blank row."""
+        starts = _block_starts(rows)
+        # A file with a blank line after every row has no blocks.
+        is_spaced = len(starts) == len(rows) - 1 > 1
+        return (
+            bool(starts)
+            and not is_spaced
+            and all(self._is_unlike_data(cells) for _, cells in rows[starts[-1] :])
+        )
+
+    def _is_unlike_data(self, cells: list[str]) -> bool:
+        place, label = _label(cells)
+        fits, misfits = self.body.compare(cells)
+        filled = sum(bool(trim(cell)) for cell in cells)
+        if cell_kind(label) != "text":
+            return False
+        if fits:
+            # `Rows, 30` below a column of dates or numbers.
+            return filled == 2 and place in self.body.typed and not any(map(str.isdigit, label))
+        return misfits > 0 or filled == 1
 
     def _leave_out(self, line: int, label: str, role: str) -> None:
         if len(self._reported) < _MOST_REPORTED:

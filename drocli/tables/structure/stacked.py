@@ -29,6 +29,9 @@ def _named_values(names: list[str], row: list[str]) -> int:
         if above == "number" or above == below == "date":
             return 0
         count += below in ("number", "date") and (above != "gap" or not (place or trim(name)))
+    # `Prepared on, 2024-03-03` is a note. Dates name columns only if there are several.
+    if sum(cell_kind(name) == "date" for name in names[:_JUDGED_CELLS]) == 1:
+        return 0
     keys = [fold(name) for name in names if trim(name)]
     return count if len(set(keys)) == len(keys) > 1 - (not trim(names[0])) else 0
 

@@ -14,7 +14,8 @@ FALSE_WORDS = vocabulary("no, false, n, nein, nee, falsch, onwaar, non, faux, fa
 # Missing in any column.
 BLANK_WORDS = vocabulary(
     ", n/a, n.a., nan, -nan, +nan, nat, <na>, null, \\n, #n/a, #n/a n/a, #na, #div/0!, #value!, #ref!,"
-    "#name?, #num!, #null!, #spill!, #calc!, #error!, #nv, #wert!, #bezug!, #zahl!, #valeur!, #¡div/0!, #n/d"
+    "#name?, #num!, #null!, #spill!, #calc!, #error!, #nv, #wert!, #bezug!, #zahl!, #valeur!, #¡div/0!, #n/d,"
+    "#field!, #blocked!, #connect!, #busy!, #unknown!, #python!, #timeout!, #external!, #getting_data"
 )
 # Missing among numbers or dates, but possibly a category among words.
 GAP_WORDS = BLANK_WORDS | vocabulary(

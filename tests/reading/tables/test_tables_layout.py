@@ -4,7 +4,7 @@ import gzip
 import unicodedata
 
 import pytest
-from tables_support import column, contents, read, refused
+from tables_support import column, contents, read, refused, workbook
 
 HEADER = "date,café,rain,demand\n"
 ROWS = "2024-01-13,Zürich,0.5,10\n2024-01-14,Köln,1.25,20\n2024-01-15,Zürich,0.0,35\n"
@@ -95,12 +95,48 @@ def test_what_is_guessed_or_left_out_is_told(content, phrase):
         ("cp1251", ["Москва", "Новосибирск", "Екатеринбург", "Нижний Новгород"]),
         ("cp1250", ["Łódź", "Wrocław", "Białystok", "Częstochowa"]),
         ("cp932", ["東京のみせ", "おおさか", "さっぽろ", "ヨコハマ"]),
+        ("cp932", ["東京", "大阪"]),
+        ("cp1251", ["пн", "вт", "ср"]),
+        ("cp866", ["Хлеб", "Молоко"]),
+        ("koi8-r", ["Хлеб", "Молоко"]),
+        ("cp1253", ["Αθήνα", "Πάτρα"]),
+        ("gbk", ["北京", "上海"]),
+        ("gbk", ["杭州", "苏州", "厦门", "青岛"]),
+        ("big5", ["台北", "高雄"]),
+        ("cp949", ["서울", "부산"]),
+        ("cp1250", ["Plzeň", "Třebíč", "České Budějovice"]),
+        ("cp1250", ["Győr", "Hódmezővásárhely", "Nagykőrös", "Gödöllő"]),
+        ("cp1254", ["İstanbul", "Eskişehir", "Muğla"]),
+        ("cp1252", ["pincée", "mètres", "arménien", "télé", "élan", "carrés", "Bénin", "thé", "café"]),
+        ("cp1252", ["São Paulo", "Málaga", "Forlì", "Besançon", "Tromsø", "Zürich"]),
     ],
 )
 def test_other_code_pages(encoding, names):
     content = ("city,n\n" + "".join(f"{name},1\n" for name in names)).encode(encoding)
     assert column(read(content, []), "city") == names
     assert column(read(content, encoding=encoding), "city") == names
+
+
+@pytest.mark.parametrize("in_workbook", [False, True])
+@pytest.mark.parametrize(
+    "notes",
+    [
+        "Source: the till\nPrepared on,3 March",
+        "Prepared on,2024-03-03\nRows,3",
+        "Checked by,Ann,Bob\nConfidential",
+        ",,,,,,5",
+    ],
+)
+def test_notes_below_a_blank_row(notes, in_workbook):
+    content, warnings = f"{CLEAN}\n{notes}\n", []
+    rows = [line.split(",") for line in content.splitlines()]
+    assert contents(read(workbook({"S": rows}) if in_workbook else content, warnings)) == EXPECTED
+    assert len(warnings) == len(notes.splitlines()) and all("the note" in each for each in warnings)
+
+
+def test_a_bad_last_row_is_no_note():
+    assert column(read(CLEAN + "\n2024-01-16,Köln,wet,lots\n"), "demand")[-1] == "bad"
+    assert column(read(CLEAN + "\nsoon,Köln,0.5,7\n"), "date")[-1] == "bad"
 
 
 def test_a_wrong_stated_encoding_is_refused():

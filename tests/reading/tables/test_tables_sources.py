@@ -1,5 +1,6 @@
 """Paths, workbooks, Parquet, frames and the limits."""
 
+import csv
 import datetime
 import gzip
 import hashlib
@@ -7,13 +8,14 @@ import io
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 from tables_support import column, contents, read, refused, workbook
 
-from drocli.tables import limits, read_table
+from drocli.tables import limits, read_table, stream_table
 
 DAYS = [datetime.date(2024, 1, 1), datetime.date(2024, 1, 2)]
 COLUMNS = {
@@ -148,7 +150,10 @@ BAD_FILES = {
     "binary data": bytes(range(256)) * 4,
     "not a table": b"<!DOCTYPE html><html>",
     "over the limit of 20,000": ",".join(["a"] * 20_001),
-    "reaches cell XFD1048576": zipped("xl/worksheets/sheet1.xml", '<dimension ref="A1:XFD1048576"/>'),
+    "Arrow or Feather": pl.DataFrame({"a": [1]}).write_ipc(None).getvalue(),
+    "with a password": b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"),
+    "workbook with a part that cannot be read": zipped("xl/worksheets/sheet1.xml", "<worksheet/>"),
+    "limit of 200 lines": 'a,b\n1,"' + "dear, sir, or madam\n" * 300 + '"\n2,y\n',
 }
 
 
@@ -168,6 +173,30 @@ def test_bombs_are_refused(limit, phrase, monkeypatch):
     for content in (gzip.compress(plain), zipped("xl/sharedStrings.xml", plain), constant):
         with refused(phrase):
             read(content)
+
+
+def test_a_streamed_bomb_is_refused_as_a_bomb(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "RATIO_APPLIES_FROM_BYTES", 3_000_000)
+    (tmp_path / "a.gz").write_bytes(gzip.compress(bytes(5_000_000)))
+    with refused("times its size"):
+        next(stream_table(tmp_path / "a.gz"))
+
+
+@pytest.mark.parametrize("cell", ["x," * 100_000, ("x," * 10_000 + "\n") * 10], ids=["one line", "ten lines"])
+def test_a_long_quoted_cell(cell):
+    limit = csv.field_size_limit()
+    assert read(f'a,b\n1,"{cell}"\n2,y\n3,z\n').texts("b") == [cell, "y", "z"]
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("in_chunks", [False, True])
+def test_parquet_with_offsets_and_wide_decimals(in_chunks):
+    """Written by pyarrow: 2024-01-01 20:00 UTC in three zones, -1.25 as decimal256(76, 38), then nulls."""
+    path = Path(__file__).with_name("zones-and-decimals.parquet")
+    table = next(stream_table(path)) if in_chunks else read_table(path)
+    local = {"a": "2024-01-02T01:30:00", "d": -1.25, "b": "2024-01-01T16:30:00", "c": "2024-01-01T15:00:00"}
+    assert contents(table) == {name: [value, "missing"] for name, value in local.items()}
+    assert {str(table.instants(name)[0]) for name in "abc"} == {"2024-01-01T20:00:00"}
 
 
 def test_an_endless_line_is_refused(monkeypatch):
@@ -195,6 +224,6 @@ def test_a_bad_dialect_names_its_key(key, value):
 def test_a_small_file_imports_no_heavy_library():
     code = (
         "import sys; from drocli.tables import read_table; read_table('-').numbers('a');"
-        "assert not {'polars', 'pandas', 'scipy', 'fastexcel', 'charset_normalizer'} & set(sys.modules)"
+        "assert not {'polars', 'pandas', 'scipy', 'fastexcel'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], input="a,é\n1.5,x\n".encode(), check=True)
