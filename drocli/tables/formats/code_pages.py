@@ -15,6 +15,7 @@ _FOREIGN_COST = 14.0
 _BREAK_COST = 6.0
 _SIGNS = "€£¥‰°²³µ±×½’“”–—…®©™«»№\u00a0（）、。，：・％／\u3000"
 _AFTER_LETTERS = "€’”…®™»\u00a0（）、。，：・／\u3000"
+_POWERS = ("m²", "m³", "t²", "t³")
 _MOST_BYTES = 3_000
 
 
@@ -130,9 +131,7 @@ def _cost(text: str, language: Language, page: str) -> float:
         if each.isascii():
             cost = _ASCII_COST
         elif each in _SIGNS:
-            is_usual = (
-                not before.isalpha() or each in _AFTER_LETTERS or before + each in ("m²", "m³", "t²", "t³")
-            )
+            is_usual = not before.isalpha() or each in _AFTER_LETTERS or before + each in _POWERS
             cost = _SIGN_COST if is_usual else _SIGN_COST + _BREAK_COST / 2
         else:
             cost = language.letter_cost(each.lower()[0], before.lower()[0], page)
