@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from drocli.inputs.dataset import Dataset, prepare
+from drocli.inputs.health.checkup import health_warnings
+from drocli.inputs.health.subject import Subject
 from drocli.inputs.request import Request
 from drocli.inputs.resolve import resolve
 from drocli.inputs.shaping.shapes import reshaped
@@ -57,4 +59,7 @@ def prepare_inputs(
     spec = resolve(replace(request, spec=spec), table, runner, offered)
     if request.sorts_by_date and (ordered or looks_back(spec)):
         spec = in_time_order(spec, table, runner)
-    return Inputs(table, spec, prepare(table, spec, runner), request.mistakes)
+    dataset = prepare(table, spec, runner)
+    for warning in health_warnings(Subject(table, spec, dataset)):
+        runner.warn(warning)
+    return Inputs(table, spec, dataset, request.mistakes)

@@ -8,6 +8,8 @@ from drocli.model.arrays import AnyArray, Floats, Ints
 # A period with this share of its days, or of a day's trade, is whole: a month may begin with a holiday.
 WHOLE = 0.95
 _DAYS_COMPARED = 91
+# A stretch that usually holds this many transactions is empty by chance once in a thousand times.
+_ROWS_MISSED = 7
 
 
 def parts_of(timeline: Timeline, times: AnyArray) -> Timeline | None:
@@ -64,8 +66,10 @@ def _share_of_day(times: AnyArray, end: np.datetime64, side: int, length: int) -
     if not len(stamps) or np.ptp(stamps // length) < 2:
         return 1.0
     clocks, clock = side * (stamps % length), side * (edge % length)
-    usual, early = np.quantile(_latest(stamps // length, clocks), [0.5, 0.1])
-    return 1.0 if clock >= usual - 4 * (usual - early) else float(np.mean(clocks <= clock))
+    latest = _latest(stamps // length, clocks)
+    usual, early = np.quantile(latest, [0.5, 0.1])
+    by_chance = usual > early and np.count_nonzero(clocks > clock) < _ROWS_MISSED * len(latest)
+    return 1.0 if by_chance or clock >= usual - 4 * (usual - early) else float(np.mean(clocks <= clock))
 
 
 def _latest(days: Ints, clocks: Ints) -> Floats:

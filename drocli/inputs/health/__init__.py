@@ -1,0 +1,1 @@
+"""Warnings on the health of the data. They change no result."""
