@@ -163,8 +163,13 @@ class _Reader:
                 )
             self._found.lines[*path, key] = line
             value = self._node(next(self._events), (*path, key))
-            if key == "<<" and isinstance(value, dict):
-                merged |= value
+            if key == "<<" and not event.style:
+                maps = value if isinstance(value, list) else [value]
+                if not all(isinstance(each, dict) for each in maps):
+                    raise self._refuse(event, "`<<` merges only maps.\nWrite `<<: *a` or `<<: [*a, *b]`.")
+                # Within one list, YAML lets the earlier map win.
+                for each in reversed(maps):
+                    merged |= each
             else:
                 entries[key] = value
         return merged | entries
