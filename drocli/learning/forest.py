@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,16 @@ ROWS_A_LEAF = 10
 SHARE_A_SPLIT = 0.5
 MOST_ROWS_A_TREE = 20_000
 MOST_CACHED_CELLS = 30_000_000
+# With more categories than this, a sparse matrix grows the same trees in less time and memory.
+MOST_DENSE_CATEGORIES = 100
 
 
 class Forest:
+    """Fitted on `points` (rows by features) and `outcomes` (rows by outcomes).
+
+    `categories` are the places of the features that hold category codes.
+    """
+
     def __init__(self, points: Floats, categories: Collection[int], outcomes: Floats, seed: int) -> None:
         from sklearn.ensemble import RandomForestRegressor
 
@@ -35,9 +43,14 @@ class Forest:
         self.importance: Floats = np.zeros(points.shape[1])
         np.add.at(self.importance, self._encoder.sources, forest.feature_importances_)
 
-    def _matrix(self, points: Floats) -> Floats:
-        columns = [self._encoder.standard(points).clip(-1e30, 1e30), *self._encoder.indicators(points)]
-        return np.ascontiguousarray(np.hstack(columns), dtype=np.float32)  # type: ignore[arg-type]
+    def _matrix(self, points: Floats) -> Any:
+        encoder = self._encoder
+        numbers = encoder.standard(points).clip(-1e30, 1e30)
+        if encoder.category_count <= MOST_DENSE_CATEGORIES:
+            return np.ascontiguousarray(np.hstack([numbers, *encoder.indicators(points)]), dtype=np.float32)
+        from scipy.sparse import csr_matrix, hstack
+
+        return hstack([csr_matrix(numbers), *encoder.sparse_indicators(points)], "csr", np.float32)
 
     def _leaves(self, points: Floats) -> list[Ints]:
         matrix = self._matrix(points)

@@ -7,9 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
+from drocli.errors import InputError
 from drocli.model.arrays import Floats, Ints
 
 MOST_PIECES = 512
+# A block is dense, and a solve holds about four copies of it: 650 MB at this limit.
+MOST_COEFFICIENTS = 20_000_000
+
+
+def empty_pieces(count: int, outcomes: int, variables: int) -> Floats:
+    """Zeros in the shape of `Block.pieces`, if they are within the limit."""
+    if count * (outcomes + 1) * (variables + 1) > MOST_COEFFICIENTS:
+        raise InputError(
+            f"the loss joins {outcomes:,} outcomes and {variables:,} decisions in {count:,} pieces, "
+            f"past the limit of {MOST_COEFFICIENTS:,} coefficients (a portfolio of about 3,100 assets).\n"
+            "Use fewer outcomes."
+        )
+    return np.zeros((count, outcomes + 1, variables + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +120,7 @@ class Loss:
     def as_one_block(self) -> "Loss":
         """The same loss as a single maximum over every combination of pieces."""
         count, size = sum(len(block.outcomes) for block in self.blocks), len(self.linear)
-        pieces = np.zeros((self.combinations, count + 1, size + 1))
+        pieces = empty_pieces(self.combinations, count, size)
         choices = itertools.product(*(block.pieces for block in self.blocks))
         for combined, choice in zip(pieces, choices, strict=True):
             for block, piece in zip(self.blocks, choice, strict=True):

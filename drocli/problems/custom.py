@@ -6,7 +6,7 @@ import numpy as np
 
 from drocli.errors import InputError, shown, suggest
 from drocli.model.decisions import Variable
-from drocli.model.loss import Block, Loss
+from drocli.model.loss import Block, Loss, empty_pieces
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
 from drocli.spec.algebra import ONE, Maximum, Sum, Terms, added, expand, pieces_of, require_convex
@@ -95,7 +95,7 @@ def _block(outcomes: list[int], pieces: list[Terms]) -> Block:
     rows, columns = (
         {each: place for place, each in enumerate([*side, ONE])} for side in (outcomes, variables)
     )
-    table = np.zeros((len(pieces), len(rows), len(columns)))
+    table = empty_pieces(len(pieces), len(outcomes), len(variables))
     for k, piece in enumerate(pieces):
         for (i, j), value in piece.items():
             table[k, rows[i], columns[j]] = value

@@ -6,7 +6,7 @@ import numpy as np
 
 from drocli.model.arrays import Floats
 from drocli.model.decisions import Variable
-from drocli.model.loss import Block, Loss, MeanCvar
+from drocli.model.loss import Block, Loss, MeanCvar, empty_pieces
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
 from drocli.spec.schema import ProblemSpec
@@ -39,7 +39,7 @@ class Portfolio(ProblemType):
         draft.builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
         costs = _add_trades(draft)
         _add_holdings(draft, lower, upper)
-        pieces, assets = np.zeros((2, count + 1, count + 2)), np.arange(count)
+        pieces, assets = empty_pieces(2, count, count + 1), np.arange(count)
         pieces[0, assets, assets], pieces[0, count, threshold] = -problem.return_weight, 1.0
         pieces[1, assets, assets] = -problem.return_weight - 1 / problem.tail
         pieces[1, count, threshold] = 1 - 1 / problem.tail
