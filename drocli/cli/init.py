@@ -23,7 +23,9 @@ def init(
     ] = None,
     settings: Annotated[
         list[str] | None,
-        text_option("--set", metavar="KEY=VALUE", help="How to read the table: data.decimal=,"),
+        text_option(
+            "--set", metavar="KEY=VALUE", help="A key of data, in place of a guess: data.period=week"
+        ),
     ] = None,
     example: Annotated[
         str | None,
@@ -61,15 +63,18 @@ def init(
         runner.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
         return
     from drocli.inputs.request import parse_setting
-    from drocli.inputs.survey import survey
-    from drocli.report.starter import starter_text
+    from drocli.report.starter import explanations, starter_text
+    from drocli.workflows import init as workflow
 
     check_outputs([path], [data])
     names = [name for each in outcome or [] for name in comma_list(each) or []]
-    text = starter_text(survey(data, [parse_setting(each) for each in settings or []], kind, names, runner))
+    survey = workflow.init(data, [parse_setting(each) for each in settings or []], kind, names, runner)
+    text = starter_text(survey)
     _refuse_to_replace({path: text} if path else {})
     with Outputs() as files:
         files.write(path, text)
+    for line in explanations(survey) if path else []:
+        runner.note(line)
 
 
 def _refuse_to_replace(contents: dict[str, str]) -> None:

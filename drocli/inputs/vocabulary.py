@@ -32,10 +32,13 @@ class Terms:
 
 
 TOTAL = Terms("total*, sum, summe, gesamt*, som, totaal, ytd, average, avg, mean")
+CLOSE = Terms(
+    "close, closing*, schluss*, cloture, dernier, cierre, chiusura, fechamento, slotkoers, last, ultimo"
+)
 # In order of preference: an adjusted close allows for splits and dividends.
 _PRICES = (
     Terms("adj close, adjclose, adjusted close, close adj, adjusted, adj price"),
-    Terms("close, closing*, schluss*, cloture, dernier, cierre, chiusura, fechamento, slot*, last, ultimo"),
+    CLOSE,
     Terms("return, returns, ret, rendite, rendement"),
     Terms("price, prc, px, nav, kurs, cours, precio, prezzo, preco, koers"),
 )

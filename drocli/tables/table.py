@@ -140,6 +140,11 @@ class Table:
         """The values, such as -99.99 or -999, that these number columns seem to use for "missing"."""
         return sorted({code for name in names for code in likely_codes(self.numbers(name).values)})
 
+    def with_missing_codes(self, codes: Sequence[float]) -> "Table":
+        """The same cells, read as `data.missing_codes` would have them."""
+        dialect = replace(self._conventions.dialect, missing_codes=tuple(codes))
+        return Table(self.names, self._columns, self._origin, replace(self._conventions, dialect=dialect))
+
     def labels(self, name: str) -> Cells:
         position = self._readable_position(name)
         if (read_labels, position) not in self._cells:

@@ -19,8 +19,8 @@ def test_it_finds_time_groups_features_and_demand(cli, folder):
     columns = {"Day": np.tile(DAYS, 2), "store": np.repeat([4, 17], 60), "on: sale?": ["NO", "#1", "~"] * 40}
     columns |= {"temp": RANDOM.normal(9, 4, 120).round(1), "units sold": RANDOM.poisson(30, 120)}
     spec = started(cli, folder, columns)
-    assert (spec["problem"]["outcomes"], spec["features"]) == (["units sold"], ["on: sale?", "temp"])
-    assert (spec["data"], spec["ambiguity"]) == ({"time": "Day", "group_by": ["store"]}, {"budget": "tune"})
+    assert (spec["problem"]["outcomes"], spec["features"][:2]) == (["units sold"], ["on: sale?", "temp"])
+    assert (spec["data"]["time"], spec["data"]["group_by"]) == ("Day", ["store"])
 
 
 def test_prices_make_a_portfolio(cli, folder):

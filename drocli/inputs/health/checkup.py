@@ -18,6 +18,7 @@ def health_warnings(subject: Subject) -> Iterator[str]:
     yield from list(jumps.values())[: far_values.MOST_COLUMNS]
     yield from far_values.far_values(subject, skipped=jumps)
     if problem.decides_weights:
+        yield from markets.single_asset(subject)
         yield from markets.other_scales(subject)
     if problem.decides_orders:
         yield from far_values.returned_goods(subject)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from drocli.inputs.hashing import hashed, repeated
 from drocli.inputs.health.subject import Subject, more
 from drocli.inputs.shaping.timeline import HOUR, seconds
 from drocli.model.arrays import AnyArray, Ints
@@ -13,7 +14,6 @@ _COLUMNS_HASHED = 8
 _LEAST_RUN = 8
 _PAIRS_COMPARED = 12
 _MOST_COPIES = 2_000_000
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def duplicated_rows(subject: Subject) -> Iterator[str]:
@@ -26,11 +26,11 @@ def duplicated_rows(subject: Subject) -> Iterator[str]:
     values = [
         (table.numbers if table.kind(name) == "number" else table.labels)(name).values for name in names
     ]
-    if not data.time and not len(_repeated(_hashed([*keys, *values]))):
+    if not data.time and not len(repeated(hashed([*keys, *values]))):
         return
     if subject.dates is not None:
         keys.append(seconds(table.instants(subject.dates[0])))
-    later, earlier = _copies(_hashed([*keys, *values]), subject.kept)
+    later, earlier = _copies(hashed([*keys, *values]), subject.kept)
     if subject.dates is not None:
         twice = in_repeated_hour(subject.dates[1][later])
         later, earlier = later[~twice], earlier[~twice]
@@ -53,30 +53,15 @@ def duplicated_rows(subject: Subject) -> Iterator[str]:
         )
 
 
-def _hashed(columns: list[AnyArray]) -> AnyArray:
-    hashes = np.zeros(len(columns[0]), dtype=np.uint64)
-    for column in columns:
-        hashes += column.view(np.uint64) if column.itemsize == 8 else column.astype(np.uint64)
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= _MIXER
-    return hashes
-
-
-def _repeated(values: AnyArray) -> AnyArray:
-    """Each value once for every time that it comes again."""
-    ranked = np.sort(values)
-    return ranked[1:][ranked[1:] == ranked[:-1]]
-
-
 def _copies(hashes: AnyArray, kept: AnyArray) -> tuple[Ints, Ints]:
     """The rows that equal an earlier one, in order, and for each the nearest such row."""
-    repeated = _repeated(hashes)
-    if not 0 < len(repeated) <= _MOST_COPIES:
+    again = repeated(hashes)
+    if not 0 < len(again) <= _MOST_COPIES:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
     # A table of the hashes' leading bits rules out most rows more quickly than a search would.
     shift = np.uint64(64 - min(24, len(hashes).bit_length()))
     marked = np.zeros(1 << (64 - int(shift)), dtype=bool)
-    marked[repeated >> shift] = True
+    marked[again >> shift] = True
     rows = np.flatnonzero(marked[(hashes >> shift).view(np.int64)] & kept)
     rows = rows[np.argsort(hashes[rows], kind="stable")]
     same = np.flatnonzero(hashes[rows[1:]] == hashes[rows[:-1]])
@@ -89,14 +74,14 @@ def _rows_are_unique(subject: Subject, keys: list[AnyArray], values: list[AnyArr
     if subject.dates is not None:
         if (seconds(subject.dates[1][copies]) % HOUR).any():
             return 2 * len(copies) >= len(subject.table)
-        return not len(_repeated(np.delete(_hashed(keys), copies)[np.delete(subject.kept, copies)]))
+        return not len(repeated(np.delete(hashed(keys), copies)[np.delete(subject.kept, copies)]))
     # Markets that are shut leave rows of zeros.
     if not any(column[copies].any() for column in values):
         return False
     rest = [np.delete(column, copies) for column in values]
-    varied = [each for each in rest if len(each) >= 10 and len(_repeated(each)) <= len(each) / 20]
+    varied = [each for each in rest if len(each) >= 10 and len(repeated(each)) <= len(each) / 20]
     # Two columns in proportion, such as units and revenue, are no more evidence than one.
-    return len(varied) > 1 and len(_repeated(np.round(varied[0] / np.where(varied[1], varied[1], 1), 9))) < 5
+    return len(varied) > 1 and len(repeated(np.round(varied[0] / np.where(varied[1], varied[1], 1), 9))) < 5
 
 
 def _in_runs(later: Ints, earlier: Ints) -> tuple[Ints, Ints]:

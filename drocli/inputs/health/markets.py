@@ -66,6 +66,14 @@ def _cause(moves: Floats, place: int, size: float) -> str | None:
     return "Check it for a split or a slip." if abs(move) > np.log(3) else None
 
 
+def single_asset(subject: Subject) -> Iterator[str]:
+    if len(subject.outcomes) == 1 and subject.spec.data.prices:
+        yield (
+            f"one price column is no portfolio: {shown(subject.outcomes[0])} must take all the weight. "
+            "List several assets in problem.outcomes."
+        )
+
+
 def other_scales(subject: Subject) -> Iterator[str]:
     """An annual rate or a percentage among daily returns, or a fraction among percentages."""
     series = max(subject.dataset.series, key=len)

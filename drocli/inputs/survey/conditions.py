@@ -1,0 +1,46 @@
+"""Columns that mark closed days and sell-outs."""
+
+import numpy as np
+
+from drocli.inputs.survey.findings import Survey, term
+from drocli.inputs.survey.profile import Profile
+from drocli.inputs.survey.roles import Role
+
+
+def find_sold_out(profile: Profile, found: Survey) -> list[str]:
+    """Returns the column that the condition reads, if there is one."""
+    names = [name for name in profile.numeric if name not in found.outcomes]
+    if len(found.outcomes) > 1:
+        names = [name for name in names if profile.is_flag(name)]
+    for name in profile.named(Role.SOLD_OUT, Role.IN_STOCK, Role.STOCK, among=names):
+        if condition := _sold_out_when(profile, name, found.outcomes[0]):
+            found.suggest("sold_out", condition, "there, demand may have been more than was sold")
+            return [name]
+    return []
+
+
+def _sold_out_when(profile: Profile, name: str, outcome: str) -> str | None:
+    values, sales = profile.values(name), profile.values(outcome)
+    if profile.roles[name] is Role.SOLD_OUT:
+        return f"{term(name)} {'= 1' if profile.is_flag(name) else '> 0'}"
+    # Stock at the start caps the sales; stock at the end is 0 after a sell-out.
+    if not profile.is_flag(name) and not (sales > values).any() and ((sales == values) & (sales > 0)).any():
+        return f"{term(outcome)} >= {term(name)}"
+    return f"{term(name)} = 0" if 0 < np.mean(values == 0) < 0.9 else None
+
+
+def find_closed(profile: Profile, found: Survey, taken: list[str]) -> list[str]:
+    """A flag under which nothing is ever sold, by more than chance."""
+    idle = np.all([~(profile.values(name) > 0) for name in found.outcomes], axis=0)
+    for name in profile.numeric:
+        if name in (*taken, *found.outcomes) or not profile.is_flag(name):
+            continue
+        is_named = profile.roles[name] in (Role.CLOSED, Role.OPEN)
+        shut = int(profile.roles[name] is not Role.OPEN)
+        marked = profile.values(name) == shut
+        if not 0 < marked.mean() <= 0.5 or not idle[marked].all():
+            continue
+        if is_named or idle[~marked].mean() ** marked.sum() < 1e-3:
+            found.suggest("where", f"{term(name)} = {1 - shut}", "the other rows have no sales")
+            return [name]
+    return []

@@ -1,0 +1,71 @@
+"""What a survey finds, and the spec that follows from it."""
+
+import shlex
+from dataclasses import dataclass, field
+from typing import Any
+
+from drocli.catalogue import problem_type_named
+
+
+@dataclass
+class Survey:
+    """`data` holds the keys of the spec's section, and `remarks` a reason for some of them.
+
+    `left_out` says why each unused column is unused. `doubts` are other readings, each with its option.
+    """
+
+    name: str
+    data: dict[str, Any]
+    kind: str = ""
+    outcomes: list[str] = field(default_factory=list)
+    features: list[str] = field(default_factory=list)
+    context: dict[str, float | str] = field(default_factory=dict)
+    forecast: bool = False
+    has_returned_goods: bool = False
+    remarks: dict[str, str] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    def suggest(self, key: str, value: Any, remark: str = "") -> None:
+        """Set a key of `data`, unless the user has."""
+        if key not in self.data:
+            self.data[key], self.remarks[key] = value, remark
+
+    def leave_out(self, names: list[str], reason: str) -> None:
+        for name in names:
+            self.left_out.setdefault(name, reason)
+
+    def reasons(self) -> dict[str, list[str]]:
+        """The unused columns, by the reason for leaving them out."""
+        grouped: dict[str, list[str]] = {}
+        for name, reason in self.left_out.items():
+            grouped.setdefault(reason, []).append(name)
+        return grouped
+
+    def problem_keys(self) -> list[tuple[str, Any, str]]:
+        """Each key, its value and a remark. A key that starts with # is only a hint."""
+        keys = problem_type_named(self.kind).starter(list(map(term, self.outcomes)))
+        return (
+            keys + [("min", 0, "some rows are returned goods; never order below 0")] * self.has_returned_goods
+        )
+
+    def spec(self) -> dict[str, Any]:
+        own = {key: value for key, value, _ in self.problem_keys() if not key.startswith("#")}
+        problem = {"type": self.kind, "outcomes": self.outcomes, **own}
+        spec = {
+            "problem": problem,
+            "features": self.features or None,
+            "context": self.context,
+            "data": self.data,
+        }
+        return spec | ({"forecast": "auto"} if self.forecast else {})
+
+
+def term(name: str) -> str:
+    """A column's name as a formula takes it."""
+    return name if name.isidentifier() and name.lower() not in ("and", "or", "not", "in") else f"`{name}`"
+
+
+def option(key: str, value: str, between: str = "=") -> str:
+    """As a shell takes it."""
+    return f"{key}{between}{shlex.quote(value)}"

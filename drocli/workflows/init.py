@@ -1,0 +1,48 @@
+"""`init`: read a table, work out the question that it poses, and try the answer on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from drocli.catalogue import PROBLEM_TYPES
+from drocli.errors import InputError
+from drocli.inputs.reading import prepare_inputs, read
+from drocli.inputs.request import load
+from drocli.inputs.survey.findings import Survey
+from drocli.inputs.survey.surveying import survey
+from drocli.runtime.runner import Runner
+from drocli.spec.loading import Override
+from drocli.spec.schema import Spec
+from drocli.tables import Table
+
+
+def init(
+    data: Any, settings: Sequence[Override], kind: str | None, outcomes: list[str], runner: Runner
+) -> Survey:
+    stated = load(None, settings).spec
+    if kind not in (None, *PROBLEM_TYPES):
+        raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
+    table = read(data, stated, runner)
+    keys = stated.data.model_dump(exclude_unset=True, exclude_none=True)
+    found = Survey(table.name, keys, kind or "", forecast=_may_forecast(stated))
+    if "missing_codes" not in keys and (codes := _missing_codes(table)):
+        found.suggest("missing_codes", codes, "these stand for an empty cell")
+        table = table.with_missing_codes(codes)
+    survey(table, found, outcomes, runner)
+    _try_out(table, found, runner)
+    return found
+
+
+def _may_forecast(stated: Spec) -> bool:
+    return "forecast" in Spec.model_fields
+
+
+def _missing_codes(table: Table) -> list[float]:
+    return table.likely_missing_codes(name for name in table.names if table.kind(name) == "number")
+
+
+def _try_out(table: Table, found: Survey, runner: Runner) -> None:
+    """Preparing the data gives the warnings on its health, and finds the cells that would stop the spec."""
+    try:
+        prepare_inputs(table, load(found.spec()), runner)
+    except InputError as error:
+        runner.warn(f"the spec will not run yet. {' '.join(str(error).splitlines())}")

@@ -1,0 +1,438 @@
+"""Seeded tables in the shapes that people export, each with the question that it poses.
+
+A maker takes a random generator, and returns a frame and what `init` should make of it.
+"""
+
+import numpy as np
+import pandas as pd
+
+MAKERS = {}
+WEEK = np.array([0.7, 0.8, 0.9, 1.0, 1.3, 1.6, 0.7])
+TICKERS = ["ACME", "BOLT", "COST", "LOW"]
+
+
+def export(maker):
+    MAKERS[maker.__name__] = maker
+    return maker
+
+
+def demand(outcomes, time="date", groups=(), period="day", gaps="missing", features=(), **data):
+    keys = {"time": time, "group_by": sorted(groups), "period": period, "gaps": gaps, **data}
+    return {
+        "type": "newsvendor",
+        "outcomes": sorted(outcomes.split(",")),
+        "features": sorted(features),
+        **keys,
+    }
+
+
+def portfolio(outcomes=TICKERS, time="date", prices=True, features=(), **data):
+    keys = {"time": time, "prices": prices, **data}
+    return {"type": "portfolio", "outcomes": sorted(outcomes), "features": sorted(features), **keys}
+
+
+def reading_of(spec):
+    """The parts of a spec that make the question."""
+    data = spec.get("data", {})
+    keys = ("time", "period", "gaps", "across", "assets", "prices", "sold_out", "where", "missing_codes")
+    return {
+        "type": spec["problem"]["type"],
+        "outcomes": sorted(spec["problem"]["outcomes"]),
+        "features": sorted(spec.get("features") or []),
+        "group_by": sorted(data.get("group_by", [])),
+        "min": spec["problem"].get("min"),
+        **{key: data.get(key) for key in keys},
+    }
+
+
+def mistakes(spec, right):
+    """Each part that is wrong: what was found, and what is right."""
+    pairs = {key: (value, right.get(key)) for key, value in reading_of(spec).items()}
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and pair != ([], None)}
+
+
+def panel(random, days=120, freq="D", level=30, **groups):
+    """A row for each date and series, with `units`, and the `temp`, `promo` and `price` behind them."""
+    dates = pd.date_range("2023-01-02", periods=days, freq=freq)
+    frame = pd.MultiIndex.from_product([dates, *groups.values()], names=["date", *groups]).to_frame(
+        index=False
+    )
+    count = len(frame) // days
+    frame["temp"] = np.repeat(
+        (12 + 6 * np.sin(np.arange(days) / 58) + random.normal(0, 3, days)).round(1), count
+    )
+    frame["promo"] = (random.random(len(frame)) < 0.15).astype(int)
+    frame["price"] = (np.tile(random.uniform(2, 9, count), days) * (1 - 0.2 * frame["promo"])).round(2)
+    mean = level * np.tile(random.uniform(0.5, 2, count), days) * WEEK[frame["date"].dt.day_of_week]
+    frame["units"] = random.poisson(mean * (1 + 0.4 * frame["promo"]) * (1 + frame["temp"] / 100))
+    return frame
+
+
+def named(frame, **names):
+    """The columns that are given as keywords, under the names that are their values."""
+    return frame[list(names)].rename(columns=names)
+
+
+def lines(random, count=1500, days=50):
+    clock = np.sort(random.integers(0, days, count) * 86400 + random.integers(7 * 3600, 19 * 3600, count))
+    item = random.choice(4, count, p=[0.5, 0.3, 0.17, 0.03])
+    frame = pd.DataFrame(
+        {
+            "ticket": 1000 + np.cumsum(random.random(count) < 0.6),
+            "at": pd.Timestamp("2024-03-04") + pd.to_timedelta(clock, "s"),
+            "store": random.choice([12, 31], count),
+            "item": np.array(["latte", "scone", "tart", "quiche"])[item],
+            "sku": np.array([40011, 40027, 51900, 77120])[item],
+            "qty": random.geometric(0.6, count),
+            "price": np.array([3.2, 2.5, 4.1, 5.75])[item],
+            "payment": random.choice(["card", "cash"], count),
+            "customer": random.integers(10_000, 10_400, count),
+        }
+    )
+    return frame.assign(total=(frame["qty"] * frame["price"]).round(2), day=frame["at"].dt.date)
+
+
+def prices(random, days=120, freq="B", names=TICKERS, size=0.012):
+    moves = size * (random.standard_t(5, (days, len(names))) + random.normal(0, 0.6, (days, 1)))
+    values = random.uniform(20, 300, len(names)) * np.exp(moves.cumsum(axis=0))
+    return pd.DataFrame(
+        values.round(2), pd.date_range("2022-01-03", periods=days, freq=freq, name="date"), names
+    )
+
+
+def quotes(random):
+    frame = prices(random).rename_axis(columns="ticker").stack().rename("close").reset_index()
+    near = {
+        name: (frame["close"] * random.uniform(*span, len(frame))).round(2) for name, span in _RANGES.items()
+    }
+    return frame.assign(**near, volume=random.integers(10**5, 10**6, len(frame)))
+
+
+_RANGES = {"open": (0.99, 1.01), "high": (1.01, 1.02), "low": (0.98, 0.99)}
+
+
+def sheet(frame, index, label):
+    wide = frame.pivot(index=index, columns="date", values="units")
+    return wide.set_axis([date.strftime(label) for date in wide.columns], axis=1).reset_index()
+
+
+@export
+def date_and_units(random):
+    return panel(random)[["date", "units"]], demand("units")
+
+
+@export
+def stores_and_items(random):
+    frame = panel(random, 70, store=[1, 2, 3], item=[101, 102])
+    return frame, demand("units", groups=["store", "item"], features=["temp", "promo", "price"])
+
+
+@export
+def german_bakery(random):
+    frame = panel(random, Warengruppe=[1, 2, 3, 4])
+    frame["units"] = (frame["units"] * random.uniform(1.8, 2.2, len(frame))).round(2)
+    frame = named(frame, date="Datum", Warengruppe="Warengruppe", units="Umsatz", temp="Temperatur")
+    frame["Datum"] = frame["Datum"].dt.strftime("%d.%m.%Y")
+    return frame, demand("Umsatz", "Datum", ["Warengruppe"], features=["Temperatur"])
+
+
+@export
+def french_with_takings(random):
+    frame = panel(random, p=["baguette", "croissant"]).assign(ca=lambda f: (f["units"] * f["price"]).round(2))
+    frame = named(frame, date="Jour", p="Produit", units="Quantité vendue", price="Prix", ca="CA")
+    return frame, demand("Quantité vendue", "Jour", ["Produit"], features=["Prix"])
+
+
+@export
+def greek_headers(random):
+    frame = panel(random, p=["α", "β", "γ"]).assign(sum=lambda f: (f["units"] * f["price"]).round(2))
+    frame = named(frame, date="ημέρα", p="προϊόν", units="ποσότητα", price="τιμή", sum="σύνολο")
+    return frame, demand("ποσότητα", "ημέρα", ["προϊόν"], features=["τιμή"])
+
+
+@export
+def unnamed_numeric_codes(random):
+    frame = named(panel(random, s=[3, 8, 9, 14]), date="pvm", units="kpl", s="myymälä")
+    return frame, demand("kpl", "pvm", ["myymälä"])
+
+
+@export
+def till_lines(random):
+    frame = lines(random)[["ticket", "at", "item", "qty", "price", "total", "payment"]]
+    return frame, demand("qty", "at", ["item"], gaps="zero")
+
+
+@export
+def till_lines_of_a_chain(random):
+    frame = named(
+        lines(random), ticket="Receipt No", at="Time", store="Store", sku="SKU", item="Description", qty="Qty"
+    )
+    return frame, demand("Qty", "Time", ["Store", "SKU"], gaps="zero")
+
+
+@export
+def order_lines_by_day(random):
+    frame = named(
+        lines(random), ticket="order_id", day="order_date", customer="customer_id", sku="sku", qty="quantity"
+    )
+    frame["ship_date"] = pd.to_datetime(frame["order_date"]) + pd.to_timedelta(
+        random.integers(1, 5, len(frame)), "D"
+    )
+    return frame, demand("quantity", "order_date", ["sku"], gaps="zero")
+
+
+@export
+def invoices_with_returns(random):
+    frame = named(
+        lines(random),
+        ticket="InvoiceNo",
+        sku="StockCode",
+        qty="Quantity",
+        at="InvoiceDate",
+        price="UnitPrice",
+    )
+    frame.loc[random.random(len(frame)) < 0.02, "Quantity"] *= -1
+    return frame, demand("Quantity", "InvoiceDate", ["StockCode"], gaps="zero", min=0)
+
+
+@export
+def no_row_for_no_sale(random):
+    frame = panel(random, level=0.7, part=["bolt", "gasket", "nut"])
+    return frame.loc[frame["units"] > 0, ["date", "part", "units"]], demand(
+        "units", groups=["part"], gaps="zero"
+    )
+
+
+@export
+def missing_days(random):
+    frame = panel(random, level=200)[["date", "units"]]
+    return frame[random.random(120) > 0.05], demand("units")
+
+
+@export
+def closed_on_sundays(random):
+    frame = panel(random)[["date", "temp", "units"]]
+    return frame[frame["date"].dt.day_of_week < 6], demand("units", features=["temp"])
+
+
+@export
+def weekly_with_stock_flag(random):
+    frame = panel(random, 80, "W-SAT", sku=["A-1", "A-2", "B-7"])[["sku", "date", "units"]]
+    frame["in_stock"] = random.random(len(frame)) > 0.1
+    return frame, demand("units", groups=["sku"], period="week", sold_out="in_stock = 0")
+
+
+@export
+def months_as_numbers(random):
+    frame = named(
+        panel(random, 48, "MS", product=["x", "y"]), date="month", product="product", units="demand"
+    )
+    return frame.assign(month=frame["month"].dt.strftime("%Y%m")), demand(
+        "demand", "month", ["product"], "month"
+    )
+
+
+@export
+def quarter_ends(random):
+    return named(panel(random, 40, "QE"), date="date", units="shipments"), demand(
+        "shipments", period="quarter"
+    )
+
+
+@export
+def hourly_load(random):
+    frame = named(panel(random, 400, "h", 300), date="timestamp", units="load", temp="temperature")
+    return frame, demand("load", "timestamp", period="hour", features=["temperature"])
+
+
+@export
+def calls_each_half_hour(random):
+    return named(panel(random, 960, "30min", 8), date="start", units="calls"), demand(
+        "calls", "start", period="hour"
+    )
+
+
+@export
+def a_column_a_week(random):
+    frame = sheet(panel(random, 40, "W-MON", store=[1, 2], sku=[7, 8, 9]), ["store", "sku"], "%Y-%m-%d")
+    return frame, demand("demand", groups=["store", "sku"], period="week", across="dates")
+
+
+@export
+def a_column_a_month_and_a_total(random):
+    frame = sheet(panel(random, 30, "MS", Item=["pump", "valve", "hose"]), "Item", "%b %Y")
+    frame["Total"] = frame.iloc[:, 1:].sum(axis=1)
+    return frame, demand("demand", groups=["Item"], period="month", across="dates")
+
+
+@export
+def iso_weeks_with_blanks(random):
+    frame = sheet(panel(random, 40, "W-MON", 1.5, Artikel=list("abcd")), "Artikel", "%G-W%V").replace(
+        0, np.nan
+    )
+    return frame, demand("demand", groups=["Artikel"], period="week", gaps="zero", across="dates")
+
+
+@export
+def a_column_an_item(random):
+    frame = panel(random)[["date", "temp"]].assign(weekday=lambda f: f["date"].dt.day_name())
+    items = {name: panel(random)["units"] for name in ("bread", "rolls", "cake")}
+    frame = frame.assign(**items, total=sum(items.values()), customers=panel(random, level=90)["units"])
+    return frame, demand("bread,rolls,cake", features=["temp"])
+
+
+@export
+def sold_out_and_revenue(random):
+    frame = named(panel(random), date="date", units="sales")
+    frame = frame.assign(sold_out=(frame["sales"] > 45).astype(int), revenue=frame["sales"] * 2.5)
+    return frame, demand("sales", sold_out="sold_out = 1")
+
+
+@export
+def baked_and_sold(random):
+    frame = panel(random)
+    baked = np.full(120, int(frame["units"].quantile(0.8))) + random.integers(0, 3, 120)
+    sold = np.minimum(frame["units"], baked)
+    frame = frame[["date"]].assign(baked=baked, sold=sold, waste=baked - sold)
+    return frame, demand("sold", sold_out="sold >= baked")
+
+
+@export
+def engineered_features(random):
+    frame = panel(random)[["date", "promo", "units"]]
+    dates, units = frame["date"].dt, frame["units"]
+    frame = frame.assign(dow=dates.day_of_week, is_weekend=dates.day_of_week > 4, m=dates.month)
+    frame = frame.assign(
+        units_lag_7=units.shift(7), x1=units.shift(1), rolling_mean=units.shift(1).rolling(7).mean()
+    )
+    return frame.rename_axis("id").reset_index(), demand("units", features=["promo"])
+
+
+@export
+def drugstores(random):
+    frame = panel(random, level=500, Store=[1, 2, 3])
+    is_open = (random.random(len(frame)) > 0.1).astype(int)
+    frame = frame.assign(units=frame["units"] * is_open, Open=is_open, day=frame["date"].dt.day_of_week + 1)
+    frame["Customers"] = random.poisson(frame["units"] / 9)
+    frame = named(
+        frame,
+        Store="Store",
+        day="DayOfWeek",
+        date="Date",
+        units="Sales",
+        Customers="Customers",
+        Open="Open",
+        promo="Promo",
+    )
+    return frame, demand("Sales", "Date", ["Store"], features=["Promo"], where="Open = 1")
+
+
+@export
+def no_dates(random):
+    frame = panel(random).assign(weekday=lambda f: f["date"].dt.day_name())[["weekday", "temp", "units"]]
+    return frame, demand("units", None, period=None, gaps=None, features=["weekday", "temp"])
+
+
+@export
+def numbered_weeks(random):
+    frame = panel(random, 60, center=["north", "south"]).assign(week=np.repeat(np.arange(1, 61), 2))
+    frame = named(frame, week="week", center="center", promo="promo", units="num_orders")
+    return frame, demand("num_orders", "week", ["center"], None, None, ["promo"])
+
+
+@export
+def volume_sold_at_a_price(random):
+    frame = named(panel(random, level=900), date="date", price="price", units="volume")
+    return frame, demand("volume", features=["price"])
+
+
+@export
+def smooth_demands_in_kilograms(random):
+    frame = panel(random)[["date"]]
+    trend = np.linspace(80, 140, 120)
+    frame = frame.assign(
+        **{name: (trend * random.normal(1, 0.04, 120)).round(1) for name in ("flour", "sugar")}
+    )
+    return frame, demand("flour,sugar")
+
+
+@export
+def closing_prices(random):
+    return prices(random).reset_index(), portfolio()
+
+
+@export
+def prices_with_cash_and_index(random):
+    frame = prices(random, names=[*TICKERS, "S&P 500"]).assign(Cash=(100 * 1.0001 ** np.arange(120)).round(4))
+    return frame.reset_index(), portfolio([*TICKERS, "Cash"])
+
+
+@export
+def late_listing(random):
+    frame = prices(random)
+    frame.iloc[:85, 1] = np.nan
+    return frame.reset_index(), portfolio()
+
+
+@export
+def monthly_prices(random):
+    return prices(random, 60, "ME", size=0.05).reset_index(), portfolio()
+
+
+@export
+def coins_every_day(random):
+    return prices(random, freq="D", names=["btc", "eth"], size=0.03).reset_index(), portfolio(["btc", "eth"])
+
+
+@export
+def a_row_a_ticker(random):
+    return quotes(random), portfolio(assets="ticker")
+
+
+@export
+def german_quotes(random):
+    frame = named(quotes(random), date="Datum", ticker="Name", close="Schlusskurs", volume="Umsatz")
+    return frame, portfolio(time="Datum", assets="Name")
+
+
+@export
+def long_returns(random):
+    frame = prices(random).pct_change()[1:].round(5).rename_axis(columns="name").stack().rename("r")
+    return frame.reset_index(), portfolio(prices=None, assets="name")
+
+
+@export
+def a_column_a_field_and_ticker(random):
+    frame = quotes(random).pivot(index="date", columns="ticker")
+    frame.columns = [f"{ticker}.{field.title()}" for field, ticker in frame.columns]
+    return frame.reset_index(), portfolio()
+
+
+@export
+def returns_with_a_rate(random):
+    frame = prices(random).pct_change()[1:].round(5).assign(TBILL=random.normal(4.5, 0.05, 119).round(2))
+    return frame.reset_index(), portfolio(prices=None)
+
+
+@export
+def percent_returns_with_codes(random):
+    frame = (100 * prices(random, 80, "MS", size=0.04).pct_change()[1:]).round(2).assign(RF=0.2)
+    frame.iloc[:9, 0] = -99.99
+    frame = frame.reset_index().assign(date=lambda f: f["date"].dt.strftime("%Y%m"))
+    return frame, portfolio([*TICKERS, "RF"], prices=None, missing_codes=[-99.99])
+
+
+@export
+def a_row_an_asset_and_a_column_a_date(random):
+    frame = prices(random, 60).rename(index=lambda date: str(date.date())).T.rename_axis("Symbol")
+    return frame.reset_index(), portfolio(assets="Symbol", across="dates")
+
+
+def write(name, seed, path):
+    """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
+    random = np.random.default_rng([seed, len(name)])
+    frame, right = MAKERS[name](random)
+    if right["time"]:
+        frame = [frame, frame[::-1], frame.sample(frac=1, random_state=seed)][seed % 3]
+    frame.to_csv(path, index=False, **({"sep": ";", "decimal": ","} if seed % 2 else {}))
+    return right
