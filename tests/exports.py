@@ -428,6 +428,194 @@ def a_row_an_asset_and_a_column_a_date(random):
     return frame.reset_index(), portfolio(assets="Symbol", across="dates")
 
 
+@export
+def retail_contest(random):
+    frame = panel(random, 60, store_nbr=[1, 2], family=["BEVERAGES", "DAIRY", "BREAD/BAKERY"])
+    frame["onpromotion"] = frame["promo"] * random.integers(1, 30, len(frame))
+    frame = (
+        frame[["date", "store_nbr", "family", "onpromotion"]]
+        .assign(sales=frame["units"] * 1.013)
+        .round({"sales": 3})
+    )
+    right = demand("sales", groups=["store_nbr", "family"], features=["onpromotion"])
+    return frame.rename_axis("id").reset_index(), right
+
+
+@export
+def weekly_departments(random):
+    frame = panel(random, 70, "W-FRI", 900, Store=[1, 2], Dept=[1, 2, 5])
+    frame = named(frame, Store="Store", Dept="Dept", date="Date", units="Weekly_Sales", promo="IsHoliday")
+    frame = frame.assign(Weekly_Sales=frame["Weekly_Sales"] * 17.31, IsHoliday=frame["IsHoliday"] > 0)
+    return frame, demand("Weekly_Sales", "Date", ["Store", "Dept"], "week", features=["IsHoliday"])
+
+
+@export
+def bicycle_hire(random):
+    frame = panel(random, level=900)
+    casual = random.binomial(frame["units"], random.uniform(0.1, 0.4, 120))
+    frame = named(frame, date="dteday", promo="holiday", temp="temp", units="cnt")
+    frame.insert(3, "casual", casual)
+    frame.insert(4, "registered", frame["cnt"] - casual)
+    return frame.rename_axis("instant").reset_index(), demand("cnt", "dteday", features=["holiday", "temp"])
+
+
+@export
+def date_and_time_apart(random):
+    frame = lines(random).assign(clock=lambda f: f["at"].dt.strftime("%H:%M"))
+    frame = named(
+        frame,
+        day="date",
+        clock="time",
+        ticket="ticket_number",
+        item="article",
+        qty="Quantity",
+        price="unit_price",
+    )
+    return frame, demand("Quantity", groups=["article"], gaps="zero")
+
+
+@export
+def spanish_tickets(random):
+    frame = named(lines(random), at="Fecha", store="Tienda", item="Artículo", qty="Uds", total="Importe")
+    return frame, demand("Uds", "Fecha", ["Tienda", "Artículo"], gaps="zero")
+
+
+@export
+def web_shop_lines(random):
+    frame = lines(random).assign(
+        ticket=lambda f: "#" + f["ticket"].astype(str), at=lambda f: f["at"].astype(str) + " +0100"
+    )
+    names = {"qty": "Lineitem quantity", "item": "Lineitem name", "price": "Lineitem price"}
+    frame = named(
+        frame, ticket="Name", at="Created at", total="Subtotal", payment="Financial Status", **names
+    )
+    return frame, demand("Lineitem quantity", "Created at", ["Lineitem name"], gaps="zero")
+
+
+@export
+def ordered_and_shipped(random):
+    frame = named(
+        panel(random, 36, "MS", Material=["M-10", "M-20"]),
+        date="Period",
+        Material="Material",
+        units="Order Qty",
+    )
+    frame = frame.assign(**{"Shipped Qty": random.binomial(frame["Order Qty"], 0.9), "Plant": "DE01"})
+    return frame.assign(Period=frame["Period"].dt.strftime("%Y-%m")), demand(
+        "Order Qty", "Period", ["Material"], "month"
+    )
+
+
+@export
+def actual_and_forecast(random):
+    frame = named(panel(random, 60, "W-MON"), date="week", units="actual")
+    frame["forecast"] = (frame["actual"] * random.normal(1, 0.1, 60)).round()
+    return frame, demand("actual", "week", period="week", features=["forecast"])
+
+
+@export
+def a_column_a_shop(random):
+    frame = panel(random)[["date"]].assign(**{f"Store {n}": panel(random)["units"] for n in (1, 2, 3)})
+    return frame, demand("Store 1,Store 2,Store 3")
+
+
+@export
+def stock_at_closing(random):
+    frame = named(panel(random, sku=["a", "b"]), date="date", sku="sku", units="units_sold")
+    frame["closing_stock"] = np.maximum(random.integers(-3, 40, len(frame)), 0)
+    return frame, demand("units_sold", groups=["sku"], sold_out="closing_stock = 0")
+
+
+@export
+def chinese_headers(random):
+    frame = named(
+        panel(random, s=["北京", "上海"], p=["茶", "米"]),
+        date="日期",
+        s="门店",
+        p="商品名称",
+        units="销售量",
+        price="单价",
+    )
+    return frame, demand("销售量", "日期", ["门店", "商品名称"], features=["单价"])
+
+
+@export
+def emergency_arrivals(random):
+    frame = named(panel(random, level=200), date="Day", units="Patients", temp="MaxTemp", promo="BankHoliday")
+    return frame.assign(Flu=random.gamma(4, 2, 120).round(2)), demand(
+        "Patients", "Day", features=["MaxTemp", "BankHoliday", "Flu"]
+    )
+
+
+@export
+def date_and_hour_columns(random):
+    frame = panel(random, 60, hour=[9, 10, 11, 12, 13])
+    return named(frame, date="date", hour="hour", units="covers"), demand("covers", groups=["hour"])
+
+
+@export
+def a_column_a_day_with_prices(random):
+    frame = sheet(panel(random, 45, Code=["P1", "P2", "P3"]), "Code", "%d/%m/%Y")
+    frame.insert(1, "Description", ["Nails", "Tacks", "Pins"])
+    frame.insert(2, "Unit cost", [0.2, 0.35, 0.1])
+    return frame, demand("demand", groups=["Code"], across="dates")
+
+
+@export
+def adjusted_quotes(random):
+    frame = quotes(random).assign(adj=lambda f: f["close"] * 0.97, dividends=0.0)
+    frame = named(
+        frame,
+        date="Date",
+        open="Open",
+        high="High",
+        low="Low",
+        close="Close",
+        adj="Adj Close",
+        volume="Volume",
+        ticker="Name",
+    )
+    return frame, portfolio(time="Date", assets="Name")
+
+
+@export
+def numbered_securities(random):
+    frame = quotes(random).assign(
+        ticker=lambda f: f["ticker"].map(dict(zip(TICKERS, range(10001, 10005), strict=True)))
+    )
+    frame = named(frame, ticker="PERMNO", date="date", close="PRC", volume="VOL")
+    return frame, portfolio(map(str, range(10001, 10005)), assets="PERMNO")
+
+
+@export
+def prices_in_whole_yen(random):
+    names = ["Toyota", "Sony", "Honda"]
+    return (prices(random, names=names) * 30).round().astype(int).reset_index(), portfolio(names)
+
+
+@export
+def one_fund_and_cash(random):
+    return prices(random, names=["Equity fund"]).assign(Cash=1).reset_index(), portfolio(
+        ["Equity fund", "Cash"]
+    )
+
+
+@export
+def prices_and_volumes_side_by_side(random):
+    frame = prices(random, names=["AAA", "BBB"])
+    frame = frame.assign(
+        AAA_volume=random.integers(10**5, 10**6, 120), BBB_volume=random.integers(10**5, 10**6, 120)
+    )
+    return frame.reset_index(), portfolio(["AAA", "BBB"])
+
+
+@export
+def yearly_returns(random):
+    values = random.normal([9, 5, 6], [16, 6, 15], (45, 3)).round(1)
+    frame = pd.DataFrame(values, pd.RangeIndex(1978, 2023, name="Year"), ["Stocks", "Bonds", "Gold"])
+    return frame.reset_index(), portfolio(["Stocks", "Bonds", "Gold"], "Year", None)
+
+
 def write(name, seed, path):
     """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
     random = np.random.default_rng([seed, len(name)])
