@@ -14,7 +14,7 @@ from drocli.names import fold
 from drocli.tables.columns import ArrayColumn, Column, never_calculated
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
-from drocli.tables.values.dates import read_dates, read_periods
+from drocli.tables.values.dates import holds_serial_days, read_dates, read_periods
 from drocli.tables.values.kinds import Kind, column_kind, holds_period_codes
 from drocli.tables.values.labels import read_labels
 from drocli.tables.values.missing_codes import is_code, likely_codes
@@ -107,8 +107,9 @@ class Table:
         return self._kinds[position]
 
     def holds_dates(self, name: str) -> bool:
-        """Whether the column holds dates, or only codes such as 202401, 20240131, 2024-W02 or 2024Q1."""
-        return self.kind(name) == "date" or holds_period_codes(self._columns[self._position(name)])
+        """Whether it holds dates, codes such as 202401, 2024-W02 or 2024Q1, or a spreadsheet's day counts."""
+        column = self._columns[self._position(name)]
+        return self.kind(name) == "date" or holds_period_codes(column) or holds_serial_days(name, column)
 
     def numbers(self, name: str) -> Cells:
         """Floats. Those in `data.missing_codes` are missing."""

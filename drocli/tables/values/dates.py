@@ -19,6 +19,7 @@ _ISO_DAY = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ]?"
 # A spreadsheet's count of days, for the years 1954 to 2064.
 _SERIAL_RANGE = (20_000, 60_000)
 _SERIAL_OF_1970 = 25_569
+_DATE_NAME = r"(?<![a-z])(?:date|datetime|timestamp|fecha|data|дата|日期|日付)(?![a-z])|datum$|_at$|^day$"
 
 
 def _read_iso(texts: list[str]) -> AnyArray | None:
@@ -39,6 +40,17 @@ def _read_code(text: str, allow_years: bool, conventions: Conventions) -> int | 
         return None
     conventions.warn_once("Numbers in a date column were read as spreadsheet days: 45292 is 2024-01-01.")
     return round((serial - _SERIAL_OF_1970) * DAY_SECONDS)
+
+
+def holds_serial_days(name: str, column: Column) -> bool:
+    """Whether a column that is named as a date holds a spreadsheet's counts of days, such as 45292."""
+    if not re.search(_DATE_NAME, fold(name)):
+        return False
+    values = column.bare(".") if column.stored_numbers is None else column.stored_numbers
+    values = values[np.isfinite(values)]
+    return (
+        2 * len(values) > len(column) and _SERIAL_RANGE[0] <= values.min() <= values.max() < _SERIAL_RANGE[1]
+    )
 
 
 def _check_year_is_last(texts: list[str], readings: list[DayReadings], order: str) -> None:

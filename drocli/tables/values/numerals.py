@@ -11,7 +11,7 @@ _CURRENCY = (
     r"(?:us|ca|au|nz|hk|[acrs])?\$|[€£¥￥₹₩₽₺₪₫₴฿₱₦]|zł|kč|kr\.?|s?fr\.|"
     r"usd|eur|gbp|chf|jpy|cny|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|inr|brl|mxn|zar|hkd|sgd|krw"
 )
-_LOOKALIKES = str.maketrans("−–‐‑’％０１２３４５６７８９．，", "----'%0123456789.,")
+_LOOKALIKES = str.maketrans("−–‐‑－＋（）＄’％０１２３４５６７８９．，", "-----+()$'%0123456789.,")
 _LONGEST = 400
 _POWERS = {"k": 3, "tsd": 3, "m": 6, "mn": 6, "mio": 6, "b": 9, "bn": 9, "mrd": 9}
 _MULTIPLIER = re.compile(r"(?<=[0-9])\s?(tsd|mio|mrd|mn|bn|[kmb])\.?(?![^\W\d]|[0-9])", re.IGNORECASE)

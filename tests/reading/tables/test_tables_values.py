@@ -28,6 +28,7 @@ def table_of(cells, **dialect):
         (["USD 5", "6 USD"], [5, 6]),
         (["$5", "$6", "€7"], [5, 6, "bad"]),
         (["(12)", "12-", "−12", "+12", "'12", '="12"', "１２"], [-12, -12, -12, 12, 12, 12, 12]),
+        (["－４．５", "（３）"], [-4.5, -3]),
         (["1,5E-03", "2e2"], [0.0015, 200]),
         (["Yes", "no", "TRUE", "false", "1"], [1, 0, 1, 0, 1]),
         (["12", "15", "no"], [12, 15, "bad"]),
@@ -124,6 +125,8 @@ def test_spreadsheet_days_are_read_with_a_warning():
     warnings = []
     assert shown(read("x\n45292\n", warnings).dates("x")) == ["2024-01-01"]
     assert "spreadsheet days" in warnings[0]
+    table = read("Order date,paid,day\n45292,45292,1\n45293.5,45293.5,2\n")
+    assert [table.holds_dates(name) for name in table.names] == [True, False, False]
 
 
 @pytest.mark.parametrize(
