@@ -191,7 +191,10 @@ class _Audit:
         costs = transport.cost(outcomes - origins)
         pinned = ((outcomes == transport.clip(origins)) | (transport.scale > 0)).all()
         if self.prepared.method.pays_for_features and spec.ambiguity.metric == "plain":
-            costs += self.training.metric.travel(places, landing, self.training.categories)
+            index = self.prepared.formulation.index
+            costs += self.training.metric.travel(
+                places if index is None else index[places], landing, self.training.categories
+            )
         elif self.prepared.method.pays_for_features:
             costs += rows.distance[places] - transport.way_in(origins)
         used = float(costs.max() ** (1 / transport.p) if self.problem.per_row else weights @ costs)

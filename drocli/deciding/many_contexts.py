@@ -29,6 +29,7 @@ from drocli.tuning.holdout import TuningSet, tune_across
 ROWS_READ = 1024
 ROWS_A_TASK = 32
 ROWS_A_TASK_ONE_ITEM = 256
+MOST_WARNINGS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,15 @@ class _TunedGroups:
     groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
     size: int
     solver: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class _DecidedRows:
+    """For each row its decisions, certificate and excess. Each warning comes with its group's place."""
+
+    numbers: Floats
+    errors: dict[int, DrotrimmError]
+    warnings: set[tuple[int, str]]
 
 
 class Batch:
@@ -103,7 +113,7 @@ class Batch:
     def parts(self, skip: int = 0) -> Iterator[list[BatchRow]]:
         """The rows in input order. Parts that end within the first `skip` rows come back unsolved."""
         waiting: deque[list[tuple[str, ...]]] = deque()
-        far = 0
+        far, warnings = 0, set()
 
         def tasks() -> Iterator[ContextRows | None]:
             nonlocal far
@@ -118,19 +128,23 @@ class Batch:
                     yield rows.part(start, start + self._rows_a_task) if rows and done > skip else None
 
         for answer in run_tasks(self._runner, "Deciding", _decide_rows, self._shared, tasks()):
+            warnings |= answer.warnings if answer else set()
             yield self._rows(waiting.popleft(), answer)
+        dataset = self._inputs.dataset
+        for place, message in sorted(warnings)[:MOST_WARNINGS]:
+            self._runner.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
+        if len(warnings) > MOST_WARNINGS:
+            self._runner.warn(f"{len(warnings) - MOST_WARNINGS:,} more warnings on categories are not shown.")
         if far:
             self._runner.warn(
                 f"{far:,} of the contexts lie far outside the data; the nearest rows may say little."
             )
 
-    def _rows(
-        self, cells: list[tuple[str, ...]], answer: tuple[Floats, dict[int, DrotrimmError]] | None
-    ) -> list[BatchRow]:
+    def _rows(self, cells: list[tuple[str, ...]], answer: _DecidedRows | None) -> list[BatchRow]:
         contexts = [dict(zip(self.columns, line, strict=True)) for line in cells]
         if answer is None:
             return [BatchRow(context, "skipped", None, None, None, "") for context in contexts]
-        numbers, errors = answer
+        numbers, errors = answer.numbers, answer.errors
         return [
             BatchRow(context, errors[row].status, None, None, None, str(errors[row]).replace("\n", " "))
             if row in errors
@@ -143,13 +157,11 @@ class Batch:
         ]
 
 
-def _decide_rows(
-    shared: _TunedGroups, rows: ContextRows | None
-) -> tuple[Floats, dict[int, DrotrimmError]] | None:
-    """For each row its decisions, certificate and excess; and the errors."""
+def _decide_rows(shared: _TunedGroups, rows: ContextRows | None) -> _DecidedRows | None:
     if rows is None:
         return None
     numbers, errors = np.zeros((len(rows.series), shared.size + 2)), dict(rows.errors)
+    warnings: set[tuple[int, str]] = set()
     for place in sorted(set(rows.series.tolist()) - {-1}):
         index, group = np.flatnonzero(rows.series == place), shared.groups[place]
         if isinstance(group, DrotrimmError):
@@ -161,4 +173,5 @@ def _decide_rows(
         )
         numbers[index] = np.hstack([decided.x[:, 0, : shared.size], decided.certificates, decided.excesses])
         errors |= {int(index[line]): error for line, error in decided.errors.items()}
-    return numbers, errors
+        warnings |= {(place, message) for message in decided.warnings}
+    return _DecidedRows(numbers, errors, warnings)

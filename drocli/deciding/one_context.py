@@ -13,7 +13,7 @@ from drocli.model.arrays import Floats
 from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
-from drocli.tuning.bootstrap import bootstrap_scores
+from drocli.tuning.bootstrap import bootstrap_scores, can_resample
 from drocli.tuning.candidates import (
     CandidateGrid,
     caveats,
@@ -77,7 +77,8 @@ def _tuned(
     training: TrainingSet, now: SingleContext, near: Floats, runner: Runner, asked: bool
 ) -> tuple[Spec, Tuning]:
     spec, method = now.spec, method_named(now.spec.method)
-    if spec.ambiguity.metric == "learned" or method.uses_forest(spec):
+    grid, learned = CandidateGrid.of(spec), spec.ambiguity.metric == "learned" or method.uses_forest(spec)
+    if learned or not can_resample(training, now.context, grid):
         tuning_set = TuningSet(
             [spec], training.features, now.series, in_time_order=spec.data.time is not None
         )
@@ -85,7 +86,6 @@ def _tuned(
         if isinstance(chosen, DrotrimmError):
             raise chosen
     else:
-        grid = CandidateGrid.of(spec)
         distance = near if method.has_alpha else training.metric.distances(now.context)[0]
         chosen = choose(
             spec, grid, bootstrap_scores(training, now.context, distance, grid, runner), "bootstrap"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drocli.deciding.one_context import PreparedProblem
+from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
 from drocli.model.problem import Solution
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
@@ -38,11 +39,23 @@ def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
     )
 
 
+def _tell_of_borrowing(prepared: PreparedProblem, moves: Moves, runner: Runner) -> None:
+    training, alike = prepared.training, prepared.formulation.alike
+    if alike and not are_few(alike):
+        runner.note(kept_to(training, alike))
+    for message in borrowing_warnings(
+        training, prepared.today.context, alike, lambda: (moves.index, moves.weights)
+    ):
+        runner.warn(message)
+
+
 def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Result:
     training, spec = prepared.training, prepared.spec
     assert solution.worst_case is not None
     names, x = training.model.decisions.names, solution.x.tolist()
-    importance = None
+    moves, importance = _moves(prepared, solution), None
+    if prepared.method.has_alpha:
+        _tell_of_borrowing(prepared, moves, runner)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
@@ -61,7 +74,7 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
         },
         multipliers={"helpers": x[len(names) :]}
         | ({} if solution.price is None else {"price": solution.price, "level": solution.level}),
-        worst_case=Distribution(solution.worst_case.attained, _moves(prepared, solution)),
+        worst_case=Distribution(solution.worst_case.attained, moves),
         importance=importance,
         tuning=prepared.tuning,
         warnings=list(runner.warnings),

@@ -88,7 +88,7 @@ class Metric:
             moved[:, self._in_region] += steps / self._weights[self._in_region]
         return moved
 
-    def limits(self, context: Contexts) -> ContextLimits | None:
+    def limits(self, context: Contexts, rows: Ints | None = None) -> ContextLimits | None:
         """The context as linear limits on each row's move, where it is such."""
         region, columns = self._region, self._series.columns
         if self._forest or (region and len(region.in_ball)):
@@ -112,7 +112,7 @@ class Metric:
         if not found:
             return None
         matrix, needed, equal = (np.array(part) for part in zip(*found, strict=True))
-        return ContextLimits(matrix, needed.T, equal)
+        return ContextLimits(matrix, needed.T if rows is None else needed.T[rows], equal)
 
     def travel(self, rows: Ints, landing: Floats, categories: Collection[int]) -> Floats:
         """The plain cost of moving these rows' features to `landing`."""

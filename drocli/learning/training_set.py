@@ -10,6 +10,7 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
 from drocli.inputs.dataset import Feature, Series
+from drocli.learning.categories import CategoryScreen
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
 from drocli.model.arrays import Floats, deviation, reciprocal
@@ -88,6 +89,10 @@ class TrainingSet:
         if not self.features:
             raise InputError("a forest needs features to learn from.\nList some under features.")
         return Forest(self.series.points, self.categories, self.outcomes, self.spec.tune.seed)
+
+    @cached_property
+    def screen(self) -> CategoryScreen:
+        return self._parent.screen if self._parent else CategoryScreen(self.features, self.series)
 
     @cached_property
     def metric(self) -> Metric:

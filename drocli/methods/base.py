@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import method_named
+from drocli.learning.categories import AlikeRows
 from drocli.learning.training_set import TrainingSet
+from drocli.methods.borrowing import Borrowing
 from drocli.model.alpha import AlphaRule, Mass
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
@@ -17,11 +19,15 @@ from drocli.spec.schema import AlphaSpec, Spec
 
 @dataclass(frozen=True)
 class Setting:
-    """A method and its parameters, the budget apart. `alpha` is as the spec writes it."""
+    """A method and its parameters, the budget apart. `alpha` is as the spec writes it.
+
+    `borrowing` fixes what `auto` means, where that must not be worked out again.
+    """
 
     method: "Method"
     alpha: float | str | AlphaSpec
     degree: int = 0
+    borrowing: Borrowing | None = None
 
     @staticmethod
     def of(spec: Spec) -> "Setting":
@@ -50,6 +56,12 @@ class Formulation:
     problem: Problem
     mass: Mass
     index: Ints | None = None
+    alike: AlikeRows | None = None
+
+    def nearest_rows(self) -> tuple[Ints, Floats]:
+        """The nearest trimming's rows, by their places in the training set, and their weights."""
+        weights = self.problem.rows.nearest
+        return np.arange(len(weights)) if self.index is None else self.index, weights
 
     @property
     def allowance(self) -> float:

@@ -39,8 +39,9 @@ def _guaranteed(training: TrainingSet, formulation: Formulation, constants: dict
         raise InputError(
             f"the guarantee's tail exponent a = {constants['a']:g} must exceed p = {p:g}.\nRaise it."
         )
-    sizes = {"rows": len(training), "features": len(training.features), "outcomes": len(training.names)}
-    return guaranteed_budget(alpha=formulation.mass.rows / len(training), p=p, **sizes, **constants)
+    rows = len(formulation.alike.index if formulation.alike else training)
+    sizes = {"rows": rows, "features": len(training.features), "outcomes": len(training.names)}
+    return guaranteed_budget(alpha=formulation.mass.rows / rows, p=p, **sizes, **constants)
 
 
 def _rounded_up(value: float) -> float:

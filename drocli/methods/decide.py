@@ -1,13 +1,14 @@
 """Decisions for many contexts from one training set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from drocli.errors import DrotrimmError
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Method, Setting
+from drocli.methods.borrowing import borrowing_warnings
 from drocli.methods.budget import spent
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
@@ -20,6 +21,7 @@ class Decided(Answers):
     """Answers, with the excess that each was solved at. Shape (contexts, budgets)."""
 
     excesses: Floats
+    warnings: set[str] = field(default_factory=set)
 
     @staticmethod
     def unsolved(contexts: int, budgets: int, size: int) -> "Decided":
@@ -79,11 +81,12 @@ def _decide_part(
         try:
             if isinstance(each, DrotrimmError):
                 raise each
-            one = method.formulate(
-                training, contexts.take(slice(place - start, place - start + 1)), each, setting
-            )
+            context = contexts.take(slice(place - start, place - start + 1))
+            one = method.formulate(training, context, each, setting)
             if isinstance(budgets, BudgetSpec):
                 allowance, result.excesses[place] = spent(training, one, method, budgets)
+                if method.has_alpha:
+                    result.warnings.update(borrowing_warnings(training, context, one.alike, one.nearest_rows))
             else:
                 allowance, result.excesses[place] = one.allowance, budgets * method.has_budget
         except DrotrimmError as error:

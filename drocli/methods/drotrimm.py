@@ -6,6 +6,7 @@ import numpy as np
 
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting, draws
+from drocli.methods.borrowing import Borrowing
 from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Problem
@@ -23,18 +24,21 @@ class Trimmings(Method):
         setting: Setting,
         counts: Ints | None = None,
     ) -> Formulation:
-        distance, rule = near, setting.rule
-        depth = training.metric.depth(context, training.event) if rule.kind == "safe" else None
+        borrowing = setting.borrowing or Borrowing.of(training, context, near, setting.rule)
+        depth = training.metric.depth(context, training.event) if borrowing.rule.kind == "safe" else None
+        mass, alike = borrowing.mass(near, training.spec.ambiguity.p, counts, depth), borrowing.alike
+        cap = draws(training, counts) / mass.rows
         if counts is not None:
-            distance, depth = near.repeat(counts), None if depth is None else depth.repeat(counts)
-        mass = rule.mass(distance, training.spec.ambiguity.p, depth)
-        rows = Rows(training.outcomes, near, draws(training, counts) / mass.rows)
-        if counts is None:
-            return Formulation(
-                Problem(training.model, rows, limits=partial(training.metric.limits, context)), mass
-            )
-        index = np.flatnonzero(counts)
-        return Formulation(Problem(training.model, rows.take(index)), mass, index)
+            index = np.flatnonzero(counts if alike is None else counts * ~alike.others)
+            rows = Rows(training.outcomes, near, cap).take(index)
+            return Formulation(Problem(training.model, rows), mass, index, alike)
+        if alike is None:
+            kept, rows = None, Rows(training.outcomes, near, cap)
+        else:
+            # Contexts that share one array of outcomes are solved together.
+            kept, rows = alike.index, Rows(alike.outcomes, near[alike.index], cap[alike.index])
+        limits = partial(training.metric.limits, context, kept)
+        return Formulation(Problem(training.model, rows, limits=limits), mass, kept, alike)
 
 
 DROTRIMM = Trimmings()

@@ -28,7 +28,9 @@ class NearestRows(Method):
         rows = trimmed.problem.rows
         nearest = weighted(training.model, rows.outcomes, rows.nearest)
         index = nearest.index if trimmed.index is None else trimmed.index[nearest.index]
-        return Formulation(replace(nearest.problem, per_row=self.per_row), Mass(trimmed.mass.rows), index)
+        return Formulation(
+            replace(nearest.problem, per_row=self.per_row), Mass(trimmed.mass.rows), index, trimmed.alike
+        )
 
 
 KNN = NearestRows(has_budget=False)

@@ -7,8 +7,8 @@ import numpy as np
 from drocli.errors import InputError
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Setting
-from drocli.model.alpha import AlphaRule
-from drocli.model.arrays import Floats, Ints
+from drocli.methods.borrowing import Borrowing
+from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import Rows
 from drocli.runtime.parallel import run_tasks
@@ -21,13 +21,13 @@ MOST_DRAWS = 500
 
 @dataclass(frozen=True, eq=False)
 class _Bootstrap:
-    """Scoring takes the left-out rows nearest by `rule`; with no rule, those inside the context."""
+    """Scoring takes the left-out rows nearest by `scoring`; without it, those inside the context."""
 
     training: TrainingSet
     context: Contexts
     distance: Floats
     grid: CandidateGrid
-    rule: AlphaRule | None
+    scoring: Borrowing | None
 
 
 def bootstrap_scores(
@@ -36,36 +36,48 @@ def bootstrap_scores(
     for setting in grid.settings:
         # A fault of the whole table gets its own message, before any resample hides it.
         setting.method.formulate(training, context, distance, setting)
-    settled = CandidateGrid([_settled(each, distance) for each in grid.settings], grid.excesses)
-    shared = _Bootstrap(
-        training, context, distance, settled, _scoring_rule(training, context, distance, grid)
-    )
+    # `auto` must mean the same rule and the same rows in every resample.
+    settings = [
+        replace(each, borrowing=Borrowing.of(training, context, distance, each.rule))
+        if each.method.has_alpha
+        else each
+        for each in grid.settings
+    ]
+    settled = CandidateGrid(settings, grid.excesses)
+    shared = _Bootstrap(training, context, distance, settled, _scoring(training, context, distance, grid))
     results = list(run_tasks(runner, "Tuning", _resample, shared, range(training.spec.tune.resamples)))
     costs, certificates = (np.array(each) for each in zip(*results, strict=True))
     return Scores.of(costs, certificates)
 
 
-def _settled(setting: Setting, distance: Floats) -> Setting:
-    """`auto` must mean the same rule in every resample."""
-    return replace(setting, alpha=setting.rule.settled(distance).kind) if setting.alpha == "auto" else setting
+def can_resample(training: TrainingSet, context: Contexts, grid: CandidateGrid) -> bool:
+    """A single row that `auto` keeps to cannot be both drawn and left out."""
+    settings = [*grid.settings, _scoring_setting(training, grid)]
+    uses_auto = any(each.method.has_alpha and each.rule.kind == "auto" for each in settings)
+    alike = training.screen.alike(context) if uses_auto else None
+    return alike is None or len(alike.index) > 1
 
 
-def _scoring_rule(
-    training: TrainingSet, context: Contexts, distance: Floats, grid: CandidateGrid
-) -> AlphaRule | None:
+def _scoring_setting(training: TrainingSet, grid: CandidateGrid) -> Setting:
     """One rule for all candidates, or their scores could not be compared."""
-    first = grid.settings[0]
-    rule = first.rule if len(grid.settings) == 1 else Setting.of(training.spec).rule
-    if first.method.needs_rows_inside or rule.settled(distance).needs_rows_inside:
+    return grid.settings[0] if len(grid.settings) == 1 else Setting.of(training.spec)
+
+
+def _scoring(
+    training: TrainingSet, context: Contexts, distance: Floats, grid: CandidateGrid
+) -> Borrowing | None:
+    method, rule = grid.settings[0].method, _scoring_setting(training, grid).rule
+    if not method.has_alpha:
+        scoring = Borrowing(rule.settled(distance))
+    else:
+        scoring = Borrowing.of(training, context, distance, rule)
+    if scoring.alike:
+        return scoring
+    if method.needs_rows_inside or scoring.rule.needs_rows_inside:
         return None
-    if (
-        first.method.has_alpha
-        and rule.kind != "auto"
-        and context.sets[0]
-        and np.count_nonzero(distance == 0) > 1
-    ):
+    if method.has_alpha and rule.kind != "auto" and context.sets[0] and np.count_nonzero(distance == 0) > 1:
         return None
-    return rule.settled(distance)
+    return scoring
 
 
 def _resample(shared: _Bootstrap, number: int) -> tuple[Floats, Floats]:
@@ -85,7 +97,7 @@ def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Formula
     for _ in range(MOST_DRAWS):
         counts = np.bincount(random.integers(len(training), size=len(training)), minlength=len(training))
         try:
-            index, weights = _held_out(shared, np.flatnonzero(counts == 0))
+            index, weights = _held_out(shared, counts == 0)
             formulations = [
                 each.method.formulate(training, shared.context, shared.distance, each, counts)
                 for each in shared.grid.settings
@@ -93,20 +105,22 @@ def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Formula
         except InputError:
             continue
         return formulations, training.model.transport.clip(training.outcomes[index]), weights
-    where = "" if shared.rule else " inside the context"
+    where = "" if shared.scoring else " inside the context"
     raise InputError(
         f"there are too few rows{where} to tune on: no resample leaves one out for scoring.\n"
         "Give a budget, such as --excess 0.05, or use more rows."
     )
 
 
-def _held_out(shared: _Bootstrap, left_out: Ints) -> tuple[Ints, Floats]:
+def _held_out(shared: _Bootstrap, undrawn: Flags) -> tuple[Ints, Floats]:
+    scoring = shared.scoring
+    left_out = np.flatnonzero(undrawn & ~scoring.alike.others if scoring and scoring.alike else undrawn)
     distance = shared.distance[left_out]
-    if not len(left_out) or (shared.rule is None and distance.min() > 0):
+    if not len(left_out) or (scoring is None and distance.min() > 0):
         raise InputError("no row to score on")
-    if shared.rule is None:
+    if scoring is None:
         inside = left_out[distance == 0]
         return inside, np.full(len(inside), 1 / len(inside))
-    mass = shared.rule.mass(distance, shared.training.spec.ambiguity.p).rows
+    mass = scoring.mass(shared.distance, shared.training.spec.ambiguity.p, undrawn.astype(np.intp)).rows
     weights = Rows(distance[:, None], distance, np.full(len(distance), 1 / mass)).nearest
     return left_out[weights > 0], weights[weights > 0]
