@@ -1,8 +1,4 @@
-"""The Python API. It prints nothing: warnings are in each result, and failures are DrotrimmError.
-
-`data` and `contexts` are a path, a pandas or polars frame, or a dict of arrays. `spec` is a path or a
-dict. `context` is a dict or `--context` text. `overrides` maps dotted spec keys to values, as `--set` does.
-"""
+"""The Python API. It prints nothing: warnings are in each result, and failures are DrotrimmError."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,7 +42,37 @@ def solve(
     jobs: int | None = None,
     cluster: str | None = None,
 ) -> Result:
-    """One decision, its certificate and its worst case. With no budget, it is tuned first."""
+    """Decide for one context, with a bound on the expected cost and the distribution that reaches it.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+        context: Today's features: a dict, a list of values in the features' order, or text as for
+            `--context`. It is laid over the spec's context.
+        excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `Result`, with the `decision`, its `certificate` and the `worst_case`.
+
+    Raises:
+        InputError: The data, the spec or an argument is wrong.
+        InfeasibleError: No decision meets the constraints, or the budget is below its minimum.
+        UnboundedError: The cost falls without limit.
+        SolverError: The solver failed, or its answer failed the check.
+
+    Example:
+        The three hot days sold 50, 60 and 55. An order of 60 leaves 5 over on average.
+
+        >>> import drocli
+        >>> sales = {"heat": [10, 12, 14, 26, 28, 30], "ice": [20, 24, 22, 50, 60, 55]}
+        >>> spec = {"problem": {"outcomes": ["ice"], "backorder": 4}, "ambiguity": {"alpha": 0.5}}
+        >>> result = drocli.solve(sales, spec, context={"heat": 28}, excess=0)
+        >>> result.decision, round(result.certificate, 6)
+        ({'ice': 60.0}, 5.0)
+    """
     return solving.solve(data, _request(spec, context, overrides, excess), _runner(jobs, cluster))[1]
 
 
@@ -59,7 +85,36 @@ def tune(
     jobs: int | None = None,
     cluster: str | None = None,
 ) -> Result:
-    """Choose the budget on held-out rows, then solve. Check `result.tuning.reliable`."""
+    """Choose the budget on held-out rows, then solve. A budget in the spec plays no part.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+            Its `tune` section sets the candidates, the resamples and the seed.
+        context: Today's features: a dict, a list of values in the features' order, or text as for
+            `--context`. It is laid over the spec's context.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `Result` whose `tuning` lists every candidate. If none is reliable, the most reliable is used and
+        nothing is raised: check `tuning.reliable`.
+
+    Raises:
+        InputError: The data, the spec or an argument is wrong.
+        InfeasibleError: No decision meets the constraints, or the budget is below its minimum.
+        UnboundedError: The cost falls without limit.
+        SolverError: The solver failed, or its answer failed the check.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"heat": list(range(40)), "ice": [20 + day + 7 * day % 11 for day in range(40)]}
+        >>> spec = {"problem": {"outcomes": ["ice"]}, "tune": {"excess": [0, 0.1, 1], "resamples": 20}}
+        >>> result = drocli.tune(sales, spec, context={"heat": 25})
+        >>> [each.excess for each in result.tuning.candidates], result.tuning.reliable
+        ([0.0, 0.1, 1.0], True)
+    """
     return solving.solve(data, _request(spec, context, overrides), _runner(jobs, cluster), tune=True)[1]
 
 
@@ -74,7 +129,34 @@ def batch(
     jobs: int | None = None,
     cluster: str | None = None,
 ) -> BatchResult:
-    """One decision for each row of `contexts`. A bad row gets its status and message, and raises nothing."""
+    """Decide for each row of a table of contexts.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+        contexts: A table, in any form that `data` takes, with one context a row.
+        context: Values for the features that `contexts` has no column for, in any form that `solve` takes.
+        excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `BatchResult`, whose `rows` are in the order of `contexts`. A row that fails raises nothing: check
+        its `status` and `message`.
+
+    Raises:
+        InputError: The data, the spec, an argument or the table of contexts as a whole is wrong.
+        DrotrimmError: Tuning failed, for any reason that `tune` lists, or the workers were lost.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"heat": [10, 12, 14, 26, 28, 30], "ice": [20, 24, 22, 50, 60, 55]}
+        >>> spec = {"problem": {"outcomes": ["ice"], "backorder": 4}, "ambiguity": {"alpha": 0.5}}
+        >>> result = drocli.batch(sales, spec, {"heat": [12, 28, "warm"]}, excess=0)
+        >>> [(row.status, row.decision) for row in result.rows]
+        [('optimal', {'ice': 24.0}), ('optimal', {'ice': 60.0}), ('error', None)]
+    """
     if contexts is None:
         raise InputError("batch needs a table of contexts.\nPass it as contexts=.")
     runner = _runner(jobs, cluster)
@@ -95,7 +177,40 @@ def backtest(
     jobs: int | None = None,
     cluster: str | None = None,
 ) -> BacktestResult:
-    """Decide the last `test` share of the rows from earlier ones. `refit` is a number of rows, or "never"."""
+    """Decide each of the last rows from earlier rows only, and compare methods on what then happened.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+        test: The last share of each series to decide, above 0 and below 1.
+        refit: The number of rows between fits, or "never" for one fit. None makes four fits in all.
+        window: Fit on only this many of the latest rows. None fits on all earlier rows.
+        methods: The names of the methods to compare. None takes the spec's method and the usual baselines.
+            "pooled", which ignores the features, always runs.
+        excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `BacktestResult`, with a score for each method.
+
+    Raises:
+        InputError: The data, the spec or an argument is wrong.
+        InfeasibleError: No decision meets the constraints, or the budget is below its minimum.
+        UnboundedError: The cost falls without limit.
+        SolverError: The solver failed, or its answer failed the check.
+
+    Example:
+        Ignoring the heat means ordering 50 every day, which leaves 30 over on every second day.
+
+        >>> import drocli
+        >>> sales = {"heat": [10, 30] * 20, "ice": [20, 50] * 20}
+        >>> spec = {"problem": {"outcomes": ["ice"], "holding": 1, "backorder": 4}, "features": ["heat"]}
+        >>> result = drocli.backtest(sales, spec, methods=["drotrimm"], excess=0)
+        >>> {name: round(score.cost, 6) for name, score in result.methods.items()}
+        {'drotrimm': 0.0, 'pooled': 15.0}
+    """
     request, schedule = _request(spec, None, overrides, excess), Schedule(test, refit, window)
     names = methods.split(",") if isinstance(methods, str) else methods
     return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]

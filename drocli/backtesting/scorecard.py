@@ -80,7 +80,27 @@ class GroupScores:
 
 @dataclass(frozen=True, eq=False)
 class BacktestResult:
-    """`methods` averages `groups`."""
+    """The scores of `backtest`.
+
+    Attributes:
+        methods: A score for each method, averaged over the groups. It has the realised `cost`, the mean
+            `certificate` and `excess`, and the `saving` against "pooled" with its `saving_error` and 90%
+            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`.
+        groups: For each series, its `group`, `test_rows` and `methods`.
+        test_rows: The number of rows decided, in all groups together.
+        schedule: The `test`, `refit` and `window` asked for.
+        warnings: What the command would warn of.
+        spec: The spec with its defaults filled in.
+        data_sha256: The hash of the table.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"heat": [10, 30] * 20, "ice": [20, 50] * 20}
+        >>> result = drocli.backtest(sales, {"features": ["heat"]}, methods=["knn"])
+        >>> result.test_rows, result.methods["knn"].saving
+        (10, 1.0)
+    """
 
     methods: dict[str, Score]
     groups: list[GroupScores] = field(repr=False)

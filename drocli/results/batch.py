@@ -24,6 +24,23 @@ class BatchRow:
 
 @dataclass(frozen=True)
 class BatchResult:
+    """The decisions of `batch`.
+
+    Attributes:
+        rows: One for each context, in order, with `context`, `status`, `decision`, `certificate`, `excess`
+            and `message`. The status is "optimal", "error", "infeasible", "unbounded" or "failed".
+        warnings: What the command would warn of.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"day": ["MON", "SAT", "MON", "SAT"], "bread": [10, 30, 12, 34]}
+        >>> spec = {"features": ["day"], "ambiguity": {"alpha": "empirical"}}
+        >>> [row] = drocli.batch(sales, spec, {"day": ["SAT"], "note": ["fair"]}, excess=0).rows
+        >>> row.context, row.decision
+        ({'day': 'SAT', 'note': 'fair'}, {'bread': 34.0})
+    """
+
     rows: list[BatchRow] = field(repr=False)
     warnings: list[str]
     version: str = __version__

@@ -12,6 +12,8 @@ from drocli.results.saving import FORMAT, fields
 
 @dataclass(frozen=True)
 class Candidate:
+    """One budget that tuning tried, with its mean held-out `cost` and its mean `certificate`."""
+
     excess: float
     reliability: float
     cost: float
@@ -127,7 +129,37 @@ class Distribution:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A decision, a bound on its expected cost, and the distribution that reaches the bound."""
+    """A decision, a bound on its expected cost, and the distribution that reaches the bound.
+
+    Attributes:
+        method: The method that decided.
+        decision: A value for each name, in the data's units.
+        certificate: The largest expected cost of the decision over the distributions within the budget.
+            From a method with no budget, it is only the cost on that method's own rows.
+        gap: The relative distance from the certificate to a lower bound on the best one.
+        rows: The number of rows used.
+        alpha: The share of those rows that a trimming stands for.
+        mass: The same as a number of rows.
+        budget: Its `minimum`, `allowance`, `excess` and `total`.
+        context: The context, with derived features filled in.
+        multipliers: The `price`, `level` and `helpers` from which `verify` recomputes the bound.
+        worst_case: Its `atoms`, heaviest first, and whether the bound is `attained`.
+        importance: With a forest, each feature's share of its splits' gain; else None.
+        tuning: The `candidates` tried and whether the choice is `reliable`; None if nothing was tuned.
+        warnings: What the command would warn of.
+        spec: The spec with its defaults and tuned values filled in.
+        data_sha256: The hash of the table.
+        status: Always "optimal", since a failure raises an error.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> result = drocli.solve({"bread": [10, 20]}, {"problem": {"max": 5}}, excess=0)
+        >>> sorted((atom.row, atom.weight, atom.outcomes) for atom in result.worst_case.atoms)
+        [(1, 0.5, {'bread': 10.0}), (2, 0.5, {'bread': 20.0})]
+        >>> result.to_dict()["decision"]
+        {'bread': 5.0}
+    """
 
     method: str
     decision: dict[str, float]

@@ -1,5 +1,9 @@
 import copy
+import dataclasses
+import doctest
+import inspect
 import json
+import re
 
 import pandas as pd
 import polars as pl
@@ -8,6 +12,8 @@ import yaml
 from support import columns_of
 
 import drocli
+
+DOCUMENTED = [name for name in drocli.__all__ if not name.endswith("Error")]
 
 
 def test_the_public_names():
@@ -55,3 +61,29 @@ def test_results_are_plain_json_and_nothing_is_printed_or_changed(folder, capfd)
 def test_mistakes_raise_the_librarys_own_error(arguments):
     with pytest.raises(drocli.InputError):
         drocli.solve(**{"data": {"y": [1, 2]}} | arguments)
+
+
+def entries(text, title):
+    """The names that a docstring explains under this title."""
+    section = re.search(rf"^{title}:\n((?:    .*\n)+)", text, re.MULTILINE)
+    return re.findall(r"^    (\w+): \S", section[1], re.MULTILINE) if section else []
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_help_explains_every_parameter_and_field(name):
+    public = getattr(drocli, name)
+    text = inspect.getdoc(public)
+    if dataclasses.is_dataclass(public):
+        assert set(entries(text, "Attributes")) == {field.name for field in dataclasses.fields(public)}
+        return
+    signature = inspect.signature(public)
+    assert entries(text, "Args") == list(signature.parameters)
+    assert f"Returns:\n    A `{signature.return_annotation.__name__}`" in text
+    assert "InputError" in entries(text, "Raises") and set(entries(text, "Raises")) <= set(drocli.__all__)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_example_in_help_gives_what_it_shows(name):
+    example = doctest.DocTestParser().get_doctest(getattr(drocli, name).__doc__, {}, name, None, 0)
+    assert any(step.want for step in example.examples)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
