@@ -14,6 +14,10 @@ class InputError(DrotrimmError):
     """Bad usage, spec or data."""
 
 
+class SearchLimitError(InputError):
+    """A search for whole numbers ran out of steps. Unlike other input errors, tuning never skips it."""
+
+
 class InfeasibleError(DrotrimmError):
     """No decision meets the constraints, or no distribution fits the budget."""
 

@@ -1,5 +1,7 @@
 """Seeded random problems over the whole range of specs."""
 
+import copy
+
 import numpy as np
 
 
@@ -86,3 +88,39 @@ def random_case(seed, linear=False, rows=None):
         polytope = {"constraints": ["a + b/100 <= 0.9", "b >= -70"]}
         spec["region"] = pick(random, ball, polytope, ball | polytope)
     return table, spec
+
+
+def with_huge_limits(spec, size, seed):
+    """Two specs that differ only in limits of this size, which the first leaves out or keeps modest."""
+    random, plain, huge = np.random.default_rng(seed), copy.deepcopy(spec), copy.deepcopy(spec)
+    problem, names = huge["problem"], spec["problem"]["outcomes"]
+
+    def sometimes():
+        return random.random() < 0.6
+
+    decisions = list(problem.get("decisions", names))
+    if sometimes():
+        problem["constraints"] = [*problem.get("constraints", []), f"{' + '.join(decisions[:2])} <= {size}"]
+    if problem["type"] == "newsvendor":
+        problem.setdefault("max", size)
+    elif problem["type"] == "custom":
+        for name in decisions:
+            del plain["problem"]["decisions"][name]["max"]
+            problem["decisions"][name]["max"] = size
+    elif sometimes():
+        holdings = pick(random, {}, {"max_holdings": 2}, {"min_position": 0.2})
+        plain["problem"] |= {"min": -30, "max": 30} | holdings
+        problem |= {"min": -size, "max": size} | holdings
+    if "max_turnover" in problem and sometimes():
+        del plain["problem"]["max_turnover"]
+        problem["max_turnover"] = size
+    if sometimes():
+        given = spec["ambiguity"].get("support", {})
+        huge["ambiguity"]["support"] = {n: {"min": -size, "max": size} | given.get(n, {}) for n in names}
+    for value in huge["context"].values():
+        if isinstance(value, dict):
+            value.setdefault("max", size)
+    if region := huge.get("region"):
+        region["constraints"] = [*region.get("constraints", []), f"a - b <= {size}"]
+        region.setdefault("ball", {"center": {"a": 0, "b": 0}, "radius": size})
+    return plain, huge

@@ -11,11 +11,15 @@ from drocli.deciding.one_context import PreparedProblem
 from drocli.inputs.dataset import Series
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import CompactObjective, Point
+from drocli.model.problem import Model
+from drocli.model.support import support_relaxations
 from drocli.model.trimming import SUM_ROUNDING, Rows
 
 ARITHMETIC = 1e-9
 SOLVER = 1e-6
 WORST_CASE = 1e-5
+# Results saved by the first release can have weights this small where they hold nothing.
+DUST = 1e-9
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,7 @@ class _Audit:
     @property
     def _small_cost(self) -> float:
         """A hundredth of what the loss swings by, as the yardstick for a certificate near 0."""
-        slopes = (np.abs(b.at(self.x)[0]) * self.model.spread[b.outcomes] for b in self.model.loss.blocks)
-        return 1e-2 * max(float(each.max()) for each in slopes)
+        return 1e-2 * self.model.swing(self.x)
 
     def _same_set(self) -> Check:
         saved, budget, mass = self.saved, self.prepared.budget, self.prepared.formulation.mass.rows
@@ -88,17 +91,7 @@ class _Audit:
         )
 
     def _feasible(self) -> Check:
-        decisions, x = self.model.decisions, self.x
-        slack = ARITHMETIC * np.abs(x)
-        broken = [
-            *(decisions.lower_labels[j] for j in np.flatnonzero(x < decisions.lower - slack)),
-            *(decisions.upper_labels[j] for j in np.flatnonzero(x > decisions.upper + slack)),
-            *(decisions.integer_labels[j] for j in np.flatnonzero(decisions.integer & (x != np.round(x)))),
-            *(
-                decisions.row_labels[j]
-                for j in np.flatnonzero(decisions.breaches(x, self._typical_size()) > SOLVER)
-            ),
-        ]
+        broken = self.model.decisions.broken(self.x, SOLVER, self._typical_size(), DUST)
         named = next((label for label in broken if label), "the saved helper variables")
         return Check(
             "the decision is feasible", not broken, f"it breaks {named}" if broken else "every limit holds"
@@ -108,23 +101,28 @@ class _Audit:
         return float(np.abs(self.x[: len(self.model.decisions.names)]).max())
 
     def _upper_bound(self) -> Check:
-        certificate, bound = self.saved.certificate, self._bound()
+        certificate = self.saved.certificate
         size = max(abs(certificate), self._small_cost)
         # The solver's own sum cancels terms as large as the price times the budget.
         rounding = min(
             1e-14 * (self.saved.multipliers.price or 0.0) * self.prepared.budget.total, SOLVER * size
         )
+        # A bound found without the far sides of the support holds with them too, and rounds less.
+        for relaxed in support_relaxations(self.problem):
+            bound = self._bound(relaxed.model)
+            if passed := bound <= certificate + ARITHMETIC * size + rounding:
+                break
         return Check(
             "the certificate is an upper bound",
-            bound <= certificate + ARITHMETIC * size + rounding,
+            passed,
             f"the bound is {bound:.10g}, the certificate {certificate:.10g}",
         )
 
-    def _bound(self) -> float:
+    def _bound(self, model: Model) -> float:
         """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
         rows, excess = self.problem.rows, self.prepared.above_minimum
         radius = self.problem.radius(excess)
-        pricing = CompactObjective(self.model.with_radius(radius))
+        pricing = CompactObjective(model.with_radius(radius))
         price = 0.0
         if radius is None:
             price = max(self.saved.multipliers.price or 0.0, pricing.least_price(self.x))

@@ -1,11 +1,16 @@
 """What may be decided: variables, bounds and linear constraints, each with the user's words for it."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats
+from drocli.model.arrays import Flags, Floats, Ints
+
+# The relative error that floating point alone may cause.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,76 @@ class Decisions:
             integer=self.integer & ~held,
         )
 
-    def breaches(self, x: Floats, typical: float = 1.0) -> Floats:
-        """By how much each constraint is broken, relative to the size of its terms."""
-        short = self.rhs - self.matrix @ x
-        size = np.abs(self.matrix) @ np.maximum(np.abs(x), typical) + 1e-300
-        return np.where(self.equal, np.abs(short), short) / size
+    def keeping(self, rows: Flags) -> "Decisions":
+        """With only the constraints that `rows` marks."""
+        labels = tuple(itertools.compress(self.row_labels, rows))
+        return replace(
+            self, matrix=self.matrix[rows], rhs=self.rhs[rows], equal=self.equal[rows], row_labels=labels
+        )
+
+    def requiring(self, line: Floats, rhs: float) -> "Decisions":
+        """With the unlabelled constraint `line @ x >= rhs` added last."""
+        return replace(
+            self,
+            matrix=np.vstack([self.matrix, line]),
+            rhs=np.append(self.rhs, rhs),
+            equal=np.append(self.equal, False),
+            row_labels=(*self.row_labels, ""),
+        )
+
+    @cached_property
+    def _continuous(self) -> Flags:
+        return ~self.integer & (self.lower < self.upper)
+
+    @cached_property
+    def _lone_terms(self) -> tuple[Ints, Ints]:
+        """The constraints that have one continuous variable, and that variable.
+
+        Once the whole numbers are set, each is a bound. Holdings and minimum positions are such constraints.
+        """
+        terms = (self.matrix != 0) & self._continuous
+        rows, variables = np.nonzero(terms & (terms.sum(axis=1) == 1)[:, None])
+        return rows, variables
+
+    def clipped(self, x: Floats) -> Floats:
+        """x within its bounds, and within those that its whole numbers imply: a weight not held is 0."""
+        rows, variables = self._lone_terms
+        if len(rows):
+            x, rate = x.copy(), self.matrix[rows, variables]
+            ends = (self.rhs[rows] - self.matrix[rows] @ np.where(self._continuous, 0.0, x)) / rate
+            floors, ceilings = (rate > 0) | self.equal[rows], (rate < 0) | self.equal[rows]
+            np.maximum.at(x, variables[floors], ends[floors])
+            np.minimum.at(x, variables[ceilings], ends[ceilings])
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def broken(self, x: Floats, tolerance: float, typical: Floats | float, dust: float = 0.0) -> list[str]:
+        """The labels of the rules that x breaks. `typical` is the size of each variable.
+
+        Bounds and whole numbers must hold exactly, and so must the bounds that whole numbers imply, but for
+        `dust` times the typical size. Other constraints may be off by `tolerance` times the size of their
+        continuous terms. A whole number's coefficient never widens a tolerance, however large it is.
+        """
+        slack = ROUNDING * np.abs(x)
+        faults = [
+            (self.lower_labels, ~(x + slack >= self.lower)),
+            (self.upper_labels, x - slack > self.upper),
+            (self.integer_labels, self.integer & (x != x.round())),
+        ]
+        if len(self.rhs):
+            short = self.rhs - self.matrix @ x
+            allowed = self._allowance(np.abs(x), tolerance, typical, dust)
+            faults.append((self.row_labels, np.where(self.equal, np.abs(short), short) > allowed))
+        return [labels[j] for labels, wrong in faults for j in wrong.nonzero()[0]]
+
+    def _allowance(self, sizes: Floats, tolerance: float, typical: Floats | float, dust: float) -> Floats:
+        weights = np.abs(self.matrix)
+        allowed = weights @ (tolerance * np.maximum(sizes, typical) * ~self.integer)
+        if not self.integer.any():
+            return allowed
+        with_whole, others = weights[:, self.integer].any(axis=1), (weights * ~self.integer > 0).sum(axis=1)
+        exact = weights @ ((ROUNDING * sizes + dust * typical) * ~self.integer + 1e-15 * sizes)
+        allowed = np.where(with_whole & (others == 1), exact, allowed + exact)
+        return np.where(others == 0, 10 * ROUNDING * (weights @ sizes), allowed)
 
 
 @dataclass(frozen=True)

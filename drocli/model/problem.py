@@ -25,6 +25,12 @@ class Model:
     def with_radius(self, radius: float | None) -> "Model":
         return replace(self, transport=replace(self.transport, radius=radius))
 
+    def swing(self, x: Floats) -> float:
+        """The most that the loss of decision x changes when one outcome moves by its spread."""
+        return max(
+            float((abs(each.at(x)[0]) * self.spread[each.outcomes]).max()) for each in self.loss.blocks
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class ContextLimits:

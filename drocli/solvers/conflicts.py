@@ -1,4 +1,4 @@
-"""Why a program has no optimum: the smallest set of the user's own rules that cannot all hold."""
+"""Whether any decision is feasible, and if none is, the fewest of the user's rules that conflict."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.errors import DrotrimmError, InfeasibleError, UnboundedError, listing
+from drocli.errors import InfeasibleError, listing
 from drocli.model.decisions import Decisions
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program
@@ -15,39 +15,17 @@ from drocli.solvers.compact.scaled_model import add_decisions
 MOST_SUBSETS = 1500
 
 
-def explain(decisions: Decisions) -> DrotrimmError:
-    labels = decisions.row_labels + decisions.lower_labels + decisions.upper_labels + decisions.integer_labels
-    rules = [label for label in dict.fromkeys(labels) if label]
-    if _feasible(decisions, rules):
-        return UnboundedError(
-            "the cost falls without limit as a decision grows or shrinks.\n"
-            "Give every decision a min and a max, or check the signs in the loss."
-        )
-    conflict = _smallest(decisions, rules, _irreducible(decisions, rules))
-    if len(conflict) == 1:
-        return InfeasibleError(f"no decision can meet the constraint {conflict[0]}.\nRelax or remove it.")
-    together = listing([f"\n  {rule}" for rule in conflict], most=20).replace(", \n", "\n")
-    return InfeasibleError(f"these constraints cannot all hold:{together}\nRelax or remove one of them.")
+class NoFeasibleDecision(InfeasibleError):
+    """Raised before the conflict is named, since `explain` is slow and a search has no use for it."""
+
+    def __init__(self, decisions: Decisions) -> None:
+        super().__init__("no decision meets the constraints.\nRelax or remove one of them.")
+        self.decisions = decisions
 
 
-def _feasible(decisions: Decisions, rules: list[str]) -> bool:
-    kept = {"", *rules}
-
-    def among(labels: tuple[str, ...]) -> np.ndarray:
-        return np.array([label in kept for label in labels], dtype=bool)
-
-    rows = among(decisions.row_labels)
-    relaxed = replace(
-        decisions,
-        lower=np.where(among(decisions.lower_labels), decisions.lower, -np.inf),
-        upper=np.where(among(decisions.upper_labels), decisions.upper, np.inf),
-        integer=decisions.integer & among(decisions.integer_labels),
-        matrix=decisions.matrix[rows],
-        rhs=decisions.rhs[rows],
-        equal=decisions.equal[rows],
-    )
+def is_feasible(decisions: Decisions) -> bool:
     program = Program()
-    add_decisions(program, relaxed)
+    add_decisions(program, decisions)
     try:
         solve_primal(program)
     except NoOptimum:
@@ -55,12 +33,38 @@ def _feasible(decisions: Decisions, rules: list[str]) -> bool:
     return True
 
 
+def explain(decisions: Decisions) -> InfeasibleError:
+    """The error for `decisions`, which are infeasible."""
+    labels = decisions.row_labels + decisions.lower_labels + decisions.upper_labels + decisions.integer_labels
+    rules = [label for label in dict.fromkeys(labels) if label]
+    conflict = _smallest(decisions, rules, _irreducible(decisions, rules))
+    if len(conflict) == 1:
+        return InfeasibleError(f"no decision can meet the constraint {conflict[0]}.\nRelax or remove it.")
+    together = listing([f"\n  {rule}" for rule in conflict], most=20).replace(", \n", "\n")
+    return InfeasibleError(f"these constraints cannot all hold:{together}\nRelax or remove one of them.")
+
+
+def _can_hold(decisions: Decisions, rules: list[str]) -> bool:
+    kept = {"", *rules}
+
+    def among(labels: tuple[str, ...]) -> np.ndarray:
+        return np.array([label in kept for label in labels], dtype=bool)
+
+    relaxed = replace(
+        decisions.keeping(among(decisions.row_labels)),
+        lower=np.where(among(decisions.lower_labels), decisions.lower, -np.inf),
+        upper=np.where(among(decisions.upper_labels), decisions.upper, np.inf),
+        integer=decisions.integer & among(decisions.integer_labels),
+    )
+    return is_feasible(relaxed)
+
+
 def _irreducible(decisions: Decisions, rules: list[str]) -> list[str]:
     """Drop each rule that the conflict survives without."""
     conflict = rules
     for rule in reversed(rules):
         rest = [each for each in conflict if each != rule]
-        if not _feasible(decisions, rest):
+        if not _can_hold(decisions, rest):
             conflict = rest
     return conflict
 
@@ -71,6 +75,6 @@ def _smallest(decisions: Decisions, rules: list[str], conflict: list[str]) -> li
         if math.comb(len(rules), size) > MOST_SUBSETS:
             break
         for subset in itertools.combinations(rules, size):
-            if not _feasible(decisions, list(subset)):
+            if not _can_hold(decisions, list(subset)):
                 return list(subset)
     return conflict

@@ -1,21 +1,22 @@
 """The default engine: a Problem and an excess budget in, a checked Solution out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drocli.errors import SolverError
+from drocli.errors import DrotrimmError, SolverError, UnboundedError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.problem import Problem, Solution
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
-from drocli.solvers.conflicts import explain
+from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
 from drocli.solvers.recovery.worst_case import worst_case
 from drocli.solvers.search.screening import RowSearch
 from drocli.solvers.search.working_set import Bracket
+from drocli.solvers.unbounded import has_ray
 
 LINEAR_TOLERANCE = 1e-6
 CONIC_TOLERANCE = 1e-5
@@ -25,6 +26,8 @@ LEAP = 4
 REACHES = (8, 64, 512)
 # The last optimum found on each form, which a run of like problems passes along.
 Hints = dict[ScaledModel, Point]
+# What an engine does: a solution of a problem for each excess.
+SolveAlong = Callable[[Problem, Sequence[float]], list[Solution]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +65,18 @@ class ScaledProblem:
         units, point = self.scaled.units, bracket.point
         gap = abs(bracket.upper - bracket.lower) / max(abs(bracket.upper), SMALL_COST)
         if not gap <= self.tolerance:
-            raise _failed(f"its upper and lower bounds differ by {gap:.1e}")
-        if self.scaled.model.decisions.breaches(point.x).max(initial=0.0) > self.tolerance:
-            raise _failed("its decision breaks a constraint")
+            raise failed_check(f"its upper and lower bounds differ by {gap:.1e}")
+        decisions, x = self.problem.model.decisions, tidy(point.x * units.variables, units.variables)
+        if decisions.broken(x, self.tolerance, units.variables):
+            # Tidying can step over a limit that has more than six decimals.
+            x = point.x * units.variables + 0.0
+            if decisions.broken(x, self.tolerance, units.variables):
+                raise failed_check("its decision breaks a constraint")
         if self.shortened is not None:
             surplus = self.scaled.evaluate(point, self.rows, 0.0).surplus
             if (surplus * np.sign(self.rows.distance) > -SMALL_COST)[self.shortened].any():
-                raise _failed("it rests on a distance that was cut short")
-        x, certificate = tidy(point.x * units.variables, units.variables), bracket.upper * units.cost
+                raise failed_check("it rests on a distance that was cut short")
+        certificate = bracket.upper * units.cost
         if not self.moving:
             return Solution(x, certificate, gap)
         price = point.price * units.cost / self.distance_unit
@@ -199,6 +206,11 @@ def _holding(prepared: ScaledProblem, x: Floats, held: Flags) -> RowSearch:
     return RowSearch(ScaledModel(replace(model, decisions=decisions), units), prepared.rows)
 
 
+def with_worst_case_at(problem: Problem, solution: Solution, excess: float) -> Solution:
+    """A solution from `solve_along`, with its worst case."""
+    return with_worst_case(scale_problem(problem, excess), solution, excess)
+
+
 def with_worst_case(
     prepared: ScaledProblem, solution: Solution, excess: float, search: RowSearch | None = None
 ) -> Solution:
@@ -222,7 +234,9 @@ def with_worst_case(
         abs(solution.certificate), SMALL_COST * scaled.units.cost
     )
     if not error <= prepared.tolerance * (1 if atoms.attained else 100):
-        raise _failed(f"its worst case costs {expected:.9g}, not the certificate {solution.certificate:.9g}")
+        raise failed_check(
+            f"its worst case costs {expected:.9g}, not the certificate {solution.certificate:.9g}"
+        )
     return replace(solution, worst_case=atoms)
 
 
@@ -230,10 +244,23 @@ def _searched(prepared: ScaledProblem, search: RowSearch, excess: float) -> Brac
     try:
         return search.solve(prepared.scaled_excess(excess), search.scaled.whole)
     except NoOptimum:
-        raise explain(prepared.scaled.model.decisions) from None
+        raise why_no_optimum(prepared, excess) from None
 
 
-def _failed(reason: str) -> SolverError:
+def why_no_optimum(prepared: ScaledProblem, excess: float) -> DrotrimmError:
+    """The error for a solver's claim that there is no optimum, once a separate solve has tested it."""
+    decisions = prepared.scaled.model.decisions
+    if not is_feasible(decisions):
+        return NoFeasibleDecision(decisions)
+    if has_ray(prepared.scaled, prepared.rows, prepared.scaled_excess(excess)):
+        return UnboundedError(
+            "the cost falls without limit as a decision grows or shrinks.\n"
+            "Give every decision a min and a max, or check the signs in the loss."
+        )
+    return failed_check("it found no optimum, but the problem has one")
+
+
+def failed_check(reason: str) -> SolverError:
     return SolverError(
         f"the solver's answer failed its check: {reason}.\n"
         "Columns of very different sizes or a tiny budget are the usual cause: "

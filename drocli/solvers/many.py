@@ -3,15 +3,19 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from drocli.errors import DrotrimmError
 from drocli.model.arrays import Floats
 from drocli.model.problem import Problem, Solution
+from drocli.model.support import without_far_support
 from drocli.model.trimming import Rows
 from drocli.solvers import engine
-from drocli.solvers.single_item import Item, Orders, item_of, quantile_orders, trimmed_orders
+from drocli.solvers.limits.any_size import solve_within_limits
+from drocli.solvers.limits.far_support import unaffected
+from drocli.solvers.single_item import Item, Orders, as_item, item_of, quantile_orders, trimmed_orders
 
 # Contexts times rows in one vectorised step: enough to amortise it, few enough to stay in cache.
 CELLS_AT_ONCE = 200_000
@@ -37,22 +41,20 @@ class Answers:
 
 
 def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None = None) -> Answers:
-    """With a `solver`, each is solved as the paper's own model, through Pyomo."""
+    """`excesses` has shape (problems, budgets). With a `solver`, each is the paper's own model, in Pyomo."""
     model = problems[0].model
     answers = Answers.blank(len(problems), excesses.shape[1], len(model.decisions.lower))
     if solver is None and (item := item_of(model)):
         _solve_items(item, problems, excesses, answers)
-    hints: engine.Hints = {}
+        if as_item(model) is None:
+            _discard_where_far_limits_bind(problems, excesses, answers)
+    solve = partial(_with_worst_cases, solver) if solver else partial(engine.solve_along, hints={})
     for place in np.flatnonzero(np.isnan(answers.certificates).any(axis=1)).tolist():
         try:
-            problem, budgets = problems[place], excesses[place].tolist()
-            solutions = (
-                [solve_one(problem, each, solver) for each in budgets]
-                if solver
-                else engine.solve_along(problem, budgets, hints)
-            )
+            solutions = solve_within_limits(solve, problems[place], excesses[place].tolist())
         except DrotrimmError as error:
             answers.errors[place] = error.with_traceback(None)
+            answers.x[place] = answers.certificates[place] = np.nan
             continue
         answers.x[place] = [each.x for each in solutions]
         answers.certificates[place] = [each.certificate for each in solutions]
@@ -60,14 +62,33 @@ def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None
 
 
 def solve_one(problem: Problem, excess: float, solver: str | None = None) -> Solution:
-    """With its worst case. Among equally good orders it takes the one that `solve_many` would."""
+    """A solution with its worst case. Among equally good orders it takes the one that `solve_many` would."""
+    return solve_within_limits(partial(_with_worst_cases, solver), problem, [excess])[0]
+
+
+def _with_worst_cases(solver: str | None, problem: Problem, excesses: Sequence[float]) -> list[Solution]:
     if solver:
         from drocli.solvers.reference.paper_engine import solve_with_pyomo
 
-        return solve_with_pyomo(problem, excess, solver)
-    if item_of(problem.model) is None or len(problem.rows) > CELLS_AT_ONCE:
-        return engine.solve(problem, excess)
-    return engine.solve(problem, excess, solve_many([problem], np.array([[excess]])).checked().x[0, 0])
+        return [solve_with_pyomo(problem, each, solver) for each in excesses]
+    if as_item(problem.model) is None or len(problem.rows) > CELLS_AT_ONCE:
+        return [engine.solve(problem, each) for each in excesses]
+    orders = solve_many([problem], np.array([excesses])).checked().x[0]
+    return [engine.solve(problem, *each) for each in zip(excesses, orders, strict=True)]
+
+
+def _discard_where_far_limits_bind(problems: Sequence[Problem], excesses: Floats, answers: Answers) -> None:
+    """The one-item solver knows no support and no constraints, so its answers must be tested against them."""
+    for problem, budgets, x, certificates in zip(
+        problems, excesses, answers.x, answers.certificates, strict=True
+    ):
+        model, relaxed = problem.model, without_far_support(problem.model)
+        if np.isnan(certificates).any():
+            continue
+        if (x @ model.decisions.matrix.T < model.decisions.rhs).any() or (
+            relaxed is not model and not unaffected(problem, relaxed, x, certificates, budgets).all()
+        ):
+            certificates[:] = np.nan
 
 
 def _solve_items(item: Item, problems: Sequence[Problem], excesses: Floats, answers: Answers) -> None:

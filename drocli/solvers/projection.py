@@ -1,5 +1,7 @@
 """Each row's nearest point in a region."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drocli.errors import InfeasibleError
@@ -11,6 +13,8 @@ from drocli.solvers.backends.program import NoOptimum, Program
 from drocli.solvers.compact.gains import steepest_move
 
 ROWS_AT_ONCE = 200
+# A limit is far if it lies this many times farther away than any row is from the region.
+FAR = 100
 
 
 def project(points: Floats, region: ScaledRegion) -> Floats:
@@ -36,6 +40,21 @@ def project(points: Floats, region: ScaledRegion) -> Floats:
 
 
 def _shortest_moves(points: Floats, region: ScaledRegion) -> Floats:
+    """Each row's shortest move into the region. Far limits are left out unless a move breaks one."""
+    margins, count = region.margins(points), len(region.matrix)
+    far = margins.min(axis=0) > FAR * (1 - margins.min())
+    while True:
+        near = replace(region, matrix=region.matrix[~far[:count]], rhs=region.rhs[~far[:count]])
+        if far[count:].any():
+            near = replace(near, in_ball=region.in_ball[:0])
+        moves = _solved_moves(points, near)
+        broken = far & (region.margins(points + moves).min(axis=0) < 0)
+        if not broken.any():
+            return moves
+        far &= ~broken
+
+
+def _solved_moves(points: Floats, region: ScaledRegion) -> Floats:
     """One program for several rows: they share nothing, and a solver call has a fixed cost."""
     program = Program()
     moves = program.variables(points.size, lower=-np.inf).reshape(points.shape)

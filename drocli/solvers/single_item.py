@@ -1,12 +1,14 @@
 """A newsvendor for one item, solved exactly without a general solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drocli.model.arrays import Floats
 from drocli.model.problem import Model
+from drocli.model.support import without_far_support
 from drocli.solvers.item_search import Items, ItemSearch
+from drocli.solvers.limits.far_bounds import without_far_bounds
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,16 @@ class Orders:
 
 
 def item_of(model: Model) -> Item | None:
-    """The model as an Item, if it is no more than that."""
+    """The model as an Item, if it is no more than that once its far support and constraints are left out."""
+    near = without_far_support(model)
+    decisions = replace(
+        without_far_bounds(near).decisions, lower=near.decisions.lower, upper=near.decisions.upper
+    )
+    return as_item(replace(near, decisions=decisions))
+
+
+def as_item(model: Model) -> Item | None:
+    """The model as an Item, if it is exactly that."""
     decisions, transport, blocks = model.decisions, model.transport, model.loss.blocks
     plain = len(decisions.lower) == 1 and not len(decisions.rhs) and not model.loss.linear.any()
     if not plain or transport.p != 1 or transport.boxed or blocks[0].pieces.shape != (2, 2, 2) or blocks[1:]:

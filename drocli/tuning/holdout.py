@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.errors import DrotrimmError, InputError
+from drocli.errors import DrotrimmError, InputError, SearchLimitError
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.training_set import TrainingSet, in_canonical_order
 from drocli.methods.decide import decide
@@ -133,7 +133,7 @@ def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: Ca
     errors = [error for each in answers for error in each.errors.values()]
     for error in errors:
         # A row that a method cannot serve is skipped, but a solver's failure is never hidden.
-        if not isinstance(error, InputError):
+        if not isinstance(error, InputError) or isinstance(error, SearchLimitError):
             raise error
     loss = grid.settings[0].method.model(training).loss
     return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))

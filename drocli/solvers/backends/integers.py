@@ -2,16 +2,18 @@
 
 import heapq
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
-from drocli.errors import InputError
+from drocli.errors import SearchLimitError, SolverError
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 MOST_NODES = 2000
 WHOLE = 1e-7
+EXACT = 1e-10
 
 
 def solve_with_integers(program: Program) -> Optimum:
@@ -29,7 +31,7 @@ def _branch_and_bound(program: Program) -> Optimum:
     def explore(node: Program) -> None:
         number = next(serial)
         if number > MOST_NODES:
-            raise InputError(
+            raise SearchLimitError(
                 "whole-number decisions with p above 1 or the 2-norm need a search, and it did not finish "
                 f"in {MOST_NODES} steps; an answer would not be exact.\n"
                 "Use p: 1 with norm: 1, or drop integer, max_holdings and min_position."
@@ -37,6 +39,13 @@ def _branch_and_bound(program: Program) -> Optimum:
         try:
             optimum = InteriorPoint(node).solve()
         except NoOptimum:
+            if _has_feasible_point(node):
+                # At the root the cost may be unbounded. Below it, Clarabel is simply wrong.
+                if node is program:
+                    raise
+                raise SolverError(
+                    "Clarabel found no optimum for a part of the search that has one.\nTry p: 1 with norm: 1."
+                ) from None
             return
         heapq.heappush(queue, (optimum.bound, number, optimum, node))
 
@@ -47,7 +56,7 @@ def _branch_and_bound(program: Program) -> Optimum:
         free = np.array(node.lower)[whole] < np.array(node.upper)[whole]
         fractions = np.abs(values - np.round(values)) * free
         if fractions.max() < WHOLE:
-            return optimum
+            return optimum if fractions.max() < EXACT else _polished(node, optimum)
         variable, value = whole[fractions.argmax()], values[fractions.argmax()]
         below, above = node.copy(), node.copy()
         floor = np.clip(np.floor(value), node.lower[variable], node.upper[variable] - 1)
@@ -55,3 +64,23 @@ def _branch_and_bound(program: Program) -> Optimum:
         explore(below)
         explore(above)
     raise NoOptimum
+
+
+def _has_feasible_point(node: Program) -> bool:
+    """Whether the linear constraints can hold. The cones only price moves, and can always be met."""
+    try:
+        solve_primal(replace(node, cost=[0.0] * len(node.cost), integer=[False] * len(node.cost)))
+    except NoOptimum:
+        return False
+    return True
+
+
+def _polished(node: Program, optimum: Optimum) -> Optimum:
+    """Solve again with the whole numbers rounded, so that the other variables fit them exactly."""
+    held = node.copy()
+    for variable in np.flatnonzero(node.integer):
+        held.lower[variable] = held.upper[variable] = round(optimum.values[variable])
+    try:
+        return Optimum(optimum.bound, InteriorPoint(held).solve().values)
+    except (NoOptimum, SolverError):
+        return optimum

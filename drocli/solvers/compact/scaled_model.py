@@ -44,11 +44,12 @@ class ScaledModel(CompactObjective):
     def point(self, values: Floats) -> Point:
         """The solver's values, nudged so that the bound computed at them is a true one."""
         decisions = self.model.decisions
-        x = np.minimum(np.maximum(values[: self.size], decisions.lower), decisions.upper)
+        x = values[: self.size]
         if self.conic:
             # An interior-point solver stops just short of a bound.
             for bound in (decisions.lower, decisions.upper):
                 x = np.where(np.abs(x - bound) < 1e-9, bound, x)
+        x = decisions.clipped(x)
         least = self.floor if self.floored else self.least_price(x)
         return Point(x, max(float(values[self.price]), least), float(values[self.level]))
 

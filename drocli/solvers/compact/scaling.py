@@ -20,8 +20,19 @@ class Units:
 
 
 def choose_units(model: Model) -> Units:
-    decisions, spread = model.decisions, model.spread
-    variables = sizes_from_limits(decisions)
+    variables, cost = variable_sizes(model)
+    moving = model.transport.scale > 0
+    lengths = model.spread[moving] / model.transport.scale[moving]
+    return Units(
+        variables=np.where(model.decisions.integer, 1.0, _power_of_two(variables)),
+        cost=float(_power_of_two(np.array(cost or 1.0))),
+        length=float(_power_of_two(lengths.max())) if len(lengths) else 1.0,
+    )
+
+
+def variable_sizes(model: Model) -> tuple[Floats, float]:
+    """The typical size of each variable, and how much the loss then swings with the outcomes."""
+    variables, spread = sizes_from_limits(model.decisions, _sizes_from_loss(model)), model.spread
     multiplies_outcome = np.zeros(len(variables), dtype=bool)
     swings = []
     for block in model.loss.blocks:
@@ -30,17 +41,21 @@ def choose_units(model: Model) -> Units:
         steepness = slopes @ np.append(variables[block.variables], 1.0)
         swings.append(float((steepness * spread[block.outcomes]).max()))
     for block, swing in zip(model.loss.blocks, swings, strict=True):
-        # A variable such as an order quantity is worth as much as the outcomes that it offsets.
+        # A variable such as an order quantity is as large as the swing of the outcomes that it offsets.
         rate = np.abs(block.pieces[:, -1, :-1]).max(axis=0)
         offsets = ~multiplies_outcome[block.variables] & (rate > 0) & (swing > 0)
         variables[block.variables[offsets]] = swing / rate[offsets]
-    moving = model.transport.scale > 0
-    lengths = spread[moving] / model.transport.scale[moving]
-    return Units(
-        variables=np.where(decisions.integer, 1.0, _power_of_two(variables)),
-        cost=float(_power_of_two(np.array(max(swings) or 1.0))),
-        length=float(_power_of_two(lengths.max())) if len(lengths) else 1.0,
-    )
+    return variables, max(swings)
+
+
+def _sizes_from_loss(model: Model) -> Floats:
+    """For a variable that multiplies outcomes, the size at which it matches the loss's other terms; or 1."""
+    sizes = np.ones(len(model.decisions.lower))
+    for block in model.loss.blocks:
+        terms = (np.abs(block.pieces) * np.append(model.spread[block.outcomes], 1.0)[:, None]).max(axis=0)
+        rate, others = terms[:-1, :-1].max(axis=0), terms[:, -1].max()
+        np.maximum.at(sizes, block.variables[rate > 0], others / rate[rate > 0])
+    return sizes
 
 
 def _power_of_two(sizes: Floats) -> Floats:
@@ -48,8 +63,8 @@ def _power_of_two(sizes: Floats) -> Floats:
     return np.exp2(np.round(np.log2(sizes)))
 
 
-def sizes_from_limits(decisions: Decisions) -> Floats:
-    """The size of each variable as its equations, else its other limits, suggest; 1 if none does."""
+def sizes_from_limits(decisions: Decisions, default: Floats) -> Floats:
+    """The size of each variable as its equations, else its other limits, suggest; else `default`."""
     weights = np.abs(decisions.matrix)
     reach = np.divide(np.abs(decisions.rhs)[:, None], weights, out=np.zeros_like(weights), where=weights > 0)
     ends = np.abs([decisions.lower, decisions.upper])
@@ -57,7 +72,7 @@ def sizes_from_limits(decisions: Decisions) -> Floats:
     limits = np.vstack([reach, bounds])
     tightest = np.where(limits > 0, limits, np.inf).min(axis=0)
     equations = reach[decisions.equal].max(axis=0, initial=0.0)
-    return np.where(equations > 0, equations, np.where(np.isfinite(tightest), tightest, 1.0))
+    return np.where(equations > 0, equations, np.where(np.isfinite(tightest), tightest, default))
 
 
 def scale_decisions(decisions: Decisions, units: Floats) -> Decisions:

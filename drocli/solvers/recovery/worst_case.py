@@ -138,6 +138,9 @@ class _Atoms:
         start = self.rows.outcomes[self.index]
         inside, self.outcomes = transport.clip(start), transport.clip(self.outcomes)
         if transport.radius is not None:
+            if transport.radius == 0:
+                stays = (inside == start).all(axis=1)
+                self.outcomes[stays] = start[stays]
             reach = transport.cost(self.outcomes - inside) ** (1 / transport.p)
             over = np.flatnonzero((reach > transport.radius) & (transport.radius > 0))
             steps = (self.outcomes - inside)[over]

@@ -16,12 +16,14 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ended
 
 from drocli.errors import InputError, SolverError, shown
+from drocli.model.arrays import Floats
 from drocli.model.bound import CompactObjective
 from drocli.model.problem import ContextLimits, Problem, Solution
+from drocli.model.support import FAR
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
-from drocli.solvers.conflicts import explain
-from drocli.solvers.engine import ScaledProblem, scale_problem, solve, with_worst_case
+from drocli.solvers.engine import ScaledProblem, scale_problem, solve, why_no_optimum, with_worst_case
+from drocli.solvers.limits.any_size import well_scaled
 from drocli.solvers.reference.paper_model import PaperInputs, build_model
 from drocli.solvers.search.working_set import Bracket
 
@@ -57,10 +59,19 @@ def _paper_inputs(
             problem.rows.cap,
         ),
         (problem.rows.minimum + excess) / unit,
-        limits and ContextLimits(limits.matrix, limits.needed / unit, limits.equal),
+        limits and _within_reach(limits, distance, unit),
         names,
         rows,
     )
+
+
+def _within_reach(limits: ContextLimits, distance: Floats, unit: float) -> ContextLimits | None:
+    """The limits in solver units, without those far beyond every row's shortest move into the context."""
+    reach = np.abs(limits.matrix).sum(axis=1) * (distance[:, None] + FAR * unit)
+    near = (limits.needed > -reach).any(axis=0) | limits.equal
+    if not near.any():
+        return None
+    return ContextLimits(limits.matrix[near], limits.needed[:, near] / unit, limits.equal[near])
 
 
 def scaled_paper_inputs(prepared: ScaledProblem, excess: float) -> PaperInputs:
@@ -74,7 +85,7 @@ def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
     with _pyomo_in_use():
         driver = _driver(solver)
         model = build_model(scaled_paper_inputs(prepared, excess))
-        _run(driver, solver, model, prepared)
+        _run(driver, solver, model, prepared, excess)
     scaled, rows = prepared.scaled, prepared.rows
     values = np.array([each.value or 0.0 for each in [*model.decision.values(), model.price, model.level]])
     values[: scaled.size] = np.where(
@@ -127,7 +138,7 @@ def _driver(solver: str) -> Any:
     )
 
 
-def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem) -> None:
+def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem, excess: float) -> None:
     options = next((each for name, each in _TIGHT.items() if name in solver.lower()), {})
     try:
         outcome = driver.solve(model, load_solutions=False, options=dict(options))
@@ -135,7 +146,7 @@ def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem) -> None:
         raise SolverError(f"the solver {solver} failed: {error}\nTry the default engine.") from None
     ended = outcome.solver.termination_condition
     if ended in (Ended.infeasible, Ended.unbounded, Ended.infeasibleOrUnbounded):
-        raise explain(prepared.scaled.model.decisions)
+        raise why_no_optimum(prepared, excess)
     if ended != Ended.optimal:
         raise SolverError(f"the solver {solver} stopped with the status '{ended}'.\nTry the default engine.")
     model.solutions.load_from(outcome)
@@ -143,6 +154,7 @@ def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem) -> None:
 
 def model_file(problem: Problem, excess: float, row_numbers: Sequence[int], kind: str) -> bytes:
     """In the data's own units, so that the optimum is the certificate. `kind` is lp or mps."""
+    problem = well_scaled(problem, excess)
     prepared, decisions = scale_problem(problem, excess), problem.model.decisions
     helpers = [f"helper{j + 1}" for j in range(len(decisions.lower) - len(decisions.names))]
     if problem.model.loss.risk:

@@ -1,0 +1,61 @@
+"""Any engine, made fit for limits of any size: the far support, then huge lifts, then far bounds."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from drocli.errors import DrotrimmError
+from drocli.model.problem import Problem, Solution
+from drocli.model.support import FAR, TIER, support_relaxations
+from drocli.solvers import engine
+from drocli.solvers.conflicts import NoFeasibleDecision, explain
+from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE, SMALL_COST, SolveAlong, failed_check
+from drocli.solvers.limits.far_bounds import solve_within_bounds, without_far_bounds
+from drocli.solvers.limits.far_support import solve_within_support
+from drocli.solvers.limits.switches import solve_with_switches, with_modest_lifts
+
+# Another solver copes with bounds up to about this many typical sizes.
+EXPORTED_REACH = 1e6
+
+
+def solve_within_limits(solve: SolveAlong, problem: Problem, excesses: Sequence[float]) -> list[Solution]:
+    """The solutions of `problem`. `solve` sees far limits only where they bind."""
+    unswitched = partial(solve_with_switches, partial(solve_within_bounds, solve))
+    try:
+        solutions = solve_within_support(unswitched, problem, excesses)
+    except NoFeasibleDecision as error:
+        raise explain(error.decisions) from None
+    if with_modest_lifts(problem.model) is not problem.model:
+        # The engine checked the decisions against rewritten constraints.
+        for x in (each.x for each in solutions):
+            if problem.model.decisions.broken(x, CONIC_TOLERANCE, abs(x).max()):
+                raise failed_check("its decision breaks a constraint")
+    return solutions
+
+
+def well_scaled(problem: Problem, excess: float) -> Problem:
+    """The problem with as few of its far limits as leave the optimum where it is, for another solver."""
+    candidates = _simplified(problem)
+    first = next(candidates)
+    if first.model is problem.model:
+        return problem
+    try:
+        [exact] = solve_within_limits(engine.solve_along, problem, [excess])
+    except DrotrimmError:
+        return problem
+    tolerance = LINEAR_TOLERANCE * max(abs(exact.certificate), SMALL_COST * problem.model.swing(exact.x))
+    for candidate in (first, *candidates):
+        with suppress(DrotrimmError):
+            [found] = solve_within_limits(engine.solve_along, candidate, [excess])
+            feasible = not problem.model.decisions.broken(found.x, LINEAR_TOLERANCE, abs(found.x).max())
+            if feasible and abs(found.certificate - exact.certificate) <= tolerance:
+                return candidate
+    return problem
+
+
+def _simplified(problem: Problem) -> Iterator[Problem]:
+    for relaxed in support_relaxations(problem):
+        for factor in (1.0, TIER, FAR * TIER):
+            model = without_far_bounds(with_modest_lifts(relaxed.model, factor), EXPORTED_REACH * factor)
+            yield replace(problem, model=model)
