@@ -63,7 +63,7 @@ def init(
         runner.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
         return
     from drocli.inputs.request import parse_setting
-    from drocli.report.starter import explanations, starter_text
+    from drocli.report.starter import explanations, next_steps, starter_text
     from drocli.workflows import init as workflow
 
     check_outputs([path], [data])
@@ -75,6 +75,7 @@ def init(
         files.write(path, text)
     for line in explanations(survey) if path else []:
         runner.note(line)
+    runner.note(next_steps(survey, data, path))
 
 
 def _refuse_to_replace(contents: dict[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import textwrap
 from typing import Any
 
@@ -44,6 +45,13 @@ def explanations(survey: Survey) -> list[str]:
     return [*unused, *(" ".join(inert(doubt).split()) + "." for doubt in survey.doubts)]
 
 
+def next_steps(survey: Survey, data: str, spec: str | None) -> str:
+    files = f"{shlex.quote(data)} --spec {shlex.quote(spec or 'spec.yaml')}"
+    start = f"wrote {spec}. Set the costs in it" if spec else "save this as spec.yaml and set the costs"
+    decide = f"plan {files}` gives the next orders" if survey.forecast else f"solve {files}` decides"
+    return f"{start}. Then `drotrimm {decide}, and `drotrimm backtest {files}` tries the spec on the past."
+
+
 def starter_text(survey: Survey) -> str:
     lines = [
         f"# A starter spec for {label(survey.name, 70)}. Check each guess, and set the costs.",
@@ -58,13 +66,20 @@ def starter_text(survey: Survey) -> str:
     if survey.features:
         lines.append(f"features: {_list(survey.features)}")
     if survey.context:
-        source = "from the last row; give today's with --context"
-        lines.append(_remark("context:", "the series that `solve` decides" if survey.forecast else source))
+        lines.append(_remark("context:", _context_remark(survey)))
         lines += [f"  {_scalar(name)}: {_scalar(value)}" for name, value in survey.context.items()]
     lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}")]
     if len(survey.features) >= MANY_FEATURES and not survey.forecast:
         lines.append(_remark("  metric: learned", "with many features, learn which ones matter"))
     return "\n".join(lines + _data(survey)) + "\n"
+
+
+def _context_remark(survey: Survey) -> str:
+    if survey.forecast:
+        return "the series that `solve` decides; `plan` decides them all"
+    if set(survey.context) <= set(survey.data.get("group_by", [])):
+        return "the largest series; name another with --context"
+    return "from the last row; give today's with --context"
 
 
 def _data(survey: Survey) -> list[str]:

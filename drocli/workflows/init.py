@@ -5,6 +5,7 @@ from typing import Any
 
 from drocli.catalogue import PROBLEM_TYPES
 from drocli.errors import InputError
+from drocli.inputs.forecast_key import CAN_FORECAST, has_forecast
 from drocli.inputs.reading import prepare_inputs, read
 from drocli.inputs.request import load
 from drocli.inputs.survey.findings import Survey
@@ -21,6 +22,7 @@ def init(
     stated = load(None, settings).spec
     if kind not in (None, *PROBLEM_TYPES):
         raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
+    _warn_of_unused(settings, runner)
     table = read(data, stated, runner)
     keys = stated.data.model_dump(exclude_unset=True, exclude_none=True)
     found = Survey(table.name, keys, kind or "", forecast=_may_forecast(stated))
@@ -33,7 +35,14 @@ def init(
 
 
 def _may_forecast(stated: Spec) -> bool:
-    return "forecast" in Spec.model_fields
+    return CAN_FORECAST and ("forecast" not in stated.model_fields_set or has_forecast(stated))
+
+
+def _warn_of_unused(settings: Sequence[Override], runner: Runner) -> None:
+    for each in settings:
+        is_choice = each.path == ("forecast",) and each.value in ("auto", "none")
+        if each.path[0] != "data" and not is_choice:
+            runner.warn(f"init does not use --set {'.'.join(each.path)}. Write it into the spec yourself.")
 
 
 def _missing_codes(table: Table) -> list[float]:

@@ -113,9 +113,9 @@ def _find_periods(profile: Profile, dates: AnyArray, found: Survey, are_lines: b
     # A table that writes its zeros down, or has only large amounts, leaves a row out for another reason.
     is_sparse = absent > 0 and not (amounts == 0).any() and (np.abs(amounts).min() <= 2 or absent > 0.25)
     if are_lines or is_sparse:
-        found.suggest("gaps", "zero", f"a {found.data['period']} without a row sold nothing")
+        found.suggest("gaps", "zero", f"{found.data['period']}s without a row sold nothing")
     else:
-        found.suggest("gaps", "missing", f"a {found.data['period']} without a row is unknown")
+        found.suggest("gaps", "missing", f"{found.data['period']}s without a row are unknown")
     if absent > 0 and not are_lines and found.remarks.get("gaps"):
         other, meaning = ("missing", "are unknown") if is_sparse else ("zero", "sold nothing")
         found.doubts.append(

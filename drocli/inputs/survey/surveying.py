@@ -191,7 +191,8 @@ class _Surveyor:
         FeatureJudge(profile, clock, found, rows, are_lines).add(others, is_market=False)
         parts = _CALENDAR.get(found.data.get("period", ""), ())
         if parts and not found.forecast and not profile.named(Role.CALENDAR, among=found.features):
-            found.suggest("derive", {part: {"calendar": part} for part in parts if not self.table.has(part)})
+            names = {part: f"calendar_{part}" if self.table.has(part) else part for part in parts}
+            found.suggest("derive", {name: {"calendar": part} for part, name in names.items()})
         found.features += [name for name in found.data.get("derive", {}) if name not in found.features]
         return marks
 
