@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import BacktestResult
 from drocli.errors import InputError, shown
@@ -19,14 +21,20 @@ Context = Mapping[str, Any] | str | Sequence[float] | float | None
 Overrides = Mapping[str, Any] | None
 
 
+def _native(value: Any) -> Any:
+    """NumPy's numbers and arrays as Python's own."""
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
 def _request(
     spec: SpecSource, context: Context, overrides: Overrides, excess: float | None = None
 ) -> Request:
     settings = [Override(split_key(key), value, "overrides") for key, value in (overrides or {}).items()]
-    return request_from(spec, settings, {"excess": excess}, context)
+    return request_from(spec, settings, {"excess": excess}, _native(context))
 
 
 def _runner(jobs: int | None, cluster: str | None) -> Runner:
+    jobs = _native(jobs)
     if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
         raise InputError(f"jobs={shown(jobs)} is not allowed.\nUse 1 or more, or None for all cores.")
     return Runner(jobs, cluster)
@@ -211,6 +219,7 @@ def backtest(
         >>> {name: round(score.cost, 6) for name, score in result.methods.items()}
         {'drotrimm': 0.0, 'pooled': 15.0}
     """
-    request, schedule = _request(spec, None, overrides, excess), Schedule(test, refit, window)
-    names = methods.split(",") if isinstance(methods, str) else methods
+    request = _request(spec, None, overrides, excess)
+    schedule = Schedule(_native(test), _native(refit), _native(window))
+    names = methods.split(",") if isinstance(methods, str) else _native(methods)
     return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]

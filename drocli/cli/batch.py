@@ -36,14 +36,15 @@ def batch(
     runner = running.start(how)
     from drocli.cli import stopping
     from drocli.report.files import check_outputs, is_stream
-    from drocli.report.resumable import partial_of, write_resumably
+    from drocli.report.resumable import fingerprint_of, partial_of, write_resumably
     from drocli.workflows import batch as workflow
 
     path, form = output.path or "-", output.format("csv")
     resumable = form == "csv" and not is_stream(path)
     if resume and not resumable:
         raise InputError("--resume finishes a CSV file.\nAdd -o FILE.csv, as in the interrupted run.")
-    check_outputs([output.path, str(partial_of(path)) if resumable else None], [data, given.spec, contexts])
+    beside = [str(partial_of(path)), str(fingerprint_of(path))] if resumable else []
+    check_outputs([output.path, *beside], [data, given.spec, contexts])
     work = workflow.batch(data, given.request(), contexts, runner)
     if resumable:
         stopping.ADVICE.append(f"The rows so far are in {path}.partial; add --resume to finish them.")

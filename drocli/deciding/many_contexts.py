@@ -1,12 +1,16 @@
 """One decision for each row of a table of contexts, as a stream."""
 
+import hashlib
 import itertools
+import json
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from drocli import __version__
+from drocli.deciding.read_ahead import ReadAhead, ReadPart
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.inputs.context_table import ContextReader, ContextRows
 from drocli.inputs.context_values import conditioned
@@ -31,12 +35,14 @@ ROWS_A_TASK = 32
 ROWS_A_TASK_ONE_ITEM = 256
 MOST_WARNINGS = 5
 
+_Groups = dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
+
 
 @dataclass(frozen=True, eq=False)
 class _TunedGroups:
     """By place in the dataset: a training set and its tuned spec, or why the group has none."""
 
-    groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
+    groups: _Groups
     size: int
     solver: str | None
 
@@ -51,7 +57,7 @@ class _DecidedRows:
 
 
 class Batch:
-    """Tunes at once. The contexts come in parts, and the later ones are read only as `parts` is consumed."""
+    """Tunes at once, for all the contexts. With a budget given, they are read only as `parts` is consumed."""
 
     def __init__(self, inputs: Inputs, first: Table, later: Iterator[Table], runner: Runner) -> None:
         self._inputs, self._runner, self._tables = inputs, runner, itertools.chain([first], later)
@@ -68,9 +74,20 @@ class Batch:
         most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not runner.pyomo_solver else ROWS_A_TASK
         self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, inputs.dataset.series))))
         self.unreliable = False
-        self._shared = _TunedGroups(
-            self._groups(self._reader.read(first)), len(self.decisions), runner.pyomo_solver
-        )
+        self._ahead = ReadAhead(self._read(0)) if needs_tuning(self.spec) else None
+        groups = self._untuned(first) if self._ahead is None else self._tuned(self._ahead)
+        self._shared = _TunedGroups(groups, len(self.decisions), runner.pyomo_solver)
+
+    @property
+    def fingerprint(self) -> str:
+        """Of all that a row's answer depends on, besides its own cells."""
+        tuned = [
+            (place, str(each) if isinstance(each, DrotrimmError) else each[1].to_dict())
+            for place, each in self._shared.groups.items()
+            if self._ahead
+        ]
+        run = [__version__, self._inputs.table.sha256, self.spec.to_dict(), self._shared.solver, tuned]
+        return hashlib.sha256(json.dumps(run).encode()).hexdigest()
 
     def _refuse_clashes(self, first: Table) -> None:
         own = {
@@ -86,21 +103,34 @@ class Batch:
                     f"{first.name} has a column {shown(name)}, which the output adds itself.\nRename it."
                 )
 
-    def _groups(self, opening: ContextRows) -> dict[int, tuple[TrainingSet, Spec] | DrotrimmError]:
+    def _read(self, skip: int) -> Iterator[ReadPart]:
+        done = 0
+        for table in self._tables:
+            done += len(table)
+            cells = list(zip(*map(table.texts, self.columns), strict=True))
+            yield cells, self._reader.read(table) if done > skip else None
+
+    def _training(self, place: int) -> TrainingSet:
+        return TrainingSet(self.spec, self._inputs.dataset.features, self._inputs.dataset.series[place])
+
+    def _untuned(self, first: Table) -> _Groups:
+        places = set(range(len(self._inputs.dataset.series)))
+        if len(first) < ROWS_READ:
+            places &= set(self._reader.read(first).series.tolist())
+        return {place: (self._training(place), self.spec) for place in sorted(places)}
+
+    def _tuned(self, contexts: ReadAhead) -> _Groups:
         dataset, spec, runner = self._inputs.dataset, self.spec, self._runner
-        all_read = len(opening.series) < ROWS_READ
-        places = sorted(set(opening.series.tolist()) - {-1}) if all_read else list(range(len(dataset.series)))
-        trainings = {place: TrainingSet(spec, dataset.features, dataset.series[place]) for place in places}
-        if not needs_tuning(spec):
-            return {place: (training, spec) for place, training in trainings.items()}
-        like = opening.contexts.take(opening.series >= 0)
+        places, like = sorted(contexts.series), contexts.intervals
         tuning_sets = [
             TuningSet([spec], dataset.features, dataset.series[p], spec.data.time is not None, like)
             for p in places
         ]
-        groups: dict[int, tuple[TrainingSet, Spec] | DrotrimmError] = {}
+        groups: _Groups = {}
         for place, [chosen] in zip(places, tune_across(tuning_sets, runner), strict=True):
-            groups[place] = chosen if isinstance(chosen, DrotrimmError) else (trainings[place], chosen[0])
+            groups[place] = (
+                chosen if isinstance(chosen, DrotrimmError) else (self._training(place), chosen[0])
+            )
             if not isinstance(chosen, DrotrimmError):
                 self.unreliable |= falls_short(*chosen)
                 for message in caveats(*chosen):
@@ -118,11 +148,9 @@ class Batch:
         def tasks() -> Iterator[ContextRows | None]:
             nonlocal far
             done = 0
-            for table in self._tables:
-                cells = list(zip(*map(table.texts, self.columns), strict=True))
-                rows = self._reader.read(table) if done + len(table) > skip else None
+            for cells, rows in self._ahead or self._read(skip):
                 far += self._reader.far(rows) if rows else 0
-                for start in range(0, len(table), self._rows_a_task):
+                for start in range(0, len(cells), self._rows_a_task):
                     waiting.append(cells[start : start + self._rows_a_task])
                     done += len(waiting[-1])
                     yield rows.part(start, start + self._rows_a_task) if rows and done > skip else None

@@ -14,7 +14,7 @@ from drocli.report import batch_rows
 from drocli.report.files import move_into_place, writing
 from drocli.report.formats import as_csv, cell
 
-# On resuming, this many finished rows are solved again, to notice a change of data or spec.
+# Even when the fingerprint matches, this many finished rows are solved again, in case a library changed.
 RECHECKED = 8
 
 
@@ -22,17 +22,36 @@ def partial_of(path: str) -> Path:
     return Path(os.path.realpath(path) + ".partial")
 
 
+def fingerprint_of(path: str) -> Path:
+    """The file that says from which data and settings the partial file's rows came."""
+    return Path(f"{partial_of(path)}.run")
+
+
 def write_resumably(batch: Batch, path: str, resume: bool) -> int:
     """Returns the number of rows that failed, those of earlier runs included."""
-    partial = partial_of(path)
+    partial, stamp, fingerprint = partial_of(path), fingerprint_of(path), batch.fingerprint.encode()
     with writing(path):
+        vouched = resume and partial.exists() and stamp.exists() and stamp.read_bytes() == fingerprint
+        if not (resume and partial.exists()):
+            stamp.unlink(missing_ok=True)
         borrowed = resume and not partial.exists() and os.path.exists(path)
         if borrowed:
             shutil.copyfile(path, partial)
         done, end = _whole_lines(partial) if resume and partial.exists() else (0, 0)
         try:
             with open(partial, "r+b" if done else "wb") as file, open(partial, "rb") as earlier:
-                failed = _continue(batch, _records(earlier), max(0, done - 1), file, end)
+                rows, failed = max(0, done - 1), 0
+                file.seek(end)
+                file.truncate()
+                for text, failures in _rest(
+                    batch, _records(earlier), rows, rows - RECHECKED if vouched else 0
+                ):
+                    if text and not vouched:
+                        stamp.write_bytes(fingerprint)
+                        vouched = True
+                    file.write(text.encode())
+                    file.flush()
+                    failed += failures
                 os.fsync(file.fileno())
         except _AnotherRun:
             if borrowed:
@@ -42,6 +61,7 @@ def write_resumably(batch: Batch, path: str, resume: bool) -> int:
                 "Resume with the same command as before, or start afresh without --resume."
             ) from None
         move_into_place(partial, path)
+        stamp.unlink(missing_ok=True)
     return failed
 
 
@@ -67,16 +87,19 @@ def _whole_lines(path: Path) -> tuple[int, int]:
     return count, end
 
 
-def _continue(batch: Batch, earlier: Iterator[list[str]], done: int, file: BinaryIO, end: int) -> int:
+def _rest(batch: Batch, earlier: Iterator[list[str]], done: int, trusted: int) -> Iterator[tuple[str, int]]:
+    """Text to append, and a count of failed rows. No text comes until all `done` rows have been compared.
+
+    The first `trusted` of them are not solved again.
+    """
     header, status = batch_rows.header(batch), len(batch.columns)
-    if end and next(earlier) != [cell(name) for name in header]:
+    if (written := next(earlier, None)) is None:
+        yield as_csv([header]), 0
+    elif written != [cell(name) for name in header]:
         raise _AnotherRun
-    file.seek(end)
-    file.truncate()
-    file.write(b"" if end else as_csv([header]).encode())
-    failed = seen = 0
-    for rows in batch.parts(skip=done - RECHECKED):
-        kept = max(0, min(len(rows), done - seen))
+    seen = 0
+    for rows in batch.parts(skip=trusted):
+        kept, failed = max(0, min(len(rows), done - seen)), 0
         for row, old in zip(rows[:kept], earlier, strict=False):
             new = [cell(each) for each in batch_rows.line(batch, row)]
             width = status if row.status == "skipped" else len(new) - 1
@@ -87,13 +110,11 @@ def _continue(batch: Batch, earlier: Iterator[list[str]], done: int, file: Binar
             ):
                 raise _AnotherRun
             failed += old[status] != "optimal"
-        file.write(as_csv(batch_rows.line(batch, row) for row in rows[kept:]).encode())
-        file.flush()
         failed += sum(row.status != "optimal" for row in rows[kept:])
+        yield as_csv(batch_rows.line(batch, row) for row in rows[kept:]), failed
         seen += len(rows)
     if seen < done:
         raise _AnotherRun
-    return failed
 
 
 def _agree(old: str, new: str) -> bool:

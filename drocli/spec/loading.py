@@ -90,6 +90,9 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return {str(key): _plain(each, depth + 1) for key, each in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(each, depth + 1) for each in value]
+    if getattr(getattr(value, "dtype", None), "kind", "") == "M" and not value.ndim:
+        # NumPy would turn a date in nanoseconds into a number.
+        value = value.astype("datetime64[us]")
     return value.tolist() if hasattr(value, "tolist") else value
 
 

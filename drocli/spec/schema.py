@@ -196,7 +196,7 @@ class Tune(Section):
         "The degrees that `polynomial` tries.", [1, 2, 3, 4]
     )
     select: Annotated[str, word("cost", "tightest")] = key(
-        "Among reliable candidates, take the best held-out cost or the smallest budget.", "cost"
+        "Among reliable candidates, take the best held-out cost or the lowest certificate.", "cost"
     )
     seed: Annotated[int, whole_number(0)] = key("Seeds resamples and forests.", 0)
 

@@ -100,18 +100,19 @@ def _try_fold(tuning_sets: Sequence[TuningSet], task: tuple[int, int]) -> list[_
     )
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
     contexts = Contexts.at(held.points, training.categories)
-    if tuning_set.like is not None and not tuning_set.like.points.all():
+    if tuning_set.like is not None:
         contexts = _widened(contexts, tuning_set.like)
     return [_trial(training, contexts, held.outcomes, CandidateGrid.of(spec)) for spec in tuning_set.specs]
 
 
 def _widened(points: Contexts, like: Contexts) -> Contexts:
-    """Give each point the intervals and category sets of a context that holds it, if one does."""
+    """Give each point the intervals and category sets of a context that holds it. Several take turns."""
     wide = like.low < like.high
     holds = np.tile(np.any(wide, axis=1)[:, None], len(points))
     for j, column in enumerate(points.low.T):
         holds &= ~wide[:, j, None] | (like.gap(j, column) == 0)
-    match: Ints = holds.argmax(axis=0)
+    turn = np.arange(len(points)) % np.maximum(holds.sum(axis=0), 1)
+    match: Ints = (holds.cumsum(axis=0) > turn).argmax(axis=0)
     borrow = wide[match] & np.any(holds, axis=0)[:, None]
     allowed = {
         j: np.where(borrow[:, j, None], like.allowed[j][match], own) for j, own in points.allowed.items()

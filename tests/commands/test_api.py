@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -87,3 +88,19 @@ def test_the_example_in_help_gives_what_it_shows(name):
     example = doctest.DocTestParser().get_doctest(getattr(drocli, name).__doc__, {}, name, None, 0)
     assert any(step.want for step in example.examples)
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+
+
+def test_numpy_values_serve_as_arguments():
+    days = np.datetime64("2024-01-01") + np.arange(40)
+    table = {"day": days, "z": np.arange(40.0) % 5, "y": np.arange(40.0) % 7}
+    plain = {"test": 0.25, "refit": 5, "window": 20, "jobs": 1, "excess": 0.5, "methods": ["drotrimm", "knn"]}
+    typed = {name: np.array(value)[()] for name, value in plain.items()} | {"test": np.float32(0.25)}
+    first, second = (drocli.backtest(table, {"features": ["z"]}, **each).to_dict() for each in (plain, typed))
+    assert json.dumps(first) == json.dumps(second)
+    first, second = (
+        drocli.solve(table, {"features": ["z"]}, context=z, excess=0) for z in (2, np.array([2]))
+    )
+    assert first.certificate == second.certificate
+    spec = {"data": {"time": "day", "derive": {"w": {"calendar": "weekday"}}}, "features": ["w"]}
+    asked = drocli.solve(table, spec, context={"day": np.datetime64("2024-02-14", "ns")}, excess=0)
+    assert asked.context["w"].lower().startswith("wed")

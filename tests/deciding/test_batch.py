@@ -1,3 +1,4 @@
+import itertools
 import signal
 
 import numpy as np
@@ -5,6 +6,8 @@ import pytest
 from support import SAMPLES, case, columns_of, records, start, wait_until
 
 import drocli
+from drocli.deciding import many_contexts, read_ahead
+from drocli.solvers import engine
 
 SHOP = "batch shop.csv --spec shop.yaml --excess 0.05"
 
@@ -116,3 +119,79 @@ def test_a_misspelt_column_does_not_pass_unseen(cli, folder):
     (folder / "c.csv").write_text("weekday,temprature\nSAT,3\n")
     err = cli(f"{SHOP} --contexts c.csv --context rain=1").err
     assert "no column 'temperature'" in err and "Did you mean 'temprature'" in err and "rain" not in err
+
+
+def two_stores(folder, first_level):
+    """Only the first of the contexts asks for store a."""
+    rows = [
+        f"{store},{level + day % 7}\n"
+        for store, level in (("a", first_level), ("b", 50))
+        for day in range(30)
+    ]
+    (folder / "stores.csv").write_text("store,sold\n" + "".join(rows))
+    (folder / "c.csv").write_text("store\na\n" + "b\n" * 599)
+    return "batch stores.csv --set data.group_by=store --contexts c.csv --excess 0.05 --jobs 1 -o out.csv"
+
+
+def cut_short(cli, monkeypatch, line):
+    def full_disk(*_):
+        raise OSError("full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("drocli.report.resumable.move_into_place", full_disk)
+        cli(line, 2)
+
+
+@pytest.mark.parametrize("left", ["partial", "partial without its hash", "whole"])
+def test_resuming_after_the_data_changed_is_refused_whichever_rows_it_touches(cli, folder, monkeypatch, left):
+    line = two_stores(folder, 10)
+    cli(line) if left == "whole" else cut_short(cli, monkeypatch, line)
+    if left == "partial without its hash":
+        (folder / "out.csv.partial.run").unlink()
+    before = {path: path.read_bytes() for path in folder.glob("out*")}
+    assert "other contexts, data" in cli(two_stores(folder, 900) + " --resume", 2).err
+    assert {path: path.read_bytes() for path in folder.glob("out*")} == before
+    cli(two_stores(folder, 10) + " --resume")
+    assert [path.name for path in folder.glob("out*")] == ["out.csv"]
+
+
+def test_resuming_the_same_run_does_not_solve_it_again(cli, folder, monkeypatch):
+    line, solved, decide = two_stores(folder, 10), [], many_contexts.decide
+    cut_short(cli, monkeypatch, line)
+    monkeypatch.setattr(
+        many_contexts, "decide", lambda *given: solved.append(len(given[1])) or decide(*given)
+    )
+    cli(f"{line} --resume")
+    assert 8 <= sum(solved) < 300 and len(records((folder / "out.csv").read_text())) == 600
+
+
+def test_the_tuned_budget_does_not_depend_on_the_order_of_the_contexts(monkeypatch):
+    monkeypatch.setattr(read_ahead, "MOST_INTERVALS", 3)
+    monkeypatch.setattr(read_ahead, "MOST_BYTES_IN_MEMORY", 1000)
+    random = np.random.default_rng(0)
+    z = random.uniform(0, 10, 80)
+    table = {"z": z, "y": 20 + 10 * z + random.normal(0, 3, 80)}
+    cells = ["0..10", "0..3", "3..6", "6..10", "1..9", *["5"] * 1030]
+    forward, backward = (drocli.batch(table, None, {"z": each}, jobs=1).rows for each in (cells, cells[::-1]))
+    assert [row.to_dict() for row in forward] == [row.to_dict() for row in backward[::-1]]
+    assert forward[0].excess != drocli.batch(table, None, {"z": ["5"]}, jobs=1).rows[0].excess
+
+
+def test_tuning_does_not_skip_a_row_whose_search_ran_out(monkeypatch):
+    solve_along, calls = engine.solve_along, itertools.count()
+
+    def limited(*given):
+        with monkeypatch.context() as patch:
+            if next(calls) == 1:
+                patch.setattr("drocli.solvers.backends.integers.MOST_NODES", 0)
+            return solve_along(*given)
+
+    monkeypatch.setattr(engine, "solve_along", limited)
+    table = dict(zip("zab", np.random.default_rng(0).uniform(5, 20, (3, 8)), strict=True))
+    spec = {
+        "problem": {"type": "newsvendor", "outcomes": ["a", "b"], "integer": True},
+        "ambiguity": {"p": 2, "norm": 2},
+        "tune": {"excess": [0.1, 0.2]},
+    }
+    with pytest.raises(drocli.InputError, match="did not finish"):
+        drocli.batch(table, spec, {"z": [10]}, jobs=1)
