@@ -1,13 +1,14 @@
 """The problem for one context, with the budget tuned first where none is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drocli.catalogue import method_named
-from drocli.errors import DrotrimmError
+from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.reading import Inputs
 from drocli.inputs.single_context import SingleContext, single_context
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting
+from drocli.methods.borrowing import Borrowing
 from drocli.methods.budget import spent
 from drocli.model.arrays import Floats
 from drocli.results.solution import Budget, Tuning
@@ -27,6 +28,21 @@ from drocli.tuning.holdout import TuningSet, tune_across
 
 
 @dataclass(frozen=True, eq=False)
+class Recalled:
+    """What a saved result supplies, so that nothing is fitted again. `nearness` is in the table's order."""
+
+    nearness: Floats | None = None
+    keeps_to_categories: bool = True
+
+    def nearness_in(self, training: TrainingSet) -> Floats | None:
+        if self.nearness is None:
+            return None
+        if len(self.nearness) != len(training):
+            raise InputError(f"nearness has {len(self.nearness):,} values for {len(training):,} rows.")
+        return self.nearness[training.series.rows.argsort().argsort()]
+
+
+@dataclass(frozen=True, eq=False)
 class PreparedProblem:
     """A problem ready to solve, with all that led to it. `spec` has the tuned values written in."""
 
@@ -37,6 +53,7 @@ class PreparedProblem:
     formulation: Formulation
     budget: Budget
     tuning: Tuning | None
+    nearness: Floats
 
     @property
     def method(self) -> Method:
@@ -51,15 +68,22 @@ class PreparedProblem:
         return self.budget.allowance + self.budget.excess
 
 
-def prepare_problem(inputs: Inputs, runner: Runner, tune: bool = False) -> PreparedProblem:
+def prepare_problem(
+    inputs: Inputs, runner: Runner, tune: bool = False, recalled: Recalled | None = None
+) -> PreparedProblem:
     now, method = single_context(inputs, runner), method_named(inputs.spec.method)
     spec, training = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series)
-    near, tuning = method.nearness(training, now.context)[0], None
+    recalled, tuning = recalled or Recalled(), None
+    if (near := recalled.nearness_in(training)) is None:
+        near = method.nearness(training, now.context)[0]
     if spec.region and method.uses_context and near.min() > 1:
         runner.warn("the region lies far outside the data: the nearest row is more than one scale away.")
     if tune or needs_tuning(spec):
         spec, tuning = _tuned(training, now, near, runner, asked=tune)
-    formulation = method.formulate(training, now.context, near, Setting.of(spec))
+    setting = Setting.of(spec)
+    if method.has_alpha and not recalled.keeps_to_categories:
+        setting = replace(setting, borrowing=Borrowing(setting.rule.settled(near)))
+    formulation = method.formulate(training, now.context, near, setting)
     allowance, excess = spent(training, formulation, method, given_budget(spec))
     minimum = formulation.problem.rows.minimum
     return PreparedProblem(
@@ -70,6 +94,7 @@ def prepare_problem(inputs: Inputs, runner: Runner, tune: bool = False) -> Prepa
         formulation,
         Budget(minimum, excess, minimum + allowance + excess, allowance),
         tuning,
+        near,
     )
 
 

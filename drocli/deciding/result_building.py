@@ -5,9 +5,9 @@ import numpy as np
 from drocli.deciding.one_context import PreparedProblem
 from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
 from drocli.model.problem import Solution
+from drocli.results.saving import Versions
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
-from drocli.spec.schema import Interval
 
 
 def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
@@ -49,16 +49,22 @@ def _tell_of_borrowing(prepared: PreparedProblem, moves: Moves, runner: Runner) 
         runner.warn(message)
 
 
+def _libraries(prepared: PreparedProblem, runner: Runner) -> Versions:
+    forest = ("scipy", "scikit-learn") if prepared.method.uses_forest(prepared.spec) else ()
+    return Versions("numpy", "highspy", "clarabel", *forest, *(["pyomo"] if runner.pyomo_solver else []))
+
+
 def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Result:
     training, spec = prepared.training, prepared.spec
     assert solution.worst_case is not None
     names, x = training.model.decisions.names, solution.x.tolist()
-    moves, importance = _moves(prepared, solution), None
+    moves, importance, nearness = _moves(prepared, solution), None, None
     if prepared.method.has_alpha:
         _tell_of_borrowing(prepared, moves, runner)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
+        nearness = prepared.nearness[training.series.rows.argsort()].tolist()
     return Result(
         method=spec.method,
         decision=dict(zip(names, x, strict=False)),
@@ -68,16 +74,15 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
         alpha=prepared.formulation.mass.rows / len(training),
         mass=prepared.formulation.mass.rows,
         budget=prepared.budget,
-        context={
-            name: v.model_dump() if isinstance(v, Interval) else v
-            for name, v in prepared.today.values.items()
-        },
+        context=prepared.today.written(),
         multipliers={"helpers": x[len(names) :]}
         | ({} if solution.price is None else {"price": solution.price, "level": solution.level}),
         worst_case=Distribution(solution.worst_case.attained, moves),
         importance=importance,
+        nearness=nearness,
         tuning=prepared.tuning,
         warnings=list(runner.warnings),
         spec=spec.changed(problem=training.problem).to_dict(),
         data_sha256=prepared.inputs.table.sha256,
+        libraries=_libraries(prepared, runner),
     )

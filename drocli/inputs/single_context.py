@@ -22,7 +22,7 @@ from drocli.inputs.spacing import Time
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.runner import Runner
-from drocli.spec.schema import Spec
+from drocli.spec.schema import Interval, Spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,10 @@ class SingleContext:
     series: Series
     context: Contexts
     values: dict[str, Any]
+
+    def written(self) -> dict[str, Any]:
+        """`values` as a result holds them."""
+        return {name: v.model_dump() if isinstance(v, Interval) else v for name, v in self.values.items()}
 
 
 def single_context(inputs: Inputs, runner: Runner) -> SingleContext:

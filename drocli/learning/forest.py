@@ -21,14 +21,19 @@ MOST_DENSE_CATEGORIES = 100
 class Forest:
     """Fitted on `points` (rows by features) and `outcomes` (rows by outcomes).
 
-    `categories` are the places of the features that hold category codes.
+    `categories` are the places of the features that hold category codes. The trees grow on first use.
     """
 
     def __init__(self, points: Floats, categories: Collection[int], outcomes: Floats, seed: int) -> None:
-        from sklearn.ensemble import RandomForestRegressor
-
         self._points, self._encoder = points, FeatureEncoder(points, categories)
         self._spread = np.array([deviation(column) for column in outcomes.T])
+        self._outcomes, self._seed = outcomes, seed
+
+    @cached_property
+    def _fitted(self) -> Any:
+        from sklearn.ensemble import RandomForestRegressor
+
+        points, outcomes = self._points, self._outcomes
         # Rounded, so that a change of unit cannot break a tie between splits another way.
         targets = np.round((outcomes - outcomes.mean(axis=0)) * reciprocal(self._spread) * 2**20) / 2**20
         forest = RandomForestRegressor(
@@ -36,12 +41,20 @@ class Forest:
             min_samples_leaf=ROWS_A_LEAF,
             max_features=SHARE_A_SPLIT,
             max_samples=MOST_ROWS_A_TREE if len(points) > MOST_ROWS_A_TREE else None,
-            random_state=seed % 2**32,
+            random_state=self._seed % 2**32,
         )
-        forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
-        self._trees = [each.tree_ for each in forest.estimators_]
-        self.importance: Floats = np.zeros(points.shape[1])
-        np.add.at(self.importance, self._encoder.sources, forest.feature_importances_)
+        return forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
+
+    @cached_property
+    def _trees(self) -> list[Any]:
+        return [each.tree_ for each in self._fitted.estimators_]
+
+    @property
+    def importance(self) -> Floats:
+        """Each feature's share of the splits' gain."""
+        return np.bincount(
+            self._encoder.sources, self._fitted.feature_importances_, self._points.shape[1]
+        ).astype(float)
 
     def _matrix(self, points: Floats) -> Any:
         encoder = self._encoder

@@ -83,7 +83,7 @@ class Method:
     pays_for_features = False  # Moving a row's features into the context comes out of the budget.
 
     def uses_forest(self, spec: Spec) -> bool:
-        return self.has_alpha and spec.ambiguity.metric == "learned"
+        return (self.has_alpha or self.needs_rows_inside) and spec.ambiguity.metric == "learned"
 
     def needs_points(self, spec: Spec) -> bool:
         """Whether every feature of a context must have a single value."""

@@ -1,5 +1,6 @@
 """What `solve` and `tune` return."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -151,6 +152,9 @@ class Result:
         data_sha256: The hash of the table.
         status: Always "optimal", since a failure raises an error.
         version: The release of drotrimm.
+        nearness: With a forest, each row's distance to the context, or its weight under the method
+            "forest", in the table's order; else None.
+        libraries: The versions of the libraries that the numbers may depend on.
 
     Example:
         >>> import drocli
@@ -179,11 +183,13 @@ class Result:
     data_sha256: str
     status: str = "optimal"
     version: str = __version__
+    nearness: list[float] | None = field(default=None, repr=False)
+    libraries: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm solve --format json` prints."""
         names = (
             "status method decision certificate gap rows alpha mass budget context multipliers worst_case "
-            "importance tuning warnings spec data_sha256 version"
+            "importance nearness tuning warnings spec data_sha256 version libraries"
         )
-        return {"format": FORMAT} | fields(self, names, optional="importance tuning")
+        return {"format": FORMAT} | fields(self, names, optional="importance nearness tuning")
