@@ -1,8 +1,12 @@
 """Every command that the docs show is run."""
 
+import json
+import math
 import re
 import shutil
+from itertools import zip_longest
 
+import polars as pl
 import pytest
 from support import PUBLIC_DATA, ROOT
 from transcripts import BLOCK, PAGES, prepare, replayed, shell
@@ -13,6 +17,8 @@ STAND_INS = {
     r"(drotrimm study [^\n]*?)( -o \S+)?$": r"\1 --sizes 20 --runs 1 --resamples 2",
     r"(drotrimm backtest \$DATA.*)$": r"\1 --test 0.01 --refit never --excess 0.01",
 }
+NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+TOKEN = re.compile(rf"{NUMBER.pattern}|\w+|\S")
 
 
 def pages_with(*kinds):
@@ -22,9 +28,37 @@ def pages_with(*kinds):
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 
-def words(text):
-    """Last digits, and so the widths of columns, differ from machine to machine."""
-    return re.findall(r"(?<![\d.])[A-Za-z_]+", text)
+def same_token(shown, real):
+    """Last digits differ between machines, and a gap such as 2e-15 is only rounding. Counts are exact."""
+    if shown == real or not (NUMBER.fullmatch(shown) and NUMBER.fullmatch(real)):
+        return shown == real
+    are_counts = (shown + real).isdigit()
+    return not are_counts and math.isclose(float(shown), float(real), rel_tol=1e-4, abs_tol=1e-6)
+
+
+def same_line(shown, real):
+    """Spaces are ignored, since the widths of columns follow their last digits."""
+    pairs = zip_longest(TOKEN.findall(shown), TOKEN.findall(real), fillvalue="")
+    return all(same_token(*pair) for pair in pairs)
+
+
+@pytest.mark.parametrize(
+    ("shown", "real", "same"),
+    [
+        ("cost  11.944617460826574", "cost 11.9446174608", True),
+        ("cost 9", "cost 9.00001", True),
+        ("Gap 2e-15", "Gap 0", True),
+        ("cost 11.94", "cost 11.95", False),
+        ("cost 0.5", "cost -0.5", False),
+        ("saving 26%", "saving 26", False),
+        ("100000 rows", "100001 rows", False),
+        ("on 2024-01-31", "on 2024-01-30", False),
+        ("y1 0.5", "y2 0.5", False),
+        ("0.5", "0.5 0.5", False),
+    ],
+)
+def test_a_wrong_figure_is_noticed(shown, real, same):
+    assert same_line(shown, real) == same
 
 
 @pages_with("console", "python")
@@ -32,7 +66,30 @@ def test_transcripts_show_the_real_output(page, tmp_path):
     shown = page.read_text("utf-8")
     if "| jq" in shown and not shutil.which("jq"):
         pytest.skip("jq is not installed")
-    assert words(replayed(page, tmp_path)) == words(shown), "run `make generate`"
+    lines = zip_longest(shown.splitlines(), replayed(page, tmp_path).splitlines(), fillvalue="")
+    assert [pair for pair in lines if not same_line(*pair)] == [], "run `make generate`"
+
+
+def test_the_recipes_for_a_method_a_problem_type_and_a_format_work(tmp_path):
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    files = {block["file"]: block["body"] for block in BLOCK.finditer(page)}
+    package = shutil.copytree(ROOT / "drocli", tmp_path / "drocli")
+    catalogue = (package / "catalogue.py").read_text("utf-8")
+    recipes = re.findall(r"`drocli/(\w+)/(\w+\.py)`, and add\s+`(.+?)` to\s+`(\w+)`", page)
+    for folder, file, line, table in recipes:
+        (package / folder / file).write_text(files[file])
+        catalogue = catalogue.replace(f"{table} = {{", f"{table} = {{{line},")
+    (package / "catalogue.py").write_text(catalogue)
+    formats = package / "tables" / "formats"
+    (formats / "arrow.py").write_text(files["arrow.py"])
+    entry = re.search(r'`("arrow": .+?)`', page)[1]
+    listed = (formats / "__init__.py").read_text("utf-8")
+    (formats / "__init__.py").write_text(listed.replace('"delimited":', f'{entry}, "delimited":'))
+    pl.DataFrame({"z": [0, 0, 0, 9, 9, 9, 9], "y": [10, 11, 30, 50, 60, 70, 80]}).write_ipc(tmp_path / "rows")
+    solve = "solve rows --context z=0 --method soft --set problem.type=estimate -o result.json"
+    shell(f"python -m drocli {solve} && python -m drocli verify rows result.json", tmp_path)
+    # The median of the weighted rows. The four far rows weigh exp(-2.02) each, and all alike would give 50.
+    assert json.loads((tmp_path / "result.json").read_text())["decision"] == {"y": 11}
 
 
 def commands_in(page):
@@ -64,6 +121,16 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else [""]
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles]
+
+
+def test_the_architecture_names_real_code():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8").partition("## Add a method")[0]
+    steps = re.findall(r"`(\w+)` in `([\w/]+\.py)`", page)
+    assert len(steps) > 20
+    for name, file in steps:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / "drocli" / file).read_text("utf-8")), (name, file)
+    for file in re.findall(r"`(\w+/[\w/]+\.py)`", page):
+        assert (ROOT / "drocli" / file).exists(), file
 
 
 def test_the_readme_lists_every_page():

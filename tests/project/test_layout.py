@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 from collections import Counter
 
@@ -23,7 +24,7 @@ SOURCE = {
 def imported(node):
     """The dotted name of everything imported at run time, inside functions too."""
     if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return []
+        return [name for child in node.orelse for name in imported(child)]
     if isinstance(node, ast.ImportFrom):
         assert not node.level, "use absolute imports"
         return [f"{node.module}.{each.name}" for each in node.names]
@@ -34,6 +35,18 @@ def imported(node):
 
 def layer_of(path):
     return path.parts[0].removesuffix(".py")
+
+
+def test_imports_are_seen_wherever_they_stand():
+    code = "import a.b\nif TYPE_CHECKING: import c\nelse: import d\ndef f():\n from e import g"
+    assert imported(ast.parse(code)) == ["a.b", "d", "e.g"]
+
+
+def test_the_manual_lists_every_package_in_order():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8").partition("## Layout")[2].split("##")[0]
+    packages = {path.parts[0] for path in SOURCE if len(path.parts) > 1}
+    listed = re.findall(r"^\| `(\w+)/`", page, re.MULTILINE)
+    assert listed == [layer for layer in reversed(LAYERS) if layer in packages]
 
 
 def test_imports_point_one_way():
@@ -54,12 +67,33 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
+def names_tested(tree):
+    """The methods and problem types that the code branches on or looks up by name."""
+    parts = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare | ast.MatchValue):
+            parts.append(node)
+        elif isinstance(node, ast.Dict):
+            parts += filter(None, node.keys)
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("startswith", "endswith"):
+            parts += node.args
+    constants = {node.value for part in parts for node in ast.walk(part) if isinstance(node, ast.Constant)}
+    return constants & {*METHODS, *PROBLEM_TYPES}
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["m == 'knn'", "m in ('knn', 1)", "{'knn': 1}[m]", "m.startswith('knn')", "match m:\n case 'knn': 1"],
+)
+def test_each_way_to_test_a_name_is_seen(code):
+    assert names_tested(ast.parse(code)) == {"knn"}
+
+
 def test_no_code_tests_the_name_of_a_method_or_problem_type():
-    # A study is named after its experiment, and chooses among the methods that the paper compares.
-    for path, tree in SOURCE.items():
-        comparisons = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))
-        constants = {n.value for each in comparisons for n in ast.walk(each) if isinstance(n, ast.Constant)}
-        assert layer_of(path) in ("studies", "samples") or not constants & {*METHODS, *PROBLEM_TYPES}, path
+    # Studies and samples are named after their problems, and a study picks the paper's methods.
+    exempt = ("catalogue", "studies", "samples")
+    found = {str(path): names_tested(tree) for path, tree in SOURCE.items() if layer_of(path) not in exempt}
+    assert {path: names for path, names in found.items() if names} == {}
 
 
 @pytest.mark.parametrize(("table", "named"), [(METHODS, method_named), (PROBLEM_TYPES, problem_type_named)])
