@@ -4,6 +4,7 @@ Scalars stay text, so `NO`, `5e-2`, `007` and `2024-01-01` mean what the schema 
 """
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -70,7 +71,13 @@ def read_yaml(text: str, name: str) -> Document:
 
 
 def _read(text: str, name: str, tab: int) -> Document:
-    return _Reader(yaml.parse(_untabbed(text, tab), Loader=yaml.BaseLoader), name).document()
+    return _Reader(yaml.parse(_untabbed(_unfenced(text), tab), Loader=yaml.BaseLoader), name).document()
+
+
+def _unfenced(text: str) -> str:
+    """A spec copied from a Markdown page may bring its code fence. The line numbers stay the same."""
+    fenced = re.fullmatch(r"(\s*)```[^\r\n]*(.*[\r\n])[ \t]*```", text.rstrip(), re.DOTALL)
+    return fenced[1] + fenced[2] if fenced else text
 
 
 def _untabbed(text: str, tab: int) -> str:

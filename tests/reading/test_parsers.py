@@ -254,6 +254,10 @@ def test_yaml_merges_as_pyyaml_does(merge):
     assert read_yaml(text, "spec").value == yaml.safe_load(text)
 
 
+def test_a_code_fence_around_yaml_is_ignored():
+    assert read_yaml("\n```yaml\na: 1\n```\n", "spec") == read_yaml("\n\na: 1\n", "spec")
+
+
 def test_yaml_merges_only_maps():
     with pytest.raises(InputError, match="line 2: `<<` merges only maps"):
         read_yaml("a: &a {k: v}\nc: {<<: [*a, 5]}\n", "spec")
