@@ -37,7 +37,8 @@ class ProgressLine:
         from rich.console import Console
         from rich.progress import Progress
 
-        # No refresh thread, since workers are forked; and the cursor stays, since Ctrl-C ends us at once.
+        # A refresh thread would keep workers from being forked. The cursor stays visible, because Ctrl-C
+        # ends the process with no chance to restore it.
         console = Console(stderr=True)
         bar = Progress(
             console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False

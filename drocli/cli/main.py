@@ -58,7 +58,7 @@ def run(arguments: list[str] | None = None) -> int:
     try:
         app(arguments, prog_name="drotrimm")
     except SystemExit as ending:
-        # A reader that has seen enough, such as `head`, is no failure.
+        # It is not a failure if a reader such as `head` closes the pipe early.
         return 0 if isinstance(ending.__context__, BrokenPipeError) else int(ending.code or 0)
     except DrotrimmError as error:
         say("Error", "\n".join([str(error), *(stopping.ADVICE if isinstance(error, SolverError) else [])]))
@@ -78,7 +78,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    # The work is split over processes, so threads inside NumPy would only fight them.
+    # The work is split over processes, so NumPy's threads would only compete with them for cores.
     for name in POOL_SIZES:
         os.environ.setdefault(name, "1")
     gc.set_threshold(200_000)

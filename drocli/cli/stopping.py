@@ -64,7 +64,7 @@ class _Watcher:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """A signal that comes meanwhile waits in the socket."""
+        """Stop the thread so that the process can fork. A signal sent meanwhile waits in the socket."""
         self.wake.send(b"\0")
         self._thread.join()
         try:

@@ -1,1 +1,1 @@
-"""Results as tables, JSON, CSV and plots. Users' text stays text in all of them."""
+"""Results as tables, JSON, CSV and plots. Users' text is escaped, so that no program runs it."""

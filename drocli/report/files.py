@@ -21,7 +21,7 @@ def discard_unfinished() -> None:
 
 
 def is_stream(path: str) -> bool:
-    """A device or a pipe, which is written to as it stands."""
+    """Whether it is a device or a pipe. Those are written directly, with no temporary file."""
     return path in ("-", "/dev/stdout", "/dev/stderr") or (os.path.exists(path) and not os.path.isfile(path))
 
 
@@ -107,14 +107,14 @@ class Outputs:
         return self
 
     def temporary(self, path: str) -> Path:
-        """Where to write `path` meanwhile."""
+        """A temporary file beside `path`, which replaces it when the run succeeds."""
         real = Path(os.path.realpath(path))
         self._files[path] = real.with_name(f".{real.name[:80]}.{os.urandom(4).hex()}.tmp")
         UNFINISHED.add(self._files[path])
         return self._files[path]
 
     def write(self, path: str | None, content: str | bytes) -> None:
-        """With no `path`, to standard output."""
+        """Write a file, or with no `path` standard output. Nothing appears until the run succeeds."""
         if path is None or is_stream(path):
             self._streams.append((path or "-", content))
             return

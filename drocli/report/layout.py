@@ -12,7 +12,7 @@ def widths_of(rows: Sequence[Sequence[str]]) -> list[int]:
 def aligned(
     rows: Iterable[Sequence[str]], widths: Sequence[int], left: Sequence[int], indent: str = ""
 ) -> list[str]:
-    """Columns align right, but for those in `left`."""
+    """Rows as lines of text. Columns align right, except those in `left`."""
     lines = []
     for row in rows:
         pads = (" " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True))

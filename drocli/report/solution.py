@@ -1,4 +1,4 @@
-"""One decision, for a planner and for a script."""
+"""The result of `solve` or `tune`, as a table to read and as CSV."""
 
 import numpy as np
 

@@ -9,7 +9,7 @@ _ACTIVE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud8
 
 
 def inert(text: str) -> str:
-    """Keeps line breaks and tabs."""
+    """The text with its control codes escaped, except line breaks and tabs."""
     return _ACTIVE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -30,7 +30,7 @@ def number(value: float, digits: int = 5) -> str:
 
 
 def context_text(value: Any, exact: bool = False) -> str:
-    """As `--context` would take it."""
+    """A value of the context, written as `--context` takes it."""
     if isinstance(value, list):
         return "|".join(map(str, value))
     if isinstance(value, dict):

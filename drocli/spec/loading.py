@@ -113,7 +113,7 @@ def _apply(raw: dict[str, Any], override: Override) -> None:
 
 
 def _drop_empty(raw: dict[str, Any]) -> None:
-    """A key with nothing after it, such as a section whose lines are commented out, is not there."""
+    """Remove keys with no value, such as a section whose lines are all commented out."""
     for name, value in list(raw.items()):
         if value is None and name in Spec.model_fields:
             del raw[name]

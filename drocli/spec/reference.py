@@ -17,7 +17,7 @@ def json_schema() -> str:
 
 
 def _tidied(node: Any) -> Any:
-    """Without the defaults that JSON cannot hold, and the titles that only repeat a key."""
+    """The schema less the defaults that JSON cannot hold, and the titles that only repeat a key."""
     if isinstance(node, list):
         return [_tidied(each) for each in node]
     if not isinstance(node, dict):

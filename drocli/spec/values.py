@@ -74,7 +74,7 @@ def word(*words: str) -> Any:
 
 
 class _Marks:
-    """Several annotations that travel as one."""
+    """Several pydantic annotations, which `Annotated` unpacks as if they were listed one by one."""
 
     __is_annotated_types_grouped_metadata__ = True
 

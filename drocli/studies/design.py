@@ -135,7 +135,7 @@ def design_of(
         )
     usual_sizes, usual_runs = experiment.full if full else experiment.quick
     if variant != "tuned":
-        # With no bootstrap, the paper's own number of runs is quick.
+        # Without the bootstrap a run is quick, so the default is the paper's number of runs.
         usual_runs = experiment.full[1]
     if variant == "sensitivity":
         usual_sizes = experiment.sensitivity_sizes

@@ -32,7 +32,7 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class _Scene:
-    """A context, and outcomes that stand for the true distribution in it."""
+    """A context, and a large sample of outcomes from the true distribution in it."""
 
     context: Contexts
     outcomes: Floats
@@ -52,7 +52,7 @@ def _scene(design: StudyDesign, number: int) -> _Scene:
         point = worlds.market_features(worlds.Random([design.seed % 2**32, CONTEXT, number]), 1)
     if design.name == "portfolio":
         return _Scene(Contexts.at(point, {}), worlds.market_returns(random, point.repeat(TRUE_DRAWS, axis=0)))
-    # As in the paper, the nearest of many draws stand for the demand at the context.
+    # As in the paper, the true demand is approximated by the draws nearest to the context.
     features, outcomes = worlds.newsvendor(random, TRUE_DRAWS)
     distance = np.abs(features - point)[:, 0]
     return _Scene(

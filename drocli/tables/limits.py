@@ -5,7 +5,7 @@ from drocli.errors import InputError
 MAX_COLUMNS = 20_000
 MAX_LINE_CHARACTERS = 16_000_000
 MAX_LINES_IN_CELL = 200
-# A sheet is loaded as a rectangle of its filled rows and columns, which may pass only one of these two.
+# A sheet is loaded as a rectangle of its filled rows and columns. It is refused if it passes both limits.
 MAX_SPARSE_SHEET_CELLS = 5_000_000
 MAX_CELLS_PER_FILLED_CELL = 20
 MAX_UNPACKED_BYTES = 4_000_000_000

@@ -16,7 +16,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
     "legend.fontsize": 11,
-    # A column named "$ sales $" is a name, not mathematics.
+    # Otherwise matplotlib would typeset a column named "$ sales $" as a formula.
     "text.parse_math": False,
     "text.usetex": False,
     "svg.fonttype": "none",

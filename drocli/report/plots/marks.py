@@ -1,4 +1,4 @@
-"""Colours that differ in lightness too, each with a line style and a marker of its own."""
+"""Colours, line styles and markers that can still be told apart when printed in grey."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def marked_line(place: int) -> dict[str, Any]:
 
 
 def budget_axis(axes: Axes, excesses: list[float]) -> None:
-    """Logarithmic, but with room for 0."""
+    """A logarithmic axis that is linear near 0, so that a budget of 0 can be shown."""
     axes.set_xscale(
         "symlog", linthresh=min((each for each in excesses if each > 0), default=1.0), linscale=0.7
     )

@@ -43,12 +43,12 @@ def _some(count: int, most: int) -> Ints:
 
 
 def _visible(moves: Moves) -> Ints:
-    """An atom of negligible weight may lie far enough out to flatten the picture."""
+    """Leave out atoms of negligible weight, which may lie so far out that they stretch the axes."""
     return np.flatnonzero(moves.weights > 1e-5 * moves.weights.max())
 
 
 def _across(prepared: PreparedProblem, result: Result) -> tuple[Floats, Floats, str, float | None]:
-    """The feature to draw across: each row's value, each atom's, its name, and the context's value."""
+    """The feature on the horizontal axis: each row's value, each atom's, its name, and the context's."""
     moves = result.worst_case.moves
     training, context, shares = prepared.training, prepared.today.context, result.importance or {}
     numeric = [
