@@ -10,7 +10,7 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.budget import spent
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Floats, Ints
 from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
@@ -66,6 +66,10 @@ class PreparedProblem:
     @property
     def above_minimum(self) -> float:
         return self.budget.allowance + self.budget.excess
+
+    def index(self, places: Ints) -> Ints:
+        """From places among the problem's rows to places in the training set."""
+        return places if self.formulation.index is None else self.formulation.index[places]
 
 
 def prepare_problem(

@@ -4,28 +4,38 @@ import numpy as np
 
 from drocli.deciding.one_context import PreparedProblem
 from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
+from drocli.model.arrays import Floats, Ints
 from drocli.model.problem import Solution
 from drocli.results.saving import Versions
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
 
 
-def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
-    training, worst, rows = prepared.training, solution.worst_case, prepared.formulation.problem.rows
-    assert worst is not None
-    index = worst.rows if prepared.formulation.index is None else prepared.formulation.index[worst.rows]
-    transport = training.model.transport
-    origins = training.outcomes[index]
-    cost = transport.cost(worst.outcomes - origins)
+def lengths_of_moves(prepared: PreparedProblem, places: Ints, outcomes: Floats) -> Floats:
+    """How far the problem's rows at `places` move, to reach the context and these outcomes."""
+    transport, origins = prepared.training.model.transport, prepared.training.outcomes[prepared.index(places)]
+    cost = transport.cost(outcomes - origins)
     if prepared.method.pays_for_features:
-        cost += np.maximum(rows.distance[worst.rows] - transport.way_in(origins), 0.0)
-    moved = cost ** (1 / transport.p)
-    order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
-    index = index[order]
+        cost += np.maximum(
+            prepared.formulation.problem.rows.distance[places] - transport.way_in(origins), 0.0
+        )
+    return cost ** (1 / transport.p)
+
+
+def landing_of(prepared: PreparedProblem, index: Ints) -> Floats:
+    """The features that these rows of the training set have in a worst case."""
     if not prepared.method.uses_context:
-        landing = training.series.take(index).points
-    else:
-        landing = training.metric.landing(prepared.today.context, index)
+        return prepared.training.series.take(index).points
+    return prepared.training.metric.landing(prepared.today.context, index)
+
+
+def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
+    training, worst = prepared.training, solution.worst_case
+    assert worst is not None
+    moved = lengths_of_moves(prepared, worst.rows, worst.outcomes)
+    order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
+    index = prepared.index(worst.rows[order])
+    landing = landing_of(prepared, index)
     source = training.series.rows[index] + 1
     return Moves(
         index,

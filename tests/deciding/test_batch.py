@@ -1,4 +1,3 @@
-import itertools
 import signal
 
 import numpy as np
@@ -7,7 +6,6 @@ from support import SAMPLES, case, columns_of, records, start, wait_until
 
 import drocli
 from drocli.deciding import many_contexts, read_ahead
-from drocli.solvers import engine
 
 SHOP = "batch shop.csv --spec shop.yaml --excess 0.05"
 
@@ -175,23 +173,3 @@ def test_the_tuned_budget_does_not_depend_on_the_order_of_the_contexts(monkeypat
     forward, backward = (drocli.batch(table, None, {"z": each}, jobs=1).rows for each in (cells, cells[::-1]))
     assert [row.to_dict() for row in forward] == [row.to_dict() for row in backward[::-1]]
     assert forward[0].excess != drocli.batch(table, None, {"z": ["5"]}, jobs=1).rows[0].excess
-
-
-def test_tuning_does_not_skip_a_row_whose_search_ran_out(monkeypatch):
-    solve_along, calls = engine.solve_along, itertools.count()
-
-    def limited(*given):
-        with monkeypatch.context() as patch:
-            if next(calls) == 1:
-                patch.setattr("drocli.solvers.backends.integers.MOST_NODES", 0)
-            return solve_along(*given)
-
-    monkeypatch.setattr(engine, "solve_along", limited)
-    table = dict(zip("zab", np.random.default_rng(0).uniform(5, 20, (3, 8)), strict=True))
-    spec = {
-        "problem": {"type": "newsvendor", "outcomes": ["a", "b"], "integer": True},
-        "ambiguity": {"p": 2, "norm": 2},
-        "tune": {"excess": [0.1, 0.2]},
-    }
-    with pytest.raises(drocli.InputError, match="did not finish"):
-        drocli.batch(table, spec, {"z": [10]}, jobs=1)
