@@ -124,6 +124,11 @@ def _sniff(lines: list[str]) -> str:
     if not filled:
         return ","
     best, separator = max(((_score(filled, each), each) for each in _SEPARATORS), key=lambda pair: pair[0])
+    # Decimal commas in one column also give rows of one width, but the header has none.
+    if separator == "," and "," not in filled[0]:
+        for other in (each for each in _SEPARATORS if each in filled[0]):
+            if len({line.count(other) for line in filled}) == 1:
+                return other
     if not best and _is_spaced(filled):
         return " "
     if (not best or separator == ",") and _is_one_column_with_commas(filled):

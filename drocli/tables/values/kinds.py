@@ -66,7 +66,10 @@ def majority(kinds: Counter[Kind]) -> Kind:
 
 
 def _sample(column: Column) -> list[str]:
-    return column.at(range(0, len(column), max(1, len(column) // _SAMPLE_ROWS)))
+    """The steps are uneven, since a fixed one could meet the same series every time."""
+    step = max(1, len(column) // _SAMPLE_ROWS)
+    places = np.arange(len(column) // step)
+    return column.at((places * step + places % step).tolist())
 
 
 def _mixes_digits_and_letters(column: Column, sample: list[str]) -> bool:
