@@ -6,23 +6,9 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
-from exports import MAKERS, mistakes, write
-
-from drocli.errors import InputError
-from drocli.runtime.runner import Runner
-from drocli.workflows.init import init
+from exports import MAKERS, faults
 
 SEEDS = range(6)
-
-
-def faults(name, seed, path):
-    right, runner = write(name, seed, path), Runner()
-    try:
-        spec = init(path, [], None, [], runner).spec()
-    except InputError as error:
-        return str(error)
-    return mistakes(spec, right) or [each for each in runner.warnings if "will not run" in each]
-
 
 if __name__ == "__main__":
     names, wrong = sys.argv[1:] or list(MAKERS), {}

@@ -6,7 +6,13 @@ A maker takes a random generator, and returns a frame and what `init` should mak
 import numpy as np
 import pandas as pd
 
+from drocli.errors import InputError
+from drocli.runtime.runner import Runner
+from drocli.workflows.init import init
+
 MAKERS = {}
+# Only a reader who knows what cod is can tell it from a feature.
+UNDECIDABLE = ["weighed_and_counted_items"]
 WEEK = np.array([0.7, 0.8, 0.9, 1.0, 1.3, 1.6, 0.7])
 TICKERS = ["ACME", "BOLT", "COST", "LOW"]
 
@@ -35,10 +41,11 @@ def reading_of(spec):
     """The parts of a spec that make the question."""
     data = spec.get("data", {})
     keys = ("time", "period", "gaps", "across", "assets", "prices", "sold_out", "where", "missing_codes")
+    keys += ("count_rows", "date_parts")
     return {
         "type": spec["problem"]["type"],
         "outcomes": sorted(spec["problem"]["outcomes"]),
-        "features": sorted(spec.get("features") or []),
+        "features": sorted(set(spec.get("features") or []) - set(data.get("derive", {}))),
         "group_by": sorted(data.get("group_by", [])),
         "min": spec["problem"].get("min"),
         **{key: data.get(key) for key in keys},
@@ -47,6 +54,8 @@ def reading_of(spec):
 
 def mistakes(spec, right):
     """Each part that is wrong: what was found, and what is right."""
+    if "forecast" not in spec:
+        right = right | {"features": sorted([*right["features"], *right.get("unless_forecast", [])])}
     pairs = {key: (value, right.get(key)) for key, value in reading_of(spec).items()}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and pair != ([], None)}
 
@@ -278,7 +287,7 @@ def a_column_an_item(random):
     frame = panel(random)[["date", "temp"]].assign(weekday=lambda f: f["date"].dt.day_name())
     items = {name: panel(random)["units"] for name in ("bread", "rolls", "cake")}
     frame = frame.assign(**items, total=sum(items.values()), customers=panel(random, level=90)["units"])
-    return frame, demand("bread,rolls,cake", features=["temp"])
+    return frame, demand("bread,rolls,cake", features=["temp"], unless_forecast=["weekday"])
 
 
 @export
@@ -305,7 +314,11 @@ def engineered_features(random):
     frame = frame.assign(
         units_lag_7=units.shift(7), x1=units.shift(1), rolling_mean=units.shift(1).rolling(7).mean()
     )
-    return frame.rename_axis("id").reset_index(), demand("units", features=["promo"])
+    return frame.rename_axis("id").reset_index(), demand(
+        "units",
+        features=["promo"],
+        unless_forecast=["dow", "is_weekend", "m", "rolling_mean", "units_lag_7", "x1"],
+    )
 
 
 @export
@@ -324,7 +337,9 @@ def drugstores(random):
         Open="Open",
         promo="Promo",
     )
-    return frame, demand("Sales", "Date", ["Store"], features=["Promo"], where="Open = 1")
+    return frame, demand(
+        "Sales", "Date", ["Store"], features=["Promo"], where="Open = 1", unless_forecast=["DayOfWeek"]
+    )
 
 
 @export
@@ -616,6 +631,189 @@ def yearly_returns(random):
     return frame.reset_index(), portfolio(["Stocks", "Bonds", "Gold"], "Year", None)
 
 
+@export
+def office_superstore(random):
+    frame = lines(random)
+    frame = frame.assign(
+        shipped=pd.to_datetime(frame["day"]) + pd.to_timedelta(random.integers(1, 6, len(frame)), "D"),
+        mode=random.choice(["Standard Class", "First Class"], len(frame)),
+        ticket="CA-" + frame["ticket"].astype(str),
+        kind=frame["item"].map({"latte": "Drinks", "scone": "Cakes", "tart": "Cakes", "quiche": "Meals"}),
+        off=random.choice([0, 0.2, 0.4], len(frame)),
+        gain=(frame["total"] * random.normal(0.2, 0.3, len(frame))).round(2),
+    )
+    names = {"ticket": "Order ID", "day": "Order Date", "shipped": "Ship Date", "mode": "Ship Mode"}
+    names |= {"customer": "Customer ID", "kind": "Category", "sku": "Product ID", "item": "Product Name"}
+    frame = named(frame, **names, total="Sales", qty="Quantity", off="Discount", gain="Profit")
+    return frame, demand("Quantity", "Order Date", ["Product ID"], gaps="zero")
+
+
+@export
+def id_time_and_value(random):
+    frame = named(panel(random, s=["H1", "H2", "H3"]), s="unique_id", date="ds", units="y")
+    return frame, demand("y", "ds", ["unique_id"])
+
+
+@export
+def series_and_value(random):
+    frame = named(panel(random, 50, "MS", s=["north", "south"]), date="TIME", s="geo", units="Value")
+    return frame.assign(unit="tonnes"), demand("Value", "TIME", ["geo"], "month")
+
+
+@export
+def takings_only(random):
+    frame = panel(random).assign(units=lambda f: (f["units"] * 7.3).round(2))
+    return named(frame, date="date", units="revenue", temp="temp"), demand("revenue", features=["temp"])
+
+
+@export
+def sold_out_in_words(random):
+    frame = named(panel(random), date="Datum", units="Verkauft")
+    frame["Ausverkauft"] = np.where(random.random(120) < 0.1, "ja", "nein")
+    return frame, demand("Verkauft", "Datum", sold_out="Ausverkauft = 1")
+
+
+@export
+def opening_and_closing_stock(random):
+    frame = named(panel(random, sku=["a", "b"]), date="date", sku="sku", units="sold")
+    frame.insert(2, "opening_stock", random.integers(0, 30, len(frame)))
+    frame.insert(3, "received", random.integers(30, 60, len(frame)))
+    frame["sold"] = np.minimum(frame["sold"], frame["opening_stock"] + frame["received"])
+    frame["closing_stock"] = frame["opening_stock"] + frame["received"] - frame["sold"]
+    return frame, demand("sold", groups=["sku"], sold_out="closing_stock = 0")
+
+
+@export
+def gross_and_net_units(random):
+    frame = named(panel(random), date="date", units="units_sold")
+    frame["units_returned"] = random.binomial(frame["units_sold"], 0.05)
+    frame["net_units"] = frame["units_sold"] - frame["units_returned"]
+    return frame, demand("units_sold")
+
+
+@export
+def ordered_and_sold(random):
+    frame = named(panel(random), date="date", units="qty_sold")
+    frame.insert(1, "qty_ordered", random.integers(200, 220, 120))
+    return frame, demand("qty_sold")
+
+
+@export
+def units_and_cases(random):
+    frame = named(panel(random, 60, "W-MON", 200, sku=["a", "b"]), date="week", sku="sku", units="units")
+    frame = frame.assign(units_per_case=np.where(frame["sku"] == "a", 6, 12), min_order_qty=24)
+    return frame, demand("units", "week", ["sku"], "week")
+
+
+@export
+def a_column_an_item_with_prices(random):
+    frame = panel(random)[["date", "price"]].rename(columns={"price": "milk_price"})
+    frame = frame.assign(milk_sales=panel(random)["units"], eggs_sales=panel(random)["units"])
+    return frame, demand("milk_sales,eggs_sales", features=["milk_price"])
+
+
+@export
+def items_around_the_weather(random):
+    frame = panel(random)[["date"]].assign(soup=panel(random)["units"], salad=panel(random)["units"])
+    frame = frame.assign(temperature=panel(random)["temp"].round().astype(int), notes="")
+    frame.loc[[7, 50], "notes"] = ["street party", "power cut"]
+    return frame, demand("soup,salad", features=["temperature"])
+
+
+@export
+def weighed_and_counted_items(random):
+    frame = panel(random)[["date"]].assign(cod=(panel(random)["units"] * 0.37).round(2))
+    return frame.assign(oysters=panel(random)["units"], crab=panel(random)["units"]), demand(
+        "cod,oysters,crab"
+    )
+
+
+@export
+def a_total_among_the_items(random):
+    frame = named(panel(random, 60, s=["ale", "stout"]), date="date", s="product", units="units")
+    totals = frame.groupby("date", as_index=False)["units"].sum().assign(product="Total")
+    frame = pd.concat([frame, totals]).sort_values("date", kind="stable")
+    return frame, demand("units", groups=["product"], where="product != 'Total'")
+
+
+@export
+def orders_with_a_status(random):
+    frame = lines(random).assign(status=random.choice(["Completed", "Cancelled"], 1500, p=[0.9, 0.1]))
+    frame = named(frame, ticket="order_id", at="created_at", status="status", sku="sku", qty="qty")
+    return frame, demand("qty", "created_at", ["sku"], gaps="zero", where="status != 'Cancelled'")
+
+
+@export
+def lines_without_a_quantity(random):
+    frame = named(lines(random), at="date_time", ticket="Transaction", item="Item")
+    return frame, demand("count", "date_time", ["Item"], gaps="zero", count_rows=True)
+
+
+@export
+def vending_machine(random):
+    frame = named(
+        lines(random), day="date", at="datetime", payment="cash_type", price="money", item="coffee_name"
+    )
+    return frame, demand("count", "date", ["coffee_name"], gaps="zero", count_rows=True)
+
+
+@export
+def year_and_month_columns(random):
+    frame = panel(random, 40, "MS", product=["x", "y"])
+    frame = frame.assign(Year=frame["date"].dt.year, Month=frame["date"].dt.month_name())
+    right = demand("units", groups=["product"], period="month", date_parts={"year": "Year", "month": "Month"})
+    return frame[["Year", "Month", "product", "units"]], right
+
+
+@export
+def year_and_week_columns(random):
+    frame = panel(random, 110, "W-MON", Artikel=["x", "y"])
+    frame = named(
+        frame.join(frame["date"].dt.isocalendar()), year="Jahr", week="KW", Artikel="Artikel", units="Menge"
+    )
+    return frame, demand(
+        "Menge", groups=["Artikel"], period="week", date_parts={"year": "Jahr", "week": "KW"}
+    )
+
+
+@export
+def year_month_and_day_columns(random):
+    frame = panel(random)
+    parts = {part: getattr(frame["date"].dt, part) for part in ("year", "month", "day")}
+    frame = pd.DataFrame(parts).join(frame[["temp", "units"]])
+    return frame, demand("units", features=["temp"], date_parts={part: part for part in parts})
+
+
+@export
+def exchange_rates(random):
+    names = ["USD", "GBP", "CHF"]
+    return (prices(random, names=names, size=0.004) / 100).reset_index(), portfolio(names)
+
+
+@export
+def funds_with_long_names(random):
+    names = ["Global Value Fund", "Small Cap Growth", "Emerging Market Bond", "US Stock Index"]
+    return prices(random, names=names).reset_index(), portfolio(names)
+
+
+@export
+def sector_returns(random):
+    names = ["Energy", "Consumer Staples", "Materials", "Real Estate", "Retail Sales"]
+    return prices(random, names=names).pct_change()[1:].round(5).reset_index(), portfolio(names, prices=None)
+
+
+@export
+def funds_by_code_and_name(random):
+    frame = quotes(random).assign(isin=lambda f: "LU00" + f["ticker"], currency="EUR")
+    frame = named(frame, date="NAV Date", isin="ISIN", ticker="Fund Name", currency="Currency", close="NAV")
+    return frame, portfolio(["LU00" + name for name in TICKERS], "NAV Date", assets="ISIN")
+
+
+@export
+def a_fortnight(random):
+    return named(panel(random, 14), date="Date", units="Loaves"), demand("Loaves", "Date")
+
+
 def write(name, seed, path):
     """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
     random = np.random.default_rng([seed, len(name)])
@@ -624,3 +822,13 @@ def write(name, seed, path):
         frame = [frame, frame[::-1], frame.sample(frac=1, random_state=seed)][seed % 3]
     frame.to_csv(path, index=False, **({"sep": ";", "decimal": ","} if seed % 2 else {}))
     return right
+
+
+def faults(name, seed, path, settings=()):
+    """What `init` gets wrong about a table, if anything."""
+    right, runner = write(name, seed, path), Runner()
+    try:
+        spec = init(path, settings, None, [], runner).spec()
+    except InputError as error:
+        return str(error)
+    return mistakes(spec, right) or [each for each in runner.warnings if "will not run" in each]

@@ -75,7 +75,7 @@ def init(
         files.write(path, text)
     for line in explanations(survey) if path else []:
         runner.note(line)
-    runner.note(next_steps(survey, data, path))
+    runner.note(next_steps(survey, str(data), path))
 
 
 def _refuse_to_replace(contents: dict[str, str]) -> None:

@@ -233,6 +233,10 @@ class Data(Section):
         "The column that names the asset, in a table with a row for each date and asset."
     )
     values: Text | None = key("Which of an asset's columns holds its prices or returns, such as `Close`.")
+    date_parts: dict[Text, Text] = key(
+        "The columns that together are the date: `{year: Year, month: Month}`.", {}
+    )
+    count_rows: Flag = key("Each row is one unit: the outcome is the number of rows in a period.", False)
     sold_out: Formula | None = key(
         "Where this holds, the outcome is only a lower bound on demand: `in_stock = 0`."
     )

@@ -6,12 +6,12 @@ DAYS = (np.datetime64("2024-01-01") + np.arange(60)).astype(str)
 RANDOM = np.random.default_rng(0)
 
 
-def started(cli, folder, columns, options=""):
+def started(cli, folder, columns, options="", budget="--set tune.resamples=5"):
     """The starter spec for these columns, once it has run as it is."""
     lines = [columns, *zip(*columns.values(), strict=True)]
     (folder / "table.csv").write_text("".join(";".join(map(str, line)) + "\n" for line in lines))
     cli(f"init table.csv -o start.yaml {options}")
-    cli("solve table.csv --spec start.yaml --set tune.resamples=5")
+    cli(f"solve table.csv --spec start.yaml {budget}")
     return yaml.safe_load((folder / "start.yaml").read_text())
 
 
@@ -32,7 +32,7 @@ def test_prices_make_a_portfolio(cli, folder):
 
 def test_many_features_suggest_the_learned_metric(cli, folder):
     columns = {f"f{j}": RANDOM.normal(5, 1, 60) for j in range(7)} | {"demand": RANDOM.poisson(9, 60)}
-    assert started(cli, folder, columns)["ambiguity"]["metric"] == "learned"
+    assert started(cli, folder, columns, budget="--excess 0.05")["ambiguity"]["metric"] == "learned"
 
 
 @pytest.mark.parametrize("kind", ["newsvendor", "custom"])

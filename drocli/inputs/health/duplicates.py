@@ -36,7 +36,7 @@ def duplicated_rows(subject: Subject) -> Iterator[str]:
         later, earlier = later[~twice], earlier[~twice]
     if not len(later):
         return
-    if not _rows_are_unique(subject, keys, values, later):
+    if not _rows_are_unique(subject, keys, values, later) or _are_commonplace(later, earlier, len(table)):
         later, earlier = _in_runs(later, earlier)
     step = max(1, len(later) // _PAIRS_COMPARED)
     pairs = list(zip(later[::step].tolist(), earlier[::step].tolist(), strict=True))
@@ -82,6 +82,11 @@ def _rows_are_unique(subject: Subject, keys: list[AnyArray], values: list[AnyArr
     varied = [each for each in rest if len(each) >= 10 and len(repeated(each)) <= len(each) / 20]
     # Two columns in proportion, such as units and revenue, are no more evidence than one.
     return len(varied) > 1 and len(repeated(np.round(varied[0] / np.where(varied[1], varied[1], 1), 9))) < 5
+
+
+def _are_commonplace(later: Ints, earlier: Ints, rows: int) -> bool:
+    """Lines of one unit each come three and more times alike, where an export made twice gives pairs."""
+    return len(later) > rows / 20 and bool(np.isin(earlier, later).any())
 
 
 def _in_runs(later: Ints, earlier: Ints) -> tuple[Ints, Ints]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.errors import InputError, listing, shown
 from drocli.inputs.shaping.timeline import spacing
-from drocli.inputs.shaping.views import CellSource, ReshapedTable
+from drocli.inputs.shaping.views import CellSource, ReshapedTable, unused_name
 from drocli.inputs.vocabulary import TOTAL
 from drocli.names import Names
 from drocli.runtime.runner import Runner
@@ -24,15 +24,15 @@ def unpivoted(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
             "Name them like 2024-01-08, Jan 2024 or 2024-W02, or remove data.across."
         )
     others = Names([name for name in table.names if name not in periods], "column")
-    time = data.time or _unused(TIME, others)
-    outcomes = spec.problem.outcomes or [_unused(AMOUNT, others)]
-    amount = (data.values or _unused("value", others)) if data.assets else outcomes[0]
+    time = data.time or unused_name(TIME, table.names)
+    outcomes = spec.problem.outcomes or [unused_name(AMOUNT, table.names)]
+    amount = (data.values or unused_name("value", table.names)) if data.assets else outcomes[0]
     if (len(outcomes) > 1 and not data.assets) or table.has(time) or table.has(amount):
         raise InputError(
             "with data.across, data.time and problem.outcomes each give one new name: "
             "to the periods, and to the cells under them.\n"
-            f"Use names that {table.name} does not have, such as {shown(_unused(TIME, others))} and "
-            f"{shown(_unused(AMOUNT, others))}."
+            f"Use names that {table.name} does not have, such as {shown(unused_name(TIME, table.names))} and "
+            f"{shown(unused_name(AMOUNT, table.names))}."
         )
     names, starts = list(periods), np.array([each.start for each in periods.values()])
     rows, which = np.nonzero(~np.array([table.numbers(name).missing for name in names]).T)
@@ -76,7 +76,3 @@ def naming_columns(table: Table, names: list[str]) -> list[str]:
             "and list it in data.group_by."
         )
     return found
-
-
-def _unused(name: str, taken: Names) -> str:
-    return _unused(name + "_", taken) if name in taken else name

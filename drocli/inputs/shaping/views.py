@@ -108,3 +108,7 @@ class ReshapedTable(Table):
         if key not in self._gathered:
             self._gathered[key] = source.cells(getattr(source.table, reader), absent)
         return self._gathered[key]
+
+
+def unused_name(name: str, taken: Sequence[str]) -> str:
+    return unused_name(name + "_", taken) if name in map(fold, taken) else name

@@ -11,7 +11,7 @@ from drocli.inputs.survey.roles import LATER_DATE, Role
 from drocli.inputs.vocabulary import Terms
 from drocli.model.arrays import AnyArray
 
-_YEAR = Terms("year, yr, jahr, annee, ano, anno, jaar")
+YEAR = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
 _COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
 
 
@@ -51,7 +51,7 @@ def find_clock(profile: Profile, found: Survey, outcomes: list[str]) -> Clock | 
     calendar = profile.named(Role.CALENDAR)
     for name in (name for name in names if profile.is_whole(name)):
         values = profile.sample(name)
-        if _YEAR.is_all_of(name) and calendar == [name] and values.min() > 1800 and values.max() < 2200:
+        if YEAR.is_all_of(name) and calendar == [name] and values.min() > 1800 and values.max() < 2200:
             return _dated(profile, name) if np.ptp(values) > 5 else None
         if _COUNTER.is_all_of(name) and set(calendar) <= {name} and profile.label_count(name) > 31:
             return Clock(name, None, profile.values(name))

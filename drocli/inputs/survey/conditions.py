@@ -1,10 +1,18 @@
-"""Columns that mark closed days and sell-outs."""
+"""Columns that mark closed days, sell-outs, and rows that are no sales."""
 
 import numpy as np
 
 from drocli.inputs.survey.findings import Survey, term
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import Role
+from drocli.inputs.vocabulary import Terms
+
+_AT_THE_START = Terms("opening, start*, begin*, initial, bop, morning, anfang*")
+_SUBTOTAL = Terms(
+    "(?:grand |sub ?)?totals?, all, all (?:items|products|stores), summe, gesamt, insgesamt, totaal, totale"
+)
+_CALLED_OFF = Terms("cancell?ed, void, voided, storniert, storno, annulee?, cancelado, anulado, annullato")
+_MOST_STATES = 12
 
 
 def find_sold_out(profile: Profile, found: Survey) -> list[str]:
@@ -26,6 +34,8 @@ def _sold_out_when(profile: Profile, name: str, outcome: str) -> str | None:
     # Stock at the start caps the sales; stock at the end is 0 after a sell-out.
     if not profile.is_flag(name) and not (sales > values).any() and ((sales == values) & (sales > 0)).any():
         return f"{term(outcome)} >= {term(name)}"
+    if _AT_THE_START.names(name) and (sales[values == 0] > 0).any():
+        return None
     return f"{term(name)} = 0" if 0 < np.mean(values == 0) < 0.9 else None
 
 
@@ -41,6 +51,23 @@ def find_closed(profile: Profile, found: Survey, taken: list[str]) -> list[str]:
         if not 0 < marked.mean() <= 0.5 or not idle[marked].all():
             continue
         if is_named or idle[~marked].mean() ** marked.sum() < 1e-3:
-            found.suggest("where", f"{term(name)} = {1 - shut}", "the other rows have no sales")
+            found.keep_rows(f"{term(name)} = {1 - shut}", "the other rows have no sales")
             return [name]
     return []
+
+
+def find_other_rows(profile: Profile, found: Survey) -> list[str]:
+    """Subtotals among the series, and cancelled orders. Returns the columns that mark them."""
+    marks = []
+    for name in profile.texts:
+        labels, is_group = profile.table.labels(name).labels, name in found.data.get("group_by", [])
+        if not is_group and len(labels) > _MOST_STATES:
+            continue
+        terms, remark = (
+            (_SUBTOTAL, "a total is no series") if is_group else (_CALLED_OFF, "these were never sold")
+        )
+        unwanted = [each for each in labels if terms.is_all_of(each) and "'" not in each]
+        if 0 < len(unwanted) < len(labels):
+            found.keep_rows(" and ".join(f"{term(name)} != '{each}'" for each in unwanted), remark)
+            marks.append(name)
+    return marks

@@ -7,10 +7,11 @@ import numpy as np
 from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import AMOUNTS, LINE_TOTAL, SERIES, Role, role_of
-from drocli.inputs.vocabulary import TOTAL, words_of
+from drocli.inputs.vocabulary import TOTAL, Terms, words_of
 from drocli.model.arrays import Floats
 
 _MOST_COMPARED = 12
+_QUALIFIED = Terms("net, netto*, ordered, purchased, bought, target, bestell*, total, avg, average")
 
 
 def find_demand(profile: Profile, free: list[str], found: Survey) -> list[str]:
@@ -20,10 +21,15 @@ def find_demand(profile: Profile, free: list[str], found: Survey) -> list[str]:
     found.leave_out(totals, "worked out from the demand, so known only afterwards")
     usable = [name for name in usable if name not in totals]
     counts = _counts(profile, usable)
-    tiers = [_whole_if_any(profile, profile.named(role, among=usable)) for role in AMOUNTS]
+    tiers = [_whole_if_any(profile, _one_measure(profile.named(role, among=usable))) for role in AMOUNTS]
     # Beside a column for each of several items, `customers` is not what is ordered.
-    tiers.insert(3 if len(counts) > 1 else 4, counts)
+    are_parts = len(counts) > 1 and any(_is_sum(profile, each, counts) for each in tiers)
+    tiers.insert(3 if len(counts) > 1 and not are_parts else 4, counts)
+    if are_parts:
+        found.leave_out(counts, "parts of the demand, so known only afterwards")
+        found.doubts.append(f"to order for each part, use {option('--outcome', ','.join(counts), ' ')}")
     tiers += [profile.named(Role.UNKNOWN, among=usable)[-1:], profile.named(Role.MONEY, among=usable)[:1]]
+    is_guess = not any(tiers[:5])
     tiers = [each for each in tiers if each] or [usable[-1:]]
     chosen = (
         tiers[0][:1]
@@ -33,9 +39,23 @@ def find_demand(profile: Profile, free: list[str], found: Survey) -> list[str]:
     rivals = [name for name in profile.named(*AMOUNTS, among=usable) if name not in chosen]
     if rivals:
         found.doubts.append(f"if the demand is {rivals[0]}, use {option('--outcome', rivals[0], ' ')}")
+    elif is_guess and chosen and len(usable) > 1:
+        found.doubts.append(f"no column looks like a demand; if it is not {chosen[0]}, use --outcome NAME")
     elif len(chosen) > 1:
         found.doubts.append(f"to order one item alone, use {option('--outcome', chosen[0], ' ')}")
     return chosen
+
+
+def _one_measure(names: list[str]) -> list[str]:
+    """Beside `units_sold`, `net_units` and `qty_ordered` are no other items."""
+    plain = [name for name in names if not _QUALIFIED.names(name)]
+    return plain or names[:1] if len(plain) <= 1 and len(names) <= 3 else names
+
+
+def _is_sum(profile: Profile, totals: list[str], parts: list[str]) -> bool:
+    rows = profile.sampled_rows
+    summed = np.sum([profile.values(name)[rows] for name in parts], axis=0)
+    return len(totals) == 1 and bool(np.mean(summed == profile.values(totals[0])[rows]) > 0.9)
 
 
 def _differ(names: list[str]) -> bool:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from drocli.errors import listing
 from drocli.inputs.hashing import distinct_count
 from drocli.inputs.shaping.timeline import DAY, Timeline, seconds, weekdays
 from drocli.inputs.survey.clock import Clock
 from drocli.inputs.survey.demand import correlation, is_code
-from drocli.inputs.survey.findings import Survey
+from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile, is_settled_by
 from drocli.inputs.survey.roles import AMOUNTS, KNOWN_IN_ADVANCE, LINE_TOTAL, SERIES, Role
 from drocli.model.arrays import AnyArray, Floats, Ints
 
 MOST_LABELS = 60
 AFTERWARDS = "known only afterwards"
+A_LINE = "describes a line, not a period"
 IDENTIFIER = "an identifier"
 _LATER_ROLES = (*AMOUNTS, Role.MONEY, Role.AFTERWARDS, Role.STOCK, Role.SOLD_OUT, Role.IN_STOCK)
 _LAGS = (1, 2, 3, 4, 7, 12, 14, 24, 28, 52, 364, 365)
@@ -44,6 +46,16 @@ class FeatureJudge:
                 found.data["categories"] = list(dict.fromkeys([*found.data["categories"], name]))
             if not found.forecast:
                 found.context[name] = self._latest(name)
+        unnamed = self.profile.named(
+            Role.UNKNOWN, among=[n for n in found.features if n in self.profile.numeric]
+        )
+        amounts = [n for n in unnamed if self.profile.sample(n).min() >= 0 and not self.profile.is_flag(n)]
+        if amounts and self.dates is not None and not is_market:
+            both = option("--outcome", ",".join([*found.outcomes[:20], amounts[0]]), " ")
+            found.doubts.append(
+                f"taken as known in advance: {listing(amounts, 3)}. Remove from features what is not; "
+                f"for another demand, use {both}"
+            )
 
     def _is_coded(self, name: str) -> bool:
         return self.profile.roles[name] in SERIES and is_code(self.profile, name)
@@ -65,7 +77,7 @@ class FeatureJudge:
         if profile.table.kind(name) == "date":
             return "a date"
         if role in (Role.IDENTIFIER, Role.PERSON) or profile.counts_up(name):
-            return "describes a line, not a period" if role is Role.PERSON else IDENTIFIER
+            return A_LINE if role is Role.PERSON else IDENTIFIER
         if name not in (*profile.numeric, *profile.texts) or profile.missing(name).mean() > 0.2:
             return "too often empty"
         if name in profile.numeric and profile.table.numbers(name).bad.any():
@@ -105,7 +117,8 @@ class FeatureJudge:
         if is_settled_by(cells, self.series):
             return "the same throughout each series"
         if role in KNOWN_IN_ADVANCE:
-            return None
+            # The weather changes within a day, and a price now and then.
+            return A_LINE if role is not Role.WEATHER and self._values_a_period(name) > 1.2 else None
         months, days = dates.astype("datetime64[M]").view(np.int64), seconds(dates) // DAY
         parts = [
             weekdays(dates),
@@ -117,11 +130,13 @@ class FeatureJudge:
             role is Role.CALENDAR or any(is_settled_by(cells, each) for each in parts)
         ):
             return "restates the date"
-        if self.are_lines:
-            periods = Timeline(self.found.data["period"]).number(self.dates[self.rows])
-            if distinct_count(self._cells(name)[self.rows], periods) > distinct_count(periods):
-                return "describes a line, not a period"
-        return None
+        return A_LINE if self._values_a_period(name) > 1 else None
+
+    def _values_a_period(self, name: str) -> float:
+        if not self.are_lines or self.dates is None:
+            return 1
+        periods = Timeline(self.found.data["period"]).number(self.dates[self.rows])
+        return distinct_count(self._cells(name)[self.rows], periods) / distinct_count(periods)
 
     def _is_lag(self, name: str) -> bool:
         values = self.profile.values(name)[self.rows]

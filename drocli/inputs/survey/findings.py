@@ -31,6 +31,13 @@ class Survey:
         if key not in self.data:
             self.data[key], self.remarks[key] = value, remark
 
+    def keep_rows(self, condition: str, remark: str) -> None:
+        """Add to the `data.where` that was guessed so far. The user's own stays as it is."""
+        if "where" in self.remarks:
+            self.data["where"] += f" and {condition}"
+            self.remarks["where"] += f"; {remark}"
+        self.suggest("where", condition, remark)
+
     def leave_out(self, names: list[str], reason: str) -> None:
         for name in names:
             self.left_out.setdefault(name, reason)

@@ -7,6 +7,7 @@ from drocli.inputs.hashing import distinct_count
 from drocli.inputs.shaping.assets import fields_of
 from drocli.inputs.shaping.timeline import weekdays
 from drocli.inputs.survey.clock import Clock
+from drocli.inputs.survey.demand import correlation
 from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import AMOUNTS, CASH, DAYS_RANGE, MARKET_INDEX, SERIES, TRADED, Role
@@ -59,7 +60,28 @@ def are_returns(values: Floats) -> bool:
 def sells(profile: Profile) -> bool:
     """Whether a column's name speaks of sales. Beside a closing price, `Umsatz` is an exchange's turnover."""
     has_close = any(map(CLOSE.names, profile.named(Role.UNKNOWN, Role.PRICE)))
-    return bool(profile.named(Role.DEMAND, Role.QUANTITY) or (profile.named(Role.SALES) and not has_close))
+    roles = (Role.DEMAND, Role.QUANTITY, *[Role.SALES] * (not has_close))
+    return any(
+        profile.is_whole(name) or not are_returns(profile.sample(name)) for name in profile.named(*roles)
+    )
+
+
+def _may_be_return(values: Floats) -> bool:
+    """Over long periods a calm asset seldom loses. Unlike the weather, it forgets the period before."""
+    values = values[np.isfinite(values)]
+    is_signed = (
+        len(values) > 10 and 0.03 < np.mean(values < 0) < 0.9 and abs(values.mean()) < 1.5 * values.std()
+    )
+    return bool(is_signed and (values % 1).any() and correlation(values[1:], values[:-1]) < 0.5)
+
+
+def _may_be_asset(profile: Profile, clock: Clock | None, name: str) -> bool:
+    """Tickers such as COST spell words, and so do funds such as `Global Value`."""
+    if profile.roles[name] not in _NOT_ASSETS or name.isupper():
+        return True
+    if profile.roles[name] not in (Role.MONEY, *AMOUNTS) or profile.is_whole(name) or TRADED.names(name):
+        return False
+    return are_returns(profile.sample(name)) or are_prices([in_order(profile, clock, name)])
 
 
 def find_shape(profile: Profile, clock: Clock | None, found: Survey, insist: bool) -> None:
@@ -120,12 +142,7 @@ def find_assets(
     """The columns of a portfolio, or none. `insist` says that the user asked for one."""
     if sells(profile) and not insist:
         return []
-    # Tickers such as COST and WIND spell words, so a name in capitals is not taken at its word.
-    others = [
-        name
-        for name in free
-        if not is_index(name) and (profile.roles[name] not in _NOT_ASSETS or name.isupper())
-    ]
+    others = [name for name in free if not is_index(name) and _may_be_asset(profile, clock, name)]
     ordered = {name: in_order(profile, clock, name) for name in others}
     cash = [name for name in others if _is_cash(ordered[name])]
     moving = [name for name in others if name not in cash and _may_be_price(ordered[name])]
@@ -135,6 +152,8 @@ def find_assets(
     if is_market and is_several and len(unlike) < len(moving) + insist:
         return [name for name in others if name in (*moving, *cash)]
     returns = [name for name in others if are_returns(profile.sample(name))]
+    if clock is not None and len(others) > 1 and all(map(_may_be_return, ordered.values())):
+        return others
     if not returns or (
         len(returns) <= max(1, len(others) / 2) and not insist and not any(map(CASH.names, others))
     ):

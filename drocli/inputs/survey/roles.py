@@ -15,6 +15,7 @@ class Role(Enum):
     WEATHER = auto()
     LAG = auto()
     PRICE = auto()
+    TERMS = auto()
     STOCK = auto()
     IDENTIFIER = auto()
     AFTERWARDS = auto()
@@ -72,8 +73,13 @@ _ROLES = {
         "*prices?, rrp, msrp, tariff?, *preis, prix, precio, prezzo, preco, *prijs, pris, cena, "
         "цена, 单价, 価格"
     ),
+    Role.TERMS: Terms(
+        "per (?:case|pack|box|carton|pallet), (?:case|pack|lot|batch) (?:size|qty|quantity), moq, "
+        "min(?:imum)? order, reorder*, lead ?time, capacity, vpe, mindest*"
+    ),
     Role.STOCK: Terms(
-        "stock, stocks, stocked, inventory, on ?hand, left, leftovers?, remaining, unsold, baked, produced, "
+        "stock, stocks, stocked, inventory, on ?hand, on order, in transit, due [0-9]+, "
+        "left, leftovers?, remaining, unsold, baked, produced, "
         "prepared, supplied, *bestand, lager, voorraad, existencias, inventario, giacenza, estoque"
     ),
     Role.IDENTIFIER: Terms(
@@ -142,6 +148,7 @@ _ROLES = {
     Role.CODE: Terms(f"{_NUMBERED}, key, zip, postcode, plz"),
 }
 _NUMBER_OF = Terms("(?:number|no|num|nr|n) of")
+_TRANSACTION = Terms("transaction, txn, trans")
 _STOCK_CODE = Terms(f"stock {_NUMBERED}")
 # What is counted or sold: `item_count` and `store_sales` are amounts, whatever else they name.
 AMOUNTS = (Role.DEMAND, Role.QUANTITY, Role.SALES, Role.ACTIVITY)
@@ -162,6 +169,8 @@ def role_of(name: str) -> Role:
     if _STOCK_CODE.names(name):
         return Role.ITEM
     role = next((role for role, terms in _ROLES.items() if terms.names(name)), Role.UNKNOWN)
+    if role is Role.UNKNOWN and _TRANSACTION.is_all_of(name):
+        return Role.IDENTIFIER
     if role is Role.CODE and _NUMBER_OF.names(name):
         return Role.ACTIVITY
     if role in (*AMOUNTS, Role.UNKNOWN) and any(sign in name for sign in "$€£¥"):

@@ -11,7 +11,7 @@ from drocli.inputs.survey.demand import is_code
 from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile, is_settled_by
 from drocli.inputs.survey.roles import SERIES, Role
-from drocli.model.arrays import AnyArray, Ints
+from drocli.model.arrays import AnyArray, Flags, Ints
 
 _MOST_CANDIDATES = 8
 _MOST_GROUPS = 4
@@ -44,6 +44,12 @@ def find_series(profile: Profile, clock: Clock, found: Survey) -> bool:
     if clock.dates is not None:
         _find_periods(profile, clock.dates, found, are_lines)
     return are_lines
+
+
+def are_transactions(profile: Profile, clock: Clock, outcomes: list[str]) -> bool:
+    if clock.dates is not None and _is_stamped(clock.dates[profile.sampled_rows]):
+        return True
+    return _telling_apart(profile, clock, _candidates(profile, [clock.name, *outcomes])) is None
 
 
 def _is_stamped(dates: AnyArray) -> bool:
@@ -135,17 +141,19 @@ def _absent_share(timeline: Timeline, dates: AnyArray, series: Ints) -> float:
     return float(1 - distinct_count(series, places) / np.maximum(high - low + 1, 0).sum())
 
 
-def largest_series(profile: Profile, found: Survey) -> tuple[dict[str, float | str], Ints]:
-    """The group with the most demand, and its rows."""
+def largest_series(profile: Profile, found: Survey, kept: Flags) -> tuple[dict[str, float | str], Ints]:
+    """The group with the most demand, and those of its rows that are kept."""
     table, groups = profile.table, found.data.get("group_by", [])
     if not groups:
-        return {}, np.arange(len(table))
-    codes, rows = profile.codes(groups), profile.sampled_rows
-    rows = rows[~np.any([table.labels(name).missing[rows] for name in groups], axis=0)]
+        return {}, np.flatnonzero(kept)
+    usable = kept & ~np.any([table.labels(name).missing for name in groups], axis=0)
+    codes, rows = profile.codes(groups), profile.sampled_rows[usable[profile.sampled_rows]]
+    if not len(rows) and not len(rows := np.flatnonzero(usable)):
+        return {}, np.flatnonzero(kept)
     keys, places = np.unique(codes[rows], return_inverse=True)
     # Capped, so that one barcode among the quantities does not choose it.
     amounts = np.nan_to_num(profile.values(found.outcomes[0])[rows])
     own = np.flatnonzero(
-        codes == keys[np.bincount(places, np.minimum(amounts, np.quantile(amounts, 0.99))).argmax()]
+        kept & (codes == keys[np.bincount(places, np.minimum(amounts, np.quantile(amounts, 0.99))).argmax()])
     )
     return {name: table.labels(name).labels[table.labels(name).values[own[0]]] for name in groups}, own

@@ -4,20 +4,24 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
+from drocli.inputs.filters import matching
 from drocli.inputs.hashing import distinct_count
 from drocli.inputs.health.far_values import has_returned_goods
 from drocli.inputs.resolve import numbered
 from drocli.inputs.shaping.across import naming_columns, unpivoted
+from drocli.inputs.shaping.added_columns import with_joined_date, with_row_count
 from drocli.inputs.shaping.shapes import reshaped
-from drocli.inputs.survey import markets
+from drocli.inputs.survey import implied, markets
 from drocli.inputs.survey.clock import Clock, find_clock
-from drocli.inputs.survey.conditions import find_closed, find_sold_out
+from drocli.inputs.survey.conditions import find_closed, find_other_rows, find_sold_out
 from drocli.inputs.survey.demand import find_demand
 from drocli.inputs.survey.features import FeatureJudge
-from drocli.inputs.survey.findings import Survey
+from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import Role, role_of
 from drocli.inputs.survey.series import find_series, largest_series
+from drocli.inputs.used_columns import UsedColumns
+from drocli.model.arrays import Flags
 from drocli.problems.base import default_type
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
@@ -46,6 +50,7 @@ class _Surveyor:
         is_across = len(periods) >= max(_LEAST_PERIOD_COLUMNS, len(self.table.names) / 3)
         if "across" in found.data or (is_across and not any(map(self.table.has, outcomes))):
             outcomes = self._unpivot(list(periods), outcomes)
+        self._join_date(outcomes)
         profile = Profile(self.table)
         clock = find_clock(
             profile, found, [self.table.find(each) for each in outcomes if self.table.has(each)]
@@ -57,6 +62,11 @@ class _Surveyor:
         self.profile, self.clock = profile, clock
         self._warn_of_bad_cells()
         likely, is_market = self._likely_outcomes(outcomes)
+        if "count_rows" in found.data or not (outcomes or is_market or self.wants_market):
+            outcomes = self._count_rows(outcomes, likely)
+            profile, likely = self.profile, [] if outcomes and found.data.get("count_rows") else likely
+        if not outcomes:
+            implied.refuse_undated_periods(profile, likely)
         found.outcomes = list(dict.fromkeys(map(self.table.find, outcomes))) or likely
         if not found.outcomes or not set(found.outcomes) <= set(profile.numeric):
             raise InputError(
@@ -99,6 +109,27 @@ class _Surveyor:
             return outcomes
         return spec.problem.outcomes or []
 
+    def _join_date(self, outcomes: list[str]) -> None:
+        """Go on with a column of dates, if several columns make one."""
+        implied.find_date_parts(self.table, self.found)
+        if parts := self.found.data.get("date_parts"):
+            self.table, spec = with_joined_date(self.table, self._spec(outcomes))
+            self.found.suggest("time", spec.data.time, "a name for the date")
+            self.found.leave_out(list(map(self.table.find, parts.values())), "part of the date")
+
+    def _count_rows(self, outcomes: list[str], likely: list[str]) -> list[str]:
+        """Go on with a column of ones, if each row is one unit. Returns the outcomes."""
+        found = self.found
+        if "count_rows" not in found.data and implied.is_a_unit_a_row(self.profile, self.clock, likely):
+            found.suggest("count_rows", True, "no column holds a quantity, so each row is one unit")
+            found.doubts = [f"to sum {name}, use {option('--outcome', name, ' ')}" for name in likely[:1]]
+        if not found.data.get("count_rows"):
+            return outcomes
+        found.leave_out(likely, "not a quantity")
+        self.table, spec = with_row_count(self.table, self._spec(outcomes).changed(data={"period": "day"}))
+        self.profile = Profile(self.table)
+        return spec.problem.outcomes or []
+
     def _by_asset(
         self, profile: Profile, clock: Clock | None, outcomes: list[str]
     ) -> tuple[Profile, Clock | None, list[str]]:
@@ -107,7 +138,9 @@ class _Surveyor:
         if clock is not None:
             found.suggest("time", clock.name)
         spec = self._spec(outcomes)
-        self.table, spec = reshaped(self.table, spec.changed(data={"across": None, "period": None}), Runner())
+        self.table, spec = reshaped(
+            self.table, spec.changed(data={"across": None, "period": None, "date_parts": {}}), Runner()
+        )
         assets = [self.table.find(name) for name in spec.problem.outcomes or []]
         self.wants_market = self.may_be_market
         profile = Profile(self.table)
@@ -186,7 +219,8 @@ class _Surveyor:
         )
         marks = find_sold_out(profile, found)
         marks += find_closed(profile, found, marks)
-        found.context, rows = largest_series(profile, found)
+        marks += find_other_rows(profile, found)
+        found.context, rows = largest_series(profile, found, self._kept())
         others = [name for name in self._unused() if name not in marks]
         FeatureJudge(profile, clock, found, rows, are_lines).add(others, is_market=False)
         parts = _CALENDAR.get(found.data.get("period", ""), ())
@@ -195,6 +229,12 @@ class _Surveyor:
             found.suggest("derive", {name: {"calendar": part} for part, name in names.items()})
         found.features += [name for name in found.data.get("derive", {}) if name not in found.features]
         return marks
+
+    def _kept(self) -> Flags:
+        """The rows that meet `data.where`, or all if none does: trying the spec reports that."""
+        where, every = self.found.data.get("where"), np.ones(len(self.table), dtype=bool)
+        kept = matching(where, UsedColumns(self.table, self._spec([]))) if where else every
+        return kept if kept.any() else every
 
     def _unused(self) -> list[str]:
         found = self.found

@@ -6,7 +6,6 @@ from support import failed_checks
 
 import drocli
 from drocli import InputError
-from drocli.inputs.shaping import periods
 
 DAILY = {"time": "at", "period": "day", "gaps": "zero"}
 
@@ -199,6 +198,20 @@ def test_a_result_on_zero_filled_days_verifies():
     ],
 )
 def test_refusals(keys, phrase, monkeypatch):
-    monkeypatch.setattr(periods, "MOST_PERIODS", 50)
+    monkeypatch.setattr("drocli.inputs.shaping.gaps.MOST_PERIODS", 50)
     with pytest.raises(InputError, match=phrase):
         prepared(daily(), **keys)
+
+
+def test_sell_outs_follow_their_rows_into_order_and_into_periods():
+    frame = pd.DataFrame({"at": ["2024-01-04", "2024-01-02", "2024-01-01"], "qty": 3, "left": [0, 5, 0]})
+    [rows] = prepared(frame, time="at", sold_out="left = 0").series
+    assert rows.sold_out.tolist() == [True, False, True] and rows.take([1]).sold_out.tolist() == [False]
+    frame = pd.concat([frame, frame.assign(left=[2, 2, 0], at=["2024-01-04", "2024-01-02", "2024-01-10"])])
+    [days] = prepared(frame, sold_out="left = 0", **DAILY).series
+    assert days.times[days.sold_out].astype("M8[D]").astype(str).tolist() == [
+        "2024-01-01",
+        "2024-01-04",
+        "2024-01-10",
+    ]
+    assert prepared(frame).series[0].sold_out is None
