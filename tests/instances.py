@@ -90,6 +90,20 @@ def random_case(seed, linear=False, rows=None):
     return table, spec
 
 
+def badly_scaled_case(seed):
+    """A large p, a tiny excess or a box: what an interior-point solver finds hardest."""
+    (table, spec), random = random_case(seed), np.random.default_rng(seed + 7)
+    spec["method"], ambiguity = "drotrimm", spec["ambiguity"]
+    ambiguity["p"] = pick(random, 1.1, 1.3, 2, 2, 3, 4)
+    ambiguity["budget"] = {"excess": pick(random, 1e-5, 0.001, 0.05, 0.4, 5)}
+    if random.random() < 0.7:
+        ends = {n: (table[n].min() - 1, table[n].max() + 3) for n in spec["problem"]["outcomes"]}
+        ambiguity["support"] = {
+            name: pick(random, {"min": low, "max": high}, {"min": low}) for name, (low, high) in ends.items()
+        }
+    return table, spec
+
+
 def with_huge_limits(spec, size, seed):
     """Two specs that differ only in limits of this size, which the first leaves out or keeps modest."""
     random, plain, huge = np.random.default_rng(seed), copy.deepcopy(spec), copy.deepcopy(spec)

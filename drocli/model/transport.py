@@ -1,4 +1,13 @@
-"""What moving outcomes costs, and the most that a row gains by moving at a given price."""
+"""What moving outcomes costs, and the most that a row gains by moving at a given price.
+
+On a piece with slopes a, a row gains `max over z of (a * scale).z - price * ||z||^p`, where z is its move
+in scaled units. With no box, and L the dual norm of `a * scale`, that is
+
+    p = 1:  0, provided that price >= L
+    p > 1:  phi(q) * L^q / price^(q - 1),  where 1/p + 1/q = 1
+
+`outcomes` has shape (rows, outcomes), `slopes` (pieces, outcomes), and gains (pieces, rows) or (pieces, 1).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,11 +46,15 @@ class Transport:
 
     @cached_property
     def frozen(self) -> bool:
-        """Whether outcomes stay put. In the inf-norm, the way to the box lets the others drift."""
+        """Whether no outcome can move.
+
+        In the inf-norm a row that must move one outcome into the box moves its others that far for free.
+        """
         return self.radius == 0 and not (self.boxed and self.norm == np.inf and len(self.scale) > 1)
 
     @cached_property
     def row_by_row(self) -> bool:
+        """Whether each row needs multipliers of its own for the box."""
         return self.boxed and not self.separable and not self.frozen
 
     @property
@@ -78,6 +91,7 @@ class Transport:
         return (self.high - outcomes) / unit, (outcomes - self.low) / unit
 
     def open_sides(self, slopes: Floats) -> Flags:
+        """Whether the box has no side in the direction that each slope points in."""
         return np.where(slopes > 0, np.isinf(self.high), np.isinf(self.low))
 
     def least_price(self, slopes: Floats) -> float:
@@ -90,7 +104,7 @@ class Transport:
         return float(length(steep, DUAL_NORM[self.norm]).max())
 
     def gains(self, slopes: Floats, outcomes: Floats, price: float) -> Floats | None:
-        """For each piece and row, the best of (rise in loss - price * cost beyond the way in)."""
+        """The gains, or None if all are 0. A row's way into the box is not charged: its distance has it."""
         if self.frozen or (self.radius is None and self.p == 1 and not self.boxed):
             return None
         steep = slopes * self.scale
@@ -110,14 +124,22 @@ class Transport:
             return np.minimum((steepness / (self.p * max(price, 1e-300))) ** (1 / (self.p - 1)), 1e100)
 
     def _gain_in_box(self, steep: Floats, outcomes: Floats, price: float) -> Floats:
-        up, down = self.rooms(outcomes)
-        entry = np.clip(0.0, -down, up)
-        norm = 1.0 if len(steep) == 1 else self.norm
-        search = self._greedy_move if norm == 1 else self._bisected_move
-        move = search(steep, -down, up, entry, price)
+        move = self.best_move(steep, outcomes, price)
         if self.radius is not None:
             return move @ steep
-        return move @ steep - price * (length(move, norm) ** self.p - length(entry, norm) ** self.p)
+        spent, way_in = (length(each, self.norm) ** self.p for each in (move, self.entry(outcomes)))
+        return move @ steep - price * (spent - way_in)
+
+    def entry(self, outcomes: Floats) -> Floats:
+        """Each row's shortest move into the box, in scaled units."""
+        up, down = self.rooms(outcomes)
+        return np.clip(0.0, -down, up)
+
+    def best_move(self, steep: Floats, outcomes: Floats, price: float) -> Floats:
+        """Each row's scaled move that gains most on a piece whose scaled slopes are `steep`."""
+        up, down = self.rooms(outcomes)
+        search = self._greedy_move if self.norm == 1 or len(steep) == 1 else self._bisected_move
+        return search(steep, -down, up, self.entry(outcomes), price)
 
     def _greedy_move(self, steep: Floats, low: Floats, high: Floats, entry: Floats, price: float) -> Floats:
         """In the 1-norm, the steepest outcome moves first, until it meets the box."""

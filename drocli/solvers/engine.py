@@ -1,4 +1,8 @@
-"""The default engine: a Problem and an excess budget in, a checked Solution out."""
+"""The default engine: a Problem and an excess budget in, a checked Solution out.
+
+It scales the problem, searches for the optimum of the bound in `model/bound.py`, checks that the upper and
+lower bounds meet, and reads the worst case from the duals.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,23 +12,29 @@ import numpy as np
 from drocli.errors import DrotrimmError, SolverError, UnboundedError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
-from drocli.model.problem import Problem, Solution
+from drocli.model.problem import Problem, Solution, WorstCase
 from drocli.model.trimming import Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
 from drocli.solvers.recovery.worst_case import worst_case
+from drocli.solvers.search.listed_moves import MOST_PAIRS, ListedMoves
 from drocli.solvers.search.screening import RowSearch
 from drocli.solvers.search.working_set import Bracket
 from drocli.solvers.unbounded import has_ray
 
 LINEAR_TOLERANCE = 1e-6
 CONIC_TOLERANCE = 1e-5
-# A certificate near 0 is judged against this share of the loss's natural size.
+# A certificate near 0 is judged against this share of the loss's typical swing.
 SMALL_COST = 1e-2
+# A path of budgets tries to skip this many at a time.
 LEAP = 4
+# Retries cut distances short at these many solver units from the edge.
 REACHES = (8, 64, 512)
-# The last optimum found on each form, which a run of like problems passes along.
+# With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
+HIGH_PRICE = 100
+Search = RowSearch | ListedMoves
+# The last optimum found for each model. It is the first guess for the next problem on that model.
 Hints = dict[ScaledModel, Point]
 # What an engine does: a solution of a problem for each excess.
 SolveAlong = Callable[[Problem, Sequence[float]], list[Solution]]
@@ -43,6 +53,7 @@ class ScaledProblem:
     rows: Rows
     kept: Ints | None
     shortened: Flags | None = None
+    search: type[Search] = RowSearch
 
     @property
     def moving(self) -> bool:
@@ -68,7 +79,7 @@ class ScaledProblem:
             raise failed_check(f"its upper and lower bounds differ by {gap:.1e}")
         decisions, x = self.problem.model.decisions, tidy(point.x * units.variables, units.variables)
         if decisions.broken(x, self.tolerance, units.variables):
-            # Tidying can step over a limit that has more than six decimals.
+            # Rounding to six decimals can break a limit that has more.
             x = point.x * units.variables + 0.0
             if decisions.broken(x, self.tolerance, units.variables):
                 raise failed_check("its decision breaks a constraint")
@@ -84,13 +95,13 @@ class ScaledProblem:
 
 
 def scale_problem(problem: Problem, excess: float) -> ScaledProblem:
-    """Distances are measured from the trimming's edge, which keeps a high price from swamping the loss."""
+    """Distances are measured from the trimming's edge, so that `price * distance` stays near the loss."""
     radius = problem.radius(excess)
     scaled, rows = scaled_model_of(problem.model, radius), problem.rows
     if radius is None:
         distance = (rows.distance - rows.edge) / scaled.units.length**problem.model.transport.p
         if rows.fixed:
-            # Every row travels in full whatever the adversary does, so only the excess matters.
+            # With only one trimming, the distances add the same constant to every cost of transport.
             distance = np.zeros(len(rows))
         return ScaledProblem(problem, scaled, Rows(scaled.starts(rows.outcomes), distance, rows.cap), None)
     # At the minimum budget only the rows tied at the edge are open to choice.
@@ -103,22 +114,36 @@ def scale_problem(problem: Problem, excess: float) -> ScaledProblem:
 
 
 def _scalings(problem: Problem, excess: float) -> Iterator[ScaledProblem]:
-    """The usual one, then others for the cones that a large p or a tiny excess leaves badly scaled.
+    """The ways to pose a problem, in the order to try them.
 
-    Those measure distance so that the price is near 1, and cut short the distances far from the edge.
-    That changes nothing as long as those rows stay clearly in or out of the trimming.
+    A large p or a tiny excess scales the cones badly. So the later ways measure distance in a unit that puts
+    the price near 1, and cut short the distances far from the edge. That changes nothing as long as those
+    rows stay clearly in or out of the trimming. The last ways use no cones.
     """
     usual, p = scale_problem(problem, excess), problem.model.transport.p
     yield usual
     if p == 1 or not usual.moving:
         return
-    unit = p * usual.scaled_excess(excess) ** (1 - 1 / p)
+    unit = 1 / _likely_price(usual, excess)
     scaled = scaled_model_of(problem.model, None, usual.scaled.units.length * unit ** (1 / p))
     distance = usual.rows.distance / unit
+
+    def rescaled(reach: float, search: type[Search]) -> ScaledProblem:
+        rows = replace(usual.rows, distance=distance.clip(-reach, reach))
+        return ScaledProblem(problem, scaled, rows, None, np.abs(distance) > reach, search)
+
     # With whole numbers, a check at one decision says nothing of the others.
     for reach in (np.inf,) if scaled.whole else REACHES:
-        rows = replace(usual.rows, distance=distance.clip(-reach, reach))
-        yield ScaledProblem(problem, scaled, rows, None, np.abs(distance) > reach)
+        yield rescaled(reach, RowSearch)
+    if len(distance) * len(scaled.blocks) <= MOST_PAIRS:
+        yield rescaled(np.inf, ListedMoves)
+        yield replace(usual, search=ListedMoves)
+
+
+def _likely_price(prepared: ScaledProblem, excess: float) -> float:
+    """In solver units the certificate rises about as `excess^(1/p)`. The price is its slope."""
+    p = prepared.problem.model.transport.p
+    return float(prepared.scaled_excess(excess) ** (1 / p - 1) / p)
 
 
 def tidy(x: Floats, units: Floats | float) -> Floats:
@@ -138,6 +163,11 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
         )
     if moving := [each for each in budgets if each not in solutions]:
         prepared = scale_problem(problem, moving[0])
+        while moving and _likely_price(prepared, moving[0]) > HIGH_PRICE:
+            # Only `solve` tests the lower bound against a worst case.
+            excess = moving.pop(0)
+            solutions[excess] = solve(problem, excess)
+    if moving:
         search = RowSearch(prepared.scaled, prepared.rows, hints.get(prepared.scaled))
         try:
             solutions |= _solve_path(prepared, search, moving)
@@ -160,7 +190,7 @@ def _solve_path(prepared: ScaledProblem, search: RowSearch, budgets: list[float]
         )
 
     while top:
-        # Leap down while the largest budget's point stays optimal; then go one budget at a time.
+        # Skip budgets while the largest one's point stays optimal, then solve the rest one at a time.
         place = max(0, top - LEAP)
         bracket = _searched(prepared, search, rest[place])
         solutions[rest[place]] = prepared.solution(bracket)
@@ -190,7 +220,7 @@ def solve(problem: Problem, excess: float, preferred: Floats | None = None) -> S
 
 
 def _solve_scaled(prepared: ScaledProblem, excess: float, preferred: Floats | None) -> Solution:
-    scaled, search = prepared.scaled, RowSearch(prepared.scaled, prepared.rows)
+    scaled, search = prepared.scaled, prepared.search(prepared.scaled, prepared.rows)
     bracket = _searched(prepared, search, excess)
     if preferred is not None and not np.allclose(
         preferred / scaled.units.variables, bracket.point.x, 1e-12, 1e-12
@@ -200,10 +230,10 @@ def _solve_scaled(prepared: ScaledProblem, excess: float, preferred: Floats | No
     return with_worst_case(prepared, prepared.solution(bracket), excess, None if scaled.whole else search)
 
 
-def _holding(prepared: ScaledProblem, x: Floats, held: Flags) -> RowSearch:
+def _holding(prepared: ScaledProblem, x: Floats, held: Flags) -> Search:
     model, units = prepared.scaled.model, prepared.scaled.units
     decisions = model.decisions.held_at(x / units.variables, held)
-    return RowSearch(ScaledModel(replace(model, decisions=decisions), units), prepared.rows)
+    return prepared.search(ScaledModel(replace(model, decisions=decisions), units), prepared.rows)
 
 
 def with_worst_case_at(problem: Problem, solution: Solution, excess: float) -> Solution:
@@ -212,7 +242,7 @@ def with_worst_case_at(problem: Problem, solution: Solution, excess: float) -> S
 
 
 def with_worst_case(
-    prepared: ScaledProblem, solution: Solution, excess: float, search: RowSearch | None = None
+    prepared: ScaledProblem, solution: Solution, excess: float, search: Search | None = None
 ) -> Solution:
     """`search` has just solved this problem. Without one it is solved again, whole numbers held fixed."""
     model = prepared.problem.model
@@ -227,6 +257,8 @@ def with_worst_case(
         search.last.point,
         search.least + prepared.scaled_excess(excess),
     )
+    if scaled.conic and prepared.moving and not _within_budget(prepared.problem, atoms, excess):
+        raise failed_check("its worst case spends more than the budget")
     if prepared.kept is not None:
         atoms = replace(atoms, rows=prepared.kept[atoms.rows])
     expected = float(model.loss.expected(solution.x[None], atoms.outcomes, atoms.weights)[0])
@@ -240,7 +272,18 @@ def with_worst_case(
     return replace(solution, worst_case=atoms)
 
 
-def _searched(prepared: ScaledProblem, search: RowSearch, excess: float) -> Bracket:
+def _within_budget(problem: Problem, atoms: WorstCase, excess: float) -> bool:
+    """Whether the atoms spend only the excess, which can be far below the rounding of the total budget."""
+    rows, transport = problem.rows, problem.model.transport
+    origins, beyond = rows.outcomes[atoms.rows], rows.distance - rows.edge
+    given = np.bincount(atoms.rows, atoms.weights, len(rows))
+    travel = np.where(beyond > 0, given, np.minimum(given - rows.cap, 0.0)) @ beyond
+    moves = atoms.weights @ (transport.cost(atoms.outcomes - origins) - transport.way_in(origins))
+    allowed = min(1e-3 * excess, LINEAR_TOLERANCE * (rows.minimum + excess)) + 1e-13 * rows.edge
+    return bool(travel + moves - excess <= allowed and (given <= rows.cap * (1 + LINEAR_TOLERANCE)).all())
+
+
+def _searched(prepared: ScaledProblem, search: Search, excess: float) -> Bracket:
     try:
         return search.solve(prepared.scaled_excess(excess), search.scaled.whole)
     except NoOptimum:

@@ -1,10 +1,11 @@
 """Each fast route against a slower one that shares no reformulation with it."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
-from instances import random_case
+from instances import badly_scaled_case, random_case
 from support import by_pyomo, failed_checks
 
 import drocli
@@ -16,47 +17,67 @@ from drocli.samples import worlds
 from drocli.solvers import engine
 from drocli.solvers.many import solve_many
 from drocli.solvers.search import screening
+from drocli.solvers.search.listed_moves import ListedMoves
 from drocli.solvers.search.working_set import Bracket
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
 
 
-def certificate_or_error(solver, table, spec):
-    try:
-        result = solver(table, spec)
-    except (drocli.InfeasibleError, drocli.UnboundedError, drocli.InputError) as error:
-        return type(error)
+def verified_certificate(solver, table, spec):
+    result = solver(table, spec)
     assert not failed_checks(table, result.to_dict())
     return result.certificate
 
 
-def problem_of(table, spec):
+def formulation_of(table, spec):
     request = load(spec)
     return prepare_problem(
         prepare_inputs(read(table, request.spec, Runner()), request, Runner()), Runner()
-    ).formulation.problem
+    ).formulation
+
+
+def problem_of(table, spec):
+    return formulation_of(table, spec).problem
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_two_engines_agree(seed):
     table, spec = random_case(seed, linear=True)
-    ours, papers = (certificate_or_error(solver, table, spec) for solver in (drocli.solve, by_pyomo))
+    ours, papers = (verified_certificate(solver, table, spec) for solver in (drocli.solve, by_pyomo))
     assert ours == pytest.approx(papers, rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(1000, 1100))
 def test_any_geometry_gives_a_result_that_verifies(seed):
-    assert certificate_or_error(drocli.solve, *random_case(seed)) is not drocli.UnboundedError
+    table, spec = random_case(seed)
+    assert not failed_checks(table, drocli.solve(table, spec).to_dict())
+
+
+@pytest.mark.parametrize("seed", [*range(5), 330, 685, 1186, 2313])
+def test_cones_agree_with_listed_moves(seed, monkeypatch):
+    """On the last four, Clarabel's first answer is wrong or falls short."""
+    table, spec = badly_scaled_case(seed)
+    single, formulation = verified_certificate(drocli.solve, table, spec), formulation_of(table, spec)
+    excess = spec["ambiguity"]["budget"]["excess"] + formulation.allowance
+    [on_a_path] = engine.solve_along(formulation.problem, [excess])
+    every = engine._scalings
+    monkeypatch.setattr(
+        engine, "_scalings", lambda *given: [s for s in every(*given) if s.search is ListedMoves]
+    )
+    linear = verified_certificate(drocli.solve, table, spec)
+    assert [single, on_a_path.certificate] == pytest.approx([linear] * 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_merging_rows_changes_nothing(seed, monkeypatch):
     table, spec = random_case(seed, linear=True, rows=4000)
     spec["ambiguity"] |= {"alpha": 0.5, "norm": 1}
-    screened = certificate_or_error(drocli.solve, table, spec)
+    with mock.patch.object(screening, "merged", wraps=screening.merged) as merged:
+        screened = verified_certificate(drocli.solve, table, spec)
+    assert merged.called
     monkeypatch.setattr(screening, "FEW_PAIRS", np.inf)
     monkeypatch.setattr(screening, "MERGE_FROM", np.inf)
-    assert screened == pytest.approx(certificate_or_error(drocli.solve, table, spec), rel=1e-7)
+    assert screened == pytest.approx(verified_certificate(drocli.solve, table, spec), rel=1e-7)
 
 
 @pytest.mark.parametrize("ambiguity", [{"alpha": 1}, {"alpha": 0.3, "budget": {"excess": 0}}])
@@ -93,6 +114,12 @@ def test_a_path_of_budgets_matches_separate_solves(seed):
     assert along == pytest.approx([engine.solve(problem, each).certificate for each in EXCESSES], rel=1e-7)
 
 
+def without_the_engine(problem, excesses):
+    """`solve_many` falls back on the engine, which would make a comparison with it empty."""
+    with mock.patch.object(engine, "solve_along", side_effect=AssertionError):
+        return solve_many([problem], np.array([excesses])).certificates[0]
+
+
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("alpha", ["log", 0.123, 0])
 def test_the_one_item_solver_matches_the_program(alpha, whole):
@@ -102,16 +129,16 @@ def test_the_one_item_solver_matches_the_program(alpha, whole):
         ambiguity = {"alpha": alpha, "budget": {"excess": 0}}
         spec = {"problem": {"integer": whole}, "context": {"z": point}, "ambiguity": ambiguity}
         problem = problem_of(table, spec)
-        fast = solve_many([problem], np.array([EXCESSES[:7]])).certificates[0]
+        fast = without_the_engine(problem, EXCESSES[:7])
         assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES[:7])])
 
 
-def test_so_it_does_on_a_resample_with_whole_orders():
+def test_the_one_item_solver_matches_on_a_resample_with_whole_orders():
     z, y = worlds.newsvendor(worlds.Random(1), 80)
     spec = {"problem": {"integer": True}, "context": {"z": 0.44}, "ambiguity": {"budget": {"excess": 0}}}
     problem = problem_of({"z": z[:, 0], "y": 20 * y[:, 0]}, spec)
     problem = replace(problem, rows=replace(problem.rows, cap=(1 + np.arange(80) % 3) / 17))
-    fast = solve_many([problem], np.array([EXCESSES])).certificates[0]
+    fast = without_the_engine(problem, EXCESSES)
     assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES)])
 
 
