@@ -20,7 +20,7 @@ class Mass:
 
 
 def _snapped(value: float) -> float:
-    """N * alpha in floating point can fall just short of a whole number."""
+    """Round a value that is whole but for floating point: 100 * 0.29 is 28.999999999999996."""
     whole = round(value)
     return float(whole) if abs(value - whole) <= 1e-9 * max(1.0, value) else value
 
@@ -91,7 +91,7 @@ class AlphaRule:
         return weights / weights.sum()
 
     def _safe(self, depth: Floats, total: int, p: float) -> Mass:
-        """The least mass left inside once the shallowest rows are pushed out."""
+        """The mass still inside after `N * radius^p` is spent pushing out the rows nearest the boundary."""
         costs = np.sort(depth)
         spent, funds = costs.cumsum(), total * self.value**p
         pushed = int(np.searchsorted(spent, funds, side="right")) if funds > 0 else 0

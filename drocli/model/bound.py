@@ -1,4 +1,13 @@
-"""An upper bound on a decision's worst-case cost, from two multipliers and arithmetic alone."""
+"""An upper bound on a decision's worst-case cost, from two multipliers and arithmetic alone.
+
+For any level, and any price from `least_price` up, the worst-case cost of decision x is at most
+
+    linear.x + price * budget + level + sum_i cap_i * max(0, surplus_i)
+    surplus_i = sum over blocks of max_k [a_k(x).y_i + b_k(x) + gain_ik] - price * d_i - level
+
+`d_i` is row i's cost of reaching the context, and `gain_ik` the most that moving its outcomes adds to piece k
+after paying for the move. The least bound over the price and the level is the certificate.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +32,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """A point evaluated on rows: each block's piece values, and each row's excess over the level."""
+    """The bound at a point. Each block's `pieces` has shape (pieces, rows), and `surplus` (rows,)."""
 
     point: Point
     pieces: list[Floats]
@@ -51,7 +60,7 @@ class CompactObjective:
         self.row_by_row = any(each.row_by_row for each in self.transports)
 
     def starts(self, outcomes: Floats) -> Floats:
-        """Where moves are priced from: inside the box, unless the way in and the move interact."""
+        """The outcomes clipped into the box, but for blocks that price the way in together with the move."""
         transport = self.model.transport
         if not transport.boxed:
             return outcomes
@@ -81,6 +90,7 @@ class CompactObjective:
             pieces.append(values)
             surplus += np.maximum(*values) if len(values) == 2 else values.max(axis=0)
         if rows.fixed:
+            # The caps sum to 1, so every level below all the rows gives the same, least bound.
             point = replace(point, level=float(surplus.min()) - 1.0)
         surplus -= point.level
         hinges = rows.cap @ np.maximum(surplus, 0.0)

@@ -1,4 +1,9 @@
-"""The one loss form that every problem compiles to: a sum of maxima of affine pieces."""
+"""The one loss form that every problem compiles to: a sum of maxima of affine pieces.
+
+    loss(x, y) = linear.x + sum over blocks of max_k [a_k(x).y + b_k(x)]
+
+The slopes a_k and the intercept b_k are affine in the decision x.
+"""
 
 import itertools
 import math
@@ -28,7 +33,10 @@ def empty_pieces(count: int, outcomes: int, variables: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One maximum. Piece k is `[y[outcomes], 1] @ pieces[k] @ [x[variables], 1]`."""
+    """One maximum. Piece k is `[y[outcomes], 1] @ pieces[k] @ [x[variables], 1]`.
+
+    So `pieces` has shape (pieces, outcomes + 1, variables + 1).
+    """
 
     outcomes: Ints
     variables: Ints

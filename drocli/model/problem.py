@@ -45,7 +45,7 @@ class ContextLimits:
 class Problem:
     """A model and its rows. With `per_row`, a budget is the length that each row may move.
 
-    `limits` spells out what the distances sum up. Only the paper's own model asks for it.
+    `limits` gives the context as linear constraints, which the Pyomo engine uses instead of the distances.
     """
 
     model: Model
@@ -54,13 +54,16 @@ class Problem:
     limits: Callable[[], ContextLimits | None] | None = None
 
     def radius(self, excess: float) -> float | None:
-        """With no excess, nothing is left to move outcomes with."""
+        """How far each row's outcomes may move, or None if all rows share the excess. No excess is 0."""
         return excess if self.per_row or excess == 0 else None
 
 
 @dataclass(frozen=True, eq=False)
 class WorstCase:
-    """Atom j carries `weights[j]` from row `rows[j]` to `outcomes[j]`."""
+    """Atom j carries `weights[j]` from row `rows[j]` to `outcomes[j]`.
+
+    `attained` is False where the worst cost is only approached, by ever less weight moving ever farther.
+    """
 
     rows: Ints
     weights: Floats

@@ -1,4 +1,10 @@
-"""Weighted rows, and the trimming of them that lies nearest to the context."""
+"""Weighted rows, and the trimming of them that lies nearest to the context.
+
+A trimming is a set of weights with `0 <= w_i <= cap_i` that sum to 1. The nearest one fills the caps in order
+of distance. The *edge* is the distance of the last row that it uses, and the minimum budget is
+
+    sum_i w_i * d_i = edge + sum_i cap_i * min(d_i - edge, 0)
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,7 +41,10 @@ def sides(distance: Floats, edge: float | Floats) -> AnyArray:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Outcomes, each row's cost of reaching the context (d_i) and its largest weight (1/m)."""
+    """`outcomes` has shape (rows, outcomes). `distance` is each row's cost of reaching the context (d_i).
+
+    `cap` is a row's largest weight: 1/m, times the number of times that a resample drew it.
+    """
 
     outcomes: Floats
     distance: Floats
@@ -65,7 +74,7 @@ class Rows:
 
     @cached_property
     def below_edge(self) -> float:
-        """The minimum budget less the edge, free of the cancellation in that difference."""
+        """`minimum - edge`, summed directly, since subtracting the two would lose digits."""
         return float(self.cap @ np.minimum(self.distance - self.edge, 0.0))
 
     @property

@@ -60,7 +60,7 @@ def _can_hold(decisions: Decisions, rules: list[str]) -> bool:
 
 
 def _irreducible(decisions: Decisions, rules: list[str]) -> list[str]:
-    """Drop each rule that the conflict survives without."""
+    """Rules that conflict, and no longer do if any one of them is dropped."""
     conflict = rules
     for rule in reversed(rules):
         rest = [each for each in conflict if each != rule]
@@ -70,7 +70,7 @@ def _irreducible(decisions: Decisions, rules: list[str]) -> list[str]:
 
 
 def _smallest(decisions: Decisions, rules: list[str], conflict: list[str]) -> list[str]:
-    """A smaller conflict may lie elsewhere; look while the subsets are few enough to try."""
+    """A conflict of fewer rules than `conflict`, if trying small subsets of `rules` finds one."""
     for size in range(1, len(conflict)):
         if math.comb(len(rules), size) > MOST_SUBSETS:
             break

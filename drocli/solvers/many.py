@@ -24,7 +24,10 @@ MOST_RESAMPLED_CELLS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """Problems by budgets. A problem that failed has its error, and NaN."""
+    """`x` has shape (problems, budgets, variables), and `certificates` (problems, budgets).
+
+    A problem that failed has NaN in both, and its place is a key of `errors`.
+    """
 
     x: Floats
     certificates: Floats
@@ -113,9 +116,9 @@ def _solve_items(item: Item, problems: Sequence[Problem], excesses: Floats, answ
 
 
 def _resampled_orders(item: Item, rows: Rows, excesses: Floats) -> Orders | None:
-    """A resample's rows written out as often as they were drawn, with each budget as a context.
+    """The one-item search on a resample. It needs equal caps, so each row is repeated as often as drawn.
 
-    For whole orders this spares a search at every budget. Otherwise a kept basis is quicker.
+    This beats the engine only for whole orders, where it saves a branch and bound at every budget.
     """
     counts = rows.cap / rows.cap.min()
     if counts.sum() * len(excesses) > MOST_RESAMPLED_CELLS or np.abs(counts - counts.round()).max() > 1e-12:

@@ -18,7 +18,10 @@ FAR = 100
 
 
 def project(points: Floats, region: ScaledRegion) -> Floats:
-    """The nearest point of the farthest limit is the answer wherever it meets the other limits too."""
+    """`points` has shape (rows, features).
+
+    Each is moved straight onto the limit that it breaks most. Only those still outside need a solver.
+    """
     margins = region.margins(points)
     landing = points.copy()
     if not margins.size:

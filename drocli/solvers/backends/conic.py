@@ -42,7 +42,7 @@ class InteriorPoint:
 
 
 def _standard_form(program: Program, order: Any) -> tuple[Any, Floats, list[Any]]:
-    """`rhs - matrix @ v` must lie in the cones; the program's own rows come first, in `order`."""
+    """Clarabel's form, where `rhs - matrix @ v` lies in the cones. The program's rows lead, in `order`."""
     import clarabel
     from scipy import sparse
 

@@ -45,7 +45,7 @@ def _run(highs: Any) -> None:
     failed = highs.run() == highspy.HighsStatus.kError
     if not failed and highs.getModelStatus() == Status.kOptimal:
         return
-    # A kept basis can go stale numerically, so only a cold start is believed.
+    # A basis kept from earlier solves can cause a false failure, so try again without it.
     highs.clearSolver()
     for name, value in CAREFUL_OPTIONS.items():
         _checked(highs.setOptionValue(name, value))
@@ -138,7 +138,7 @@ class DualSimplex:
         self._variables, self._rows, self._chunks = len(program.cost), len(program.rhs), len(program.chunks)
 
     def _add_bounds(self, lower: Floats, upper: Floats) -> None:
-        """Bounds other than `>= 0` are columns too. Later variables must have none."""
+        """Add a column for each bound other than `>= 0`. Variables added after the first solve have none."""
         floors, ceilings = np.flatnonzero((lower != 0) & (lower > -np.inf)), np.flatnonzero(upper < np.inf)
         count = self._bounds = len(floors) + len(ceilings)
         signs = np.repeat([1.0, -1.0], [len(floors), len(ceilings)])

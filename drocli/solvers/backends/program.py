@@ -38,8 +38,8 @@ def _listed(values: ArrayLike, count: int) -> list:
 class Program:
     """Minimise `cost @ v` subject to rows `A v >= rhs`, or `=` where `equal`.
 
-    A row with a finite `penalty` may fall short, at that cost a unit. This is how a hinge is
-    stated: in the dual it is only a bound on a column. `limit` is any known bound on a row's dual.
+    A row with a finite `penalty` is soft: it adds `penalty * max(0, rhs - A v)` to the cost. In the dual
+    that is only a bound on a column. `limit` is a bound that the row's dual is known to meet anyway.
     """
 
     lower: list[float] = field(default_factory=list)

@@ -1,4 +1,12 @@
-"""The constraints that price one piece's gain from moving outcomes."""
+"""The gain of one piece from moving outcomes (see `model/transport.py`), as variables and constraints.
+
+Each side of the box has a multiplier, here called a spill. With `net = scale * a(x) - spill_up + spill_down`,
+a row gains `room_up.spill_up + room_down.spill_down`, plus a term in the steepness `L = ||net||`, dual norm:
+
+    p = 1:     nothing, and price >= L
+    p > 1:     phi(q) * L^q / price^(q - 1)
+    a radius:  radius * L
+"""
 
 from dataclasses import dataclass
 
@@ -24,7 +32,7 @@ class Gain:
 
 
 def gain_rates(transport: Transport, outcomes: Floats) -> Floats:
-    """For each row, the coefficients of a Gain's variables: its rooms in the box, then the cone's."""
+    """Shape (rows, a Gain's variables): each row's rooms in the box, then its rate for the last term."""
     rates = [np.zeros((len(outcomes), 0))]
     if transport.boxed and not transport.frozen:
         up, down = transport.rooms(outcomes)
@@ -51,7 +59,7 @@ def add_gain(program: Program, price: int, block: Block, piece: int, transport: 
     up, down = spills[: len(tops)], spills[len(tops) :]
     count = len(slopes)
     if transport.radius is not None and block.constant_slopes and not transport.boxed:
-        # A known steepness keeps the program linear in any norm; `steepest_move` gives the direction.
+        # The steepness does not depend on the decision, so it needs no cone in any norm.
         known = program.variables(1)
         program.put(program.rows(length(slopes[None, :, -1], DUAL_NORM[transport.norm])), known, 1.0)
         return Gain(known, nothing, nothing, np.zeros(0))
@@ -92,7 +100,7 @@ def _power_gain(program: Program, price: int, steepness: int, transport: Transpo
     """A variable that is at least `phi(q) * steepness^q / price^(q - 1)`."""
     gain = program.variable()
     if transport.p == 2:
-        # 4 * gain * price >= steepness^2 is a rotated second-order cone, which solves more surely.
+        # 4 * gain * price >= steepness^2 is a rotated second-order cone, which fails less than a power cone.
         pair = program.variables(2, lower=-np.inf)
         rows = program.rows(np.zeros(2), equal=True)
         program.put(rows, pair, 1.0)

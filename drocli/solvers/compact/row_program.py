@@ -1,8 +1,10 @@
 """The compact program on a growing set of rows.
 
-Each row is one hinge, written with one chosen piece of each block. The block's other pieces join
-it only when that (row, block) pair is opened. Anything left out can only lower the optimum, so
-every solve gives a true lower bound.
+    min  linear.x + price * budget + level + sum_i cap_i * max(0, loss_i - price * d_i - level)
+
+Each `max(0, ...)` is a *hinge*. At first `loss_i` holds only one chosen piece of each block, with its gain.
+*Opening* a row's block adds a variable `rise >= (other piece) - (chosen piece)` for the other pieces.
+Leaving out rows or pieces can only lower the optimum, so every solve gives a true lower bound.
 """
 
 from dataclasses import dataclass, field
@@ -21,10 +23,10 @@ from drocli.solvers.compact.scaled_model import ScaledModel
 
 @dataclass(frozen=True, eq=False)
 class Duals:
-    """The adversary's side of a solution, for the rows `index`.
+    """The worst case's weights and moves as the solver gives them, for the rows `index`.
 
-    For each block, `weights` is rows by pieces. `moves` holds weight times scaled move: pieces by
-    outcomes, or rows by pieces by outcomes where each row has its own.
+    Each block's `weights` has shape (rows, pieces). Its `moves` are weight times scaled move, with shape
+    (pieces, outcomes), or (rows, pieces, outcomes) where each row has its own multipliers.
     """
 
     index: Ints
@@ -52,7 +54,7 @@ class CompactProgram:
         self._states = [_BlockState() for _ in scaled.blocks]
         self._forced = rows.fixed and scaled.conic
         if self._forced:
-            # With one weighting the level is arbitrary, which an interior-point method dislikes.
+            # With only one trimming any low level is optimal. Clarabel would drift, so the level is fixed.
             self.program.lower[scaled.level] = self.program.upper[scaled.level] = 0.0
 
     def add(self, index: Ints, chosen: Ints | None = None) -> None:
@@ -106,7 +108,7 @@ class CompactProgram:
             self._states[g].pairs.append((index, other, added))
 
     def _piece_terms(self, g: int, outcomes: Floats) -> Floats:
-        """Pieces by rows by the coefficients of the block's variables, then the constant."""
+        """Each piece at each row, as a function of x. Shape (pieces, rows, the block's variables + 1)."""
         block = self.scaled.blocks[g]
         return outcomes[:, block.columns] @ block.pieces[:, :-1] + block.pieces[:, -1:]
 

@@ -20,7 +20,7 @@ def add_decisions(program: Program, decisions: Decisions, cost: Floats | float =
 
 
 class ScaledModel(CompactObjective):
-    """The variables are the decisions, then the price, the level and those of the gains."""
+    """`head` is the program before any row is added: the decisions, the price, the level, then the gains."""
 
     def __init__(self, model: Model, units: Units) -> None:
         super().__init__(model)
@@ -42,7 +42,7 @@ class ScaledModel(CompactObjective):
         self.conic = bool(self.head.cones) or any(each.row_by_row and each.curved for each in self.transports)
 
     def point(self, values: Floats) -> Point:
-        """The solver's values, nudged so that the bound computed at them is a true one."""
+        """The solver's values, with x clipped to its bounds and the price raised to its least valid value."""
         decisions = self.model.decisions
         x = values[: self.size]
         if self.conic:

@@ -1,4 +1,7 @@
-"""The worst case's weights, from the solver's duals: cleaned of rounding, and paired across blocks."""
+"""The worst case's weights, from the solver's duals: cleaned of rounding, and paired across blocks.
+
+`shares` has an array for each block, of shape (rows, pieces): the weight that each row puts on each piece.
+"""
 
 import numpy as np
 
@@ -22,17 +25,21 @@ def without_interior_noise(
         full = 1 - filled < np.minimum(surplus, STRAY)
         share[full] /= filled[full, None]
         cleaned.append(share)
-    # A sliver that the other rows have no room for is no noise.
+    # Keep tiny weights if dropping them would leave the trimming short of total mass 1.
     return cleaned if all(cap @ each.any(axis=1) > 1 - SUM_ROUNDING for each in cleaned) else shares
 
 
 def coupled(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
-    """Atoms as (line of the plan, piece of each block, weight), pairing the steepest pieces first."""
+    """Split each row into atoms that lie on one piece of every block, steepest pieces together.
+
+    Returns each atom's row in `shares`, its piece of each block, and its weight.
+    """
     if len(shares) == 1:
         line, piece = shares[0].nonzero()
         return line, [piece], shares[0][line, piece]
     kept = np.flatnonzero(np.all([each.any(axis=1) for each in shares], axis=0))
     orders = [np.argsort(-each, kind="stable") for each in steepness]
+    # Cumulative shares are counted in whole ticks, so that equal ones compare equal across blocks.
     ticks, ends = 2**36, []
     for share, order in zip(shares, orders, strict=True):
         running = share[kept][:, order].cumsum(axis=1)
@@ -58,7 +65,7 @@ def as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
 
 
 def within_budget(weights: Floats, index: Ints, rows: Rows, budget: float) -> Floats:
-    """If rounding made the trimming itself cost too much, lean it towards its own nearer rows."""
+    """If rounding made the trimming itself cost too much, shift weight to its nearer rows."""
     over = weights @ rows.distance[index] - budget
     if over <= 0:
         return weights

@@ -1,4 +1,8 @@
-"""From the duals of a solve to the distribution that they stand for."""
+"""The worst-case distribution, from the duals of a solve.
+
+The dual of a row's piece is the weight of an atom from that row. The duals of a piece's gain are the sum of
+weight times move over its atoms, and any split of that sum within the box is a worst case.
+"""
 
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -21,7 +25,7 @@ NOISE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class _Shift:
-    """A total of weight times scaled move, owed to atoms that lie on these pieces (by block)."""
+    """A sum of weight times scaled move, to be shared among the atoms on `pieces` (block to piece)."""
 
     pieces: dict[int, int]
     move: Floats
@@ -44,7 +48,7 @@ class _Atoms:
         self.attained = True
 
     def move_block(self, g: int) -> list[_Shift]:
-        """Make the moves that the duals assign to single atoms, and return the rest."""
+        """Make the moves that the duals fix for each atom. Return those that they fix only as a sum."""
         block, transport = self.scaled.blocks[g], self.scaled.transports[g]
         pieces, totals = self.pieces[g], self.duals.moves[g]
         if transport.frozen:
@@ -84,7 +88,7 @@ class _Atoms:
         return _Shift(pieces, move)
 
     def steepest_shift(self, budget: float) -> _Shift:
-        """All that the trimming leaves of the budget goes the steepest way."""
+        """The move that spends the rest of the budget in the direction where the loss rises fastest."""
         left = max(0.0, budget - float(self.weights @ self.rows.distance[self.index]))
         norm = self.scaled.model.transport.norm
         best = {g: self._steepest_piece(g) for g in range(len(self.slopes))}
@@ -155,7 +159,7 @@ class _Atoms:
             self.outcomes = transport.clip(
                 start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p)
             )
-        # Rows from outside the box were clipped back, so their share comes off the moves inside it.
+        # The way into the box cannot be shortened, so any overspending comes off the moves inside it.
         moves = self.outcomes - inside
 
         def fits(share: float) -> bool:

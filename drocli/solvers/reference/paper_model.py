@@ -1,6 +1,9 @@
 """The paper's own linear program in Pyomo: a dual vector for every row and piece.
 
-It shares no reformulation with the compact program, so each tests the other.
+    min  linear.x + price * budget + level + sum_i cap_i * surplus_i
+    surplus_i + level >= the supremum over the context of [piece k - price * cost of moving row i there]
+
+Each supremum is replaced by its dual. The compact program shares no such step, so each tests the other.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,8 @@
-"""Cutting planes, to sharpen a guess: a cut is one pass over the rows, and the program stays tiny."""
+"""Cutting planes, to improve a guess at the optimum.
+
+One variable stands for the sum of all the hinges. Each cut bounds it from below by its tangent at a trial
+point, which takes one pass over the rows. The search stays in a box around the start, so it proves nothing.
+"""
 
 import numpy as np
 
@@ -12,8 +16,9 @@ from drocli.solvers.compact.scaled_model import ScaledModel
 
 CUTS_A_VARIABLE = 14
 MOST_CUTS = 500
-# Cutting close to the best point so far, not at the program's own optimum, damps its swings.
+# A trial point lies this share of the way from the best point to the program's optimum, which jumps about.
 STEP = 0.25
+# The box reaches this share of each variable's size to either side of the start.
 REACH = 0.25
 
 
@@ -43,7 +48,7 @@ def sharpened(scaled: ScaledModel, rows: Rows, budget: float, start: Point, tole
 
 
 def _add_cut(program: Program, hinges: int, scaled: ScaledModel, rows: Rows, at: Evaluation) -> None:
-    """The sum of the hinges is at least what these rows, on these pieces, add up to."""
+    """Add the tangent at `at`: the sum over the rows with a surplus there, each on its highest pieces."""
     weights = rows.cap * (at.surplus > 0)
     line, constant = np.zeros(len(program.cost)), 0.0
     line[[hinges, scaled.price, scaled.level]] = 1.0, weights @ rows.distance, weights.sum()

@@ -1,6 +1,7 @@
-"""Rows merged into groups that play the same part in a solution.
+"""Rows merged into groups: those outside the trimming, and those inside it on the same pieces of the loss.
 
-A merged row is its members' mean, so by convexity the merged program is a lower bound.
+A merged row has its members' mean outcomes and distance, and the sum of their caps. The hinge is convex, so
+the merged program gives a lower bound. `groups` holds each row's group number.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ GOLDEN = 0x9E3779B9
 
 
 def one_in(stride: int, count: int) -> Ints:
-    """One place from each run of `stride`, at offsets that no weekly pattern can follow."""
+    """One place from each run of `stride`. The offsets vary, so that a weekly cycle cannot bias them."""
     runs = np.arange(count // stride)
     return runs * stride + ((runs * GOLDEN & 0xFFFFFFFF) * stride >> 32)
 
@@ -48,10 +49,10 @@ def refined(groups: Ints, evaluation: Evaluation, alone: Ints) -> Ints:
 
 
 def merged(rows: Rows, groups: Ints) -> Rows:
-    # Summed in two parts, because caps that should total 1 and fall short leave no trimming at all.
+    # Sum the caps in two parts to keep every digit. If they total just under 1, no trimming exists.
     leading = rows.cap.astype(np.float32)
     cap = (np.bincount(groups, leading) + np.bincount(groups, rows.cap - leading)).astype(float)
-    # Most rows lie in one group far outside the trimming; a product sums them faster than a count.
+    # Most rows lie in one group far outside the trimming; a dot product sums it faster than `bincount`.
     largest = int(cap.argmax())
     bulk = groups == largest
     rest = np.flatnonzero(~bulk)

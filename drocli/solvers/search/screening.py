@@ -1,4 +1,4 @@
-"""Many rows: guess from a subsample, then merge the rows whose part in the solution looks settled.
+"""Many rows: guess from a subsample, then merge the rows that are clearly in or out of the worst case.
 
 Groups are split until the merged lower bound meets the upper bound on all rows, so a bad guess costs
 only time.
@@ -22,12 +22,15 @@ from drocli.solvers.search.working_set import Bracket, WorkingSet
 # Up to this many (row, block) pairs, opening them all is quicker than finding out which matter.
 FEW_PAIRS = 300
 FEWEST_ROWS = 40
+# Rows are merged if a trimming holds more than this many, and the pieces combine in at most so many ways.
 MERGE_FROM = 1200
 MOST_STATES = 64
+# A subsample takes one row in this many.
 THINNING = 6
 # Cutting planes work on this many times more rows than an exact program would be given.
 BAND = 40
 MOST_BANDS = 4
+# Cutting planes stop within this share of one row's part of the cost.
 SHARP = 0.003
 OPEN_WHEN_MERGED = 0.5
 
@@ -40,7 +43,7 @@ def thinned(rows: Rows) -> Rows:
 class RowSearch:
     """Finds the optimum at each excess, keeping whatever speeds up the next one.
 
-    A `hint`, the optimum of a like problem, picks the first rows of a small one.
+    A small problem takes its first rows from `hint`, the optimum of a similar problem.
     """
 
     def __init__(self, scaled: ScaledModel, rows: Rows, hint: Point | None = None) -> None:
@@ -54,7 +57,7 @@ class RowSearch:
             and not scaled.row_by_row
             and scaled.model.loss.combinations <= MOST_STATES
         )
-        # A guess errs as the square root of the rows, in each direction that it can err in.
+        # A subsample misplaces about sqrt(mass * variables) rows, so that many stay undecided.
         self._unsure = int(np.sqrt(mass * (scaled.size + 2)))
         self._working: WorkingSet | None = None
         self._groups: Ints | None = None
@@ -69,7 +72,7 @@ class RowSearch:
             try:
                 return self._solve_merged(self._sharp_guess(excess), budget, whole)
             except NoOptimum:
-                # The rows merged away may be what bounds the cost.
+                # Merging can make the program unbounded when the real one is not.
                 self._merges, self._working, self._groups = False, None, None
         if self._working is None and self._coarse:
             with suppress(NoOptimum, SolverError):
@@ -86,7 +89,7 @@ class RowSearch:
         return (self._sharp_guess if self._merges else self.solve)(excess).point
 
     def _sharp_guess(self, excess: float) -> Evaluation:
-        """Cutting planes on a band of unsure rows, again wherever their answer leaves the band."""
+        """Cutting planes with all but the undecided rows merged. Repeats while the merging proves wrong."""
         assert self._coarse is not None
         scaled, rows, budget, tolerance = self.scaled, self.rows, self.least + excess, SHARP / self._mass
         evaluation, groups = scaled.evaluate(self._coarse.guess(excess), rows, budget), self._sides()
@@ -100,7 +103,7 @@ class RowSearch:
         return evaluation
 
     def duals(self) -> Duals:
-        """The adversary's side of the last solve; a merged row's weight is shared among its members."""
+        """The duals of the last solve. A merged row's weight is shared among its members."""
         assert self._working is not None
         duals = self._working.duals()
         if self._groups is None:
@@ -115,7 +118,7 @@ class RowSearch:
         return Duals(index, [weights[place[groups]] * share for weights in duals.weights], duals.moves)
 
     def _sides(self) -> Ints:
-        """Groups never straddle the edge, so that the nearest trimming stays feasible."""
+        """The first groups: nearer than the edge, at it, and beyond. This keeps the minimum budget."""
         return (self.rows.side + 1).astype(np.intp)
 
     def _solve_merged(self, evaluation: Evaluation, budget: float, whole: bool) -> Bracket:

@@ -13,10 +13,12 @@ from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.row_program import CompactProgram, Duals
 from drocli.solvers.compact.scaled_model import ScaledModel
 
-# The rows that a guess ranks highest start the set, up to this many trimmings of them.
+# The set starts with the rows of highest surplus at the guess, until their caps sum to this.
 GUESSED_MASS = 1.5
 ROWS_A_ROUND = 64
+# This share of new rows, those nearest to changing piece, get all their pieces at once.
 OPEN_SHARE = 0.2
+# So does a merged row whose cap is this many times the smallest.
 HEAVY = 20
 SETTLED = 1e-11
 
@@ -71,7 +73,7 @@ class WorkingSet:
             likely[nearest] = True
             self._add(np.flatnonzero(likely), evaluation)
         if open_share == 1 and not scaled.conic:
-            # A row that joins later does so for its worst piece, and seldom needs another.
+            # Rows added later come with their highest piece, and seldom need another.
             self._open_share = 0.0
 
     def solve(self, budget: float, whole: bool = False) -> Bracket:
@@ -79,7 +81,7 @@ class WorkingSet:
             try:
                 point, lower = self.compact.solve(budget, whole)
             except (NoOptimum, SolverError) as error:
-                # Rows or pieces left out may be what bounds the cost.
+                # Leaving out rows or pieces can make the program unbounded when the real one is not.
                 if self._add_everything():
                     continue
                 if isinstance(error, SolverError) and not self.scaled.conic:
@@ -102,7 +104,7 @@ class WorkingSet:
             return
         self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in evaluation.pieces]))
         count, cap = int(self._open_share * len(index)), self.rows.cap[index]
-        # A heavy row held to one piece could leave the program with no optimum.
+        # A heavy row with only one piece could make the program unbounded.
         light = cap < HEAVY * self.rows.cap.min()
         for g, values in enumerate(evaluation.pieces):
             margins = switch_margins(values[:, index])
@@ -117,7 +119,7 @@ class WorkingSet:
         absent = np.flatnonzero(~present)
         missed = np.count_nonzero(active[absent])
         if missed:
-            # Rows just under the level are likely to be next, and each round has a fixed cost.
+            # Also add the rows just under the level, to save a later round.
             count = min(2 * missed + 4, max(ROWS_A_ROUND, (len(present) - len(absent)) // 2))
             self._add(absent[(-surplus[absent]).argsort(kind="stable")[:count]], evaluation)
         return grown or bool(missed)
