@@ -8,7 +8,7 @@ import numpy as np
 
 from drocli.errors import SearchLimitError, SolverError
 from drocli.solvers.backends.conic import InteriorPoint
-from drocli.solvers.backends.highs import solve_primal
+from drocli.solvers.backends.highs import DualSimplex, solve_primal
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 MOST_NODES = 2000
@@ -16,8 +16,9 @@ WHOLE = 1e-7
 EXACT = 1e-10
 
 
-def solve_with_integers(program: Program) -> Optimum:
-    optimum = _branch_and_bound(program) if program.cones else solve_primal(program)
+def solve_with_integers(program: Program, badly_scaled: bool = False) -> Optimum:
+    """HiGHS's own search can return a false bound on a `badly_scaled` program, so that gets ours."""
+    optimum = _branch_and_bound(program) if program.cones or badly_scaled else solve_primal(program)
     values = optimum.values[: len(program.integer)]
     return Optimum(optimum.bound, np.where(program.integer, np.round(values), values))
 
@@ -37,14 +38,15 @@ def _branch_and_bound(program: Program) -> Optimum:
                 "Use p: 1 with norm: 1, or drop integer, max_holdings and min_position."
             )
         try:
-            optimum = InteriorPoint(node).solve()
+            optimum = _relaxed_optimum(node)
         except NoOptimum:
             if _has_feasible_point(node):
-                # At the root the cost may be unbounded. Below it, Clarabel is simply wrong.
+                # At the root the cost may be unbounded. Below it, the solver is simply wrong.
                 if node is program:
                     raise
                 raise SolverError(
-                    "Clarabel found no optimum for a part of the search that has one.\nTry p: 1 with norm: 1."
+                    "the solver found no optimum for a part of the search that has one.\n"
+                    "Try p: 1 with norm: 1."
                 ) from None
             return
         heapq.heappush(queue, (optimum.bound, number, optimum, node))
@@ -66,6 +68,10 @@ def _branch_and_bound(program: Program) -> Optimum:
     raise NoOptimum
 
 
+def _relaxed_optimum(node: Program) -> Optimum:
+    return (InteriorPoint if node.cones else DualSimplex)(node).solve()
+
+
 def _has_feasible_point(node: Program) -> bool:
     """Whether the linear constraints can hold. The cones only price moves, and can always be met."""
     try:
@@ -81,6 +87,6 @@ def _polished(node: Program, optimum: Optimum) -> Optimum:
     for variable in np.flatnonzero(node.integer):
         held.lower[variable] = held.upper[variable] = round(optimum.values[variable])
     try:
-        return Optimum(optimum.bound, InteriorPoint(held).solve().values)
+        return Optimum(optimum.bound, _relaxed_optimum(held).values)
     except (NoOptimum, SolverError):
         return optimum

@@ -51,7 +51,9 @@ class ListedMoves:
         scaled, budget, price = self.scaled, self.least + excess, 1.0
         self._backend.set_cost(scaled.price, budget)
         for _ in range(MOST_ROUNDS):
-            optimum = solve_with_integers(self._program) if whole else self._backend.solve()
+            optimum = (
+                solve_with_integers(self._program, badly_scaled=True) if whole else self._backend.solve()
+            )
             point = scaled.point(optimum.values)
             # Until moves are listed the price can be 0, where the best move has no end.
             price = max(point.price, price / 8)
