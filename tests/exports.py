@@ -11,8 +11,8 @@ from drocli.runtime.runner import Runner
 from drocli.workflows.init import init
 
 MAKERS = {}
-# Only a reader who knows what cod is can tell it from a feature.
-UNDECIDABLE = ["weighed_and_counted_items"]
+# `init` misreads these, and names the right reading as its other one.
+MISREAD = ["weighed_and_counted_items", "cash_machines"]
 WEEK = np.array([0.7, 0.8, 0.9, 1.0, 1.3, 1.6, 0.7])
 TICKERS = ["ACME", "BOLT", "COST", "LOW"]
 
@@ -56,7 +56,8 @@ def mistakes(spec, right):
     """Each part that is wrong: what was found, and what is right."""
     if "forecast" not in spec:
         right = right | {"features": sorted([*right["features"], *right.get("unless_forecast", [])])}
-    pairs = {key: (value, right.get(key)) for key, value in reading_of(spec).items()}
+    reading = reading_of(spec) | ({"values": spec["data"].get("values")} if "values" in right else {})
+    pairs = {key: (value, right.get(key)) for key, value in reading.items()}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and pair != ([], None)}
 
 
@@ -812,6 +813,276 @@ def funds_by_code_and_name(random):
 @export
 def a_fortnight(random):
     return named(panel(random, 14), date="Date", units="Loaves"), demand("Loaves", "Date")
+
+
+@export
+def pharmacy_dispensing(random):
+    frame = lines(random).assign(rx=lambda f: "RX" + f["ticket"].astype(str), qty=lambda f: 28 * f["qty"])
+    frame = named(
+        frame, rx="Rx Number", day="Fill Date", customer="Patient ID", item="Drug", qty="Qty Dispensed"
+    )
+    return frame, demand("Qty Dispensed", "Fill Date", ["Drug"], gaps="zero")
+
+
+@export
+def hotel_nights(random):
+    frame = named(panel(random, level=60), date="Stay Date", units="Rooms Sold", promo="Conference")
+    frame = frame.assign(**{"Rooms Available": 400, "Occupancy %": frame["Rooms Sold"] / 4})
+    frame["Room Revenue"] = (frame["Rooms Sold"] * random.normal(120, 9, 120)).round(2)
+    return frame, demand("Rooms Sold", "Stay Date", features=["Conference"])
+
+
+@export
+def dutch_canteen(random):
+    frame = panel(random, freq="B", level=90, s=["Noord", "Zuid"])
+    frame = named(frame, date="Datum", s="Locatie", units="Maaltijden", temp="Temperatuur")
+    return frame, demand("Maaltijden", "Datum", ["Locatie"], features=["Temperatuur"])
+
+
+@export
+def polish_invoices(random):
+    frame = lines(random).assign(ticket=lambda f: "FV/" + f["ticket"].astype(str) + "/24")
+    frame = named(
+        frame, ticket="Nr faktury", day="Data", item="Towar", qty="Ilość", price="Cena", total="Wartość"
+    )
+    return frame, demand("Ilość", "Data", ["Towar"], gaps="zero")
+
+
+@export
+def marketplace_report(random):
+    frame = panel(random, 70, level=6, asin=["B07XJ8C8F5", "B08N5WRWNW"])
+    frame["visits"] = random.poisson(12 * frame["units"] + 20)
+    frame = frame.assign(
+        views=random.poisson(1.4 * frame["visits"]), cash=(frame["units"] * frame["price"]).round(2)
+    )
+    names = {
+        "visits": "Sessions",
+        "views": "Page Views",
+        "units": "Units Ordered",
+        "cash": "Ordered Product Sales",
+    }
+    frame = named(frame, date="Date", asin="ASIN", **names)
+    return frame, demand("Units Ordered", "Date", ["ASIN"])
+
+
+@export
+def cash_machines(random):
+    frame = panel(random, level=120, atm=["ATM-01", "ATM-02", "ATM-03"])
+    frame["out"] = 20 * random.poisson(4 * frame["units"])
+    frame = named(
+        frame, atm="ATM", date="Date", units="No of Withdrawals", out="Amount Withdrawn", promo="Payday"
+    )
+    return frame, demand("Amount Withdrawn", "Date", ["ATM"], features=["Payday"])
+
+
+@export
+def newspaper_draws(random):
+    frame = named(panel(random, kiosk=[501, 502, 503]), date="issue_date", kiosk="outlet_id", units="sold")
+    frame.insert(
+        2, "delivered", frame.groupby("outlet_id")["sold"].transform(lambda s: int(s.quantile(0.85)))
+    )
+    frame["sold"] = np.minimum(frame["sold"], frame["delivered"])
+    frame["returns"] = frame["delivered"] - frame["sold"]
+    return frame, demand("sold", "issue_date", ["outlet_id"], sold_out="sold >= delivered")
+
+
+@export
+def fuel_by_grade(random):
+    frame = panel(random, level=3000, site=["A1 North", "Ring Road"], grade=["Diesel", "E10"])
+    frame = frame.assign(units=frame["units"] + random.random(len(frame)).round(2))
+    frame = named(frame, date="Business Date", site="Site", grade="Grade", units="Litres", price="Pump Price")
+    return frame, demand("Litres", "Business Date", ["Site", "Grade"], features=["Pump Price"])
+
+
+@export
+def a_column_a_quarter(random):
+    frame = panel(random, 16, "QS", 300, Region=["EU", "US"], Model=["S", "XL"])
+    frame = frame.pivot(index=["Region", "Model"], columns="date", values="units")
+    frame.columns = [f"Q{date.quarter} {date.year}" for date in frame.columns]
+    return frame.reset_index(), demand("demand", groups=["Region", "Model"], period="quarter", across="dates")
+
+
+@export
+def goods_issues(random):
+    frame = lines(random).assign(kind=601, unit="EA")
+    names = {"ticket": "Material Document", "day": "Posting Date", "sku": "Material", "store": "Plant"}
+    frame = named(frame, **names, kind="Movement Type", qty="Quantity", unit="Unit")
+    return frame, demand("Quantity", "Posting Date", ["Material", "Plant"], gaps="zero")
+
+
+@export
+def exchange_candles(random):
+    frame = quotes(random).assign(
+        ticker=lambda f: f["ticker"] + "USDT", trades=random.integers(900, 9000, 480)
+    )
+    frame = named(
+        frame,
+        date="open_time",
+        ticker="pair",
+        open="open",
+        high="high",
+        low="low",
+        close="close",
+        trades="trades",
+    )
+    return frame, portfolio([name + "USDT" for name in TICKERS], "open_time", assets="pair")
+
+
+@export
+def monthly_returns_with_percent_signs(random):
+    names = ["Equities", "Gilts", "Property", "Commodities"]
+    frame = prices(random, 72, "MS", names, 0.03).pct_change()[1:].map("{:.2%}".format)
+    frame = frame.rename(index=lambda date: date.strftime("%b %Y")).rename_axis("Month")
+    return frame.reset_index(), portfolio(names, "Month", None)
+
+
+@export
+def blood_bank(random):
+    frame = panel(random, level=8, h=["St Mary", "General"], g=["O+", "A+", "B-"])
+    frame = named(frame, date="Issue Date", h="Hospital", g="Blood Group", units="Units Issued")
+    return frame.assign(Expired=random.poisson(0.2, len(frame))), demand(
+        "Units Issued", "Issue Date", ["Hospital", "Blood Group"]
+    )
+
+
+@export
+def italian_receipts(random):
+    frame = lines(random).assign(at=lambda f: f["at"].dt.strftime("%d/%m/%Y %H:%M"), iva=10)
+    frame = named(
+        frame,
+        at="Data e ora",
+        ticket="N. scontrino",
+        item="Descrizione",
+        qty="Q.tà",
+        iva="IVA",
+        total="Totale",
+    )
+    return frame, demand("Q.tà", "Data e ora", ["Descrizione"], gaps="zero")
+
+
+@export
+def card_reader_items(random):
+    frame = lines(random).assign(clock=lambda f: f["at"].dt.time, zone="London", off=0.0, size="Regular")
+    frame = frame.assign(
+        kind=np.where(frame["item"] == "latte", "Drinks", "Food"), net=frame["total"], tax=frame["total"] / 5
+    )
+    names = {
+        "day": "Date",
+        "clock": "Time",
+        "zone": "Time Zone",
+        "kind": "Category",
+        "item": "Item",
+        "qty": "Qty",
+    }
+    names |= {
+        "size": "Price Point Name",
+        "total": "Gross Sales",
+        "off": "Discounts",
+        "net": "Net Sales",
+        "tax": "Tax",
+    }
+    return named(frame, **names, ticket="Transaction ID"), demand("Qty", "Date", ["Item"], gaps="zero")
+
+
+@export
+def meal_kits(random):
+    frame = panel(random, 60, "W-MON", 150, center_id=[10, 13], meal_id=[1885, 1993])
+    frame = frame.assign(base=frame.groupby(["center_id", "meal_id"])["price"].transform("max"))
+    frame = named(
+        frame,
+        date="week_start",
+        center_id="center_id",
+        meal_id="meal_id",
+        price="checkout_price",
+        base="base_price",
+        promo="emailer",
+        units="num_orders",
+    )
+    return frame, demand(
+        "num_orders", "week_start", ["center_id", "meal_id"], "week", features=["checkout_price", "emailer"]
+    )
+
+
+@export
+def gas_by_zone(random):
+    frame = panel(random, level=4000, zone=["NE", "SW"])
+    frame = frame.assign(hdd=np.maximum(15.5 - frame["temp"], 0).round(1), units=frame["units"] / 100)
+    frame = named(frame, date="Gas Day", zone="LDZ", hdd="HDD", units="Offtake (GWh)")
+    return frame, demand("Offtake (GWh)", "Gas Day", ["LDZ"], features=["HDD"])
+
+
+@export
+def school_lunches(random):
+    frame = panel(random, freq="B", level=200, school=["Elm", "Oak"]).assign(
+        roll=lambda f: 900 + 50 * (f["school"] == "Elm")
+    )
+    frame["menu"] = np.repeat(random.choice(["pizza", "curry", "fish"], 120), 2)
+    frame = named(frame, date="Date", school="School", menu="Menu", roll="Enrollment", units="Meals Served")
+    return frame, demand("Meals Served", "Date", ["School"], features=["Menu"])
+
+
+@export
+def turkish_market(random):
+    frame = panel(random, s=["Kadıköy", "Beşiktaş"], p=["simit", "poğaça"]).assign(
+        sum=lambda f: (f["units"] * f["price"]).round(2)
+    )
+    frame = named(frame, date="Tarih", s="Şube", p="Ürün", units="Adet", sum="Tutar")
+    return frame, demand("Adet", "Tarih", ["Şube", "Ürün"])
+
+
+@export
+def spare_parts_by_month(random):
+    frame = sheet(
+        panel(random, 36, "MS", 0.8, **{"Part No": ["7701-A", "7702-A", "9100-C", "9250-X"]}),
+        "Part No",
+        "%m/%Y",
+    )
+    frame.insert(1, "Lead Time", [14, 14, 30, 45])
+    frame.insert(2, "ABC", list("AABC"))
+    return frame, demand("demand", groups=["Part No"], period="month", across="dates")
+
+
+@export
+def flight_meals(random):
+    frame = panel(random, level=120, flight=["LH400", "LH402"])
+    frame["booked"] = (frame["units"] * random.normal(1.08, 0.05, len(frame))).round()
+    frame = named(frame, date="Departure", flight="Flight", booked="Booked", units="Boarded")
+    return frame, demand("Boarded", "Departure", ["Flight"], features=["Booked"])
+
+
+@export
+def parcels_by_depot(random):
+    frame = named(
+        panel(random, 80, level=2000, d=["Leeds", "Bristol"]), date="dt", d="depot", units="parcels"
+    )
+    frame["weight_kg"] = (frame["parcels"] * random.normal(2.4, 0.1, len(frame))).round(1)
+    return frame, demand("parcels", "dt", ["depot"])
+
+
+@export
+def indian_exchange_file(random):
+    frame = quotes(random).assign(
+        series="EQ", previous=lambda f: f.groupby("ticker")["close"].shift().bfill()
+    )
+    frame = frame.assign(last=frame["close"] + 0.05, value=frame["close"] * frame["volume"])
+    names = {
+        "ticker": "SYMBOL",
+        "series": "SERIES",
+        "previous": "PREV CLOSE",
+        "open": "OPEN",
+        "last": "LAST",
+        "close": "CLOSE",
+    }
+    frame = named(frame, **names, volume="TOTTRDQTY", value="TOTTRDVAL", date="TIMESTAMP")
+    return frame, portfolio(time="TIMESTAMP", assets="SYMBOL", values="CLOSE")
+
+
+@export
+def terminal_download(random):
+    names = ["AAPL US Equity", "VOD LN Equity", "SAP GY Equity"]
+    frame = prices(random, 90, "W-FRI", names, 0.03).astype(object)
+    frame.iloc[[11, 40], 1] = "#N/A"
+    return frame.rename_axis("Dates").reset_index(), portfolio(names, "Dates")
 
 
 def write(name, seed, path):

@@ -38,12 +38,15 @@ CLOSE = Terms(
 # In order of preference: an adjusted close allows for splits and dividends.
 _PRICES = (
     Terms("adj close, adjclose, adjusted close, close adj, adjusted, adj price"),
+    Terms("close, closing*"),
     CLOSE,
     Terms("return, returns, ret, rendite, rendement"),
     Terms("price, prc, px, nav, kurs, cours, precio, prezzo, preco, koers"),
 )
+_EARLIER = Terms("prev*, prior, pre, vortag*, veille, anterior")
 
 
 def best_price(names: Sequence[str]) -> str | None:
     """The column of a download that best measures what an asset is worth."""
+    names = [name for name in names if not _EARLIER.names(name)]
     return next((name for terms in _PRICES for name in names if terms.names(name)), None)

@@ -15,7 +15,7 @@ from drocli.runtime.runner import Runner
 from drocli.tables import read_table
 from drocli.workflows.init import init
 
-SHAPES = [name for name in exports.MAKERS if name not in exports.UNDECIDABLE]
+SHAPES = [name for name in exports.MAKERS if name not in exports.MISREAD]
 
 
 @pytest.fixture
@@ -39,7 +39,11 @@ def test_it_finds_the_question(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "option"),
-    [("weighed_and_counted_items", "--outcome oysters,crab,cod"), ("missing_days", "data.gaps=zero")],
+    [
+        ("weighed_and_counted_items", "--outcome oysters,crab,cod"),
+        ("cash_machines", "--outcome 'Amount Withdrawn'"),
+        ("missing_days", "data.gaps=zero"),
+    ],
 )
 def test_it_names_the_other_reading(name, option, tmp_path):
     exports.write(name, 0, path := tmp_path / "export.csv")

@@ -6,12 +6,15 @@ from drocli.inputs.survey.findings import Survey, term
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import Role
 from drocli.inputs.vocabulary import Terms
+from drocli.model.arrays import Floats
 
 _AT_THE_START = Terms("opening, start*, begin*, initial, bop, morning, anfang*")
 _SUBTOTAL = Terms(
     "(?:grand |sub ?)?totals?, all, all (?:items|products|stores), summe, gesamt, insgesamt, totaal, totale"
 )
 _CALLED_OFF = Terms("cancell?ed, void, voided, storniert, storno, annulee?, cancelado, anulado, annullato")
+_SUPPLY = Terms("deliver*, received, draws?, allocat*, made, geliefert, lieferung, livres?, entregados?")
+_MAYBE_MORE = "there, demand may have been more than was sold"
 _MOST_STATES = 12
 
 
@@ -22,9 +25,18 @@ def find_sold_out(profile: Profile, found: Survey) -> list[str]:
         names = [name for name in names if profile.is_flag(name)]
     for name in profile.named(Role.SOLD_OUT, Role.IN_STOCK, Role.STOCK, among=names):
         if condition := _sold_out_when(profile, name, found.outcomes[0]):
-            found.suggest("sold_out", condition, "there, demand may have been more than was sold")
+            found.suggest("sold_out", condition, _MAYBE_MORE)
+            return [name]
+    for name in filter(_SUPPLY.names, names):
+        if _caps(profile.values(name), profile.values(found.outcomes[0])):
+            found.suggest("sold_out", f"{term(found.outcomes[0])} >= {term(name)}", _MAYBE_MORE)
             return [name]
     return []
+
+
+def _caps(supply: Floats, sales: Floats) -> bool:
+    reached = (sales == supply) & (sales > 0)
+    return bool(not (sales > supply).any() and reached.any())
 
 
 def _sold_out_when(profile: Profile, name: str, outcome: str) -> str | None:
@@ -32,7 +44,7 @@ def _sold_out_when(profile: Profile, name: str, outcome: str) -> str | None:
     if profile.roles[name] is Role.SOLD_OUT:
         return f"{term(name)} {'= 1' if profile.is_flag(name) else '> 0'}"
     # Stock at the start caps the sales; stock at the end is 0 after a sell-out.
-    if not profile.is_flag(name) and not (sales > values).any() and ((sales == values) & (sales > 0)).any():
+    if not profile.is_flag(name) and _caps(values, sales):
         return f"{term(outcome)} >= {term(name)}"
     if _AT_THE_START.names(name) and (sales[values == 0] > 0).any():
         return None

@@ -37,6 +37,8 @@ def find_demand(profile: Profile, free: list[str], found: Survey) -> list[str]:
         else tiers[0]
     )
     rivals = [name for name in profile.named(*AMOUNTS, among=usable) if name not in chosen]
+    if chosen and profile.roles[chosen[0]] is Role.ACTIVITY:
+        rivals += [name for name in usable if name not in chosen and LINE_TOTAL.names(name)]
     if rivals:
         found.doubts.append(f"if the demand is {rivals[0]}, use {option('--outcome', rivals[0], ' ')}")
     elif is_guess and chosen and len(usable) > 1:
@@ -114,7 +116,7 @@ def is_code(profile: Profile, name: str) -> bool:
 def _one_of_many(profile: Profile, name: str) -> bool:
     """`store 1`, `store 2` and `product A`, `product B` are amounts with a column each."""
     first = words_of(name).split()[0]
-    alike = [each for each in profile.numeric if words_of(each).split()[:1] == [first]]
+    alike = [each for each in profile.numeric if words_of(each).startswith(f"{first} ")]
     return len(alike) > 1 and all(
         role_of(words_of(each).removeprefix(first)) is Role.UNKNOWN for each in alike
     )

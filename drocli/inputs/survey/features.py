@@ -18,8 +18,8 @@ A_LINE = "describes a line, not a period"
 IDENTIFIER = "an identifier"
 _LATER_ROLES = (*AMOUNTS, Role.MONEY, Role.AFTERWARDS, Role.STOCK, Role.SOLD_OUT, Role.IN_STOCK)
 _LAGS = (1, 2, 3, 4, 7, 12, 14, 24, 28, 52, 364, 365)
-# No column that is known in advance follows the demand this closely.
-_GIVES_AWAY = 0.97
+# A column that follows the demand this closely is seldom known in advance, unless its name says so.
+_GIVES_AWAY = 0.9
 
 
 class FeatureJudge:
@@ -101,7 +101,9 @@ class FeatureJudge:
         # Without dates, a close relation may be the very thing to learn, so only an exact one counts.
         least = _GIVES_AWAY if self.dates is not None and role is Role.UNKNOWN else 0.9999
         gives_away = len(values) >= 10 and any(correlation(values, each) > least for each in demands)
-        return AFTERWARDS if gives_away else None
+        return (
+            AFTERWARDS if gives_away or (role is Role.UNKNOWN and _are_takings(values, demands[0])) else None
+        )
 
     def _demands(self) -> list[Floats]:
         demands = [self.profile.values(name)[self.rows] for name in self.found.outcomes[:20]]
@@ -146,3 +148,10 @@ class FeatureJudge:
             for lag in _LAGS
             if lag < len(values) - 10
         )
+
+
+def _are_takings(values: Floats, demand: Floats) -> bool:
+    """The demand times one of a few prices."""
+    sold = (demand > 0) & (values > 0)
+    prices = np.unique(np.round(values[sold] / demand[sold], 2))
+    return bool(sold.sum() >= 30 and prices.min() >= 0.1 and 5 * len(prices) < len(np.unique(values[sold])))

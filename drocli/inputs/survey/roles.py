@@ -61,7 +61,7 @@ _ROLES = {
         "sunshine, wind, windspeed, humid*, hum, clouds?, cloudy, weather*, wetter*, regen, niederschlag, "
         "sonne, "
         "sonnenstunden, bewolkung, windgeschwindigkeit, pluie, meteo, lluvia, pioggia, chuva, neerslag, "
-        "气温, 気温"
+        "hdd, cdd, degree days, 气温, 気温"
     ),
     Role.FORECAST: Terms("forecast*, fcst, predict*, plan, planned, budget, expected, *prognose, prevision*"),
     Role.LAG: Terms(
@@ -84,11 +84,12 @@ _ROLES = {
     ),
     Role.IDENTIFIER: Terms(
         f"{_DOCUMENT} ?{_NUMBERED}, ticket, receipt*, invoice*, bill, basket, uuid, timestamp, bon, "
-        "bonnummer, "
+        "bonnummer, document, doc, "
         "beleg*, rechnung*, auftrag, auftragsnummer, facture, factura, commande, pedido, scontrino, unnamed"
     ),
     Role.AFTERWARDS: Terms(
         "waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, received, fulfilled, lost, "
+        "expired, discarded, damaged, scrap*, "
         "cancell*, profit, margin, cogs, tax, vat, tips?, retoure*, gewinn, mwst, marge, tva, iva, merma"
     ),
     Role.MONEY: Terms(
@@ -113,7 +114,7 @@ _ROLES = {
     Role.ACTIVITY: Terms(
         "orders, volume, load, consumption, usage, calls, count, cnt, rentals, rides, trips, passengers, "
         "arrivals, admissions, customers, visitors, visits, guests, footfall, traffic, transactions, "
-        "tickets, "
+        "tickets, sessions, views, pageviews, clicks, "
         "verbrauch, kunden, besucher, gaste, clients, clientes, consommation, consumo"
     ),
     Role.CALENDAR: Terms(
@@ -137,6 +138,7 @@ _ROLES = {
     ),
     Role.PLACE: Terms(
         "store*, shop, branch, outlet, site, location, warehouse, depot, region, city, restaurant, filiale*, "
+        "plant, werk, "
         "standort, markt, magasin, tienda, sucursal, negozio, loja, winkel, filiaal, butik, sklep, "
         "магазин, 门店, 店舗"
     ),

@@ -40,6 +40,8 @@ def find_series(profile: Profile, clock: Clock, found: Survey) -> bool:
             found.doubts.append(
                 f"for a series for each {spare[0]}, use --set {option('data.group_by', spare[0])}"
             )
+    elif are_lines and "group_by" not in found.data and len(table.names) > 2:
+        found.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
     found.suggest("time", clock.name)
     if clock.dates is not None:
         _find_periods(profile, clock.dates, found, are_lines)
