@@ -44,7 +44,7 @@ def by_pyomo(data, spec):
 
 
 def failed_checks(data, saved):
-    return [check for check in verify(data, Saved.model_validate(saved), Runner()) if not check.passed]
+    return [check for check in verify(data, Saved.model_validate(saved), Runner()).checks if not check.passed]
 
 
 def mean_cvar(returns, weights, tail, return_weight):

@@ -1,44 +1,27 @@
-"""An audit of a saved result. The problem is rebuilt from the data, and never solved."""
+"""Checks on a result's decision, certificate and worst case, by arithmetic alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
 from drocli.audit.saved import Saved
 from drocli.deciding.one_context import PreparedProblem
+from drocli.deciding.result_building import landing_of, lengths_of_moves
 from drocli.inputs.dataset import Series
+from drocli.inputs.resolve import region_names
 from drocli.model.arrays import Floats, Ints
 from drocli.model.bound import CompactObjective, Point
 from drocli.model.problem import Model
 from drocli.model.support import support_relaxations
 from drocli.model.trimming import SUM_ROUNDING, Rows
+from drocli.names import Names
 
-ARITHMETIC = 1e-9
-SOLVER = 1e-6
 WORST_CASE = 1e-5
-# Results saved by the first release can have weights this small where they hold nothing.
-DUST = 1e-9
 
 
-@dataclass(frozen=True)
-class Check:
-    name: str
-    passed: bool
-    detail: str
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"name": self.name, "passed": self.passed, "detail": self.detail}
-
-
-def audit(prepared: PreparedProblem, saved: Saved) -> list[Check]:
-    with np.errstate(all="ignore"):
-        return list(_Audit(prepared, saved).checks())
-
-
-def _near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
-    return bool(abs(a - b) <= tolerance * max(abs(a), abs(b), floor))
+def check_certificate(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
+    return _Audit(prepared, saved).checks()
 
 
 class _Audit:
@@ -51,13 +34,13 @@ class _Audit:
         )
 
     def checks(self) -> Iterator[Check]:
-        yield self._same_set()
         decisions = self.model.decisions
         if len(self.x) != len(decisions.lower) or self.saved.decision.keys() != set(decisions.names):
             yield Check("the decision is feasible", False, "its names are not those of the spec")
             return
         yield self._feasible()
         yield self._upper_bound()
+        yield self._multipliers()
         atoms = self._atoms()
         if atoms is None:
             yield Check(
@@ -66,35 +49,26 @@ class _Audit:
             return
         places, weights, outcomes, landing = atoms
         yield self._trimming(places, weights)
-        yield self._in_context(outcomes, landing)
+        yield self._in_context(places, outcomes, landing)
         yield self._in_budget(places, weights, outcomes, landing)
         yield self._reaches(weights, outcomes)
+        yield self._moves(places, outcomes)
 
     @property
     def _small_cost(self) -> float:
         """A hundredth of what the loss swings by, as the yardstick for a certificate near 0."""
         return 1e-2 * self.model.swing(self.x)
 
-    def _same_set(self) -> Check:
-        saved, budget, mass = self.saved, self.prepared.budget, self.prepared.formulation.mass.rows
-        pairs = [(saved.alpha * saved.rows, mass), (saved.rows, len(self.training))]
-        pairs += [
-            (getattr(saved.budget, key), getattr(budget, key)) for key in ("minimum", "excess", "total")
-        ]
-        passed = saved.method == self.prepared.spec.method and all(
-            _near(*pair, SOLVER, budget.total * 1e-3) for pair in pairs
-        )
-        return Check(
-            "alpha and the budget follow from the spec",
-            passed,
-            f"{mass:g} of {len(self.training)} rows, budget {budget.total:.9g}",
-        )
-
     def _feasible(self) -> Check:
-        broken = self.model.decisions.broken(self.x, SOLVER, self._typical_size(), DUST)
+        # The first release left a conic solver's rounding in the weights that it did not hold.
+        dust = SOLVER if self.saved.by_first_release else 0.0
+        broken = self.model.decisions.broken(self.x, SOLVER, self._typical_size(), dust)
         named = next((label for label in broken if label), "the saved helper variables")
         return Check(
-            "the decision is feasible", not broken, f"it breaks {named}" if broken else "every limit holds"
+            "the decision is feasible",
+            not broken,
+            f"it breaks {named}" if broken else "every limit holds",
+            "decision multipliers.helpers",
         )
 
     def _typical_size(self) -> float:
@@ -116,7 +90,43 @@ class _Audit:
             "the certificate is an upper bound",
             passed,
             f"the bound is {bound:.10g}, the certificate {certificate:.10g}",
+            "certificate",
         )
+
+    def _multipliers(self) -> Check:
+        name, fields = "the multipliers give the certificate", "multipliers.price multipliers.level"
+        price, level = self.saved.multipliers.price, self.saved.multipliers.level
+        if self.problem.radius(self.prepared.above_minimum) is not None:
+            return Check(name, price is None and level is None, "this budget needs none", fields)
+        if price is None or level is None:
+            return Check(name, False, "the price or the level is missing", fields)
+        certificate, total = self.saved.certificate, self.prepared.budget.total
+        # The level cancels a term as large as the price times the distance of the trimming's edge.
+        slack = SOLVER * max(abs(certificate), self._small_cost)
+        slack += 1e-13 * price * max(total, self.problem.rows.edge)
+        for relaxed in support_relaxations(self.problem):
+            value = self._objective(relaxed.model, price, level)
+            if passed := value <= certificate + slack:
+                break
+        return Check(name, passed, f"at the saved price and level the bound is {value:.7g}", fields)
+
+    def _objective(self, model: Model, price: float, level: float) -> float:
+        """The compact objective, with distances measured from the trimming's edge."""
+        rows, pricing = self.problem.rows, CompactObjective(model)
+        least = pricing.least_price(self.x)
+        if price < least * (1 - SOLVER):
+            return np.inf
+        level += price * rows.edge
+        surplus = self._losses(pricing, max(price, least)) - price * (rows.distance - rows.edge) - level
+        budget = self.prepared.above_minimum + rows.below_edge
+        return float(model.loss.linear @ self.x + price * budget + level + rows.cap @ np.maximum(surplus, 0))
+
+    def _losses(self, pricing: CompactObjective, price: float) -> Floats:
+        """Each row's loss after its best move at this price, less what the move costs."""
+        rows = self.problem.rows
+        unmoved = Rows(pricing.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
+        appraisal = pricing.evaluate(Point(self.x, price, 0.0), unmoved, 0.0)
+        return appraisal.surplus + appraisal.point.level
 
     def _bound(self, model: Model) -> float:
         """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
@@ -126,9 +136,7 @@ class _Audit:
         price = 0.0
         if radius is None:
             price = max(self.saved.multipliers.price or 0.0, pricing.least_price(self.x))
-        unmoved = Rows(pricing.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
-        appraisal = pricing.evaluate(Point(self.x, price, 0.0), unmoved, 0.0)
-        losses, beyond = appraisal.surplus + appraisal.point.level, rows.distance - rows.edge
+        losses, beyond = self._losses(pricing, price), rows.distance - rows.edge
         # With no budget to spend, the adversary only picks the worst among the rows tied at the edge.
         order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])
         cap, losses, beyond = rows.cap[order], losses[order], beyond[order]
@@ -155,22 +163,34 @@ class _Audit:
             ]
         except (KeyError, ValueError):
             return None
+        if any((len(a.outcomes), len(a.features)) != (len(training.names), len(codes)) for a in atoms):
+            return None
         weights = np.array([atom.weight for atom in atoms])
         return (places, weights, outcomes, np.array(landing, dtype=float)) if atoms else None
 
     def _trimming(self, places: Ints, weights: Floats) -> Check:
         cap = self.problem.rows.cap
         fullest = float((np.bincount(places, weights, len(cap)) / cap).max())
-        passed = weights.min() >= 0 and _near(weights.sum(), 1.0, ARITHMETIC) and fullest <= 1 + SOLVER
+        passed = weights.min() >= 0 and near(weights.sum(), 1.0, ARITHMETIC) and fullest <= 1 + SOLVER
         detail = f"weights sum to {weights.sum():.9g}; the heaviest row has {fullest:.7g} of its cap"
-        return Check("the worst case is a trimming", bool(passed), detail)
+        return Check(
+            "the worst case is a trimming",
+            bool(passed),
+            detail,
+            "worst_case.atoms.row worst_case.atoms.weight",
+        )
 
-    def _in_context(self, outcomes: Floats, landing: Floats) -> Check:
+    def _in_context(self, places: Ints, outcomes: Floats, landing: Floats) -> Check:
         context, transport = self.prepared.today.context, self.model.transport
         inside = np.all((outcomes >= transport.low) & (outcomes <= transport.high), axis=1)
-        if self.prepared.method.uses_context:
-            for j, column in enumerate(landing.T):
-                inside &= context.gap(j, column)[0] <= SOLVER * np.std(self.training.series.columns[j])
+        uses_context = self.prepared.method.uses_context
+        # A region can have several nearest points. Any other feature has one place to land.
+        free = Names(region_names(self.prepared.spec.region) if uses_context else [], "feature")
+        expected = landing_of(self.prepared, self.prepared.index(places))
+        for j, (feature, column) in enumerate(zip(self.training.features, landing.T, strict=True)):
+            gap = context.gap(j, column)[0] if feature.name in free else np.abs(column - expected[:, j])
+            inside &= gap <= SOLVER * np.std(self.training.series.columns[j]) + 1e-14 * np.abs(column)
+        if uses_context:
             inside &= (
                 self.training.metric.in_region(
                     Series((), np.arange(len(landing)), outcomes, tuple(landing.T))
@@ -181,6 +201,7 @@ class _Audit:
             "the worst case lies in the context",
             bool(inside.all()),
             f"{inside.sum():,} of {len(inside):,} atoms",
+            "worst_case.atoms.features",
         )
 
     def _in_budget(self, places: Ints, weights: Floats, outcomes: Floats, landing: Floats) -> Check:
@@ -189,9 +210,8 @@ class _Audit:
         costs = transport.cost(outcomes - origins)
         pinned = ((outcomes == transport.clip(origins)) | (transport.scale > 0)).all()
         if self.prepared.method.pays_for_features and spec.ambiguity.metric == "plain":
-            index = self.prepared.formulation.index
             costs += self.training.metric.travel(
-                places if index is None else index[places], landing, self.training.categories
+                self.prepared.index(places), landing, self.training.categories
             )
         elif self.prepared.method.pays_for_features:
             costs += rows.distance[places] - transport.way_in(origins)
@@ -202,5 +222,20 @@ class _Audit:
     def _reaches(self, weights: Floats, outcomes: Floats) -> Check:
         cost = float(self.model.loss.expected(self.x[None], outcomes, weights)[0])
         tolerance = WORST_CASE * (1 if self.saved.worst_case.attained else 10)
-        passed = _near(cost, self.saved.certificate, tolerance, self._small_cost)
-        return Check("the worst case costs the certificate", passed, f"its expected cost is {cost:.10g}")
+        passed = near(cost, self.saved.certificate, tolerance, self._small_cost)
+        return Check(
+            "the worst case costs the certificate",
+            passed,
+            f"its expected cost is {cost:.10g}",
+            "worst_case.atoms.outcomes",
+        )
+
+    def _moves(self, places: Ints, outcomes: Floats) -> Check:
+        lengths, p = lengths_of_moves(self.prepared, places, outcomes), self.model.transport.p
+        atoms = zip(self.saved.worst_case.atoms, lengths.tolist(), strict=True)
+        saved = np.array([length if atom.moved is None else atom.moved for atom, length in atoms])
+        right = (saved >= 0) & np.isclose(saved**p, lengths**p, SOLVER, ARITHMETIC)
+        detail = f"{right.sum():,} of {len(right):,} atoms"
+        return Check(
+            "the atoms moved as far as they say", bool(right.all()), detail, "worst_case.atoms.moved"
+        )

@@ -14,7 +14,9 @@ Number = Annotated[float, Field(gt=-1e150, lt=1e150)]
 
 
 class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True)
+    """Unknown fields are kept, so that they can be named as unchecked."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
 
 
 class SavedAtom(_Part):
@@ -22,6 +24,7 @@ class SavedAtom(_Part):
     weight: Number
     outcomes: dict[str, Number]
     features: dict[str, Number | str]
+    moved: Number | None = None
 
 
 class SavedWorstCase(_Part):
@@ -32,12 +35,29 @@ class SavedWorstCase(_Part):
 class SavedMultipliers(_Part):
     helpers: list[Number]
     price: Number | None = None
+    level: Number | None = None
 
 
 class SavedBudget(_Part):
     minimum: Number
     excess: Number
     total: Number
+    allowance: Number | None = None
+
+
+class SavedCandidate(_Part):
+    excess: Number
+    reliability: Number
+    cost: Number
+    chosen: bool
+
+
+class SavedTuning(_Part):
+    reliable: bool
+    reliability: Number
+    expected_cost: Number
+    target: Number
+    candidates: list[SavedCandidate]
 
 
 class Saved(_Part):
@@ -51,6 +71,20 @@ class Saved(_Part):
     worst_case: SavedWorstCase
     spec: dict[str, Any]
     data_sha256: str
+    mass: Number | None = None
+    context: dict[str, Any] | None = None
+    importance: dict[str, Number] | None = None
+    nearness: list[Number] | None = None
+    tuning: SavedTuning | None = None
+    libraries: dict[str, str] | None = None
+
+    @property
+    def by_first_release(self) -> bool:
+        return self.libraries is None
+
+    def record(self) -> dict[str, Any]:
+        """The fields that the file has."""
+        return self.model_dump(exclude_unset=True)
 
 
 def read_saved(path: str | os.PathLike[str]) -> Saved:

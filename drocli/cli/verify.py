@@ -15,7 +15,7 @@ def verify(
 ) -> None:
     """Recheck a saved result against the data, without trusting the solve.
 
-    Prints each check, and exits with 1 if any fails.
+    Prints each check and the fields that it cannot check, and exits with 1 if any check fails.
 
     \b
     Example:
@@ -24,23 +24,12 @@ def verify(
     runner = running.start()
     from drocli.audit.saved import read_saved
     from drocli.report.files import Outputs, check_outputs
-    from drocli.report.formats import as_json, records_csv
-    from drocli.report.layout import columns, page
-    from drocli.report.text import label
+    from drocli.report.verdict import rendered
     from drocli.workflows import verify as workflow
 
     check_outputs([output.path], [data, result])
-    checks = workflow.verify(data, read_saved(result), runner)
-    records, verified = [each.to_dict() for each in checks], all(each.passed for each in checks)
-    rows = [["ok" if each.passed else "FAILED", each.name, label(each.detail, 200)] for each in checks]
-    texts = {
-        "table": page(
-            columns(rows, (0, 1, 2), ""), ["The result holds." if verified else "The result is wrong."]
-        ),
-        "json": as_json({"format": 1, "verified": verified, "checks": records}) + "\n",
-        "csv": records_csv(records),
-    }
+    verdict = workflow.verify(data, read_saved(result), runner)
     with Outputs() as files:
-        files.write(output.path, texts[output.format()])
-    if not verified:
+        files.write(output.path, rendered(verdict, output.format()))
+    if not verdict.verified:
         raise Exit(1)

@@ -80,6 +80,7 @@ class Method:
     has_degree = False
     uses_context = True
     needs_rows_inside = False
+    per_row = False  # The budget is the length that each row may move.
     pays_for_features = False  # Moving a row's features into the context comes out of the budget.
 
     def uses_forest(self, spec: Spec) -> bool:

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 SPECS = sorted(Path(__file__).parent.glob("saved/*/*.yaml"))
+# Solving these again need not give the same answer, so they are only verified.
+EARLIER = Path(__file__).parent / "saved" / "format-1" / "earlier-rules"
 
 
 def fields(record, prefix=""):
@@ -25,3 +27,31 @@ def test_they_open_whole_and_mean_the_same(cli, spec):
     assert fields(saved) <= fields(fresh)
     for each in (fresh, cli(f"solve {data} --spec {result} --format json").json):
         assert each["certificate"] == pytest.approx(saved["certificate"])
+
+
+@pytest.mark.parametrize(
+    ("name", "warning"),
+    [
+        ("monday-auto", "borrow from categories"),
+        ("monday-knn", "borrow from categories"),
+        ("gaps-lags", "another date than the one asked for"),
+        ("prices-backwards", "against their dates"),
+        ("prices-holdings", ""),
+        ("gaps-learned", ""),
+        ("gaps-forest", ""),
+    ],
+)
+def test_results_made_by_earlier_rules_verify_and_say_so(cli, name, warning):
+    outcome = cli(f"verify {EARLIER / name.partition('-')[0]}.csv {EARLIER / name}.json")
+    assert "The result holds" in outcome.out and warning in outcome.err
+
+
+@pytest.mark.parametrize("name", ["gaps-learned", "gaps-learned-robust", "gaps-forest"])
+def test_a_forest_that_no_longer_grows_alike_leaves_the_bound_unchecked(cli, folder, monkeypatch, name):
+    monkeypatch.setattr("drocli.learning.forest.TREES", 3)
+    outcome = cli(f"verify {EARLIER}/gaps.csv {EARLIER / name}.json")
+    assert "as far as it was checked" in outcome.out and "a new forest does not match" in outcome.err
+    assert "upper bound" not in outcome.out
+    saved = json.loads((EARLIER / f"{name}.json").read_text())
+    (folder / "edited.json").write_text(json.dumps(saved | {"certificate": 0.9 * saved["certificate"]}))
+    assert "FAILED  the worst case costs" in cli(f"verify {EARLIER}/gaps.csv edited.json", 1).out

@@ -1,0 +1,76 @@
+"""What an audit finds: its checks, and the saved fields that none of them covers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+ARITHMETIC = 1e-9
+SOLVER = 1e-6
+
+_WHY_UNCHECKED = {
+    "status gap worst_case.attained": "would need a new solve",
+    "nearness importance": "taken as saved, since a forest differs between releases of scikit-learn",
+    "tuning": "the scores would need a new tuning",
+    "spec": "taken as given; read it to see that it states your problem",
+    "warnings version libraries": "a record of the run",
+}
+_REASONS = {field: reason for fields, reason in _WHY_UNCHECKED.items() for field in fields.split()}
+
+
+@dataclass(frozen=True)
+class Check:
+    """`fields` are the dotted paths of the saved fields that it vouches for, and all under them."""
+
+    name: str
+    passed: bool
+    detail: str
+    fields: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "passed": self.passed, "detail": self.detail}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`unchecked` gives the reason for each saved field that no check vouches for."""
+
+    checks: list[Check]
+    unchecked: dict[str, str]
+
+    @staticmethod
+    def of(checks: list[Check], record: dict[str, Any], beyond_reach: Mapping[str, str]) -> "Verdict":
+        """Checks on the fields `beyond_reach` would prove nothing, and are left out."""
+        checks = [each for each in checks if beyond_reach.keys().isdisjoint(each.fields.split())]
+        vouched = {"format", *(field for each in checks for field in each.fields.split())}
+        parents = {"", *(field[:place] for field in vouched for place, c in enumerate(field) if c == ".")}
+        reasons = dict(beyond_reach) | _REASONS
+        unchecked = dict.fromkeys(_fields(record, "", parents), "no check applies")
+        ordered = {field: reason for field, reason in reasons.items() if field in unchecked}
+        ordered |= {field: reason for field, reason in unchecked.items() if field not in reasons}
+        return Verdict(checks, {field: reason for field, reason in ordered.items() if field not in vouched})
+
+    @property
+    def verified(self) -> bool:
+        return all(each.passed for each in self.checks)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "verified": self.verified,
+            "checks": [each.to_dict() for each in self.checks],
+            "unchecked": [{"field": field, "reason": reason} for field, reason in self.unchecked.items()],
+        }
+
+
+def _fields(value: Any, path: str, parents: set[str]) -> Iterator[str]:
+    if path not in parents or not isinstance(value, dict | list):
+        yield path
+    elif isinstance(value, list):
+        for each in value:
+            yield from _fields(each, path, parents)
+    else:
+        for key, each in value.items():
+            yield from _fields(each, f"{path}.{key}" if path else key or '""', parents)
+
+
+def near(a: float, b: float, tolerance: float, floor: float = 0.0) -> bool:
+    return bool(abs(a - b) <= tolerance * max(abs(a), abs(b), floor))

@@ -1,0 +1,105 @@
+"""Results of the first release, which had other rules and saved nothing of its forest."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from drocli.audit.findings import ARITHMETIC, SOLVER, near
+from drocli.audit.saved import Saved
+from drocli.catalogue import method_named
+from drocli.deciding.one_context import PreparedProblem
+from drocli.errors import InputError
+from drocli.inputs.reading import Inputs
+from drocli.inputs.single_context import single_context
+from drocli.inputs.time_order import in_time_order, looks_back
+from drocli.learning.training_set import TrainingSet
+from drocli.methods.base import Formulation, weighted
+from drocli.model.alpha import Mass
+from drocli.model.arrays import Floats
+from drocli.model.problem import Problem
+from drocli.model.trimming import Rows
+from drocli.results.solution import Budget
+from drocli.runtime.runner import Runner
+
+NEED_THE_FOREST = """
+    certificate method rows alpha mass budget multipliers.price multipliers.level worst_case.atoms.moved
+""".split()  # noqa: SIM905
+
+
+def with_lags_of_the_next_row(inputs: Inputs) -> Inputs:
+    """The first release gave lags and windows the values of the next row, whatever date was asked for."""
+    series = tuple(replace(each, lookbacks={}) for each in inputs.dataset.series)
+    return replace(inputs, dataset=replace(inputs.dataset, series=series))
+
+
+def faults_since_corrected(inputs: Inputs, prepared: PreparedProblem) -> Iterator[str]:
+    """Why solving again would decide otherwise. `inputs` are as they are read today."""
+    if _borrowed_unlike_rows(prepared):
+        yield "let alpha auto borrow from categories that clearly differ"
+    with suppress(InputError):
+        if looks_back(inputs.spec) and in_time_order(inputs.spec, inputs.table, Runner()) is not inputs.spec:
+            yield "took the rows in the file's order, against their dates"
+    with suppress(InputError):
+        if single_context(inputs, Runner()).written() != prepared.today.written():
+            yield "gave its lags and windows another date than the one asked for"
+
+
+def _borrowed_unlike_rows(prepared: PreparedProblem) -> bool:
+    if not prepared.method.has_alpha or prepared.spec.ambiguity.alpha != "auto":
+        return False
+    alike = prepared.training.screen.alike(prepared.today.context)
+    index, weights = prepared.formulation.nearest_rows()
+    return alike is not None and bool(weights @ alike.others[index] > 0)
+
+
+def grew_the_same_forest(prepared: PreparedProblem, saved: Saved) -> bool:
+    """By the traces that the saved forest left: the importance, and the atoms' distances or weights."""
+    training, rows = prepared.training, prepared.formulation.problem.rows
+    weights, distances = _told_by_atoms(training, saved)
+    index = prepared.index(np.arange(len(rows)))
+    if prepared.method.pays_for_features:
+        alike = np.isclose(distances[index], rows.distance, SOLVER, ARITHMETIC)[weights[index] > 0]
+    else:
+        alike = np.isclose(weights[index], rows.cap, SOLVER, ARITHMETIC)
+    shares = zip(training.features, training.forest.importance.tolist(), strict=True)
+    return bool(alike.all()) and all(
+        near((saved.importance or {}).get(each.name, share), share, ARITHMETIC, 1) for each, share in shares
+    )
+
+
+def _told_by_atoms(training: TrainingSet, saved: Saved) -> tuple[Floats, Floats]:
+    """Each row's weight in the worst case and, if it has any, its distance to the context."""
+    place_of = {row + 1: place for place, row in enumerate(training.series.rows.tolist())}
+    # A light atom can lie so far out that the distance is lost in rounding, so the heaviest is written last.
+    atoms, transport = sorted(saved.worst_case.atoms, key=lambda atom: atom.weight), training.model.transport
+    try:
+        places = np.array([place_of[atom.row] for atom in atoms], dtype=np.intp)
+        outcomes = np.array([[atom.outcomes[name] for name in training.names] for atom in atoms])
+    except KeyError:
+        raise InputError("the atoms name rows or columns that are not used.") from None
+    weights = np.bincount(places, [atom.weight for atom in atoms], len(training)).astype(float)
+    if weights.max() <= 0 or saved.alpha <= 0:
+        raise InputError("the worst case has no weight.")
+    origins, distances = training.outcomes[places], np.zeros(len(training))
+    whole = np.abs([atom.moved or 0.0 for atom in atoms]) ** transport.p
+    distances[places] = (whole - transport.cost(outcomes - origins) + transport.way_in(origins)).clip(0)
+    return weights, distances
+
+
+def problem_from_atoms(inputs: Inputs, saved: Saved, runner: Runner) -> PreparedProblem:
+    """The problem on the worst case's own rows, which needs no forest."""
+    now, method = single_context(inputs, runner), method_named(inputs.spec.method)
+    training = TrainingSet(now.spec, inputs.dataset.features, now.series)
+    weights, distances = _told_by_atoms(training, saved)
+    if method.pays_for_features:
+        index, mass = np.flatnonzero(weights), saved.alpha * len(training)
+        rows = Rows(training.outcomes, distances, np.full(len(training), 1 / mass)).take(index)
+        formulation = Formulation(Problem(training.model, rows), Mass(mass), index)
+    else:
+        formulation = weighted(training.model, training.outcomes, weights)
+        formulation = replace(formulation, problem=replace(formulation.problem, per_row=method.per_row))
+    old = saved.budget
+    budget = Budget(old.minimum, old.excess, old.total, old.allowance or 0.0)
+    return PreparedProblem(inputs, now, now.spec, training, formulation, budget, None, distances)
