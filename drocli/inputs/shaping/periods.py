@@ -17,6 +17,11 @@ from drocli.tables import Table
 def by_period(table: Table, spec: Spec, wanted: Wanted, runner: Runner) -> Observations:
     lines = Lines(table, spec, wanted, runner)
     frame = without_doubled_hours(lines, totals_of(lines))
+    if frame["unknown"].all():
+        raise InputError(
+            f"every {spec.data.period} of {table.name} has a missing value, so no total is known.\n"
+            "Fill the empty cells in, or leave their rows out with data.where."
+        )
     frame = mark_incomplete(lines, frame)
     if spec.data.gaps == "zero":
         frame = with_zeros(lines, frame)

@@ -112,7 +112,8 @@ class FeatureJudge:
     def _nothing_new(self, name: str) -> str | None:
         """A forecast builds its own lags and calendar, and each series has its own level."""
         profile, role = self.profile, self.profile.roles[name]
-        assert self.dates is not None
+        if self.dates is None:
+            return None
         if self.found.forecast and (role is Role.LAG or (name in profile.numeric and self._is_lag(name))):
             return "a lag of the demand, which the forecast builds itself"
         cells, dates = self._cells(name)[profile.sampled_rows], self.dates[profile.sampled_rows]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drocli.catalogue import problem_type_named
+from drocli.spec.schema import Spec
 
 
 @dataclass
@@ -25,6 +26,19 @@ class Survey:
     remarks: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+
+    @property
+    def is_market(self) -> bool:
+        return bool(self.kind) and problem_type_named(self.kind).decides_weights
+
+    @property
+    def may_be_market(self) -> bool:
+        return self.is_market or not self.kind
+
+    def draft(self, outcomes: list[str]) -> Spec:
+        """A spec with the keys found so far, which passes over empty cells."""
+        keys = self.data | {"missing": "drop"}
+        return Spec.model_validate({"problem": {"outcomes": outcomes or None}, "data": keys})
 
     def suggest(self, key: str, value: Any, remark: str = "") -> None:
         """Set a key of `data`, unless the user has."""

@@ -2,10 +2,12 @@
 
 import re
 
+import numpy as np
+
 from drocli.errors import InputError, listing
 from drocli.inputs.shaping.added_columns import DATE_PARTS, joined_dates
 from drocli.inputs.survey.clock import YEAR, Clock
-from drocli.inputs.survey.findings import Survey
+from drocli.inputs.survey.findings import Survey, option
 from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import AMOUNTS, Role
 from drocli.inputs.survey.series import are_transactions
@@ -34,7 +36,8 @@ def find_date_parts(table: Table, found: Survey) -> None:
     for parts in (each for each in DATE_PARTS if set(each) <= set(named)):
         columns = {part: named[part] for part in parts}
         try:
-            joined_dates(table, columns)
+            if np.isnat(joined_dates(table, columns)).all():
+                continue
         except InputError as error:
             # Coarser parts would sum the rows into other periods than the table's.
             fault = str(error).splitlines()[0].rstrip(".")
@@ -44,7 +47,13 @@ def find_date_parts(table: Table, found: Survey) -> None:
         return
 
 
-def is_a_unit_a_row(profile: Profile, clock: Clock | None, likely: list[str]) -> bool:
+def find_row_count(profile: Profile, clock: Clock | None, likely: list[str], found: Survey) -> None:
+    if "count_rows" not in found.data and _is_a_unit_a_row(profile, clock, likely):
+        found.suggest("count_rows", True, "no column holds a quantity, so each row is one unit")
+        found.doubts = [f"to sum {name}, use {option('--outcome', name, ' ')}" for name in likely[:1]]
+
+
+def _is_a_unit_a_row(profile: Profile, clock: Clock | None, likely: list[str]) -> bool:
     """Lines with no quantity: either no number at all, or only the item's price."""
     if clock is None or clock.dates is None or profile.named(*AMOUNTS, among=likely):
         return False

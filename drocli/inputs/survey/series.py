@@ -57,7 +57,7 @@ def are_transactions(profile: Profile, clock: Clock, outcomes: list[str]) -> boo
 def _is_stamped(dates: AnyArray) -> bool:
     """Times of sale fall anywhere, where readings keep to the clock or to one time of day."""
     clocks = seconds(dates[~np.isnat(dates)]) % DAY
-    return bool(np.mean(clocks % 300 != 0) > 0.2 and np.ptp(clocks) > HOUR)
+    return bool(len(clocks) and np.mean(clocks % 300 != 0) > 0.2 and np.ptp(clocks) > HOUR)
 
 
 def _candidates(profile: Profile, taken: list[str]) -> list[str]:

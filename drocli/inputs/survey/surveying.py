@@ -8,67 +8,81 @@ from drocli.inputs.filters import matching
 from drocli.inputs.hashing import distinct_count
 from drocli.inputs.health.far_values import has_returned_goods
 from drocli.inputs.resolve import numbered
-from drocli.inputs.shaping.across import naming_columns, unpivoted
-from drocli.inputs.shaping.added_columns import with_joined_date, with_row_count
-from drocli.inputs.shaping.shapes import reshaped
-from drocli.inputs.survey import implied, markets
+from drocli.inputs.survey import implied, markets, reshaping
 from drocli.inputs.survey.clock import Clock, find_clock
 from drocli.inputs.survey.conditions import find_closed, find_other_rows, find_sold_out
 from drocli.inputs.survey.demand import find_demand
 from drocli.inputs.survey.features import FeatureJudge
-from drocli.inputs.survey.findings import Survey, option
+from drocli.inputs.survey.findings import Survey
 from drocli.inputs.survey.profile import Profile
-from drocli.inputs.survey.roles import Role, role_of
+from drocli.inputs.survey.roles import Role
 from drocli.inputs.survey.series import find_series, largest_series
 from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import Flags
 from drocli.problems.base import default_type
 from drocli.runtime.runner import Runner
-from drocli.spec.schema import Spec
 from drocli.tables import Table
 
-_LEAST_PERIOD_COLUMNS = 3
 # Without a forecast, these parts of the date serve as features.
 _CALENDAR = {"hour": ("weekday", "hour"), "day": ("weekday",)}
 
 
 def survey(table: Table, found: Survey, outcomes: list[str], runner: Runner) -> Survey:
     """`found` holds what the user has stated, and is filled in."""
-    _Surveyor(table, found, runner).run(outcomes)
+    table, outcomes = reshaping.a_row_a_period(table, found, outcomes)
+    _Surveyor(reshaping.one_date_column(table, found), found, outcomes, runner).run()
     return found
 
 
 class _Surveyor:
-    def __init__(self, table: Table, found: Survey, runner: Runner) -> None:
-        self.table, self.found, self.runner = table, found, runner
-        self.wants_market = bool(found.kind) and problem_type_named(found.kind).decides_weights
-        self.may_be_market = self.wants_market or not found.kind
+    """`given` are the outcomes that the user or the table's shape has settled."""
 
-    def run(self, outcomes: list[str]) -> None:
+    def __init__(self, table: Table, found: Survey, given: list[str], runner: Runner) -> None:
+        self.profile, self.found, self.given, self.runner = Profile(table), found, given, runner
+        self.wants_market, self.may_be_market = found.is_market, found.may_be_market
+        self.clock = find_clock(self.profile, found, [table.find(each) for each in given if table.has(each)])
+
+    @property
+    def table(self) -> Table:
+        return self.profile.table
+
+    def run(self) -> None:
         found = self.found
-        periods = self.table.periods()
-        is_across = len(periods) >= max(_LEAST_PERIOD_COLUMNS, len(self.table.names) / 3)
-        if "across" in found.data or (is_across and not any(map(self.table.has, outcomes))):
-            outcomes = self._unpivot(list(periods), outcomes)
-        self._join_date(outcomes)
-        profile = Profile(self.table)
-        clock = find_clock(
-            profile, found, [self.table.find(each) for each in outcomes if self.table.has(each)]
-        )
-        if self.may_be_market and (self.wants_market or not any(map(self.table.has, outcomes))):
-            markets.find_shape(profile, clock, found, self.wants_market)
-        if "values" in found.data or "assets" in found.data:
-            profile, clock, outcomes = self._by_asset(profile, clock, outcomes)
-        self.profile, self.clock = profile, clock
+        self._find_assets_shape()
         self._warn_of_bad_cells()
-        likely, is_market = self._likely_outcomes(outcomes)
-        if "count_rows" in found.data or not (outcomes or is_market or self.wants_market):
-            outcomes = self._count_rows(outcomes, likely)
-            profile, likely = self.profile, [] if outcomes and found.data.get("count_rows") else likely
-        if not outcomes:
-            implied.refuse_undated_periods(profile, likely)
-        found.outcomes = list(dict.fromkeys(map(self.table.find, outcomes))) or likely
-        if not found.outcomes or not set(found.outcomes) <= set(profile.numeric):
+        is_market = self._choose_outcomes()
+        found.kind = found.kind or default_type(is_market, False)
+        used = self._market() if is_market else self._demand()
+        used += [*found.outcomes, *found.features, *found.data.get("group_by", [])]
+        used += [found.data["time"]] if "time" in found.data else []
+        if any(self.profile.missing(self.table.find(name)).any() for name in used if self.table.has(name)):
+            found.suggest("missing", "drop", "some cells are empty")
+
+    def _find_assets_shape(self) -> None:
+        found = self.found
+        if self.may_be_market and (self.wants_market or not any(map(self.table.has, self.given))):
+            markets.find_shape(self.profile, self.clock, found, self.wants_market)
+        if "values" not in found.data and "assets" not in found.data:
+            return
+        if self.clock is not None:
+            found.suggest("time", self.clock.name)
+        self.profile, assets = reshaping.a_column_an_asset(self.table, found, self.given)
+        self.clock, self.wants_market = find_clock(self.profile, found, assets), self.may_be_market
+        self.given = self.given or [name for name in assets if not markets.is_index(name)]
+
+    def _choose_outcomes(self) -> bool:
+        """Returns whether they are assets."""
+        found = self.found
+        likely, is_market = self._likely_outcomes(self.given)
+        if not (self.given or is_market or self.wants_market):
+            implied.find_row_count(self.profile, self.clock, likely, found)
+        if found.data.get("count_rows"):
+            found.leave_out(likely, "not a quantity")
+            self.profile, self.given = reshaping.a_column_of_ones(self.table, found, self.given)
+        if not self.given:
+            implied.refuse_undated_periods(self.profile, likely)
+        found.outcomes = list(dict.fromkeys(map(self.table.find, self.given))) or likely
+        if not found.outcomes or not set(found.outcomes) <= set(self.profile.numeric):
             raise InputError(
                 f"{self.table.name} has no numeric column for the outcome.\nName one with --outcome."
             )
@@ -77,81 +91,7 @@ class _Surveyor:
             found.leave_out([name for name in likely if name not in found.outcomes], "not known in advance")
         for name in found.outcomes:
             found.left_out.pop(name, None)
-        is_market = self.wants_market or (self.may_be_market and self._are_assets(is_market, likely))
-        found.kind = found.kind or default_type(is_market, False)
-        used = self._market() if is_market else self._demand()
-        used += [*found.outcomes, *found.features, *found.data.get("group_by", [])]
-        used += [found.data["time"]] if "time" in found.data else []
-        if any(profile.missing(self.table.find(name)).any() for name in used if self.table.has(name)):
-            found.suggest("missing", "drop", "some cells are empty")
-
-    def _spec(self, outcomes: list[str]) -> Spec:
-        keys = self.found.data | {"missing": "drop"}
-        return Spec.model_validate({"problem": {"outcomes": outcomes or None}, "data": keys})
-
-    def _unpivot(self, periods: list[str], outcomes: list[str]) -> list[str]:
-        """Go on with a row for each period. Returns the name of the cells, unless they are assets' values."""
-        table, found = self.table, self.found
-        found.suggest("across", "dates", "a column for each period")
-        others = [name for name in table.names if name not in periods]
-        names = naming_columns(table, others) if len(table) > 1 and "group_by" not in found.data else []
-        rows = list(np.array([table.numbers(name).values for name in periods]).T[:30])
-        is_named = any(role_of(name) is Role.ASSET for name in names)
-        is_market = self.wants_market or is_named or all(map(markets.are_returns, rows))
-        if self.may_be_market and len(names) == 1 and is_market:
-            found.suggest("assets", names[0], "a row for each asset")
-        elif names:
-            found.suggest("group_by", names, "each is a series of its own")
-        self.table, spec = unpivoted(table, self._spec(outcomes), Runner())
-        found.suggest("time", spec.data.time, "a name for the periods")
-        if spec.data.assets:
-            found.suggest("values", spec.data.values, "a name for the cells")
-            return outcomes
-        return spec.problem.outcomes or []
-
-    def _join_date(self, outcomes: list[str]) -> None:
-        """Go on with a column of dates, if several columns make one."""
-        implied.find_date_parts(self.table, self.found)
-        if parts := self.found.data.get("date_parts"):
-            self.table, spec = with_joined_date(self.table, self._spec(outcomes))
-            self.found.suggest("time", spec.data.time, "a name for the date")
-            self.found.leave_out(list(map(self.table.find, parts.values())), "part of the date")
-
-    def _count_rows(self, outcomes: list[str], likely: list[str]) -> list[str]:
-        """Go on with a column of ones, if each row is one unit. Returns the outcomes."""
-        found = self.found
-        if "count_rows" not in found.data and implied.is_a_unit_a_row(self.profile, self.clock, likely):
-            found.suggest("count_rows", True, "no column holds a quantity, so each row is one unit")
-            found.doubts = [f"to sum {name}, use {option('--outcome', name, ' ')}" for name in likely[:1]]
-        if not found.data.get("count_rows"):
-            return outcomes
-        found.leave_out(likely, "not a quantity")
-        self.table, spec = with_row_count(self.table, self._spec(outcomes).changed(data={"period": "day"}))
-        self.profile = Profile(self.table)
-        return spec.problem.outcomes or []
-
-    def _by_asset(
-        self, profile: Profile, clock: Clock | None, outcomes: list[str]
-    ) -> tuple[Profile, Clock | None, list[str]]:
-        """Go on with a column for each asset."""
-        found = self.found
-        if clock is not None:
-            found.suggest("time", clock.name)
-        spec = self._spec(outcomes)
-        self.table, spec = reshaped(
-            self.table, spec.changed(data={"across": None, "period": None, "date_parts": {}}), Runner()
-        )
-        assets = [self.table.find(name) for name in spec.problem.outcomes or []]
-        self.wants_market = self.may_be_market
-        profile = Profile(self.table)
-        found.left_out = {name: why for name, why in found.left_out.items() if name not in self.table.names}
-        others = [name for name in profile.numeric if name not in assets and not markets.is_index(name)]
-        found.leave_out([name for name in others if name != found.data.get("time")], "not the chosen value")
-        return (
-            profile,
-            find_clock(profile, found, assets),
-            outcomes or [n for n in assets if not markets.is_index(n)],
-        )
+        return self.wants_market or (self.may_be_market and self._are_assets(is_market, likely))
 
     def _warn_of_bad_cells(self) -> None:
         for name in self.profile.numeric:
@@ -233,7 +173,7 @@ class _Surveyor:
     def _kept(self) -> Flags:
         """The rows that meet `data.where`, or all if none does: trying the spec reports that."""
         where, every = self.found.data.get("where"), np.ones(len(self.table), dtype=bool)
-        kept = matching(where, UsedColumns(self.table, self._spec([]))) if where else every
+        kept = matching(where, UsedColumns(self.table, self.found.draft([]))) if where else every
         return kept if kept.any() else every
 
     def _unused(self) -> list[str]:

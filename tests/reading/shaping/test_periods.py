@@ -215,3 +215,10 @@ def test_sell_outs_follow_their_rows_into_order_and_into_periods():
         "2024-01-10",
     ]
     assert prepared(frame).series[0].sold_out is None
+
+
+def test_an_empty_amount_in_every_period_is_named_as_the_cause():
+    frame = pd.DataFrame({"at": ["2024-01-01", "2024-01-02"] * 2, "qty": [1, 2, None, None]})
+    with pytest.raises(InputError, match="every day of .* has a missing value"):
+        prepared(frame, missing="drop", **DAILY)
+    assert len(prepared(frame, missing="drop", where="qty > 0", **DAILY).series[0]) == 2
