@@ -27,7 +27,7 @@ class Check:
     fields: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": self.name, "passed": self.passed, "detail": self.detail}
+        return {"name": self.name, "passed": bool(self.passed), "detail": self.detail}
 
 
 @dataclass(frozen=True)

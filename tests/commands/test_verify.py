@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from support import case, failed_checks
+from support import CASES, case, failed_checks
 
 import drocli
 
@@ -92,3 +92,9 @@ def test_changed_data_exits_with_1(cli, folder):
 def test_a_file_that_is_no_result_exits_with_2(cli, folder, text):
     (folder / "result.json").write_text(text)
     assert "result.json" in cli("verify shop.csv result.json", 2).err
+
+
+def test_checks_that_numpy_decides_can_be_written_as_json(cli):
+    data = CASES / "market.csv"
+    cli(f"solve {data} --spec {CASES / 'rules' / 'alpha-safe.yaml'} -o result.json")
+    assert cli(f"verify {data} result.json --format json").json["verified"] is True
