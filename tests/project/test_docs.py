@@ -128,7 +128,8 @@ def test_the_architecture_names_real_code():
     steps = re.findall(r"`(\w+)` in `([\w/]+\.py)`", page)
     assert len(steps) > 20
     for name, file in steps:
-        assert re.search(rf"(def|class) {name}\b", (ROOT / "drocli" / file).read_text("utf-8")), (name, file)
+        source = (ROOT / "drocli" / file).read_text("utf-8")
+        assert re.search(rf"^(def |class )?{name}\b", source, re.MULTILINE), (name, file)
     for file in re.findall(r"`(\w+/[\w/]+\.py)`", page):
         assert (ROOT / "drocli" / file).exists(), file
 
