@@ -25,6 +25,10 @@ class InfeasibleError(DrotrimmError):
     status = "infeasible"
 
 
+class UnmetLimitError(InfeasibleError):
+    """No decision meets `problem.limits` at this budget. A smaller budget may allow one."""
+
+
 class UnboundedError(DrotrimmError):
     """The cost falls without limit."""
 

@@ -20,11 +20,7 @@ from drocli.names import Names
 WORST_CASE = 1e-5
 
 
-def check_certificate(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
-    return _Audit(prepared, saved).checks()
-
-
-class _Audit:
+class Audit:
     def __init__(self, prepared: PreparedProblem, saved: Saved) -> None:
         self.prepared, self.saved, self.training = prepared, saved, prepared.training
         self.problem, self.model = prepared.formulation.problem, prepared.formulation.problem.model

@@ -8,7 +8,7 @@ ARITHMETIC = 1e-9
 SOLVER = 1e-6
 
 _WHY_UNCHECKED = {
-    "status gap worst_case.attained": "would need a new solve",
+    "status gap worst_case.attained limits.worst_case.attained": "would need a new solve",
     "nearness importance": "taken as saved, since a forest differs between releases of scikit-learn",
     "tuning": "the scores would need a new tuning",
     "spec": "taken as given; read it to see that it states your problem",

@@ -36,6 +36,29 @@ class SavedMultipliers(_Part):
     helpers: list[Number]
     price: Number | None = None
     level: Number | None = None
+    thresholds: list[Number] | None = None
+
+
+class SavedLimitMultipliers(SavedMultipliers):
+    helpers: list[Number] = []
+
+
+class SavedLimit(_Part):
+    of: str
+    tail: Number
+    at_most: Number
+    value: Number
+    binding: bool
+    multipliers: SavedLimitMultipliers
+    worst_case: SavedWorstCase
+
+
+class SavedRecourse(_Part):
+    row: int
+    weight: Number
+    outcomes: dict[str, Number]
+    decision: dict[str, Number]
+    loss: Number
 
 
 class SavedBudget(_Part):
@@ -75,6 +98,8 @@ class Saved(_Part):
     context: dict[str, Any] | None = None
     importance: dict[str, Number] | None = None
     nearness: list[Number] | None = None
+    limits: list[SavedLimit] | None = None
+    recourse: list[SavedRecourse] | None = None
     tuning: SavedTuning | None = None
     libraries: dict[str, str] | None = None
 

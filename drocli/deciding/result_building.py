@@ -1,11 +1,14 @@
 """A solution in the user's terms: names, rows of the table, and the spec as it was solved."""
 
+from functools import partial
+
 import numpy as np
 
+from drocli.deciding.general_results import with_general_fields
 from drocli.deciding.one_context import PreparedProblem
 from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
 from drocli.model.arrays import Floats, Ints
-from drocli.model.problem import Solution
+from drocli.model.problem import Solution, WorstCase
 from drocli.results.saving import Versions
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
@@ -29,9 +32,8 @@ def landing_of(prepared: PreparedProblem, index: Ints) -> Floats:
     return prepared.training.metric.landing(prepared.today.context, index)
 
 
-def _moves(prepared: PreparedProblem, solution: Solution) -> Moves:
-    training, worst = prepared.training, solution.worst_case
-    assert worst is not None
+def _moves(prepared: PreparedProblem, worst: WorstCase) -> Moves:
+    training = prepared.training
     moved = lengths_of_moves(prepared, worst.rows, worst.outcomes)
     order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
     index = prepared.index(worst.rows[order])
@@ -68,14 +70,14 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
     training, spec = prepared.training, prepared.spec
     assert solution.worst_case is not None
     names, x = training.model.decisions.names, solution.x.tolist()
-    moves, importance, nearness = _moves(prepared, solution), None, None
+    moves, importance, nearness = _moves(prepared, solution.worst_case), None, None
     if prepared.method.has_alpha:
         _tell_of_borrowing(prepared, moves, runner)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
         nearness = prepared.nearness[training.series.rows.argsort()].tolist()
-    return Result(
+    result = Result(
         method=spec.method,
         decision=dict(zip(names, x, strict=False)),
         certificate=float(solution.certificate),
@@ -95,4 +97,7 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
         spec=spec.changed(problem=training.problem).to_dict(),
         data_sha256=prepared.inputs.table.sha256,
         libraries=_libraries(prepared, runner),
+    )
+    return with_general_fields(
+        result, prepared.formulation.problem.model.loss, solution, partial(_moves, prepared)
     )

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.errors import InputError
+from drocli.errors import InputError, shown
 from drocli.inputs import derived
 from drocli.inputs.observations import Observations, Wanted, by_row
 from drocli.inputs.shaping.timeline import Timeline
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.problems.support import support_walls
 from drocli.runtime.runner import Runner
+from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
 from drocli.tables import Table
 
@@ -145,6 +147,15 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
                     f"support {limits.min:g}..{limits.max:g}.\n"
                     "Widen ambiguity.support, or put the interval in the context to condition on it."
                 )
+    walls = support_walls(spec, Mistakes())
+    for series in usable if walls.labels else ():
+        for line, wall in np.argwhere(walls.broken(series.outcomes))[:1].tolist():
+            row, name = int(series.rows[line]), names[int(walls.lines[wall].nonzero()[0][0])]
+            place = table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
+            raise InputError(
+                f"{place}: this row breaks the support constraint {shown(walls.labels[wall])}.\n"
+                "Loosen ambiguity.support_constraints, or leave such rows out with data.where."
+            )
     returns = usable[0].outcomes[:5000]
     if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
         warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")

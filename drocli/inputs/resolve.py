@@ -13,6 +13,8 @@ from drocli.inputs.shaping.timeline import spacing
 from drocli.names import Names, fold
 from drocli.problems.base import default_type, implied_type
 from drocli.problems.compiling import compile_problem
+from drocli.problems.custom import undecided_names
+from drocli.problems.support import support_walls
 from drocli.runtime.runner import Runner
 from drocli.spec.expressions import parse
 from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
@@ -124,10 +126,7 @@ class _Resolver:
         problem = self.spec.problem
         given = problem.outcomes
         if given is None and problem.loss:
-            decisions = Names(problem.decisions or [], "decision")
-            names = (
-                name for name in parse(problem.loss).names if name not in decisions and name in self.columns
-            )
+            names = (name for name in undecided_names(self.spec) if name in self.columns)
             given = list(dict.fromkeys(map(self.columns.spelled, names)))
         if not given:
             self.mistakes.check()
@@ -235,4 +234,5 @@ class _Resolver:
             self.runner.note(f"assuming a {kind}{' with ' + values if values else ''}.")
         filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})
         self.spec = self.spec.changed(problem=filled)
+        support_walls(self.spec, self.mistakes)
         compile_problem(filled, self.mistakes)

@@ -18,6 +18,7 @@ from drocli.model.problem import Model
 from drocli.model.transport import Transport
 from drocli.names import Names
 from drocli.problems.compiling import compile_problem
+from drocli.problems.support import fitted_to
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Interval, Spec
 
@@ -66,7 +67,8 @@ class TrainingSet:
             )
         loss, decisions = compile_problem(self.problem, Mistakes())
         size = np.where(spread > 0, spread, np.abs(self.outcomes[0]))
-        return Model(loss, decisions, Transport(ambiguity.p, ambiguity.norm, scale, low, high), size)
+        transport = Transport(ambiguity.p, ambiguity.norm, scale, low, high)
+        return fitted_to(Model(loss, decisions, transport, size), self.spec, self.outcomes)
 
     @cached_property
     def unboxed_model(self) -> Model:

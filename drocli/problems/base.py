@@ -4,9 +4,11 @@ from collections.abc import Collection
 from typing import Any
 
 from drocli.catalogue import PROBLEM_TYPES, problem_type_named
+from drocli.errors import InputError
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
 from drocli.problems.draft import Draft
+from drocli.spec.algebra import Sum
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import ProblemSpec
 
@@ -31,6 +33,10 @@ class ProblemType:
     def build(self, draft: Draft) -> Loss | None:
         """Add the decisions and their limits to the draft, and return the loss; None after a mistake."""
         raise NotImplementedError
+
+    def limited(self, draft: Draft) -> tuple[str, Sum]:
+        """What a limit without `of` is on, in words and as an expression."""
+        raise InputError("this problem has no default. Say what to limit, such as `of: demand - stock`.")
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
         """For `init`: each key, its value and a remark. `terms` are the outcomes as a formula names them."""

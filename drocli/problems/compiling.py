@@ -3,6 +3,7 @@
 from drocli.catalogue import problem_type_named
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Loss
+from drocli.problems.criteria import with_criteria
 from drocli.problems.draft import Draft
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import ProblemSpec
@@ -22,7 +23,9 @@ def compile_problem(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Dec
 
 def _compiled(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Decisions]:
     draft = Draft(problem, mistakes)
-    loss = problem_type_named(problem.type).build(draft)
+    kind = problem_type_named(problem.type)
+    loss = kind.build(draft)
+    loss = loss and with_criteria(kind, draft, loss)
     for place, text in enumerate(problem.constraints or []):
         with mistakes.at("problem", "constraints", place):
             draft.constrain(text)

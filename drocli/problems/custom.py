@@ -1,20 +1,25 @@
-"""A loss written as an expression, split into maxima over separate outcomes."""
+"""A loss written as an expression, with decisions of the user's own and perhaps a second stage."""
 
 from typing import Any
 
-import numpy as np
-
-from drocli.errors import InputError, shown, suggest
+from drocli.model.concave import BentBlock
 from drocli.model.decisions import Variable
-from drocli.model.loss import Block, Loss, empty_pieces
+from drocli.model.loss import Loss
+from drocli.names import Names, fold
 from drocli.problems.base import ProblemType
+from drocli.problems.criteria import OWN_LOSS
 from drocli.problems.draft import Draft
-from drocli.spec.algebra import ONE, Maximum, Sum, Terms, added, expand, pieces_of, require_convex
+from drocli.problems.recourse import Recourse
+from drocli.problems.splitting import split
+from drocli.solvers.general.loss import Criterion, GeneralLoss
+from drocli.spec.algebra import expand
+from drocli.spec.expressions import parse
 from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
 
 
 class Custom(ProblemType):
-    keys = ("decisions", "loss")
+    keys = ("decisions", "loss", "recourse")
 
     def check(self, given: dict[str, Any], mistakes: Mistakes) -> None:
         for key in ("decisions", "loss"):
@@ -31,8 +36,11 @@ class Custom(ProblemType):
                 f"{name} is whole" * each.integer,
             )
             draft.builder.add(Variable(each.min, each.max, each.integer, *labels))
-        with draft.mistakes.at("problem", "loss"):
-            return _loss(draft, expand(str(draft.problem.loss), lambda name: _symbol(draft, name)))
+        before = len(draft.mistakes.found)
+        recourse = Recourse(draft, draft.problem.recourse) if draft.problem.recourse else None
+        if len(draft.mistakes.found) == before:
+            with draft.mistakes.at("problem", "loss"):
+                return _loss(draft, str(draft.problem.loss), recourse)
         return None
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
@@ -47,58 +55,21 @@ class Custom(ProblemType):
 CUSTOM = Custom()
 
 
-def _symbol(draft: Draft, name: str) -> tuple[int, int]:
-    if name in draft.decisions:
-        return ONE, draft.decisions.place(name)
-    if name in draft.outcomes:
-        return draft.outcomes.place(name), ONE
-    hint = suggest(name, draft.decisions.names + draft.outcomes.names)
-    raise InputError(f"{shown(name)} is neither a decision nor an outcome. {hint}")
+def undecided_names(spec: Spec) -> list[str]:
+    """The names in a custom problem's expressions that are not decisions, and so stand for outcomes."""
+    problem, recourse = spec.problem, spec.problem.recourse
+    texts = [problem.loss, *(recourse.constraints if recourse else [])]
+    texts += [limit.of for limit in problem.limits or [] if limit.of and fold(limit.of) != OWN_LOSS]
+    texts += spec.ambiguity.support_constraints or []
+    decisions = Names([*(problem.decisions or []), *(recourse.decisions if recourse else [])], "decision")
+    return [name for text in filter(None, texts) for name in parse(text).names if name not in decisions]
 
 
-def _loss(draft: Draft, total: Sum) -> Loss:
-    require_convex(total.maxima)
-    linear = {j: value for (i, j), value in total.terms.items() if i == ONE and j != ONE}
-    groups: list[tuple[set[int], list[Maximum]]] = []
-    for maximum in total.maxima:
-        outcomes, maxima = {i for piece in maximum.pieces for i, _ in piece} - {ONE}, [maximum]
-        if not outcomes:
-            linear[_ceiling(draft, maximum)] = 1.0
-            continue
-        for shared in [group for group in groups if group[0] & outcomes]:
-            groups.remove(shared)
-            outcomes, maxima = outcomes | shared[0], shared[1] + maxima
-        groups.append((outcomes, maxima))
-    if rest := set(range(len(draft.outcomes.names))).difference(*(outcomes for outcomes, _ in groups)):
-        groups.append((rest, []))
-    blocks = []
-    for place, (outcomes, maxima) in enumerate(groups):
-        own = {key: value for key, value in total.terms.items() if key[0] in outcomes}
-        constant = {(ONE, ONE): total.terms.get((ONE, ONE), 0.0) * (place == 0)}
-        blocks.append(_block(sorted(outcomes), pieces_of(Sum(added([own, constant]), maxima))))
-    costs = np.zeros(len(draft.builder.variables))
-    costs[list(linear)] = list(linear.values())
-    return Loss(tuple(blocks), costs)
-
-
-def _ceiling(draft: Draft, maximum: Maximum) -> int:
-    """A maximum that no outcome touches is a helper variable above each of its pieces."""
-    helper = draft.builder.add(Variable())
-    for piece in maximum.pieces:
-        terms = {j: -value for (_, j), value in piece.items() if j != ONE}
-        draft.builder.require({helper: 1.0, **terms}, ">=", piece.get((ONE, ONE), 0.0))
-    return helper
-
-
-def _block(outcomes: list[int], pieces: list[Terms]) -> Block:
-    variables = sorted({j for piece in pieces for _, j in piece} - {ONE})
-    rows, columns = (
-        {each: place for place, each in enumerate([*side, ONE])} for side in (outcomes, variables)
-    )
-    table = empty_pieces(len(pieces), len(outcomes), len(variables))
-    for k, piece in enumerate(pieces):
-        for (i, j), value in piece.items():
-            table[k, rows[i], columns[j]] = value
-    return Block(
-        np.array(outcomes, dtype=np.intp), np.array(variables, dtype=np.intp), np.unique(table, axis=0)
-    )
+def _loss(draft: Draft, text: str, recourse: Recourse | None) -> Loss:
+    total = expand(text, recourse.symbol if recourse else draft.symbol)
+    whole = recourse.whole(total) if recourse else None
+    terms = split(draft, total, recourse)
+    objective = Criterion(terms.parts, terms.costs(draft))
+    if whole is None and not any(isinstance(part, BentBlock) for part in terms.parts):
+        return Loss(objective.sketch, objective.linear)
+    return GeneralLoss(objective.sketch, objective.linear, objective=objective, recourse=whole)

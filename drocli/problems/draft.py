@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from drocli.errors import listing
+from drocli.errors import InputError, listing, shown, suggest
 from drocli.model.arrays import Floats
 from drocli.model.decisions import DecisionsBuilder, Variable
+from drocli.model.loss import empty_pieces
 from drocli.names import Names
-from drocli.spec.algebra import linear_rules
+from drocli.spec.algebra import ONE, Terms, linear_rules
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import ProblemSpec
 
@@ -45,6 +46,36 @@ class Draft:
             labels = self.label("min", j, low), self.label("max", j, high), "integer: true" * bool(whole[j])
             self.builder.add(Variable(low, high, bool(whole[j]), *labels))
 
+    def symbol(self, name: str) -> tuple[int, int]:
+        """A name in an expression. `decision.NAME` and `outcome.NAME` tell apart two that are the same."""
+        kind, _, rest = name.partition(".")
+        if name in self.decisions and name in self.outcomes and not self.problem.decisions:
+            raise InputError(
+                f"{shown(name)} is both a decision and an outcome. Write decision.{name} or outcome.{name}."
+            )
+        if name in self.decisions:
+            return ONE, self.decisions.place(name)
+        if name in self.outcomes:
+            return self.outcomes.place(name), ONE
+        if rest and kind.lower() == "decision":
+            return ONE, self.decisions.place(rest)
+        if rest and kind.lower() == "outcome":
+            return self.outcomes.place(rest), ONE
+        hint = suggest(name, dict.fromkeys(self.decisions.names + self.outcomes.names))
+        raise InputError(f"{shown(name)} is neither a decision nor an outcome. {hint}")
+
     def constrain(self, text: str) -> None:
         for terms, sense, rhs in linear_rules(text, self.decisions.place):
             self.builder.require(terms, sense, rhs, text.strip())
+
+
+def as_table(pieces: list[Terms], outcomes: list[int], variables: list[int]) -> Floats:
+    """In the form of `Block.pieces`."""
+    rows, columns = (
+        {each: place for place, each in enumerate([*side, ONE])} for side in (outcomes, variables)
+    )
+    table = empty_pieces(len(pieces), len(outcomes), len(variables))
+    for k, piece in enumerate(pieces):
+        for (i, j), value in piece.items():
+            table[k, rows[i], columns[j]] = value
+    return table

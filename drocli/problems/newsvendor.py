@@ -10,6 +10,7 @@ from drocli.model.loss import Block, Loss
 from drocli.names import Names
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
+from drocli.spec.algebra import ONE, Maximum, Piece, Sum
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import ProblemSpec
 
@@ -56,6 +57,12 @@ class Newsvendor(ProblemType):
             for j, (over, under) in enumerate(zip(*_costs(draft), strict=True))
         )
         return Loss(blocks, np.zeros(len(blocks)))
+
+    def limited(self, draft: Draft) -> tuple[str, Sum]:
+        shortages = [
+            [Piece({(j, ONE): 1.0, (ONE, j): -1.0}), Piece({})] for j in range(len(draft.outcomes.names))
+        ]
+        return "the units short", Sum({}, [Maximum(1.0, pieces, "units short") for pieces in shortages])
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
         costs = [

@@ -9,6 +9,7 @@ from drocli.model.decisions import Variable
 from drocli.model.loss import Block, Loss, MeanCvar, empty_pieces
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
+from drocli.spec.algebra import Sum
 from drocli.spec.schema import ProblemSpec
 
 
@@ -47,6 +48,9 @@ class Portfolio(ProblemType):
         linear[list(costs)] = list(costs.values())
         risk = MeanCvar(problem.tail, problem.return_weight)
         return Loss((Block(assets, np.arange(count + 1), pieces),), linear, risk)
+
+    def limited(self, draft: Draft) -> tuple[str, Sum]:
+        return "minus the return", Sum({(j, j): -1.0 for j in range(len(draft.outcomes.names))})
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
         tail = ("tail", 0.5, "the share of worst outcomes that CVaR averages")

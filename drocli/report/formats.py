@@ -20,6 +20,8 @@ def as_json(value: Any, indent: str = "") -> str:
         lines = (f"{inner}{json.dumps(key)}: {as_json(each, inner)}" for key, each in value.items())
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], dict):
+        if "worst_case" in value[0]:
+            return "[\n" + ",\n".join(inner + as_json(each, inner) for each in value) + f"\n{indent}]"
         return (
             "[\n" + ",\n".join(inner + json.dumps(each, allow_nan=False) for each in value) + f"\n{indent}]"
         )

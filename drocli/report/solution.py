@@ -4,7 +4,9 @@ import numpy as np
 
 from drocli.catalogue import DEFAULT_METHOD, method_named, problem_type_named
 from drocli.deciding.one_context import PreparedProblem
+from drocli.problems.criteria import cost_name
 from drocli.report.formats import as_csv, decision_header, records_csv
+from drocli.report.general import limit_lines, recourse_lines
 from drocli.report.layout import columns, page
 from drocli.report.text import alpha_text, context_text, label, number
 from drocli.results.solution import Result, Tuning
@@ -17,7 +19,12 @@ MOST_NAMES = 4
 def solution_table(prepared: PreparedProblem, result: Result, with_candidates: bool = False) -> str:
     candidates = _candidates(result.tuning) if with_candidates and result.tuning else []
     return page(
-        candidates, _decision(result), columns(_summary(result), (0, 1), ""), _atoms(prepared, result)
+        candidates,
+        _decision(result),
+        columns(_summary(result), (0, 1), ""),
+        limit_lines(result),
+        _atoms(prepared, result),
+        recourse_lines(result),
     )
 
 
@@ -45,7 +52,7 @@ def _decision(result: Result) -> list[str]:
 
 def _summary(result: Result) -> list[list[str]]:
     bound, budget, tuning = number(result.certificate, 6), result.budget, result.tuning
-    cost = "The " + problem_type_named(result.spec["problem"]["type"]).cost_name
+    cost = "The " + cost_name(result.spec["problem"])
     meaning = f"{cost} is at most this for any distribution within the budget."
     if not method_named(result.method).has_budget:
         meaning = f"{cost} on the rows used: an estimate, not a bound."

@@ -8,6 +8,7 @@ from typing import Any
 from drocli import __version__
 from drocli.inputs.dataset import Feature
 from drocli.model.arrays import Floats, Ints
+from drocli.results.general import LimitResult, RecourseResult
 from drocli.results.saving import FORMAT, fields
 
 
@@ -155,6 +156,9 @@ class Result:
         nearness: With a forest, each row's distance to the context, or its weight under the method
             "forest", in the table's order; else None.
         libraries: The versions of the libraries that the numbers may depend on.
+        limits: For each of `problem.limits`, its `value`, whether it is `binding`, and its own `worst_case`;
+            else None.
+        recourse: With `problem.recourse`, the second-stage `decision` at the heaviest atoms; else None.
 
     Example:
         >>> import drocli
@@ -185,11 +189,13 @@ class Result:
     version: str = __version__
     nearness: list[float] | None = field(default=None, repr=False)
     libraries: Mapping[str, str] = field(default_factory=dict, repr=False)
+    limits: list[LimitResult] | None = None
+    recourse: list[RecourseResult] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm solve --format json` prints."""
         names = (
             "status method decision certificate gap rows alpha mass budget context multipliers worst_case "
-            "importance nearness tuning warnings spec data_sha256 version libraries"
+            "limits recourse importance nearness tuning warnings spec data_sha256 version libraries"
         )
-        return {"format": FORMAT} | fields(self, names, optional="importance nearness tuning")
+        return {"format": FORMAT} | fields(self, names, optional="limits recourse importance nearness tuning")

@@ -13,6 +13,7 @@ from drocli.model.problem import Problem, Solution
 from drocli.model.support import without_far_support
 from drocli.model.trimming import Rows
 from drocli.solvers import engine
+from drocli.solvers.general.loss import GeneralLoss
 from drocli.solvers.limits.any_size import solve_within_limits
 from drocli.solvers.limits.far_support import unaffected
 from drocli.solvers.single_item import Item, Orders, as_item, item_of, quantile_orders, trimmed_orders
@@ -47,6 +48,9 @@ def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None
     """`excesses` has shape (problems, budgets). With a `solver`, each is the paper's own model, in Pyomo."""
     model = problems[0].model
     answers = Answers.blank(len(problems), excesses.shape[1], len(model.decisions.lower))
+    if isinstance(model.loss, GeneralLoss):
+        _solve_general(problems, excesses, solver, answers)
+        return answers
     if solver is None and (item := item_of(model)):
         _solve_items(item, problems, excesses, answers)
         if as_item(model) is None:
@@ -66,7 +70,29 @@ def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None
 
 def solve_one(problem: Problem, excess: float, solver: str | None = None) -> Solution:
     """A solution with its worst case. Among equally good orders it takes the one that `solve_many` would."""
+    if isinstance(problem.model.loss, GeneralLoss):
+        from drocli.solvers.general.engine import GeneralEngine
+
+        return GeneralEngine(problem, solver).solve(excess)
     return solve_within_limits(partial(_with_worst_cases, solver), problem, [excess])[0]
+
+
+def _solve_general(
+    problems: Sequence[Problem], excesses: Floats, solver: str | None, answers: Answers
+) -> None:
+    """A problem whose limits cannot be met at its larger budgets keeps its answers at the others."""
+    from drocli.solvers.general.engine import GeneralEngine
+
+    for place, (problem, budgets) in enumerate(zip(problems, excesses.tolist(), strict=True)):
+        try:
+            results = GeneralEngine(problem, solver).along(budgets)
+        except DrotrimmError as error:
+            results = dict.fromkeys(budgets, error)
+        for column, result in enumerate(results[each] for each in budgets):
+            if isinstance(result, DrotrimmError):
+                answers.errors[place] = result.with_traceback(None)
+            else:
+                answers.x[place, column], answers.certificates[place, column] = result.x, result.certificate
 
 
 def _with_worst_cases(solver: str | None, problem: Problem, excesses: Sequence[float]) -> list[Solution]:

@@ -7,6 +7,7 @@ import numpy as np
 from drocli.model.arrays import Floats
 from drocli.model.problem import Model
 from drocli.model.support import without_far_support
+from drocli.solvers.general.loss import GeneralLoss
 from drocli.solvers.item_search import Items, ItemSearch
 from drocli.solvers.limits.far_bounds import without_far_bounds
 
@@ -52,6 +53,7 @@ def as_item(model: Model) -> Item | None:
     """The model as an Item, if it is exactly that."""
     decisions, transport, blocks = model.decisions, model.transport, model.loss.blocks
     plain = len(decisions.lower) == 1 and not len(decisions.rhs) and not model.loss.linear.any()
+    plain &= not isinstance(model.loss, GeneralLoss)
     if not plain or transport.p != 1 or transport.boxed or blocks[0].pieces.shape != (2, 2, 2) or blocks[1:]:
         return None
     over, under = float(blocks[0].pieces[0, 1, 0]), float(blocks[0].pieces[1, 0, 1])

@@ -1,4 +1,7 @@
-"""An expression multiplied out: terms affine in the decisions and in the outcomes, plus maxima of such."""
+"""An expression multiplied out: terms affine in the decisions and in the outcomes, plus maxima of such.
+
+A piece of a maximum may also hold minima, as long as no decision differs between their options.
+"""
 
 import ast
 import itertools
@@ -16,12 +19,37 @@ ONE = -1
 
 
 @dataclass(frozen=True)
+class Piece:
+    """`terms`, plus the least option of each of `minima`. Options hold outcomes and constants only."""
+
+    terms: Terms
+    minima: tuple[tuple[Terms, ...], ...] = ()
+
+    @property
+    def parts(self) -> list[Terms]:
+        return [self.terms, *itertools.chain(*self.minima)]
+
+    def times(self, factor: float) -> "Piece":
+        """`factor` is 0 or more."""
+        minima = tuple(tuple(_times(option, factor) for option in each) for each in self.minima)
+        return Piece(_times(self.terms, factor), minima)
+
+
+@dataclass(frozen=True)
 class Maximum:
     """`sign * max(pieces)`, and the words that it came from."""
 
     sign: float
-    pieces: list[Terms]
+    pieces: list[Piece]
     words: str
+
+    @property
+    def keys(self) -> set[tuple[int, int]]:
+        return {key for piece in self.pieces for part in piece.parts for key in part}
+
+    @property
+    def is_convex(self) -> bool:
+        return self.sign > 0 and not any(piece.minima for piece in self.pieces)
 
 
 @dataclass(frozen=True)
@@ -38,7 +66,7 @@ class Sum:
         maxima = [
             Maximum(
                 math.copysign(1, factor) * each.sign,
-                [_times(p, abs(factor)) for p in each.pieces],
+                [piece.times(abs(factor)) for piece in each.pieces],
                 each.words,
             )
             for each in self.maxima
@@ -58,24 +86,42 @@ def added(parts: Iterable[Terms]) -> Terms:
     return _times(total, 1.0)
 
 
-def require_convex(maxima: list[Maximum]) -> None:
-    for each in maxima:
-        if each.sign < 0:
-            raise ExpressionError(
-                f"the term {each.words} bends the wrong way, so the loss is not a maximum of affine pieces. "
-                "A max or abs may only be added, and a min only subtracted."
-            )
-
-
-def pieces_of(total: Sum) -> list[Terms]:
-    """A sum of maxima as one maximum, over every choice of their pieces."""
-    require_convex(total.maxima)
-    if math.prod(len(each.pieces) for each in total.maxima) > MOST_PIECES:
+def upright(maximum: Maximum) -> Maximum:
+    """The same term as a maximum that is added. One that is subtracted becomes a maximum of minima."""
+    if maximum.sign > 0:
+        return maximum
+    decided = [{key: v for key, v in piece.terms.items() if key[1] != ONE} for piece in maximum.pieces]
+    if any(each != decided[0] for each in decided):
         raise ExpressionError(
-            f"the term {total.maxima[-1].words} and those that share its outcomes make more than "
+            f"the term {maximum.words} bends the wrong way, so the loss is not convex in the decisions. "
+            "Where it holds a decision, a max or abs may only be added, and a min only subtracted."
+        )
+    if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MOST_PIECES:
+        raise ExpressionError(f"the term {maximum.words} makes more than {MOST_PIECES} pieces. Use fewer.")
+    common = _times(decided[0], -1.0)
+    options = [
+        [_times(added([piece.terms, common, *choice]), -1.0) for choice in itertools.product(*piece.minima)]
+        for piece in maximum.pieces
+    ]
+    pieces = [
+        Piece(common, (choice,)) if len(choice) > 1 else Piece(added([common, *choice]))
+        for choice in itertools.product(*options)
+    ]
+    return Maximum(1.0, pieces, maximum.words)
+
+
+def pieces_of(total: Sum) -> list[Piece]:
+    """A sum of maxima as one maximum, over every choice of their pieces."""
+    maxima = [upright(each) for each in total.maxima]
+    if math.prod(len(each.pieces) for each in maxima) > MOST_PIECES:
+        raise ExpressionError(
+            f"the term {maxima[-1].words} and those that share its outcomes make more than "
             f"{MOST_PIECES} pieces. Write them as a single max."
         )
-    return [added([total.terms, *choice]) for choice in itertools.product(*(m.pieces for m in total.maxima))]
+    return [
+        Piece(added([total.terms, *(p.terms for p in choice)]), sum((p.minima for p in choice), ()))
+        for choice in itertools.product(*(each.pieces for each in maxima))
+    ]
 
 
 @dataclass(frozen=True)
@@ -88,7 +134,7 @@ class _Expander:
 
     def expand(self, node: ast.expr) -> Sum:
         total = self._expand(node)
-        pieces = [total.terms, *(piece for each in total.maxima for piece in each.pieces)]
+        pieces = [total.terms, *(part for m in total.maxima for piece in m.pieces for part in piece.parts)]
         if not all(abs(value) < 1e100 for piece in pieces for value in piece.values()):
             raise self.refuse(node, "is too large a number. Use other units.")
         return total
@@ -147,11 +193,11 @@ class _Expander:
         pieces = [piece for part in parts for piece in pieces_of(part.times(sign))]
         if len(pieces) > MOST_PIECES:
             raise self.refuse(node, f"has more than {MOST_PIECES} pieces. Use fewer.")
-        constants = [Sum(piece).constant for piece in pieces]
+        constants = [None if piece.minima else Sum(piece.terms).constant for piece in pieces]
         if None not in constants:
             return Sum({(ONE, ONE): sign * max(each or 0.0 for each in constants)})
-        if len(pieces) == 1:
-            return Sum(pieces[0]).times(sign)
+        if len(pieces) == 1 and not pieces[0].minima:
+            return Sum(pieces[0].terms).times(sign)
         return Sum({}, [Maximum(sign, pieces, self.expression.quote(node))])
 
 
@@ -160,10 +206,10 @@ def expand(text: str, resolve: Resolver) -> Sum:
     return _Expander(expression, resolve).expand(expression.tree)
 
 
-def linear_rules(text: str, place_of: Callable[[str], int]) -> list[tuple[dict[int, float], str, float]]:
-    """A constraint as (coefficients, sense, right side); `0 <= a <= 5` makes two."""
+def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
+    """A constraint as (left side less right side, sense); `0 <= a <= 5` makes two."""
     expression = parse(text)
-    expander, node = _Expander(expression, lambda name: (ONE, place_of(name))), expression.tree
+    expander, node = _Expander(expression, resolve), expression.tree
     senses = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "="}
     if not isinstance(node, ast.Compare) or any(type(op) not in senses for op in node.ops):
         raise expander.refuse(node, "is not a constraint. Compare two sides with <=, >= or =.")
@@ -173,9 +219,15 @@ def linear_rules(text: str, place_of: Callable[[str], int]) -> list[tuple[dict[i
             raise ExpressionError(
                 f"the term {side.maxima[0].words} is not linear. Write a constraint for each piece."
             )
-    rules = []
-    for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True):
-        terms = added([left.terms, right.times(-1.0).terms])
-        constant = terms.pop((ONE, ONE), 0.0)
-        rules.append(({place: value for (_, place), value in terms.items()}, senses[type(op)], -constant))
-    return rules
+    return [
+        (added([left.terms, right.times(-1.0).terms]), senses[type(op)])
+        for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True)
+    ]
+
+
+def linear_rules(text: str, place_of: Callable[[str], int]) -> list[tuple[dict[int, float], str, float]]:
+    """A constraint on one kind of name, as (coefficients, sense, right side)."""
+    return [
+        ({j: value for (_, j), value in terms.items() if j != ONE}, sense, -terms.get((ONE, ONE), 0.0))
+        for terms, sense in comparisons(text, lambda name: (ONE, place_of(name)))
+    ]

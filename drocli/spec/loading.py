@@ -124,8 +124,9 @@ def _drop_empty(raw: dict[str, Any]) -> None:
                 else:
                     del value[key]
     problem = raw.get("problem")
-    if isinstance(problem, dict) and isinstance(decisions := problem.get("decisions"), dict):
-        problem["decisions"] = {name: {} if each is None else each for name, each in decisions.items()}
+    for stage in (problem, problem.get("recourse")) if isinstance(problem, dict) else ():
+        if isinstance(stage, dict) and isinstance(decisions := stage.get("decisions"), dict):
+            stage["decisions"] = {name: {} if each is None else each for name, each in decisions.items()}
 
 
 def sections_in(annotation: Any) -> list[type[BaseModel]]:

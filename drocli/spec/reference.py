@@ -57,6 +57,8 @@ def _sections(field: dict[str, Any], by_name: bool = False) -> Iterator[tuple[st
         yield field["$ref"].rpartition("/")[2], by_name
     for each in field.get("anyOf", []):
         yield from _sections(each, by_name)
+    if "items" in field:
+        yield from _sections(field["items"], by_name)
     if isinstance(field.get("additionalProperties"), dict):
         yield from _sections(field["additionalProperties"], True)
 

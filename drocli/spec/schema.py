@@ -93,6 +93,27 @@ class Decision(Interval):
     integer: Flag = key("Whole numbers only.", False)
 
 
+Tail = Annotated[float, number("a number above 0, up to 1", lambda v: 0 < v <= 1, maximum=1)]
+
+
+class RecourseSpec(Section):
+    decisions: dict[Text, Decision] = key("What is decided once the outcomes are known, by name.", ...)
+    constraints: Several[Formula] = key("Linear limits on both kinds of decision and the outcomes.", [])
+
+
+class RiskSpec(Section):
+    tail: Tail = key("The share of worst losses that CVaR averages.", ...)
+    weight: Share = key("The cost is `(1 - weight) * mean + weight * CVaR`.", 1.0)
+
+
+class LimitSpec(Section):
+    of: Formula | None = key(
+        "An expression, or `loss`. Default: a portfolio's negative return, a newsvendor's units short."
+    )
+    tail: Tail = key("The share of its worst values that CVaR averages; 1 gives the mean.", ...)
+    at_most: Number = key("The most that this CVaR may be in its own worst case.", ...)
+
+
 class ProblemSpec(Section):
     type: Annotated[str, word(*PROBLEM_TYPES)] | None = key(
         "By default, as the other keys imply; else a newsvendor for one outcome, a portfolio for several."
@@ -110,9 +131,7 @@ class ProblemSpec(Section):
     max: PerName[Upper] | None = key("The largest order or weight. Default none, or 1 for a portfolio.")
     integer: PerName[Flag] | None = key("Newsvendor: order whole units.")
     constraints: Several[Formula] | None = key("Linear limits on the decisions: `bread + 2*rolls <= 180`.")
-    tail: Annotated[float, number("a number above 0, up to 1", lambda v: 0 < v <= 1, maximum=1)] | None = key(
-        "Portfolio: the share of worst outcomes that CVaR averages. Default 0.5."
-    )
+    tail: Tail | None = key("Portfolio: the share of worst outcomes that CVaR averages. Default 0.5.")
     return_weight: NonNegative | None = key("Portfolio: the weight of the mean return. Default 0.1.")
     previous: PerName[Number] | None = key("Portfolio: the weights held now. An asset left out holds 0.")
     trading_cost: PerName[NonNegative] | None = key("Portfolio: the cost of a unit of absolute change.")
@@ -121,6 +140,11 @@ class ProblemSpec(Section):
     min_position: PerName[NonNegative] | None = key("Portfolio: the least size of a weight that is not 0.")
     decisions: dict[Text, Decision] | None = key("Custom: the decisions, by name.")
     loss: Formula | None = key("Custom: the loss, from `+ - * /`, `max`, `min` and `abs`.")
+    recourse: RecourseSpec | None = key("Custom: a second stage, decided to minimise `loss`.")
+    risk: RiskSpec | None = key("Weigh the worst losses more than the mean does.")
+    limits: Several[LimitSpec] | None = key(
+        "Limits on worst-case CVaRs: the safe form of chance constraints."
+    )
 
 
 class Kernel(Section):
@@ -185,6 +209,9 @@ class Ambiguity(Section):
     )
     metric: Annotated[str, word("plain", "learned")] = key("How rows are compared with the context.", "plain")
     support: dict[Text, Interval] = key("Limits that the outcomes never pass.", {})
+    support_constraints: Several[Formula] | None = key(
+        "Linear limits that the outcomes never pass: `bread + rolls <= 200`."
+    )
 
 
 class Tune(Section):

@@ -6,13 +6,16 @@ from drocli.deciding.one_context import prepare_problem
 from drocli.inputs.reading import read_inputs
 from drocli.inputs.request import Request
 from drocli.runtime.runner import Runner
+from drocli.solvers.general.loss import GeneralLoss
+from drocli.solvers.reference.general_engine import general_model_file
 from drocli.solvers.reference.paper_engine import model_file
 
 
 def export(data: Any, request: Request, runner: Runner, kind: str) -> bytes:
     prepared = prepare_problem(read_inputs(data, request, runner), runner)
     rows, index = prepared.training.series.rows + 1, prepared.formulation.index
-    return model_file(
+    general = isinstance(prepared.formulation.problem.model.loss, GeneralLoss)
+    return (general_model_file if general else model_file)(
         prepared.formulation.problem,
         prepared.above_minimum,
         (rows if index is None else rows[index]).tolist(),

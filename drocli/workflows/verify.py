@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from drocli.audit.checks import check_certificate
 from drocli.audit.findings import Check, Verdict
+from drocli.audit.general import check_certificate
 from drocli.audit.rebuilding import rebuild
 from drocli.audit.records import check_context, check_sizes, check_tuning
 from drocli.audit.saved import Saved

@@ -12,7 +12,7 @@ from drocli.catalogue import METHODS, PROBLEM_TYPES, method_named, problem_type_
 
 # A package may import only those before it.
 LAYERS = """
-    errors catalogue names model tables spec problems runtime inputs solvers samples learning forecast methods
+    errors catalogue names model tables spec solvers problems runtime inputs samples learning forecast methods
     results tuning deciding planning backtesting studies audit workflows api report cli __init__ __main__
 """.split()  # noqa: SIM905
 SOURCE = {

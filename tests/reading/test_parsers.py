@@ -196,7 +196,10 @@ def assert_expands_to_its_value(text):
         def value(terms, x=x, y=y):
             return sum(rate * (y if i == 0 else 1) * (x if j == 0 else 1) for (i, j), rate in terms.items())
 
-        found = value(total.terms) + sum(each.sign * max(map(value, each.pieces)) for each in total.maxima)
+        def of_piece(piece, value=value):
+            return value(piece.terms) + sum(min(map(value, options)) for options in piece.minima)
+
+        found = value(total.terms) + sum(each.sign * max(map(of_piece, each.pieces)) for each in total.maxima)
         assert found == pytest.approx(eval(text, {"x": x, "y": y}))
 
 
@@ -215,7 +218,7 @@ def test_any_other_expression_keeps_its_value_or_is_refused(text):
         assert "the term" in str(error)
 
 
-@pytest.mark.parametrize("text", ["x * x", "y * y * x", "x * max(y, 0)", "1 / x", "max(x, min(y, 1))"])
+@pytest.mark.parametrize("text", ["x * x", "y * y * x", "x * max(y, 0)", "1 / x", "max(y, min(x, 1))"])
 def test_what_is_not_piecewise_affine_is_refused(text):
     with pytest.raises(ExpressionError, match="the term"):
         assert_expands_to_its_value(text)

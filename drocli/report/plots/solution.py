@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from drocli.catalogue import problem_type_named
 from drocli.deciding.one_context import PreparedProblem
 from drocli.model.arrays import Floats, Ints
+from drocli.problems.criteria import cost_name
 from drocli.report.plots.marks import DARK, MID, PALE, WARM
 from drocli.report.text import label, number
 from drocli.results.solution import Moves, Result
@@ -30,10 +31,11 @@ def draw(figure: Figure, prepared: PreparedProblem, result: Result) -> None:
     _losses(panels[1], prepared, result)
     if several:
         _decisions(panels[2], result.decision, "Decision", "units")
+    cost = cost_name(result.spec["problem"])
     first, *others = result.decision.items()
     decided = "" if others else f"{label(first[0])} = {number(first[1])}, with "
     figure.suptitle(
-        f"{decided or 'The decision has '}a worst-case {kind.cost_name} of {number(result.certificate)}",
+        f"{decided or 'The decision has '}a worst-case {cost} of {number(result.certificate)}",
         weight="bold",
     )
 

@@ -24,31 +24,31 @@ CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strate
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
 
 
-def _checked(status: Any) -> None:
+def accepted(status: Any) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError(
             "HiGHS refused the model.\nCheck the data and the spec for numbers of extreme size."
         )
 
 
-def _new_highs(options: dict[str, Any]) -> Any:
+def new_highs(options: dict[str, Any]) -> Any:
     highs = highspy.Highs()
     # The unused callbacks refer back to the solver, and would keep it in memory until a garbage collection.
     highs.disableCallbacks()
     highs.callbacks.clear()
     for name, value in (OPTIONS | options).items():
-        _checked(highs.setOptionValue(name, value))
+        accepted(highs.setOptionValue(name, value))
     return highs
 
 
-def _run(highs: Any) -> None:
+def run_highs(highs: Any) -> None:
     failed = highs.run() == highspy.HighsStatus.kError
     if not failed and highs.getModelStatus() == Status.kOptimal:
         return
     # A basis kept from earlier solves can cause a false failure, so try again without it.
     highs.clearSolver()
     for name, value in CAREFUL_OPTIONS.items():
-        _checked(highs.setOptionValue(name, value))
+        accepted(highs.setOptionValue(name, value))
     failed = highs.run() == highspy.HighsStatus.kError
     status = highs.getModelStatus()
     if status in NO_OPTIMUM:
@@ -60,7 +60,7 @@ def _run(highs: Any) -> None:
         )
 
 
-def _compressed(
+def compressed(
     major: Ints, minor: Ints, values: Floats, count: int
 ) -> tuple[int, AnyArray, AnyArray, Floats]:
     order = major.argsort(kind="stable")
@@ -75,16 +75,16 @@ def solve_primal(program: Program) -> Optimum:
     """Solve a linear or mixed-integer program from scratch."""
     hard = program.hardened()
     whole = np.flatnonzero(hard.integer).astype(np.int32)
-    highs = _new_highs(MIP_OPTIONS if len(whole) else {})
+    highs = new_highs(MIP_OPTIONS if len(whole) else {})
     lower, upper, rhs = np.array(hard.lower), np.array(hard.upper), np.array(hard.rhs)
     if (lower > upper).any():
         raise NoOptimum
-    _checked(highs.addCols(len(lower), np.array(hard.cost), lower, upper, *_NO_ENTRIES))
+    accepted(highs.addCols(len(lower), np.array(hard.cost), lower, upper, *_NO_ENTRIES))
     ceiling = np.where(hard.equal, rhs, np.inf)
-    _checked(highs.addRows(len(rhs), rhs, ceiling, *_compressed(*hard.entries(), len(rhs))))
+    accepted(highs.addRows(len(rhs), rhs, ceiling, *compressed(*hard.entries(), len(rhs))))
     if len(whole):
-        _checked(highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8)))
-    _run(highs)
+        accepted(highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8)))
+    run_highs(highs)
     bound = highs.getInfo().mip_dual_bound if len(whole) else highs.getObjectiveValue()
     return Optimum(bound, np.array(highs.getSolution().col_value))
 
@@ -97,7 +97,7 @@ class DualSimplex:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._highs = _new_highs(DUAL_OPTIONS)
+        self._highs = new_highs(DUAL_OPTIONS)
         self._variables = self._rows = self._chunks = 0
         self._bounds = 0
 
@@ -105,12 +105,12 @@ class DualSimplex:
         self.program.cost[variable] = cost
         if variable < self._variables:
             floor = -np.inf if self.program.lower[variable] == 0 else cost
-            _checked(self._highs.changeRowBounds(variable, floor, cost))
+            accepted(self._highs.changeRowBounds(variable, floor, cost))
 
     def solve(self) -> Optimum:
         if self._chunks < len(self.program.chunks):
             self._catch_up()
-        _run(self._highs)
+        run_highs(self._highs)
         return Optimum(-self._highs.getObjectiveValue(), -np.array(self._highs.getSolution().row_dual))
 
     def duals(self) -> Floats:
@@ -124,7 +124,7 @@ class DualSimplex:
         if len(cost):
             joined = variables[old] - self._variables, rows[old] + self._bounds, values[old]
             floor = np.where(lower == 0, -np.inf, cost)
-            _checked(highs.addRows(len(cost), floor, cost, *_compressed(*joined, len(cost))))
+            accepted(highs.addRows(len(cost), floor, cost, *compressed(*joined, len(cost))))
         if not self._variables:
             self._add_bounds(lower, np.array(program.upper))
         if self._rows:
@@ -132,8 +132,8 @@ class DualSimplex:
         rhs = np.array(program.rhs[self._rows :])
         floor = np.where(program.equal[self._rows :], -np.inf, 0.0)
         ceiling = np.minimum(program.penalty[self._rows :], program.limit[self._rows :])
-        _checked(
-            highs.addCols(len(rhs), -rhs, floor, ceiling, *_compressed(rows, variables, values, len(rhs)))
+        accepted(
+            highs.addCols(len(rhs), -rhs, floor, ceiling, *compressed(rows, variables, values, len(rhs)))
         )
         self._variables, self._rows, self._chunks = len(program.cost), len(program.rhs), len(program.chunks)
 
@@ -143,5 +143,5 @@ class DualSimplex:
         count = self._bounds = len(floors) + len(ceilings)
         signs = np.repeat([1.0, -1.0], [len(floors), len(ceilings)])
         cost = np.concatenate([-lower[floors], upper[ceilings]])
-        entries = _compressed(np.arange(count), np.concatenate([floors, ceilings]), signs, count)
-        _checked(self._highs.addCols(count, cost, np.zeros(count), np.full(count, np.inf), *entries))
+        entries = compressed(np.arange(count), np.concatenate([floors, ceilings]), signs, count)
+        accepted(self._highs.addCols(count, cost, np.zeros(count), np.full(count, np.inf), *entries))

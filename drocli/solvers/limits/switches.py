@@ -69,27 +69,36 @@ def with_modest_lifts(model: Model, factor: float = 1.0) -> Model:
     return replace(model, decisions=replace(model.decisions, matrix=matrix, rhs=rhs))
 
 
-def solve_with_switches(solve: SolveAlong, problem: Problem, excesses: Sequence[float]) -> list[Solution]:
-    """`solve`, for a problem whose constraints may have huge lifts."""
+def solve_with_switches(
+    solve: SolveAlong, problem: Problem, excesses: Sequence[float], relax: SolveAlong = engine.solve_along
+) -> list[Solution]:
+    """`solve`, for a problem whose constraints may have huge lifts. `relax` solves their relaxations."""
     if (lifts := _huge_lifts(problem.model)) is None:
         return solve(problem, excesses)
     try:
         modest = solve(replace(problem, model=with_modest_lifts(problem.model)), excesses)
     except InfeasibleError:
-        found = [_best_beyond(solve, problem, lifts, each, None) for each in excesses]
+        found = [_best_beyond(solve, relax, problem, lifts, each, None) for each in excesses]
         if None in found:
             raise
     else:
-        found = [_best_beyond(solve, problem, lifts, *each) for each in zip(excesses, modest, strict=True)]
+        found = [
+            _best_beyond(solve, relax, problem, lifts, *each) for each in zip(excesses, modest, strict=True)
+        ]
     return [each for each in found if each]
 
 
 def _best_beyond(
-    solve: SolveAlong, problem: Problem, lifts: _Lifts, excess: float, best: Solution | None
+    solve: SolveAlong,
+    relax: SolveAlong,
+    problem: Problem,
+    lifts: _Lifts,
+    excess: float,
+    best: Solution | None,
 ) -> Solution | None:
     """Branch and bound, depth first, over the decisions that need more than a modest lift."""
     regions = _regions_beyond(problem.model.decisions, lifts)
-    stack = [each for each in regions if _branch(problem, each, lifts, excess, best) is not None]
+    stack = [each for each in regions if _branch(relax, problem, each, lifts, excess, best) is not None]
     if stack and (lifts.lift <= FAR * lifts.modest).all():
         # The solver's own search is far quicker, and lifts of this size seldom defeat it.
         with suppress(SolverError):
@@ -103,7 +112,7 @@ def _best_beyond(
             with suppress(InfeasibleError):
                 [solution] = solve(_with_decisions(problem, _plain(node, lifts)), [excess])
                 best = solution if _improves(solution, best) else best
-        elif (choice := _branch(problem, node, lifts, excess, best)) is not None:
+        elif (choice := _branch(relax, problem, node, lifts, excess, best)) is not None:
             switch, on = lifts.switches[choice], lifts.on[choice]
             stack += [_with_switch(node, switch, 1 - on), _with_switch(node, switch, on)]
     raise SearchLimitError(
@@ -120,13 +129,13 @@ def _improves(solution: Solution, best: Solution | None, doubt: float = 0.0) -> 
 
 
 def _branch(
-    problem: Problem, node: Decisions, lifts: _Lifts, excess: float, best: Solution | None
+    relax: SolveAlong, problem: Problem, node: Decisions, lifts: _Lifts, excess: float, best: Solution | None
 ) -> int | None:
     """The open lift that the node's relaxation uses most, or None if the node holds nothing better."""
     undecided = (node.lower < node.upper)[lifts.switches]
     fractional = _with_decisions(problem, replace(_plain(node, lifts), integer=np.zeros_like(node.integer)))
     try:
-        [relaxed] = engine.solve_along(replace(problem, model=without_far_bounds(fractional.model)), [excess])
+        [relaxed] = relax(replace(problem, model=without_far_bounds(fractional.model)), [excess])
     except InfeasibleError:
         return None
     except (UnboundedError, SolverError):

@@ -1,37 +1,26 @@
 """The paper's model solved by any solver that Pyomo drives, or written to a file."""
 
-import logging
-import re
-import threading
-import unicodedata
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.opt import TerminationCondition as Ended
 
-from drocli.errors import InputError, SolverError, shown
+from drocli.errors import SolverError
 from drocli.model.arrays import Floats
 from drocli.model.bound import CompactObjective
 from drocli.model.problem import ContextLimits, Problem, Solution
 from drocli.model.support import FAR
 from drocli.model.trimming import Rows
-from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
+from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.engine import ScaledProblem, scale_problem, solve, why_no_optimum, with_worst_case
 from drocli.solvers.limits.any_size import well_scaled
 from drocli.solvers.reference.paper_model import PaperInputs, build_model
+from drocli.solvers.reference.pyomo_driver import driver_for, pyomo_in_use, run, variable_names, written
 from drocli.solvers.search.working_set import Bracket
 
 FILE_ROUNDING = 2e-7
-_PYOMO_LOCK = threading.Lock()
-_HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
-# Their default gaps for whole numbers would fail the check of the answer.
-_TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
 
 
 def _paper_inputs(
@@ -82,10 +71,13 @@ def scaled_paper_inputs(prepared: ScaledProblem, excess: float) -> PaperInputs:
 def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
     """The decision and the multipliers are the named solver's. The compact dual gives the worst case."""
     prepared = scale_problem(problem, excess)
-    with _pyomo_in_use():
-        driver = _driver(solver)
+    with pyomo_in_use():
+        driver = driver_for(solver)
         model = build_model(scaled_paper_inputs(prepared, excess))
-        _run(driver, solver, model, prepared, excess)
+        try:
+            run(driver, solver, model)
+        except NoOptimum:
+            raise why_no_optimum(prepared, excess) from None
     scaled, rows = prepared.scaled, prepared.rows
     values = np.array([each.value or 0.0 for each in [*model.decision.values(), model.price, model.level]])
     values[: scaled.size] = np.where(
@@ -112,72 +104,11 @@ def solve_with_pyomo(problem: Problem, excess: float, solver: str) -> Solution:
         return exact
 
 
-@contextmanager
-def _pyomo_in_use() -> Iterator[None]:
-    """Pyomo is not thread-safe, so threads take turns. Its log goes to standard output, so it is muted."""
-    logger = logging.getLogger("pyomo")
-    with _PYOMO_LOCK:
-        level = logger.level
-        logger.setLevel(logging.CRITICAL)
-        try:
-            yield
-        finally:
-            logger.setLevel(level)
-
-
-def _driver(solver: str) -> Any:
-    try:
-        driver = pyo.SolverFactory(solver)
-        if driver.available(exception_flag=False):
-            return driver
-    except Exception:  # Each of Pyomo's plug-ins fails in its own way when its solver is absent.
-        pass
-    raise InputError(
-        f"Pyomo finds no solver {shown(solver)} on this machine.\n"
-        "Install it, or use --solver highs, which comes with drotrimm."
-    )
-
-
-def _run(driver: Any, solver: str, model: Any, prepared: ScaledProblem, excess: float) -> None:
-    options = next((each for name, each in _TIGHT.items() if name in solver.lower()), {})
-    try:
-        outcome = driver.solve(model, load_solutions=False, options=dict(options))
-    except Exception as error:
-        raise SolverError(f"the solver {solver} failed: {error}\nTry the default engine.") from None
-    ended = outcome.solver.termination_condition
-    if ended in (Ended.infeasible, Ended.unbounded, Ended.infeasibleOrUnbounded):
-        raise why_no_optimum(prepared, excess)
-    if ended != Ended.optimal:
-        raise SolverError(f"the solver {solver} stopped with the status '{ended}'.\nTry the default engine.")
-    model.solutions.load_from(outcome)
-
-
 def model_file(problem: Problem, excess: float, row_numbers: Sequence[int], kind: str) -> bytes:
     """In the data's own units, so that the optimum is the certificate. `kind` is lp or mps."""
     problem = well_scaled(problem, excess)
-    prepared, decisions = scale_problem(problem, excess), problem.model.decisions
-    helpers = [f"helper{j + 1}" for j in range(len(decisions.lower) - len(decisions.names))]
-    if problem.model.loss.risk:
-        helpers[0] = "threshold"
+    prepared, names = scale_problem(problem, excess), variable_names(problem.model)
     rows = row_numbers if prepared.kept is None else [row_numbers[i] for i in prepared.kept]
-    names = _safe_names([*decisions.names, *helpers])
-    options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if kind == "mps" else {})
-    with _pyomo_in_use(), TemporaryDirectory() as folder:
-        path = Path(folder, f"model.{kind}")
-        model = build_model(_paper_inputs(prepared, excess, False, names, [f"row{each}" for each in rows]))
-        model.write(str(path), format=kind, io_options=options)
-        return path.read_bytes()
-
-
-def _safe_names(names: Sequence[str]) -> list[str]:
-    """Letters, digits and underscores only, so that no name can be read as part of the model."""
-    safe: dict[str, None] = {}
-    for name in names:
-        letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        stem = candidate = re.sub(r"\W+", "_", letters).strip("_")[:60] or "item"
-        for number in range(2, len(names) + 2):
-            if candidate not in safe:
-                break
-            candidate = f"{stem}_{number}"
-        safe[candidate] = None
-    return list(safe)
+    with pyomo_in_use():
+        inputs = _paper_inputs(prepared, excess, False, names, [f"row{each}" for each in rows])
+        return written(build_model(inputs), kind)

@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 from drocli.errors import InputError
 from drocli.model.arrays import DUAL_NORM, Floats, length
 from drocli.model.bound import CompactObjective
+from drocli.model.decisions import Decisions
 from drocli.model.problem import ContextLimits
 from drocli.model.trimming import Rows
 
@@ -32,7 +33,7 @@ class PaperInputs:
     row_names: Sequence[Any]
 
 
-def _dot(coefficients: Floats, terms: Iterable[Any]) -> Any:
+def dot(coefficients: Floats, terms: Iterable[Any]) -> Any:
     return pyo.quicksum(
         value * term for value, term in zip(coefficients.tolist(), terms, strict=False) if value
     )
@@ -40,6 +41,45 @@ def _dot(coefficients: Floats, terms: Iterable[Any]) -> Any:
 
 def _finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
+
+
+def add_decisions(model: Any, decisions: Decisions, names: Sequence[str]) -> list[Any]:
+    model.decision, model.limit = pyo.Var(names), pyo.ConstraintList()
+    x = list(model.decision.values())
+    for variable, low, high, whole in zip(
+        x, decisions.lower, decisions.upper, decisions.integer, strict=True
+    ):
+        variable.domain, variable.bounds = (
+            pyo.Integers if whole else pyo.Reals,
+            (_finite(low), _finite(high)),
+        )
+    for line, rhs, equal in zip(decisions.matrix, decisions.rhs.tolist(), decisions.equal, strict=True):
+        left = dot(line, x) if line.any() else 0 * x[0]
+        model.limit.add(left == rhs if equal else left >= rhs)
+    return x
+
+
+def new_variable(model: Any, lower: float | None = None) -> Any:
+    variable = model.multiplier.add()
+    variable.setlb(lower)
+    return variable
+
+
+def bound_norm(model: Any, vector: list[Any], ceiling: Any, norm: float) -> None:
+    summed = norm == 1 and len(vector) > 1
+    sizes = [new_variable(model, 0.0) if summed else ceiling for _ in vector]
+    for entry, size in zip(vector, sizes, strict=True):
+        model.norm.add(entry <= size)
+        model.norm.add(-entry <= size)
+    if summed:
+        model.norm.add(sum(sizes) <= ceiling)
+
+
+def cones_needed(cause: str) -> InputError:
+    return InputError(
+        f"the Pyomo model is a linear program, and {cause} needs cones here.\n"
+        "Solve with the default engine (no --engine or --solver), or use p: 1 with norm: 1 or inf."
+    )
 
 
 def build_model(inputs: PaperInputs) -> Any:
@@ -52,11 +92,7 @@ def _require_linear(objective: CompactObjective) -> None:
         known_steepness = block.constant_slopes and not transport.boxed
         power = transport.radius is None and transport.p > 1
         if not transport.frozen and transport.curved and (power or not known_steepness):
-            cause = f"p = {transport.p:g}" if power else "the 2-norm"
-            raise InputError(
-                f"the Pyomo model is a linear program, and {cause} needs cones here.\n"
-                "Solve with the default engine (no --engine or --solver), or use p: 1 with norm: 1 or inf."
-            )
+            raise cones_needed(f"p = {transport.p:g}" if power else "the 2-norm")
 
 
 class _Builder:
@@ -64,7 +100,7 @@ class _Builder:
         self.inputs, self.objective = inputs, inputs.objective
         self.dual_norm = DUAL_NORM[self.objective.model.transport.norm]
         model = self.model = pyo.ConcreteModel("drotrimm")
-        self.x = self._add_decisions()
+        self.x = add_decisions(model, self.objective.model.decisions, inputs.variable_names)
         model.price, model.level = pyo.Var(within=pyo.NonNegativeReals), pyo.Var()
         model.surplus = pyo.Var(inputs.row_names, within=pyo.NonNegativeReals)
         model.multiplier, model.term = pyo.VarList(), pyo.VarList()
@@ -77,37 +113,16 @@ class _Builder:
             model.norm.add(model.price >= self.objective.least_price(np.zeros(len(self.x))))
         self.affine = [
             [
-                [_dot(line, [*(self.x[j] for j in block.variables), 1.0]) for line in piece]
+                [dot(line, [*(self.x[j] for j in block.variables), 1.0]) for line in piece]
                 for piece in block.pieces
             ]
             for block in self.objective.blocks
         ]
         for i, name in enumerate(inputs.row_names):
             self._add_row(i, model.surplus[name] + model.level)
-        hinges = _dot(inputs.rows.cap, model.surplus.values())
-        linear = _dot(self.objective.model.loss.linear, self.x)
+        hinges = dot(inputs.rows.cap, model.surplus.values())
+        linear = dot(self.objective.model.loss.linear, self.x)
         model.certificate = pyo.Objective(expr=linear + inputs.budget * model.price + model.level + hinges)
-
-    def _add_decisions(self) -> list[Any]:
-        model, decisions = self.model, self.objective.model.decisions
-        model.decision, model.limit = pyo.Var(self.inputs.variable_names), pyo.ConstraintList()
-        x = list(model.decision.values())
-        for variable, low, high, whole in zip(
-            x, decisions.lower, decisions.upper, decisions.integer, strict=True
-        ):
-            variable.domain, variable.bounds = (
-                pyo.Integers if whole else pyo.Reals,
-                (_finite(low), _finite(high)),
-            )
-        for line, rhs, equal in zip(decisions.matrix, decisions.rhs.tolist(), decisions.equal, strict=True):
-            left = _dot(line, x) if line.any() else 0 * x[0]
-            model.limit.add(left == rhs if equal else left >= rhs)
-        return x
-
-    def _variable(self, lower: float | None = None) -> Any:
-        variable = self.model.multiplier.add()
-        variable.setlb(lower)
-        return variable
 
     def _add_row(self, i: int, cover: Any) -> None:
         """`cover` must reach each piece's supremum over the context, less the price of getting there."""
@@ -125,20 +140,19 @@ class _Builder:
         limits = self.inputs.limits
         if limits is None:
             return -float(self.inputs.rows.distance[i]) * self.model.price
-        multipliers = [self._variable(None if equal else 0.0) for equal in limits.equal]
-        self._bound_norm(
-            [_dot(column, multipliers) for column in limits.matrix.T if column.any()], self.model.price
-        )
-        return _dot(-limits.needed[i], multipliers)
+        multipliers = [new_variable(self.model, None if equal else 0.0) for equal in limits.equal]
+        vector = [dot(column, multipliers) for column in limits.matrix.T if column.any()]
+        bound_norm(self.model, vector, self.model.price, self.dual_norm)
+        return dot(-limits.needed[i], multipliers)
 
     def _outcome_part(self, i: int, g: int, k: int) -> Any:
         block, transport = self.objective.blocks[g], self.objective.transports[g]
         *slopes, intercept = self.affine[g][k]
         outcomes = self.inputs.rows.outcomes[i, block.columns]
-        value = intercept + _dot(outcomes, slopes)
+        value = intercept + dot(outcomes, slopes)
         if transport.frozen:
             return value
-        ceiling = self.model.price if transport.radius is None else self._variable(0.0)
+        ceiling = self.model.price if transport.radius is None else new_variable(self.model, 0.0)
         if transport.radius is not None:
             value += max(transport.radius, float(transport.way_in(outcomes)) ** (1 / transport.p)) * ceiling
         if transport.curved:
@@ -151,18 +165,9 @@ class _Builder:
             net = scale * slope
             for sign, room in ((-1.0, float(up)), (1.0, float(down))):
                 if np.isfinite(room):
-                    spill = self._variable(0.0)
+                    spill = new_variable(self.model, 0.0)
                     net, value = net + sign * spill, value + room * spill
-            vector.append(self._variable())
+            vector.append(new_variable(self.model))
             self.model.slope.add(vector[-1] == net)
-        self._bound_norm(vector, ceiling)
+        bound_norm(self.model, vector, ceiling, self.dual_norm)
         return value
-
-    def _bound_norm(self, vector: list[Any], ceiling: Any) -> None:
-        summed = self.dual_norm == 1 and len(vector) > 1
-        sizes = [self._variable(0.0) if summed else ceiling for _ in vector]
-        for entry, size in zip(vector, sizes, strict=True):
-            self.model.norm.add(entry <= size)
-            self.model.norm.add(-entry <= size)
-        if summed:
-            self.model.norm.add(sum(sizes) <= ceiling)

@@ -1,0 +1,42 @@
+"""`ambiguity.support_constraints`, and the model that they make general."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from drocli.errors import shown
+from drocli.model.arrays import Floats
+from drocli.model.problem import Model
+from drocli.names import Names
+from drocli.solvers.general.far_recourse import without_far_recourse
+from drocli.solvers.general.loss import as_general
+from drocli.solvers.general.polytope import WalledTransport, Walls
+from drocli.spec.algebra import linear_rules
+from drocli.spec.expressions import ExpressionError
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import Spec
+
+
+def support_walls(spec: Spec, mistakes: Mistakes) -> Walls:
+    outcomes = Names(spec.problem.outcomes or [], "outcome")
+    lines, ends, labels = [], [], []
+    for place, text in enumerate(spec.ambiguity.support_constraints or []):
+        with mistakes.at("ambiguity", "support_constraints", place):
+            for terms, sense, rhs in linear_rules(text, outcomes.place):
+                if not terms:
+                    raise ExpressionError(f"{shown(text)} limits no outcome. Remove it.")
+                for sign in {"<=": [1.0], ">=": [-1.0], "=": [1.0, -1.0]}[sense]:
+                    lines.append([sign * terms.get(j, 0.0) for j in range(len(outcomes.names))])
+                    ends.append(sign * rhs)
+                    labels.append(text.strip())
+    return Walls(np.array(lines).reshape(len(lines), len(outcomes.names)), np.array(ends), tuple(labels))
+
+
+def fitted_to(model: Model, spec: Spec, outcomes: Floats) -> Model:
+    """The model with the spec's support constraints, and no recourse bounds far beyond these outcomes."""
+    model = replace(model, loss=without_far_recourse(model.loss, outcomes))
+    if not spec.ambiguity.support_constraints:
+        return model
+    box = {each.name: getattr(model.transport, each.name) for each in fields(model.transport)}
+    transport = WalledTransport(**box, walls=support_walls(spec, Mistakes()))
+    return replace(model, loss=as_general(model.loss), transport=transport)

@@ -1,0 +1,186 @@
+"""Solve on a few rows and pieces, check on all of them, add those that matter, and repeat."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.errors import SolverError
+from drocli.model.arrays import Floats, Ints
+from drocli.model.decisions import Decisions
+from drocli.solvers.backends.conic import InteriorPoint
+from drocli.solvers.backends.integers import solve_with_integers
+from drocli.solvers.backends.program import NoOptimum, Optimum, Program
+from drocli.solvers.backends.simplex import Simplex
+from drocli.solvers.compact.scaled_model import add_decisions
+from drocli.solvers.compact.scaling import scale_decisions
+from drocli.solvers.engine import SMALL_COST
+from drocli.solvers.general.appraisal import Proof
+from drocli.solvers.general.exposure import Exposure
+from drocli.solvers.general.goal_program import GoalProgram
+from drocli.solvers.general.hinges import Hinges
+from drocli.solvers.general.terms import StageTerm
+
+SETTLED = {False: 1e-11, True: 1e-9}
+# While the program has no optimum, decisions within these many units show what it lacks.
+BOXES = (1e2, 1e4, 1e6, 1e8)
+MOST_ROUNDS = 1000
+
+
+class Endless(Exception):
+    """The objective falls without limit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """A criterion and its typical size. It is minimised, or held to `at_most`.
+
+    `stretch` changes the unit in which the program measures moves, and nothing else.
+    """
+
+    exposure: Exposure
+    unit: float
+    at_most: float | None = None
+    stretch: float = 1.0
+
+    def size(self, value: float) -> float:
+        """What an error in this value is judged against."""
+        return max(abs(value), SMALL_COST * self.unit)
+
+    def room(self, value: float, at_most: float) -> float:
+        """How many tolerances a value lies below a limit."""
+        return float((at_most - value) / (self.exposure.terrain.tolerance * max(abs(at_most), self.unit)))
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A decision, a lower bound on the optimum, and a proof for each goal."""
+
+    x: Floats
+    lower: float
+    proofs: Sequence[Proof]
+
+
+class GeneralSearch:
+    """The first goal is the objective. Rows, pieces and the basis carry over from one excess to the next."""
+
+    def __init__(self, goals: list[Goal], decisions: Decisions, units: Floats) -> None:
+        self.goals, self.decisions, self.units = goals, decisions, units
+        self.terrain = goals[0].exposure.terrain
+        self._staged = any(isinstance(term, StageTerm) for goal in goals for term in goal.exposure.terms)
+        self._shares: list[GoalProgram] = []
+
+    def _build(self, excess: float) -> None:
+        starts = [share.index for share in self._shares] or [self.terrain.nearest] * len(self.goals)
+        program, self._shares = Program(), []
+        add_decisions(program, scale_decisions(self.decisions, self.units))
+        for goal, index in zip(self.goals, starts, strict=True):
+            limit = None if goal.at_most is None else int(program.rows(np.zeros(1))[0])
+            hinges = Hinges(program, goal.exposure, goal.unit, excess, limit, goal.stretch)
+            if limit is not None and goal.at_most is not None:
+                program.rhs[limit] = -goal.at_most / goal.unit * hinges.mass
+            self._shares.append(GoalProgram(hinges, self.units))
+            self._shares[-1].add_rows(index)
+        self.program = program
+        self._solver = InteriorPoint(program) if program.cones else Simplex(program)
+
+    @property
+    def conic(self) -> bool:
+        return bool(self.program.cones)
+
+    def solve(self, excess: float) -> Found:
+        """Raises NoOptimum if the goals cannot be met."""
+        excess = excess if self.terrain.priced else 0.0
+        if not self._shares or (self.terrain.priced and self.terrain.p > 1):
+            # For p above 1 the program's units depend on the excess.
+            self._build(excess)
+        for share in self._shares:
+            share.hinges.set_excess(excess, self._solver)
+        whole = bool(self.decisions.integer.any())
+        if whole and (self._staged or self.conic):
+            # The relaxation finds most of what matters, far more cheaply.
+            self._settle(excess, False)
+        return self._settle(excess, whole)
+
+    def _settle(self, excess: float, whole: bool) -> Found:
+        for _ in range(MOST_ROUNDS):
+            try:
+                optimum = self._optimum(whole)
+            except NoOptimum:
+                self._grow_in_a_box(excess)
+                continue
+            if found := self._checked(optimum, excess):
+                return found
+        raise SolverError(
+            f"the search did not settle in {MOST_ROUNDS} rounds.\nTry ambiguity.scale: standard."
+        )
+
+    def _optimum(self, whole: bool) -> Optimum:
+        if not whole:
+            return self._solver.solve()
+        return (
+            self._solver.solve_whole()
+            if isinstance(self._solver, Simplex)
+            else solve_with_integers(self.program, cones_bind=len(self.goals) > 1)
+        )
+
+    def _checked(self, optimum: Optimum, excess: float) -> Found | None:
+        """None if the program lacked something, and has grown."""
+        x, values = self._decision(optimum.values), optimum.values
+        lower = optimum.bound / self._shares[0].hinges.mass * self.goals[0].unit
+        # A second stage costs a solve for each row, so the rows in the program are put right first.
+        if self._staged and sum(self._grow_on(share, x, values, share.index) for share in self._shares):
+            return None
+        every, proofs, grown = np.arange(len(self.terrain)), [], False
+        for goal, share in zip(self.goals, self._shares, strict=True):
+            price, _, thresholds = share.hinges.read(values)
+            ceiling = goal.exposure.ceiling(x, price, thresholds, share.pools(values), every)
+            bound, level = goal.exposure.bound(x, thresholds, ceiling, excess)
+            proofs.append(Proof(bound, ceiling.price, level, thresholds))
+            target = lower if goal.at_most is None else goal.at_most
+            if not bound - target <= SETTLED[self.conic] * max(abs(target), goal.unit):
+                grown |= share.grow(values, ceiling, every)
+        return None if grown else Found(x, lower, proofs)
+
+    def _grow_on(self, share: GoalProgram, x: Floats, values: Floats, index: Ints) -> bool:
+        price, _, thresholds = share.hinges.read(values)
+        return share.grow(
+            values, share.exposure.ceiling(x, price, thresholds, share.pools(values), index), index
+        )
+
+    def _decision(self, values: Floats) -> Floats:
+        x = values[: len(self.units)] * self.units
+        if self.conic:
+            # An interior-point solver stops just short of a bound.
+            for bound in (self.decisions.lower, self.decisions.upper):
+                x = np.where(np.abs(x - bound) < 1e-9 * self.units, bound, x)
+        whole = self.decisions.integer
+        if (x[whole] == x[whole].round()).all():
+            return self.decisions.clipped(x)
+        return np.clip(x, self.decisions.lower, self.decisions.upper)
+
+    def _grow_in_a_box(self, excess: float) -> None:
+        """Rows or pieces left out may be what bounds the cost. If none are, say why there is no optimum."""
+        count, program, optima = len(self.units), self.program, []
+        bounds = np.array([program.lower[:count], program.upper[:count]])
+        for reach in BOXES:
+            centre, optimum = np.clip(0.0, *bounds), None
+            self._set_bounds(np.clip(bounds, centre - reach, centre + reach))
+            try:
+                with suppress(NoOptimum, SolverError):
+                    optimum = self._solver.solve()
+            finally:
+                self._set_bounds(bounds)
+            if optimum is not None:
+                if self._checked(optimum, excess) is None:
+                    return
+                optima.append(optimum.bound)
+        falling = len(optima) > 1 and optima[-1] < optima[-2] - 1e-3 * (1 + abs(optima[-2]))
+        raise Endless if falling else NoOptimum
+
+    def _set_bounds(self, bounds: Floats) -> None:
+        for j, (lower, upper) in enumerate(bounds.T.tolist()):
+            self.program.lower[j], self.program.upper[j] = lower, upper
+            if isinstance(self._solver, Simplex):
+                self._solver.set_bounds(j, lower, upper)
