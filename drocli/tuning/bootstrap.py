@@ -13,8 +13,10 @@ from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import Rows
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
+from drocli.solvers.general.loss import limits_of
 from drocli.solvers.many import solve_many
 from drocli.tuning.candidates import CandidateGrid, Scores
+from drocli.tuning.limits import met, scored_on
 
 MOST_DRAWS = 500
 
@@ -33,9 +35,9 @@ class _Bootstrap:
 def bootstrap_scores(
     training: TrainingSet, context: Contexts, distance: Floats, grid: CandidateGrid, runner: Runner
 ) -> Scores:
-    for setting in grid.settings:
-        # A fault of the whole table gets its own message, before any resample hides it.
-        setting.method.formulate(training, context, distance, setting)
+    # A fault of the whole table gets its own message, before any resample hides it.
+    wholes = [setting.method.formulate(training, context, distance, setting) for setting in grid.settings]
+    possible = _possible(wholes, grid)
     # `auto` must mean the same rule and the same rows in every resample.
     settings = [
         replace(each, borrowing=Borrowing.of(training, context, distance, each.rule))
@@ -46,8 +48,18 @@ def bootstrap_scores(
     settled = CandidateGrid(settings, grid.excesses)
     shared = _Bootstrap(training, context, distance, settled, _scoring(training, context, distance, grid))
     results = list(run_tasks(runner, "Tuning", _resample, shared, range(training.spec.tune.resamples)))
-    costs, certificates = (np.array(each) for each in zip(*results, strict=True))
-    return Scores.of(costs, certificates)
+    costs, certificates, held = np.array(results).swapaxes(0, 1)
+    return Scores.of(np.where(possible, costs, np.nan), certificates, held > 0)
+
+
+def _possible(wholes: list[Formulation], grid: CandidateGrid) -> Flags:
+    """The candidates that can meet the limits on the whole table."""
+    if not limits_of(wholes[0].problem.model.loss):
+        return np.ones(len(grid), dtype=bool)
+    answers = [solve_many([each.problem], grid.excesses[None] + each.allowance) for each in wholes]
+    if not (possible := np.concatenate([met(each) for each in answers])).any():
+        answers[0].checked()
+    return possible
 
 
 def can_resample(training: TrainingSet, context: Contexts, grid: CandidateGrid) -> bool:
@@ -80,15 +92,14 @@ def _scoring(
     return scoring
 
 
-def _resample(shared: _Bootstrap, number: int) -> tuple[Floats, Floats]:
+def _resample(shared: _Bootstrap, number: int) -> Floats:
     training, grid = shared.training, shared.grid
     formulations, outcomes, weights = _draw(shared, np.random.default_rng([training.spec.tune.seed, number]))
-    costs, certificates = [], []
+    figures = []
     for each in formulations:
-        answers = solve_many([each.problem], grid.excesses[None] + each.allowance).checked()
-        costs.append(each.problem.model.loss.expected(answers.x[0], outcomes, weights))
-        certificates.append(answers.certificates[0])
-    return np.concatenate(costs), np.concatenate(certificates)
+        answers = solve_many([each.problem], grid.excesses[None] + each.allowance)
+        figures.append(scored_on(each.problem.model.loss, answers, outcomes, weights))
+    return np.hstack(figures)
 
 
 def _draw(shared: _Bootstrap, random: np.random.Generator) -> tuple[list[Formulation], Floats, Floats]:

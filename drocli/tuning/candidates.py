@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli.catalogue import method_named
+from drocli.errors import UnmetLimitError
 from drocli.methods.base import Setting
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Flags, Floats
 from drocli.results.solution import Candidate, Tuning
 from drocli.spec.consistency import DEFAULT_EXCESSES
 from drocli.spec.schema import AlphaSpec, BudgetSpec, Spec
@@ -67,20 +68,34 @@ class Scores:
     reliability: Floats
 
     @staticmethod
-    def of(costs: Floats, certificates: Floats) -> "Scores":
-        """From resamples by candidates."""
-        covered = certificates >= costs - ROUNDING * np.abs(costs)
-        return Scores(costs.mean(axis=0), certificates.mean(axis=0), covered.mean(axis=0))
+    def of(costs: Floats, certificates: Floats, held: Flags | bool = True) -> "Scores":
+        """From resamples by candidates. `held` says where the limits hold; a cost is NaN where none can."""
+        covered, solved = (certificates >= costs - ROUNDING * np.abs(costs)) & held, ~np.isnan(costs)
+        count = np.where(solved.any(axis=0), solved.sum(axis=0), np.nan)
+        cost, certificate = (
+            np.where(solved, each, 0.0).sum(axis=0) / count for each in (costs, certificates)
+        )
+        return Scores(cost, certificate, covered.mean(axis=0))
 
 
 def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
     """The spec with the chosen candidate written into it, and the record of the choice."""
     target, method = spec.tune.reliability, method_named(spec.method)
     reliable = scores.reliability >= target - ROUNDING
-    eligible = reliable if reliable.any() else scores.reliability == scores.reliability.max()
+    if not (scored := ~np.isnan(scores.cost)).any():
+        raise UnmetLimitError(
+            "problem.limits cannot be met on the parts of the table that tuning decides from.\n"
+            "Loosen them, or give a budget, such as --excess 0."
+        )
+    reliable &= scored
+    eligible = (
+        reliable if reliable.any() else scored & (scores.reliability == scores.reliability[scored].max())
+    )
     # A polynomial claims no bound, so only its cost can decide.
     by_cost = spec.tune.select == "cost" or method.has_degree
-    keys = np.where(eligible | method.has_degree, scores.cost if by_cost else scores.certificate, np.inf)
+    keys = np.where(
+        eligible | scored & method.has_degree, scores.cost if by_cost else scores.certificate, np.inf
+    )
     tied = np.flatnonzero(keys <= keys.min() + ROUNDING * abs(keys.min())).tolist()
     best = min(tied, key=lambda place: grid[place][1])
     setting, excess = grid[best]
@@ -88,7 +103,9 @@ def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tupl
         reliable=bool(reliable[best]),
         reliability=float(scores.reliability[best]),
         expected_cost=float(scores.cost[best]),
-        candidates=[_candidate(grid, scores, place, place == best) for place in range(len(grid))],
+        candidates=[
+            _candidate(grid, scores, place, place == best) for place in np.flatnonzero(scored).tolist()
+        ],
         target=target,
         scheme=scheme,
     )
@@ -117,17 +134,23 @@ def _candidate(grid: CandidateGrid, scores: Scores, place: int, chosen: bool) ->
 def caveats(spec: Spec, tuning: Tuning) -> list[str]:
     messages = []
     budgets = {each.excess for each in tuning.candidates}
+    # Larger budgets are no remedy where the limits rule them out.
+    capped = bool(spec.problem.limits) and max(budgets) < CandidateGrid.of(spec).excesses.max()
     if falls_short(spec, tuning):
         remedy = (
-            "Add larger budgets to tune.excess"
-            if method_named(spec.method).has_budget
-            else "Use a method with a budget"
+            "The limits allow no larger budget: loosen them"
+            if capped
+            else (
+                "Add larger budgets to tune.excess"
+                if method_named(spec.method).has_budget
+                else "Use a method with a budget"
+            )
         )
         messages.append(
             f"no candidate is reliable in {tuning.target:.0%} of the resamples; the most reliable "
             f"({tuning.reliability:.0%}) is used. {remedy}, or lower tune.reliability."
         )
-    if len(budgets) > 1 and tuning.choice.excess == max(budgets):
+    if len(budgets) > 1 and not capped and tuning.choice.excess == max(budgets):
         messages.append(
             f"the chosen excess {max(budgets):g} is the grid's largest; a larger one may do better."
         )

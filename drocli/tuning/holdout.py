@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.errors import DrotrimmError, InputError, SearchLimitError
+from drocli.errors import DrotrimmError, InputError, SearchLimitError, UnmetLimitError
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.training_set import TrainingSet, in_canonical_order
 from drocli.methods.decide import decide
@@ -22,6 +22,7 @@ from drocli.runtime.runner import Runner
 from drocli.solvers.single_item import item_of
 from drocli.spec.schema import Spec
 from drocli.tuning.candidates import CandidateGrid, Scores, choose
+from drocli.tuning.limits import scored_over_time
 
 FOLDS = 4
 FEWEST_ROWS = 4
@@ -130,11 +131,15 @@ def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: Ca
         np.hstack([each.x for each in answers]),
         np.hstack([each.certificates for each in answers]),
     )
-    solved = ~np.isnan(certificates).any(axis=1)
+    solved = ~np.any(np.isnan(certificates), axis=1)
+    unmet = [
+        row for each in answers for row, error in each.errors.items() if isinstance(error, UnmetLimitError)
+    ]
+    solved[unmet] = ~np.isnan(certificates[unmet]).all(axis=1)
     errors = [error for each in answers for error in each.errors.values()]
     for error in errors:
         # A row that a method cannot serve is skipped, but a solver's failure is never hidden.
-        if not isinstance(error, InputError) or isinstance(error, SearchLimitError):
+        if not isinstance(error, InputError | UnmetLimitError) or isinstance(error, SearchLimitError):
             raise error
     loss = grid.settings[0].method.model(training).loss
     return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))
@@ -151,7 +156,7 @@ def _chosen(spec: Spec, trials: list[_Trial]) -> tuple[Spec, Tuning] | DrotrimmE
     random = np.random.default_rng(spec.tune.seed)
     resampled = random.multinomial(count, np.full(count, 1 / count), min(spec.tune.resamples, 2000))
     weights = np.vstack([np.ones(count), resampled]) / count
-    costs = np.column_stack([trials[0].loss.over_time(x[:, k], outcomes, weights) for k in range(x.shape[1])])
+    costs, held = scored_over_time(trials[0].loss, x, outcomes, weights)
     bounds = weights @ certificates
-    scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:]).reliability)
+    scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:], held[1:]).reliability)
     return choose(spec, CandidateGrid.of(spec), scores, "holdout")
