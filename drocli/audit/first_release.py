@@ -16,7 +16,8 @@ from drocli.inputs.single_context import single_context
 from drocli.inputs.time_order import in_time_order, looks_back
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, weighted
-from drocli.model.alpha import Mass
+from drocli.methods.borrowing import Borrowing
+from drocli.model.alpha import AlphaRule, Mass
 from drocli.model.arrays import Floats
 from drocli.model.problem import Problem
 from drocli.model.trimming import Rows
@@ -49,7 +50,9 @@ def faults_since_corrected(inputs: Inputs, prepared: PreparedProblem) -> Iterato
 def _borrowed_unlike_rows(prepared: PreparedProblem) -> bool:
     if not prepared.method.has_alpha or prepared.spec.ambiguity.alpha != "auto":
         return False
-    alike = prepared.training.screen.alike(prepared.today.context)
+    alike = Borrowing.of(
+        prepared.training, prepared.today.context, prepared.nearness, AlphaRule("auto")
+    ).alike
     index, weights = prepared.formulation.nearest_rows()
     return alike is not None and bool(weights @ alike.others[index] > 0)
 

@@ -9,7 +9,7 @@ from drocli.errors import InputError
 from drocli.learning.categories import AlikeRows
 from drocli.learning.training_set import TrainingSet
 from drocli.model.alpha import ENOUGH_INSIDE, AlphaRule, Mass
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Floats, Ints, reciprocal
 from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import TIE
 
@@ -32,7 +32,7 @@ class Borrowing:
         """`auto` as what it means at this context. Any other rule takes all the rows as they come."""
         alike = training.screen.alike(context) if rule.kind == "auto" else None
         usual = rule.settled(distance)
-        if alike is None:
+        if alike is None or _forest_finds_rows_as_good(training, alike, distance, usual):
             return Borrowing(usual)
         nearer = np.count_nonzero(distance < distance[alike.others].min() * (1 - TIE))
         if nearer >= usual.mass(distance, 1).rows:
@@ -59,6 +59,20 @@ class Borrowing:
         if not self.counts_all and not self.rule.needs_rows_inside:
             rows = max(rows, FEWEST_ALIKE, min(ENOUGH_INSIDE, len(own) // 2))
         return Mass(float(min(rows, len(own))))
+
+
+def _forest_finds_rows_as_good(
+    training: TrainingSet, alike: AlikeRows, distance: Floats, rule: AlphaRule
+) -> bool:
+    """Whether the nearest rows' predictions all lie within one standard deviation of the category.
+
+    A forest's leaves are too large to tell a rare category apart, so it is not asked about one.
+    """
+    if training.spec.ambiguity.metric != "learned" or are_few(alike):
+        return False
+    transport, last = training.model.transport, int(rule.mass(distance, 1).rows) - 1
+    spread = alike.outcomes.std(axis=0) @ reciprocal(transport.scale)
+    return bool(np.partition(distance, last)[last] <= spread**transport.p)
 
 
 def kept_to(training: TrainingSet, alike: AlikeRows) -> str:
@@ -90,6 +104,9 @@ def borrowing_warnings(
         messages.append(
             f"{kept_to(training, alike)} With so few, the decision and its certificate are rough."
         )
+    ambiguity = training.spec.ambiguity
+    if alike is None and (ambiguity.metric, ambiguity.alpha) == ("learned", "auto"):
+        return messages
     unheeded = [each for each in screen.contrasts(context) if not (alike and each in alike.contrasts)]
     if not unheeded:
         return messages

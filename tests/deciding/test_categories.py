@@ -147,3 +147,11 @@ def test_units_and_row_order_change_nothing():
     other = {name: column[::-1] for name, column in (table | {"y": table["y"] * 1e-3}).items()}
     first, second = (drocli.solve(each, context=MONDAY, jobs=1) for each in (table, other))
     assert first.certificate == pytest.approx(1e3 * second.certificate)
+
+
+@pytest.mark.parametrize(("levels", "borrows"), [([100, *[400] * 6], False), ([100, *[110] * 6], True)])
+def test_a_learned_metric_borrows_only_rows_that_it_predicts_alike(levels, borrows, monkeypatch):
+    monkeypatch.setattr("drocli.learning.forest.TREES", 20)
+    table = shop(levels, weeks=35, slope=2, spreads=1)
+    result = drocli.solve(table, {"ambiguity": {"metric": "learned"}}, context=MONDAY, excess=0)
+    assert (sources(table, result) != {"MON"}) == borrows and not result.warnings
