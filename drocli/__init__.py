@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from drocli.errors import DrotrimmError, InfeasibleError, InputError, SolverError, UnboundedError
 
 if TYPE_CHECKING:
-    from drocli.api import BacktestResult, BatchResult, Result, backtest, batch, solve, tune
+    from drocli.api import BacktestResult, BatchResult, PlanResult, Result, backtest, batch, plan, solve, tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -14,11 +14,13 @@ __all__ = [
     "DrotrimmError",
     "InfeasibleError",
     "InputError",
+    "PlanResult",
     "Result",
     "SolverError",
     "UnboundedError",
     "backtest",
     "batch",
+    "plan",
     "solve",
     "tune",
 ]

@@ -7,9 +7,11 @@ import numpy as np
 
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import BacktestResult
+from drocli.backtesting.with_stock import StockBacktest
 from drocli.errors import InputError, shown
 from drocli.inputs.request import Request, request_from, split_key
 from drocli.results.batch import BatchResult
+from drocli.results.plan import PlanResult
 from drocli.results.solution import Result
 from drocli.runtime.runner import Runner
 from drocli.spec.loading import Override, SpecSource
@@ -172,6 +174,56 @@ def batch(
     return BatchResult([row for rows in parts for row in rows], runner.warnings)
 
 
+def plan(
+    data: Any,
+    spec: SpecSource = None,
+    *,
+    ahead: int = 1,
+    contexts: Any = None,
+    stock: Any = None,
+    excess: float | None = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> PlanResult:
+    """Decide the next order for every series in the table.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+        ahead: The number of periods to plan.
+        contexts: A table of what is known of those periods, by time and optionally by group. A feature that
+            it does not give is left out of the fit, with a warning.
+        stock: A table with a row for each series: the group columns, `on_hand`, and `due_1`, `due_2`, ...
+        excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `PlanResult`. A series that fails raises nothing: check each row's `status` and `message`.
+
+    Raises:
+        InputError: The data, the spec, an argument or one of the other tables as a whole is wrong.
+        InfeasibleError: Even the smallest orders break a shared limit.
+        DrotrimmError: Tuning failed, for any reason that `tune` lists, or the workers were lost.
+
+    Example:
+        Five are sold every week. Of the 12 on hand, 2 are left when the order arrives in the third week.
+
+        >>> import drocli
+        >>> sales = {"week": list(range(1, 41)), "tea": [5] * 40}
+        >>> problem = {"outcomes": ["tea"], "integer": True, "lead_time": 2}
+        >>> spec = {"problem": problem, "forecast": "auto", "data": {"time": "week"}}
+        >>> [(row.time, row.decision) for row in drocli.plan(sales, spec, stock={"on_hand": [12]}).rows]
+        [('41', {'tea': 3.0})]
+    """
+    from drocli.workflows import plan as planning
+
+    request = _request(spec, None, overrides, excess)
+    return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster))[1]
+
+
 def backtest(
     data: Any,
     spec: SpecSource = None,
@@ -184,7 +236,7 @@ def backtest(
     overrides: Overrides = None,
     jobs: int | None = None,
     cluster: str | None = None,
-) -> BacktestResult:
+) -> BacktestResult | StockBacktest:
     """Decide each of the last rows from earlier rows only, and compare methods on what then happened.
 
     Args:
@@ -201,7 +253,8 @@ def backtest(
         cluster: The address of a Dask scheduler to work on instead.
 
     Returns:
-        A `BacktestResult`, with a score for each method.
+        A `BacktestResult`, with a score for each method. With `problem.lead_time`, a `StockBacktest`, whose
+        scores also hold the holding cost, lost sales, fill rate and mean stock.
 
     Raises:
         InputError: The data, the spec or an argument is wrong.

@@ -7,6 +7,7 @@ import numpy as np
 
 from drocli.audit import first_release
 from drocli.audit.findings import ARITHMETIC, near
+from drocli.audit.forecast import recalled_period
 from drocli.audit.saved import Saved
 from drocli.catalogue import method_named
 from drocli.deciding.one_context import PreparedProblem, Recalled, prepare_problem
@@ -38,7 +39,9 @@ def rebuild(inputs: Inputs, saved: Saved, runner: Runner) -> Rebuilt:
 
 def _rebuilt(inputs: Inputs, saved: Saved, recalled: Recalled, runner: Runner) -> Rebuilt:
     method = method_named(inputs.spec.method)
-    if method.uses_forest(inputs.spec):
+    if method.uses_forecast(inputs.spec):
+        recalled = replace(recalled, period=recalled_period(inputs, saved, runner))
+    elif method.uses_forest(inputs.spec):
         if saved.nearness is None:
             return _with_a_new_forest(inputs, saved, recalled, runner)
         nearness = np.array(saved.nearness)

@@ -83,6 +83,24 @@ class SavedTuning(_Part):
     candidates: list[SavedCandidate]
 
 
+class SavedError(_Part):
+    row: Annotated[int, Field(gt=-(2**62), lt=2**62)]
+    mean: list[Number]
+    spread: list[Number]
+    error: list[Number]
+
+
+class SavedForecast(_Part):
+    horizon: int
+    mean: dict[str, Number]
+    spread: dict[str, Number]
+    margin: dict[str, Number] | None = None
+    drivers: dict[str, dict[str, Number]]
+    whole: list[str]
+    signed: list[str]
+    errors: list[SavedError]
+
+
 class Saved(_Part):
     method: str
     decision: dict[str, Number]
@@ -100,6 +118,7 @@ class Saved(_Part):
     nearness: list[Number] | None = None
     limits: list[SavedLimit] | None = None
     recourse: list[SavedRecourse] | None = None
+    forecast: SavedForecast | None = None
     tuning: SavedTuning | None = None
     libraries: dict[str, str] | None = None
 

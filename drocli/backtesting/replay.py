@@ -8,6 +8,7 @@ import numpy as np
 
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import Track
+from drocli.backtesting.with_forecast import forecast_tracks
 from drocli.catalogue import BASELINE, method_named, problem_type_named
 from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.context_values import extent_of
@@ -28,6 +29,7 @@ from drocli.tuning.candidates import falls_short, given_budget, needs_tuning
 from drocli.tuning.holdout import TuningSet, tune_across
 
 FEATURE_BASELINES = ("knn", "forest")
+FORECAST_BASELINES = ("knn",)
 ROWS_A_TASK = 128
 
 
@@ -70,11 +72,29 @@ def backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inp
     )
 
 
-def replay(inputs: Inputs, spec: Spec, schedule: Schedule, methods: list[str], runner: Runner) -> list[Track]:
+def replay(
+    inputs: Inputs, spec: Spec, tested: list[Series], schedule: Schedule, methods: list[str], runner: Runner
+) -> list[Track]:
+    forecasting = [name for name in methods if method_named(name).uses_forecast(spec)]
+    tracks = _raw_tracks(inputs, spec, tested, schedule, [m for m in methods if m not in forecasting], runner)
+    if forecasting:
+        if trades(spec.problem):
+            raise InputError(
+                "a backtest cannot carry trades from day to day under a forecast.\n"
+                "Set forecast: none, or remove trading_cost and max_turnover."
+            )
+        tracks += forecast_tracks(inputs.dataset, spec, tested, schedule, forecasting, runner)
+    order = {series.key: place for place, series in enumerate(tested)}
+    return sorted(tracks, key=lambda track: (order[track.test.key], methods.index(track.method)))
+
+
+def _raw_tracks(
+    inputs: Inputs, spec: Spec, tested: list[Series], schedule: Schedule, methods: list[str], runner: Runner
+) -> list[Track]:
     specs = {method: spec.changed(method=method) for method in methods}
     stages = [
         _Stage(series, slice(first, start), range(start, end), dict(specs))
-        for series in _usable_series(inputs, schedule, runner)
+        for series in tested
         for first, start, end in schedule.spans(len(series))
     ]
     _tune(inputs.dataset, stages, [each for each in specs.values() if needs_tuning(each)], runner)
@@ -89,10 +109,19 @@ def _without_context(inputs: Inputs, runner: Runner) -> Spec:
             "a backtest decides each row at its own features, "
             "so regions and intervals on outcomes play no part."
         )
-    if not spec.features:
+    if not (spec.features or spec.forecasts or spec.problem.lead_time is not None):
         runner.warn(
             "there are no features, so every method sees all the earlier rows alike. "
             "List some under features."
+        )
+    if spec.problem.shared_limits:
+        runner.warn("problem.shared_limits holds in `plan` only, so the backtest orders without it.")
+    if sold_out := sum(
+        int(each.sold_out.sum()) for each in inputs.dataset.series if each.sold_out is not None
+    ):
+        runner.warn(
+            f"{sold_out:,} rows sold out. Those tested are scored with their sales as the demand, which "
+            "understates lost sales, overstates leftovers, and so favours small orders."
         )
     return spec.changed(context={}, region=None)
 
@@ -102,13 +131,13 @@ def compared_methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
         method_named(name)
     usual = [
         spec.method,
-        *(FEATURE_BASELINES if spec.features else ()),
+        *(FORECAST_BASELINES if spec.forecasts else FEATURE_BASELINES if spec.features else ()),
         *problem_type_named(spec.problem.type).baselines,
     ]
     return list(dict.fromkeys([*(asked or usual), BASELINE]))
 
 
-def _usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[Series]:
+def usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[Series]:
     dataset, usable = inputs.dataset, []
     # A spec's own context is today's, so only one given with the command narrows the backtest.
     picks = [
@@ -121,7 +150,7 @@ def _usable_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[S
             continue
         if spans := schedule.spans(len(series)):
             usable += [series] * (spans[0][1] >= 4 or not dataset.groups)
-        if dataset.groups and series not in usable:
+        if dataset.groups and series not in usable[-1:]:
             runner.warn(f"left out the group {dataset.describe(series)}: it has too few rows to backtest.")
     if not usable:
         raise InputError("there are too few rows to backtest.\nUse more rows, or a smaller --test.")

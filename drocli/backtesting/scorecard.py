@@ -140,7 +140,7 @@ def scorecard(
     )
 
 
-def _block_weights(count: int, seed: int) -> Floats:
+def block_weights(count: int, seed: int) -> Floats:
     """The rows as they came, then resamples in blocks. Series of one length share them, like their days."""
     size = max(1, round(count ** (1 / 3)))
     resamples = max(30, min(RESAMPLES, 20_000_000 // count))
@@ -150,7 +150,7 @@ def _block_weights(count: int, seed: int) -> Floats:
 
 
 def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
-    weights = _block_weights(len(tracks[BASELINE].test), spec.tune.seed)
+    weights = block_weights(len(tracks[BASELINE].test), spec.tune.seed)
     costs = {method: t.model.loss.over_time(t.x, t.test.outcomes, weights) for method, t in tracks.items()}
     # Dividing by the size keeps "above 0 is better" where a portfolio's cost is negative.
     size = np.where(costs[BASELINE] == 0, np.inf, np.abs(costs[BASELINE]))

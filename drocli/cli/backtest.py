@@ -38,7 +38,8 @@ def backtest(
 ) -> None:
     """Decide the later rows from the earlier ones, and compare methods.
 
-    Savings are measured against pooled, which ignores the features and always runs.
+    Savings are measured against pooled, which ignores the features and always runs. With problem.lead_time,
+    stock carries over, and they are measured against a rule of so many periods' cover.
 
     \b
     Example:
@@ -46,7 +47,7 @@ def backtest(
     """
     runner = running.start(how)
     from drocli.backtesting.schedule import Schedule
-    from drocli.report import comparison, plots
+    from drocli.report import comparison, plots, stock_comparison
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json
     from drocli.workflows import backtest as workflow
@@ -55,11 +56,12 @@ def backtest(
     kind = plots.kind_of(plot)
     schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window)
     result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), runner)
+    report, picture = (comparison, "backtest") if isinstance(tracks, list) else (stock_comparison, "stock")
     with Outputs() as files:
         if decisions:
-            files.write(decisions, comparison.decisions_csv(tracks, result.spec))
+            files.write(decisions, report.decisions_csv(tracks, result.spec))
         if plot:
-            files.write(plot, plots.draw("backtest", kind, tracks))
-        forms = {"table": comparison.backtest_table, "csv": comparison.backtest_csv}
+            files.write(plot, plots.draw(picture, kind, tracks))
+        forms = {"table": report.backtest_table, "csv": comparison.backtest_csv}
         form = output.format()
         files.write(output.path, forms[form](result) if form in forms else as_json(result.to_dict()) + "\n")

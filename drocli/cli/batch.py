@@ -9,7 +9,7 @@ from drocli.cli.options import Data, Output, Running, Solver, SpecOptions, text_
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
-    from drocli.deciding.many_contexts import Batch
+    from drocli.deciding.batching import Batch
     from drocli.results.batch import BatchRow
 
 

@@ -30,7 +30,9 @@ def init(
     example: Annotated[
         str | None,
         text_option(
-            "--example", metavar="NAME", help="Write a sample table and spec: shop, newsvendor or portfolio."
+            "--example",
+            metavar="NAME",
+            help="Write a sample: chain, warehouse, shop, newsvendor or portfolio.",
         ),
     ] = None,
     path: Annotated[
@@ -60,7 +62,9 @@ def init(
             for name, text in contents.items():
                 files.write(name, text)
         table, spec = list(contents)[:2]
-        runner.note(f"wrote {', '.join(contents)}. Try: drotrimm solve {table} --spec {spec}")
+        stock = [name for name in contents if name.endswith("-stock.csv")]
+        command = f"plan {table} --stock {stock[0]}" if stock else f"solve {table}"
+        runner.note(f"wrote {', '.join(contents)}. Try: drotrimm {command} --spec {spec}")
         return
     from drocli.inputs.request import parse_setting
     from drocli.report.starter import explanations, next_steps, starter_text

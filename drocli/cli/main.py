@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from drocli import __version__
-from drocli.cli import backtest, batch, export, init, schema, solve, stopping, study, verify
+from drocli.cli import backtest, batch, export, init, plan, schema, solve, stopping, study, verify
 from drocli.cli.console import say
 from drocli.cli.options import grouped
 from drocli.errors import DrotrimmError, SolverError
@@ -23,7 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    *(init.init, solve.solve, solve.tune, batch.batch, backtest.backtest),
+    *(init.init, plan.plan, solve.solve, solve.tune, batch.batch, backtest.backtest),
     *(verify.verify, export.export, study.study, schema.schema),
 ):
     app.command(short_help=str(command.__doc__).split("\n")[0])(grouped(command))

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli import __version__
+from drocli.deciding.batching import MOST_WARNINGS, batch_rows, refuse_clashes
 from drocli.deciding.read_ahead import ReadAhead, ReadPart
-from drocli.errors import DrotrimmError, InputError, shown
+from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.context_table import ContextReader, ContextRows
 from drocli.inputs.context_values import conditioned
 from drocli.inputs.reading import Inputs
@@ -19,7 +20,6 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
-from drocli.names import fold
 from drocli.results.batch import BatchRow
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
@@ -33,7 +33,6 @@ from drocli.tuning.holdout import TuningSet, tune_across
 ROWS_READ = 1024
 ROWS_A_TASK = 32
 ROWS_A_TASK_ONE_ITEM = 256
-MOST_WARNINGS = 5
 
 _Groups = dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
 
@@ -56,7 +55,7 @@ class _DecidedRows:
     warnings: set[tuple[int, str]]
 
 
-class Batch:
+class RowsBatch:
     """Tunes at once, for all the contexts. With a budget given, they are read only as `parts` is consumed."""
 
     def __init__(self, inputs: Inputs, first: Table, later: Iterator[Table], runner: Runner) -> None:
@@ -70,7 +69,7 @@ class Batch:
         self.columns = first.names
         model = TrainingSet(self.spec, inputs.dataset.features, inputs.dataset.series[0]).model
         self.decisions = model.decisions.names
-        self._refuse_clashes(first)
+        refuse_clashes(first, self.decisions)
         most = ROWS_A_TASK_ONE_ITEM if item_of(model) and not runner.pyomo_solver else ROWS_A_TASK
         self._rows_a_task = min(most, max(1, 2 * CELLS_AT_ONCE // max(map(len, inputs.dataset.series))))
         self.unreliable = False
@@ -88,20 +87,6 @@ class Batch:
         ]
         run = [__version__, self._inputs.table.sha256, self.spec.to_dict(), self._shared.solver, tuned]
         return hashlib.sha256(json.dumps(run).encode()).hexdigest()
-
-    def _refuse_clashes(self, first: Table) -> None:
-        own = {
-            "status",
-            "certificate",
-            "excess",
-            "message",
-            *(fold(f"decision.{name}") for name in self.decisions),
-        }
-        for name in first.names:
-            if fold(name) in own:
-                raise InputError(
-                    f"{first.name} has a column {shown(name)}, which the output adds itself.\nRename it."
-                )
 
     def _read(self, skip: int) -> Iterator[ReadPart]:
         done = 0
@@ -157,7 +142,9 @@ class Batch:
 
         for answer in run_tasks(self._runner, "Deciding", _decide_rows, self._shared, tasks()):
             warnings |= answer.warnings if answer else set()
-            yield self._rows(waiting.popleft(), answer)
+            yield batch_rows(
+                self, waiting.popleft(), answer.numbers if answer else None, answer.errors if answer else {}
+            )
         dataset = self._inputs.dataset
         for place, message in sorted(warnings)[:MOST_WARNINGS]:
             self._runner.warn(f"{dataset.describe(dataset.series[place])}: {message}".removeprefix(": "))
@@ -167,22 +154,6 @@ class Batch:
             self._runner.warn(
                 f"{far:,} of the contexts lie far outside the data; the nearest rows may say little."
             )
-
-    def _rows(self, cells: list[tuple[str, ...]], answer: _DecidedRows | None) -> list[BatchRow]:
-        contexts = [dict(zip(self.columns, line, strict=True)) for line in cells]
-        if answer is None:
-            return [BatchRow(context, "skipped", None, None, None, "") for context in contexts]
-        numbers, errors = answer.numbers, answer.errors
-        return [
-            BatchRow(context, errors[row].status, None, None, None, str(errors[row]).replace("\n", " "))
-            if row in errors
-            else BatchRow(
-                context, "optimal", dict(zip(self.decisions, x, strict=True)), certificate, excess, ""
-            )
-            for row, (context, (*x, certificate, excess)) in enumerate(
-                zip(contexts, numbers.tolist(), strict=True)
-            )
-        ]
 
 
 def _decide_rows(shared: _TunedGroups, rows: ContextRows | None) -> _DecidedRows | None:

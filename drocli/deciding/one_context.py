@@ -3,13 +3,16 @@
 from dataclasses import dataclass, replace
 
 from drocli.catalogue import method_named
+from drocli.deciding.one_period import ForecastPeriod, forecast_period
 from drocli.errors import DrotrimmError, InputError
+from drocli.inputs.forecast_keys import refuse_stock_keys
 from drocli.inputs.reading import Inputs
 from drocli.inputs.single_context import SingleContext, single_context
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.budget import spent
+from drocli.methods.scenario_table import on_errors, scenario_table
 from drocli.model.arrays import Floats, Ints
 from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
@@ -33,6 +36,7 @@ class Recalled:
 
     nearness: Floats | None = None
     keeps_to_categories: bool = True
+    period: ForecastPeriod | None = None
 
     def nearness_in(self, training: TrainingSet) -> Floats | None:
         if self.nearness is None:
@@ -54,6 +58,7 @@ class PreparedProblem:
     budget: Budget
     tuning: Tuning | None
     nearness: Floats
+    period: ForecastPeriod | None = None
 
     @property
     def method(self) -> Method:
@@ -75,9 +80,12 @@ class PreparedProblem:
 def prepare_problem(
     inputs: Inputs, runner: Runner, tune: bool = False, recalled: Recalled | None = None
 ) -> PreparedProblem:
-    now, method = single_context(inputs, runner), method_named(inputs.spec.method)
-    spec, training = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series)
-    recalled, tuning = recalled or Recalled(), None
+    refuse_stock_keys(inputs.spec)
+    method, recalled = method_named(inputs.spec.method), recalled or Recalled()
+    if method.uses_forecast(inputs.spec):
+        return _from_forecast(inputs, recalled.period or forecast_period(inputs, runner, tune), runner, tune)
+    now = single_context(inputs, runner)
+    spec, training, tuning = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series), None
     if (near := recalled.nearness_in(training)) is None:
         near = method.nearness(training, now.context)[0]
     if spec.region and method.uses_context and near.min() > 1:
@@ -88,18 +96,26 @@ def prepare_problem(
     if method.has_alpha and not recalled.keeps_to_categories:
         setting = replace(setting, borrowing=Borrowing(setting.rule.settled(near)))
     formulation = method.formulate(training, now.context, near, setting)
-    allowance, excess = spent(training, formulation, method, given_budget(spec))
-    minimum = formulation.problem.rows.minimum
     return PreparedProblem(
-        inputs,
-        now,
-        spec,
-        training,
-        formulation,
-        Budget(minimum, excess, minimum + allowance + excess, allowance),
-        tuning,
-        near,
+        inputs, now, spec, training, formulation, _budget(training, formulation, spec), tuning, near
     )
+
+
+def _from_forecast(inputs: Inputs, period: ForecastPeriod, runner: Runner, asked: bool) -> PreparedProblem:
+    spec, tuning = period.footing.spec, period.footing.tuning
+    if tuning and not asked:
+        _note_choice(inputs.spec, tuning, runner)
+    training, context = scenario_table(spec, period.footing.errors, period.today)
+    formulation = on_errors(Setting.of(spec), len(training)).formulation(training, context)
+    now = SingleContext(spec, inputs.dataset.series[period.target.series[0]], context, period.context)
+    budget, near = _budget(training, formulation, spec), training.metric.distances(context)[0]
+    return PreparedProblem(inputs, now, spec, training, formulation, budget, tuning, near, period)
+
+
+def _budget(training: TrainingSet, formulation: Formulation, spec: Spec) -> Budget:
+    allowance, excess = spent(training, formulation, method_named(spec.method), given_budget(spec))
+    minimum = formulation.problem.rows.minimum
+    return Budget(minimum, excess, minimum + allowance + excess, allowance)
 
 
 def _tuned(
@@ -119,10 +135,14 @@ def _tuned(
         chosen = choose(
             spec, grid, bootstrap_scores(training, now.context, distance, grid, runner), "bootstrap"
         )
-    choice = chosen[1].choice
     if not asked:
-        what = f"excess {choice.excess:g}" if choice.degree is None else f"degree {choice.degree}"
-        runner.note(f"{what_was_tuned(spec)}: {what}. `drotrimm tune` shows every candidate.")
+        _note_choice(spec, chosen[1], runner)
     for message in caveats(*chosen):
         runner.warn(message)
     return chosen
+
+
+def _note_choice(spec: Spec, tuning: Tuning, runner: Runner) -> None:
+    choice = tuning.choice
+    what = f"excess {choice.excess:g}" if choice.degree is None else f"degree {choice.degree}"
+    runner.note(f"{what_was_tuned(spec)}: {what}. `drotrimm tune` shows every candidate.")

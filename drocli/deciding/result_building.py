@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from drocli.catalogue import problem_type_named
 from drocli.deciding.general_results import with_general_fields
 from drocli.deciding.one_context import PreparedProblem
+from drocli.learning.sell_outs import sell_out_remarks, short_share
 from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
 from drocli.model.arrays import Floats, Ints
 from drocli.model.problem import Solution, WorstCase
@@ -62,7 +64,9 @@ def _tell_of_borrowing(prepared: PreparedProblem, moves: Moves, runner: Runner) 
 
 
 def _libraries(prepared: PreparedProblem, runner: Runner) -> Versions:
-    forest = ("scipy", "scikit-learn") if prepared.method.uses_forest(prepared.spec) else ()
+    forest = (
+        ("scipy", "scikit-learn") if prepared.method.uses_forest(prepared.spec) or prepared.period else ()
+    )
     return Versions("numpy", "highspy", "clarabel", *forest, *(["pyomo"] if runner.pyomo_solver else []))
 
 
@@ -77,6 +81,11 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
         nearness = prepared.nearness[training.series.rows.argsort()].tolist()
+    orders = x[: len(names)] if problem_type_named(spec.problem.type).decides_orders else None
+    for remark in (
+        sell_out_remarks(prepared.today.series, orders[0], short_share(training.model)) if orders else []
+    ):
+        runner.warn(f"{remark}.")
     result = Result(
         method=spec.method,
         decision=dict(zip(names, x, strict=False)),
@@ -92,6 +101,7 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
         worst_case=Distribution(solution.worst_case.attained, moves),
         importance=importance,
         nearness=nearness,
+        forecast=prepared.period.record(training.names, orders) if prepared.period else None,
         tuning=prepared.tuning,
         warnings=list(runner.warnings),
         spec=spec.changed(problem=training.problem).to_dict(),

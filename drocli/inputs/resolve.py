@@ -8,6 +8,7 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, listing, shown
+from drocli.inputs.forecast_keys import with_forecast_keys, with_time
 from drocli.inputs.request import Request
 from drocli.inputs.shaping.timeline import spacing
 from drocli.names import Names, fold
@@ -17,7 +18,7 @@ from drocli.problems.custom import undecided_names
 from drocli.problems.support import support_walls
 from drocli.runtime.runner import Runner
 from drocli.spec.expressions import parse
-from drocli.spec.schema import Derived, ProblemSpec, Region, Spec
+from drocli.spec.schema import Derived, ForecastColumn, ProblemSpec, Region, Spec
 from drocli.tables import Table
 
 
@@ -48,10 +49,14 @@ class _Resolver:
         self.known = Names([*table.names, *self.spec.data.derive], "column")
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
+        if self.spec.forecasts:
+            self.spec = with_time(self.spec, self.table, self.runner)
         self._data()
         self._context()
         self._outcomes(offered)
         self._features(offered)
+        if self.spec.forecasts:
+            self.spec = with_forecast_keys(self.spec, self.table, self.mistakes, self.runner)
         self._ambiguity()
         if self.spec.problem.outcomes:
             self._defaults()
@@ -145,6 +150,7 @@ class _Resolver:
             *region_names(spec.region),
             *data.group_by,
             *data.categories,
+            *(spec.forecast.column if isinstance(spec.forecast, ForecastColumn) else []),
         ]
         taken = Names([*used, data.time or "", *(parse(data.where).names if data.where else [])], "column")
         left = [name for name in self.table.names if name not in taken and self.table.kind(name) == "number"]

@@ -13,6 +13,7 @@ from drocli.inputs.dataset import Feature, Series
 from drocli.learning.categories import CategoryScreen
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
+from drocli.learning.sell_outs import recovered
 from drocli.model.arrays import Floats, deviation, reciprocal
 from drocli.model.problem import Model
 from drocli.model.transport import Transport
@@ -33,9 +34,9 @@ class TrainingSet:
         self, spec: Spec, features: tuple[Feature, ...], series: Series, parent: "TrainingSet | None" = None
     ) -> None:
         self.spec, self.features, self._parent = spec, features, parent
-        self.series = series if parent else in_canonical_order(series)
-        self.outcomes = self.series.outcomes
         self.categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
+        self.series = series if parent else recovered(in_canonical_order(series), self.categories)
+        self.outcomes = self.series.outcomes
         self.names = spec.problem.outcomes or []
         self.problem = problem_type_named(spec.problem.type).fitted(spec.problem, self.outcomes)
         # What a method has worked out from these rows, and may need again for the next context.

@@ -33,6 +33,9 @@ class Setting:
     def of(spec: Spec) -> "Setting":
         return Setting(method_named(spec.method), spec.ambiguity.alpha, spec.tune.degree[0])
 
+    def formulation(self, training: TrainingSet, context: Contexts) -> "Formulation":
+        return self.method.formulate(training, context, self.method.nearness(training, context)[0], self)
+
     @cached_property
     def rule(self) -> AlphaRule:
         alpha = self.alpha
@@ -85,6 +88,10 @@ class Method:
 
     def uses_forest(self, spec: Spec) -> bool:
         return (self.has_alpha or self.needs_rows_inside) and spec.ambiguity.metric == "learned"
+
+    def uses_forecast(self, spec: Spec) -> bool:
+        """The other methods stay on the rows themselves, as yardsticks for what the forecast is worth."""
+        return self.has_alpha and spec.forecasts
 
     def needs_points(self, spec: Spec) -> bool:
         """Whether every feature of a context must have a single value."""

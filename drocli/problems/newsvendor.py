@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drocli.model.arrays import Floats
+from drocli.model.decisions import Variable
 from drocli.model.loss import Block, Loss
 from drocli.names import Names
 from drocli.problems.base import ProblemType
@@ -23,7 +24,21 @@ _RIVALS = (
 
 
 class Newsvendor(ProblemType):
-    keys = ("holding", "backorder", "price", "cost", "salvage", "service_level", "integer", "min", "max")
+    keys = (
+        "holding",
+        "backorder",
+        "price",
+        "cost",
+        "salvage",
+        "service_level",
+        "integer",
+        "min",
+        "max",
+        "pack",
+        "min_order",
+        "lead_time",
+        "shared_limits",
+    )
     decides_orders = True
 
     def check(self, given: dict[str, Any], mistakes: Mistakes) -> None:
@@ -56,7 +71,8 @@ class Newsvendor(ProblemType):
             )
             for j, (over, under) in enumerate(zip(*_costs(draft), strict=True))
         )
-        return Loss(blocks, np.zeros(len(blocks)))
+        _add_lots(draft)
+        return Loss(blocks, np.zeros(len(draft.builder.variables)))
 
     def limited(self, draft: Draft) -> tuple[str, Sum]:
         shortages = [
@@ -73,6 +89,39 @@ class Newsvendor(ProblemType):
 
 
 NEWSVENDOR = Newsvendor()
+
+
+def lots(problem: ProblemSpec) -> tuple[Floats, Floats]:
+    """Each outcome's pack, which is 1 for whole units and 0 for any amount; and its minimum order."""
+    draft = Draft(problem, Mistakes())
+    pack = draft.values("pack", 0.0)
+    return np.where(pack > 0, pack, draft.values("integer", 0.0)), draft.values("min_order", 0.0)
+
+
+def stated(problem: ProblemSpec, key: str) -> float:
+    """The first outcome's value of a key, or NaN."""
+    return (
+        math.nan if getattr(problem, key) is None else float(Draft(problem, Mistakes()).values(key, 0.0)[0])
+    )
+
+
+def _add_lots(draft: Draft) -> None:
+    builder, whole = draft.builder, draft.values("integer", 0.0)
+    for j, (pack, least) in enumerate(
+        zip(draft.values("pack", 0.0), draft.values("min_order", 0.0), strict=True)
+    ):
+        if whole[j] and pack % 1:
+            draft.mistakes.add(
+                ("problem", "pack"), f"{pack:g} is not a whole number. Remove problem.integer."
+            )
+        if pack:
+            label = draft.label("pack", j, pack)
+            builder.require({j: 1.0, builder.add(Variable(integer=True)): -pack}, "=", 0.0, label)
+        if least:
+            # For whole k, the ranges `k * least` to `2 * k * least` cover 0 and all from `least` up.
+            times, label = builder.add(Variable(0.0, np.inf, True)), draft.label("min_order", j, least)
+            builder.require({j: 1.0, times: -least}, ">=", 0.0, label)
+            builder.require({j: 1.0, times: -2 * least}, "<=", 0.0, label)
 
 
 def _costs(draft: Draft) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from drocli.deciding.many_contexts import Batch
+from drocli.deciding.batching import Batch
 from drocli.report.formats import as_csv, decision_header
 from drocli.report.layout import aligned, widths_of
 from drocli.report.text import label, number

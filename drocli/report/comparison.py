@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from drocli.backtesting.scorecard import BacktestResult, Track
+from drocli.backtesting.with_stock import StockBacktest
 from drocli.catalogue import BASELINE, problem_type_named
 from drocli.report.formats import as_csv, records_csv
 from drocli.report.layout import columns, page
@@ -53,7 +54,7 @@ def _by_group(result: BacktestResult) -> list[str]:
     ]
 
 
-def backtest_csv(result: BacktestResult) -> str:
+def backtest_csv(result: BacktestResult | StockBacktest) -> str:
     records = []
     for method, score in result.methods.items():
         record: dict[str, Any] = {"method": method} | score.to_dict()
@@ -70,12 +71,12 @@ def decisions_csv(tracks: list[Track], spec: dict[str, Any]) -> str:
         test = track.test
         figures = np.column_stack([track.x[:, : len(names)], track.certificates, track.excesses, track.costs])
         for place, numbers in enumerate(figures.tolist()):
-            when = [] if test.times is None else [_time_text(test.times[place])]
+            when = [] if test.times is None else [time_text(test.times[place])]
             lines.append([*test.key, int(test.rows[place]) + 1, *when, track.method, *numbers])
     return as_csv(lines)
 
 
-def _time_text(time: Any) -> Any:
+def time_text(time: Any) -> Any:
     return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else float(time)
 
 

@@ -1,5 +1,6 @@
 """Aligned columns of plain text."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len
@@ -30,3 +31,11 @@ def columns(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,), indent: s
 
 def page(*sections: list[str]) -> str:
     return "\n\n".join("\n".join(section) for section in sections if section) + "\n"
+
+
+def wrapped(texts: Iterable[str]) -> list[str]:
+    return [
+        line
+        for text in texts
+        for line in textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")
+    ]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from drocli.deciding.many_contexts import Batch
+from drocli.deciding.batching import Batch
 from drocli.errors import InputError
 from drocli.report import batch_rows
 from drocli.report.files import move_into_place, writing

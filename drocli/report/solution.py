@@ -7,7 +7,7 @@ from drocli.deciding.one_context import PreparedProblem
 from drocli.problems.criteria import cost_name
 from drocli.report.formats import as_csv, decision_header, records_csv
 from drocli.report.general import limit_lines, recourse_lines
-from drocli.report.layout import columns, page
+from drocli.report.layout import columns, page, wrapped
 from drocli.report.text import alpha_text, context_text, label, number
 from drocli.results.solution import Result, Tuning
 
@@ -21,11 +21,18 @@ def solution_table(prepared: PreparedProblem, result: Result, with_candidates: b
     return page(
         candidates,
         _decision(result),
-        columns(_summary(result), (0, 1), ""),
+        _why(result),
+        columns(_summary(prepared, result), (0, 1), ""),
         limit_lines(result),
         _atoms(prepared, result),
         recourse_lines(result),
     )
+
+
+def _why(result: Result) -> list[str]:
+    reasons = list(result.forecast.why.items())[:MOST_DECISIONS] if result.forecast else []
+    texts = (f"{label(name)}: " * (len(reasons) > 1) + label(why, 600) for name, why in reasons)
+    return ["Why", *wrapped(texts)] if reasons else []
 
 
 def headline(result: Result) -> str:
@@ -50,14 +57,22 @@ def _decision(result: Result) -> list[str]:
     return [f"Decision{method}", *columns(rows), *([more] if rest else [])]
 
 
-def _summary(result: Result) -> list[list[str]]:
+def _summary(prepared: PreparedProblem, result: Result) -> list[list[str]]:
     bound, budget, tuning = number(result.certificate, 6), result.budget, result.tuning
     cost = "The " + cost_name(result.spec["problem"])
     meaning = f"{cost} is at most this for any distribution within the budget."
     if not method_named(result.method).has_budget:
         meaning = f"{cost} on the rows used: an estimate, not a bound."
     rows = [["Certificate", bound], ["", meaning]]
-    if tuning:
+    if result.forecast:
+        problem, x = (
+            prepared.formulation.problem,
+            np.array([[*result.decision.values(), *result.multipliers["helpers"]]]),
+        )
+        expected = problem.model.loss.expected(x, problem.rows.outcomes, problem.rows.nearest)[0]
+        checked = f"; the bound held in {tuning.reliability:.0%} of later stretches" if tuning else ""
+        rows.append(["Expected cost", f"{number(expected)} on the nearest past errors{checked}"])
+    elif tuning:
         where = "near this context" if tuning.scheme == "bootstrap" else "of all contexts"
         rows.append(
             [

@@ -8,6 +8,7 @@ from typing import Any
 from drocli import __version__
 from drocli.inputs.dataset import Feature
 from drocli.model.arrays import Floats, Ints
+from drocli.results.forecast import ForecastRecord
 from drocli.results.general import LimitResult, RecourseResult
 from drocli.results.saving import FORMAT, fields
 
@@ -32,7 +33,8 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Tuning:
-    """`scheme` is `bootstrap` (at this context) or `holdout` (across the table's own contexts)."""
+    """`scheme` is `bootstrap` (at this context), `holdout` (across the table's own contexts) or
+    `time-order` (on a forecast's later errors)."""
 
     reliable: bool
     reliability: float
@@ -159,6 +161,7 @@ class Result:
         limits: For each of `problem.limits`, its `value`, whether it is `binding`, and its own `worst_case`;
             else None.
         recourse: With `problem.recourse`, the second-stage `decision` at the heaviest atoms; else None.
+        forecast: With a forecast, its `mean` and `drivers`, the safety `margin`, and `why` in words.
 
     Example:
         >>> import drocli
@@ -191,11 +194,13 @@ class Result:
     libraries: Mapping[str, str] = field(default_factory=dict, repr=False)
     limits: list[LimitResult] | None = None
     recourse: list[RecourseResult] | None = field(default=None, repr=False)
+    forecast: ForecastRecord | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm solve --format json` prints."""
         names = (
             "status method decision certificate gap rows alpha mass budget context multipliers worst_case "
-            "limits recourse importance nearness tuning warnings spec data_sha256 version libraries"
+            "limits recourse importance nearness forecast tuning warnings spec data_sha256 version libraries"
         )
-        return {"format": FORMAT} | fields(self, names, optional="limits recourse importance nearness tuning")
+        optional = "limits recourse importance nearness forecast tuning"
+        return {"format": FORMAT} | fields(self, names, optional)

@@ -5,9 +5,39 @@ from collections.abc import Iterable
 import numpy as np
 
 from drocli.errors import InputError, shown, suggest
-from drocli.samples import worlds
+from drocli.samples import trade, worlds
 
 _SPECS = {
+    "chain": """\
+# Tomorrow's order for each store and item of a chain of cafes.
+problem:
+  type: newsvendor
+  outcomes: [units]
+  holding: 1        # the cost of a unit left over
+  backorder: 4      # the cost of a unit short
+  integer: true
+forecast: auto
+features: [temperature, promotion]
+context: {store: harbour, item: soup}   # the series that `solve` decides
+data:
+  time: date
+  group_by: [store, item]
+""",
+    "warehouse": """\
+# A warehouse's weekly order, which arrives two weeks later.
+problem:
+  type: newsvendor
+  outcomes: [sales]
+  holding: 0.2      # the cost of keeping a unit for a week
+  backorder: 2      # the margin lost on a unit short
+  integer: true
+  lead_time: 2
+forecast: auto
+data:
+  time: week
+  group_by: [item]
+  sold_out: "sold_out = 1"
+""",
     "shop": """\
 # A shop's bread order, from the weekday and the weather.
 problem:
@@ -53,10 +83,25 @@ EXAMPLES = tuple(_SPECS)
 
 
 def example_files(name: str) -> dict[str, str]:
-    """File names and their text: the table, the spec, then any contexts."""
+    """File names and their text: the table, the spec, then any contexts or stock."""
     if name not in _SPECS:
         raise InputError(f"there is no example {shown(name)}.\n{suggest(name, EXAMPLES)}")
     random, spec = worlds.Random(2022), {f"{name}.yaml": _SPECS[name]}
+    if name == "chain":
+        days, header = (
+            trade.chain(random, 553),
+            ["date", "store", "item", "temperature", "promotion", "units"],
+        )
+        week = _csv(header[:-1], (row[:-1] for row in days[-28:]))
+        return {"chain.csv": _csv(header, days[:-28]), **spec, "chain-week.csv": week}
+    if name == "warehouse":
+        sales, stock = trade.warehouse(random, 130)
+        counted = _csv(["item", "on_hand", "due_1", "due_2", "cost", "pack", "min_order"], stock)
+        return {
+            "warehouse.csv": _csv(["week", "item", "sales", "sold_out"], sales),
+            **spec,
+            "warehouse-stock.csv": counted,
+        }
     if name == "shop":
         columns = worlds.shop(random, 735)
         rows, known = list(zip(*columns.values(), strict=True)), list(columns)[:4]

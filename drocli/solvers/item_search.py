@@ -15,6 +15,7 @@ import numpy as np
 
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.model.trimming import MASS_ROUNDING, sides
+from drocli.solvers.engine import tidy
 
 MOST_CUTS = 80
 MOST_PIVOTS = 60
@@ -90,14 +91,26 @@ class ItemSearch:
         ends = self._demand.min(axis=1), self._demand.max(axis=1)
         order, cost = self._least(excess, *(each.clip(items.low, items.high) for each in ends))
         if not (items.pack.any() or items.least.any()):
-            return order, cost
-        options = items.allowed_near(order)
+            return tidy(order, 100 * (ends[1] - ends[0])), cost
+        options = items.allowed_near(tidy(order, 100 * (ends[1] - ends[0])))
         below, above = (self.cost_of(each, excess) for each in options)
         return np.where(below <= above * (1 + 10 * SETTLED), *options), np.minimum(below, above)
 
     def cost_of(self, orders: Floats, excess: Floats) -> Floats:
         """The worst-case expected cost of these orders."""
         return self._least(excess, orders, orders)[1]
+
+    def nominal_cost(self, orders: Floats) -> Floats:
+        """The mean cost of these orders on the nearest rows, unmoved."""
+        losses = self._items.losses(orders[:, None], self._demand)
+        return np.einsum("ij,ij->i", np.broadcast_to(losses, self.nearest.shape), self.nearest)
+
+    @cached_property
+    def nearest(self) -> Floats:
+        """The weights of the nearest trimming. Rows tied at the edge share what is left."""
+        side = sides(self._distances, self._edge)
+        inside, tied = (side < 0) / self._mass, side == 0
+        return inside + tied * (1 - inside.sum(axis=1, keepdims=True)) / tied.sum(axis=1, keepdims=True)
 
     def _least(self, excess: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         orders, costs = np.empty(len(excess)), np.empty(len(excess))

@@ -114,6 +114,12 @@ class LimitSpec(Section):
     at_most: Number = key("The most that this CVaR may be in its own worst case.", ...)
 
 
+class SharedLimit(Section):
+    use: Text = key("What is counted: `units`, or a column of the stock file such as `cost`.", "units")
+    at_most: NonNegative = key("The most that one period's orders may add up to.", ...)
+    per: Several[Text] = key("Group columns whose values each have this limit, such as `store`.", [])
+
+
 class ProblemSpec(Section):
     type: Annotated[str, word(*PROBLEM_TYPES)] | None = key(
         "By default, as the other keys imply; else a newsvendor for one outcome, a portfolio for several."
@@ -130,6 +136,12 @@ class ProblemSpec(Section):
     min: PerName[Lower] | None = key("The least order or weight. Default 0; none if demand goes negative.")
     max: PerName[Upper] | None = key("The largest order or weight. Default none, or 1 for a portfolio.")
     integer: PerName[Flag] | None = key("Newsvendor: order whole units.")
+    lead_time: Annotated[int, whole_number(0, 366)] | None = key(
+        "Newsvendor: the periods before an order arrives. Stock then carries over, and unmet demand is lost."
+    )
+    shared_limits: Several[SharedLimit] | None = key("Newsvendor: limits across the series of a plan.")
+    pack: PerName[Positive] | None = key("Newsvendor: orders are multiples of this.")
+    min_order: PerName[NonNegative] | None = key("Newsvendor: order at least this much, or nothing.")
     constraints: Several[Formula] | None = key("Linear limits on the decisions: `bread + 2*rolls <= 180`.")
     tail: Tail | None = key("Portfolio: the share of worst outcomes that CVaR averages. Default 0.5.")
     return_weight: NonNegative | None = key("Portfolio: the weight of the mean return. Default 0.1.")
@@ -293,6 +305,13 @@ class Region(Section):
     ball: Ball | None = key("A ball of features.")
 
 
+class ForecastColumn(Section):
+    column: Several[Text] = key("The column that holds your own forecast; one for each outcome.", ...)
+
+
+ForecastKey = Annotated[
+    Annotated[str, word("none", "auto"), SCALAR] | Annotated[ForecastColumn, MAP], by_shape(dict)
+]
 ContextValue = Annotated[
     Annotated[Cell, SCALAR] | Annotated[list[Cell], LIST] | Annotated[Interval, MAP], by_shape(dict, list)
 ]
@@ -303,6 +322,9 @@ class Spec(Section):
         "The version of this format.", FORMAT
     )
     problem: ProblemSpec = section(ProblemSpec, "What is decided, and what it costs.")
+    forecast: ForecastKey | None = key(
+        "Trim a forecast's errors instead of the rows: `auto` fits one. Default: `none`, the paper's method."
+    )
     features: Several[Text] | None = key("The columns known in advance. Default: those in the context.")
     context: dict[Text, ContextValue] = key(
         "Today's features: a value, a list of categories, or an interval.", {}
@@ -312,6 +334,10 @@ class Spec(Section):
     ambiguity: Ambiguity = section(Ambiguity, "What the adversary may do.")
     tune: Tune = section(Tune, "How the budget is chosen.")
     data: Data = section(Data, "How the table is read and prepared.")
+
+    @property
+    def forecasts(self) -> bool:
+        return self.forecast not in (None, "none")
 
     def changed(self, **sections: Any) -> "Spec":
         """A copy with new values. A dict for a section changes only the keys that it holds."""

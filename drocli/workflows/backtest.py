@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from drocli.backtesting.replay import backtest_inputs, compared_methods, replay
+from drocli.backtesting.replay import backtest_inputs, compared_methods, replay, usable_series
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import BacktestResult, Track, scorecard
+from drocli.backtesting.with_stock import StockBacktest, StockTracks, replay_stock
 from drocli.inputs.reading import read
 from drocli.inputs.request import Request
 from drocli.runtime.runner import Runner
@@ -13,7 +14,10 @@ from drocli.runtime.runner import Runner
 
 def backtest(
     data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, runner: Runner
-) -> tuple[BacktestResult, list[Track]]:
+) -> tuple[BacktestResult, list[Track]] | tuple[StockBacktest, StockTracks]:
     inputs, spec = backtest_inputs(read(data, request.spec, runner), request, runner)
-    tracks = replay(inputs, spec, schedule, compared_methods(spec, methods), runner)
+    tested = usable_series(inputs, schedule, runner)
+    if spec.problem.lead_time is not None:
+        return replay_stock(inputs, spec, tested, schedule, methods, runner)
+    tracks = replay(inputs, spec, tested, schedule, compared_methods(spec, methods), runner)
     return scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks

@@ -2,12 +2,16 @@
 
 from typing import Any
 
-from drocli.deciding.many_contexts import ROWS_READ, Batch
+from drocli.catalogue import method_named
+from drocli.deciding.batching import Batch
+from drocli.deciding.many_contexts import ROWS_READ, RowsBatch
 from drocli.errors import InputError
+from drocli.inputs.forecast_keys import refuse_stock_keys
+from drocli.inputs.keyed_table import dialect_beside
 from drocli.inputs.reading import prepare_inputs, read
 from drocli.inputs.request import Request
 from drocli.runtime.runner import Runner
-from drocli.tables import Dialect, stream_table
+from drocli.tables import stream_table
 
 
 def batch(data: Any, request: Request, contexts: Any, runner: Runner) -> Batch:
@@ -15,10 +19,13 @@ def batch(data: Any, request: Request, contexts: Any, runner: Runner) -> Batch:
         raise InputError(
             "the data and the contexts cannot both come from standard input.\nSave one to a file."
         )
-    table, keys = read(data, request.spec, runner), request.spec.data
-    # The contexts are another file: only what cannot be detected carries over from the data's keys.
-    dialect = Dialect(decimal=keys.decimal, dates=keys.dates, missing_codes=tuple(keys.missing_codes))
-    parts = stream_table(contexts, dialect, runner.warn, ROWS_READ)
+    refuse_stock_keys(request.spec)
+    table = read(data, request.spec, runner)
+    parts = stream_table(contexts, dialect_beside(request.spec), runner.warn, ROWS_READ)
     first = next(parts)
     inputs = prepare_inputs(table, request, runner, offered=first.names)
-    return Batch(inputs, first, parts, runner)
+    if method_named(inputs.spec.method).uses_forecast(inputs.spec):
+        from drocli.deciding.many_periods import ForecastBatch
+
+        return ForecastBatch(inputs, first, parts, runner)
+    return RowsBatch(inputs, first, parts, runner)

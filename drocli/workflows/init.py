@@ -5,7 +5,6 @@ from typing import Any
 
 from drocli.catalogue import PROBLEM_TYPES
 from drocli.errors import InputError
-from drocli.inputs.forecast_key import CAN_FORECAST, has_forecast
 from drocli.inputs.reading import prepare_inputs, read
 from drocli.inputs.request import load
 from drocli.inputs.survey.findings import Survey
@@ -35,7 +34,7 @@ def init(
 
 
 def _may_forecast(stated: Spec) -> bool:
-    return CAN_FORECAST and ("forecast" not in stated.model_fields_set or has_forecast(stated))
+    return stated.forecast != "none"
 
 
 def _warn_of_unused(settings: Sequence[Override], runner: Runner) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drocli.audit.findings import Check, Verdict
+from drocli.audit.forecast import check_forecast
 from drocli.audit.general import check_certificate
 from drocli.audit.rebuilding import rebuild
 from drocli.audit.records import check_context, check_sizes, check_tuning
@@ -17,7 +18,7 @@ from drocli.runtime.runner import Runner
 
 # Each takes the rebuilt problem and the result, and yields checks that name the fields they vouch for.
 # A saved field that no check names is reported as unchecked.
-AUDITS = (check_sizes, check_context, check_certificate, check_tuning)
+AUDITS = (check_sizes, check_context, check_forecast, check_certificate, check_tuning)
 
 
 def verify(data: Any, saved: Saved, runner: Runner) -> Verdict:

@@ -6,9 +6,9 @@ import exports
 import pandas as pd
 import pytest
 import yaml
+from drocli.inputs.forecast_key import CAN_FORECAST
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
-from drocli.inputs.forecast_key import CAN_FORECAST
 from drocli.inputs.survey.findings import Survey
 from drocli.inputs.survey.surveying import survey
 from drocli.runtime.runner import Runner

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from drocli.catalogue import problem_type_named
-from drocli.inputs.forecast_key import has_forecast
 from drocli.inputs.health import dates, drift, duplicates, far_values, holes, markets
 from drocli.inputs.health.subject import Subject
 
@@ -23,5 +22,5 @@ def health_warnings(subject: Subject) -> Iterator[str]:
         yield from markets.other_scales(subject)
     if problem.decides_orders:
         yield from far_values.returned_goods(subject)
-    if not (problem.decides_weights or subject.spec.data.prices or has_forecast(subject.spec)):
+    if not (problem.decides_weights or subject.spec.data.prices or subject.spec.forecasts):
         yield from drift.ignored_drift(subject)

@@ -23,6 +23,7 @@ class Survey:
     context: dict[str, float | str] = field(default_factory=dict)
     forecast: bool = False
     has_returned_goods: bool = False
+    counts_units: bool = False
     remarks: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
@@ -66,6 +67,8 @@ class Survey:
     def problem_keys(self) -> list[tuple[str, Any, str]]:
         """Each key, its value and a remark. A key that starts with # is only a hint."""
         keys = problem_type_named(self.kind).starter(list(map(term, self.outcomes)))
+        if self.forecast and self.counts_units:
+            keys = [(key.replace("# integer", "integer"), value, remark) for key, value, remark in keys]
         return (
             keys + [("min", 0, "some rows are returned goods; never order below 0")] * self.has_returned_goods
         )

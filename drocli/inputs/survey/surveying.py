@@ -157,6 +157,7 @@ class _Surveyor:
         found.has_returned_goods = orders and any(
             has_returned_goods(profile.values(n)) for n in found.outcomes
         )
+        found.counts_units = orders and not any((profile.values(n) % 1 > 0).any() for n in found.outcomes)
         marks = find_sold_out(profile, found)
         marks += find_closed(profile, found, marks)
         marks += find_other_rows(profile, found)

@@ -1,13 +1,12 @@
 """A backtest: cumulative cost by method."""
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from drocli.backtesting.scorecard import Track
 from drocli.catalogue import BASELINE
 from drocli.model.arrays import AnyArray, Floats
-from drocli.report.plots.marks import line
+from drocli.report.plots.marks import line, time_axis
 
 
 def _cumulative(tracks: list[Track]) -> tuple[AnyArray, Floats]:
@@ -31,8 +30,6 @@ def draw(figure: Figure, tracks: list[Track]) -> None:
     saving.set(title="Cumulative saving against pooled (higher is better)", ylabel=unit)
     for axes in (cost, saving):
         axes.set_xlabel("test row" if tracks[0].test.times is None else "time")
-        if steps.dtype.kind == "M":
-            locator = AutoDateLocator(maxticks=8)
-            axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        time_axis(axes, steps)
     figure.legend(loc="outside lower center", ncols=6, handlelength=3)
     figure.suptitle("Backtest: each row decided from earlier rows only", weight="bold")

@@ -3,7 +3,10 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter
+
+from drocli.model.arrays import AnyArray
 
 DARK, WARM, MID, PALE = "#12355b", "#d9701a", "#5f9ea8", "#c4c4c4"
 _COLOURS = (DARK, WARM, MID, "#7a3b69", "#8a8a8a", "#b5a642")
@@ -30,3 +33,9 @@ def budget_axis(axes: Axes, excesses: list[float]) -> None:
     )
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.set_xlabel("excess budget (scaled units)")
+
+
+def time_axis(axes: Axes, times: AnyArray) -> None:
+    if times.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

@@ -1,0 +1,123 @@
+"""A saved forecast: its scenarios rebuilt without a model, and its past errors checked against the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drocli.audit.findings import ARITHMETIC, Check, near
+from drocli.audit.saved import Saved
+from drocli.catalogue import problem_type_named
+from drocli.deciding.one_context import PreparedProblem
+from drocli.deciding.one_period import ForecastPeriod, period_asked
+from drocli.deciding.outlook import Footing
+from drocli.errors import InputError, listing
+from drocli.forecast.forecaster import Forecaster
+from drocli.forecast.panel import Panel
+from drocli.forecast.scenarios import PastErrors
+from drocli.inputs.forecast_keys import forecast_features
+from drocli.inputs.reading import Inputs
+from drocli.model.arrays import Ints
+from drocli.runtime.runner import Runner
+from drocli.spec.schema import ForecastColumn
+
+
+def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPeriod:
+    panel, names, forecast = (
+        Panel(inputs.dataset, inputs.spec.data),
+        inputs.spec.problem.outcomes or [],
+        saved.forecast,
+    )
+    if forecast is None or not forecast.errors:
+        raise InputError("it asks for a forecast, and the result holds none.")
+    past = [[each.mean, each.spread, each.error] for each in forecast.errors]
+    widths = {len(part) for each in past for part in each}
+    if widths != {len(names)} or not forecast.mean.keys() == forecast.spread.keys() == set(names):
+        raise InputError("the saved forecast is not for the spec's outcomes.")
+    mean, spread, errors = np.array(past).swapaxes(0, 1)
+    today = [np.array([[each[name] for name in names]]) for each in (forecast.mean, forecast.spread)]
+    if min(spread.min(), today[1].min()) < 0:
+        raise InputError("a saved spread is negative.")
+    rows = np.array([each.row for each in forecast.errors]) - 1
+    places, (context, target) = _places(panel, rows), period_asked(inputs, panel, runner)
+    known = Forecaster(panel, range(panel.places.shape[1]), 0)
+    pool = PastErrors(
+        rows, panel.periods[places], known.described(panel.series[places], mean, spread), errors
+    )
+    footing = Footing(pool, inputs.spec.changed(context=context), None)
+    return ForecastPeriod(
+        context, panel, target, known.described(target.series, today[0], today[1]), footing, {}
+    )
+
+
+def _places(panel: Panel, rows: Ints) -> Ints:
+    order = panel.rows.argsort()
+    places = order[panel.rows.searchsorted(rows, sorter=order).clip(0, len(order) - 1)]
+    if (panel.rows[places] != rows).any() or len(np.unique(rows)) < len(rows):
+        raise InputError("the saved errors name rows that are not used, or name one twice.")
+    return places
+
+
+def check_forecast(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
+    if (period := prepared.period) is None or saved.forecast is None:
+        return
+    panel, past, spec = period.panel, period.footing.errors, prepared.spec
+    places, spread = _places(panel, past.rows), past.forecasts.spread
+    outcomes, implied = panel.outcomes[places], past.forecasts.mean + spread * past.errors
+    slack = ARITHMETIC * (np.abs(outcomes) + np.abs(past.forecasts.mean))
+    # A sold-out row's error is an estimate, and an outcome that was not on sale borrows another row's.
+    right = np.where(
+        panel.sold_out[places, None], implied >= outcomes - slack, np.abs(implied - outcomes) <= slack
+    )
+    right = (right | (spread == 0)).all(axis=1) & spread.any(axis=1)
+    estimated = int((panel.sold_out[places] | ~spread.all(axis=1)).sum())
+    detail = (
+        f"{right.sum():,} of {len(right):,} rows"
+        + f"; {estimated:,} are estimates, for rows sold out or not on sale" * (estimated > 0)
+    )
+    yield Check(
+        "the past errors follow from the data",
+        bool(right.all()),
+        detail,
+        "forecast.errors.row forecast.errors.error",
+    )
+    if isinstance(spec.forecast, ForecastColumn):
+        columns = forecast_features(spec, panel.dataset)
+        same = np.array_equal(panel.known[places][:, columns], past.forecasts.mean)
+        same &= np.array_equal(period.target.known[:, columns], period.today.mean)
+        yield Check(
+            "the forecast is your column's",
+            same,
+            listing(spec.forecast.column),
+            "forecast.mean forecast.errors.mean",
+        )
+    yield _summary(prepared, period, saved)
+
+
+def _summary(prepared: PreparedProblem, period: ForecastPeriod, saved: Saved) -> Check:
+    assert saved.forecast is not None
+    names, forecast, today = prepared.training.names, saved.forecast, period.today
+    orders = problem_type_named(prepared.spec.problem.type).decides_orders
+    margins = {name: saved.decision.get(name, np.nan) - forecast.mean[name] for name in names if orders}
+    sums = {name: sum(each.values()) for name, each in forecast.drivers.items()}
+
+    def agree(expected: dict[str, float], found: dict[str, float]) -> bool:
+        size = float(np.abs(today.mean).max() + today.spread.max())
+        return expected.keys() == found.keys() and all(
+            near(expected[k], found[k], ARITHMETIC, size) for k in found
+        )
+
+    agrees = {
+        "horizon": forecast.horizon == period.target.horizons[0],
+        "margin": agree(margins, forecast.margin or {}),
+        "drivers": agree(forecast.mean, sums),
+        "whole": forecast.whole == np.array(names)[today.whole[0]].tolist(),
+        "signed": forecast.signed == np.array(names)[today.floor[0] < 0].tolist(),
+    }
+    wrong = [name for name, same in agrees.items() if not same]
+    detail = f"saved otherwise: {listing(wrong)}" if wrong else "the horizon, the margin and the drivers' sum"
+    return Check(
+        "the forecast's summary adds up",
+        not wrong,
+        detail,
+        "forecast.horizon forecast.margin forecast.whole forecast.signed",
+    )

@@ -1,0 +1,100 @@
+"""The one period that `solve`, `tune` and `export` decide for under a forecast."""
+
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from drocli.deciding.outlook import Footing, Outlook
+from drocli.errors import InputError
+from drocli.forecast.explanation import explained
+from drocli.forecast.panel import Panel, Targets
+from drocli.forecast.remarks import remarks
+from drocli.forecast.scenarios import Forecasts
+from drocli.forecast.sources import features_given, forecaster_for
+from drocli.inputs.context_values import conditioned, series_named, time_asked
+from drocli.inputs.forecast_keys import forecast_features
+from drocli.inputs.keyed_table import single_value
+from drocli.inputs.reading import Inputs
+from drocli.model.arrays import Floats
+from drocli.results.forecast import ForecastRecord
+from drocli.runtime.runner import Runner
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastPeriod:
+    """`context` is in normal form. `drivers` is empty where the forecast comes from a saved result."""
+
+    context: dict[str, Any]
+    panel: Panel
+    target: Targets
+    today: Forecasts
+    footing: Footing
+    drivers: dict[str, Floats]
+
+    def record(self, names: list[str], orders: list[float] | None) -> ForecastRecord:
+        today, past = self.today, self.footing.errors
+        mean, usual = today.mean[0].tolist(), (today.spread[0] * past.usual_size).tolist()
+        drivers = [
+            {name: float(each[0, k]) for name, each in self.drivers.items()} for k in range(len(names))
+        ]
+        why = map(explained, mean, drivers, usual, orders if orders else repeat(None))
+        columns = past.rows + 1, past.forecasts.mean, past.forecasts.spread, past.errors
+        return ForecastRecord(
+            horizon=int(self.target.horizons[0]),
+            mean=dict(zip(names, mean, strict=True)),
+            spread=dict(zip(names, today.spread[0].tolist(), strict=True)),
+            margin=orders and dict(zip(names, np.subtract(orders, mean).tolist(), strict=True)) or None,
+            drivers=dict(zip(names, drivers, strict=True)),
+            why=dict(zip(names, why, strict=True)),
+            whole=[name for name, flag in zip(names, today.whole[0], strict=True) if flag],
+            signed=[name for name, floor in zip(names, today.floor[0], strict=True) if floor < 0],
+            errors=[
+                dict(zip(("row", "mean", "spread", "error"), line, strict=True))
+                for line in zip(*(each.tolist() for each in columns), strict=True)
+            ],
+        )
+
+
+def forecast_period(inputs: Inputs, runner: Runner, tune: bool) -> ForecastPeriod:
+    spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec.data)
+    context, target = period_asked(inputs, panel, runner)
+    features = features_given(spec, panel, (~np.isnan(target.known[0])).tolist(), "with --context", runner)
+    forecaster = forecaster_for(spec, panel, features)
+    for error in forecaster.refusals(target).values():
+        raise error
+    footing = Outlook(forecaster, spec.changed(context=context), runner, tune).footing(int(target.reaches[0]))
+    today = forecaster.predict(target)
+    for remark in remarks(panel, target, today.spread, spec.problem.outcomes or [])[0]:
+        runner.warn(f"{remark}.")
+    return ForecastPeriod(context, panel, target, today, footing, forecaster.drivers(target))
+
+
+def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str, Any], Targets]:
+    """The context in normal form, and its target. Without a time, it is the next period."""
+    spec, dataset, time = inputs.spec, inputs.dataset, inputs.spec.data.time
+    place = series_named(dataset, [spec.context.get(group.name) for group in dataset.groups])
+    context: dict[str, Any] = dict(zip(spec.data.group_by, dataset.series[place].key, strict=True))
+    when = time_asked(spec, dataset.series[place])
+    if when is None and time in spec.context:
+        raise InputError(
+            f"a forecast is for one period, and the context's {time} names none.\nGive one value."
+        )
+    periods = panel.following(1) if when is None else panel.axis.periods(np.array([when]))
+    if time:
+        context[time] = panel.axis.text(periods[0])
+    if periods[0] <= panel.seen[-1]:
+        runner.warn(
+            f"the table has rows on or after {context[str(time)]}, and they are used; "
+            "data.where can drop them."
+        )
+    known = np.full((1, len(dataset.features)), np.nan)
+    for j in forecast_features(spec, dataset):
+        if (feature := dataset.features[j]).name in spec.context and spec.context[feature.name] != "..":
+            with inputs.mistakes.at("context", feature.name):
+                known[0, j] = single_value(feature, spec.context[feature.name])
+                context[feature.name] = feature.shown(float(known[0, j]))
+    context |= conditioned(inputs)
+    inputs.mistakes.check()
+    return context, panel.asked(np.array([place]), periods, known)

@@ -1,0 +1,1 @@
+"""From series to a forecast, its spread, and its past errors as scenarios for the period asked for."""

@@ -1,0 +1,205 @@
+"""What each line's past looked like from an origin: its recent means, closures and jumps.
+
+Windows count a line's own usable periods, and divide sales by the pattern, so a mean is that of an average
+period. Nothing here reads a period after the origin.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from drocli.forecast.time_axis import Windows
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+
+# A run of zeros is a closure once its chance, going by the line's past, falls below exp(-SURPRISE).
+SURPRISE = 9.0
+# A jump is a change by this factor, of this many standard errors.
+JUMP_FACTOR, JUMP_ERRORS = 1.4, 5.0
+
+
+def _latest(flags: Flags) -> AnyArray:
+    """For each period, the last one up to it with a flag, or -1."""
+    return np.maximum.accumulate(np.where(flags, np.arange(flags.shape[1], dtype=np.int32), -1), axis=1)
+
+
+def _since(values: AnyArray, latest: AnyArray) -> AnyArray:
+    """The sum of `values` after the period `latest`."""
+    sums = values.cumsum(axis=1, dtype=np.int32 if values.dtype == bool else float)
+    return sums - np.where(latest >= 0, np.take_along_axis(sums, latest.clip(0), axis=1), 0)
+
+
+class Closures:
+    """Runs of zeros that the line's past cannot explain: a shop shut, a product delisted or out of stock.
+
+    `ongoing` says that one has lasted long enough to expect it to go on. `cells` marks each whole run,
+    with hindsight, so it may only be read for runs that have ended.
+    """
+
+    def __init__(self, values: Floats, windows: Windows) -> None:
+        zero, seen, cycle = values == 0, ~np.isnan(values), windows.cycle
+        self.last_sale = _latest(values > 0)
+        self.zeros = _since(zero, self.last_sale)
+        # The chance of a zero is judged on the same phase, so that nights and Sundays are no surprise.
+        counts = [_earlier_same_phase(each, cycle, 13 if cycle > 1 else 52) for each in (zero, seen)]
+        surprise = _since(zero * -np.log((counts[0] + 0.5) / (counts[1] + 0.5)), self.last_sale)
+        unexplained = (surprise > SURPRISE) & (self.zeros >= min(windows.short, 3))
+        self.ongoing = (unexplained & (self.zeros >= windows.short)) | (self.last_sale < 0)
+        backwards = (unexplained | (self.last_sale < 0))[:, ::-1]
+        self.cells = zero & (_latest(backwards) > _latest((values > 0)[:, ::-1]))[:, ::-1]
+
+
+def _earlier_same_phase(flags: Flags, cycle: int, count: int) -> AnyArray:
+    """How many of the `count` earlier periods of the same phase have a flag."""
+    lines, length = flags.shape
+    padded = np.pad(flags, ((0, 0), ((count + 1) * cycle, -length % cycle))).reshape(lines, -1, cycle)
+    sums = padded.cumsum(axis=1, dtype=np.int32).reshape(lines, -1)
+    return (sums[:, count * cycle :][:, :length] - sums[:, :length]).astype(np.float32)
+
+
+class History:
+    """`values` and `pattern` have shape (lines, periods)."""
+
+    def __init__(self, values: Floats, pattern: Floats, closures: Closures, windows: Windows) -> None:
+        self.values, self.pattern, self.closures, self.windows = values, pattern, closures, windows
+        usable = ~np.isnan(values) & ~closures.cells
+        self.counts = usable.cumsum(axis=1, dtype=np.int32)
+        self.zero_pattern = _since(pattern * (values == 0), closures.last_sale)
+        order = np.argsort(~usable, axis=1, kind="stable")
+        sold, expected = (
+            np.take_along_axis(np.where(usable, each, 0), order, 1) for each in (values, pattern)
+        )
+        self.sold, self.expected, self.sales = (_running(each) for each in (sold, expected, sold > 0))
+        self.squares = _running(sold**2 / np.maximum(expected, 0.2 * (expected + 1)))
+        self.square_weights = _running(expected**2 / np.maximum(expected, 0.2 * (expected + 1)))
+        self.products = _running(expected * sold / np.maximum(expected, 0.2 * (expected + 1)))
+
+    def seen_from(self, lines: Ints, origins: Ints) -> "Past":
+        origins = np.minimum(origins, self.values.shape[1] - 1)
+        started = origins >= 0
+        last_sale = np.where(started, self.closures.last_sale[lines, origins], -1)
+        count = np.where(last_sale >= 0, self.counts[lines, last_sale], 0)
+        zeros, zero_pattern = self.closures.zeros[lines, origins], self.zero_pattern[lines, origins]
+        closed = ~started | self.closures.ongoing[lines, origins]
+        return Past(
+            self, lines, origins, last_sale, count, zeros, zero_pattern / np.maximum(zeros, 1), closed
+        )
+
+
+def _running(values: AnyArray) -> Floats:
+    sums = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=sums[:, 1:])
+    return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """For each of some lines and origins: `count` usable periods up to the last sale, then `zeros`."""
+
+    history: History
+    lines: Ints
+    origins: Ints
+    last_sale: Ints
+    count: Ints
+    zeros: Ints
+    zero_pattern: Floats
+    closed: Flags
+
+    @property
+    def length(self) -> Ints:
+        return self.count + self.zeros
+
+    def total(self, sums: Floats, periods: Ints | int) -> Floats:
+        """A sum over the last `periods`, of a quantity that is 0 where nothing was sold."""
+        base, flat = self.lines * sums.shape[1], sums.ravel()
+        start = (self.count - np.maximum(periods - self.zeros, 0)).clip(0)
+        return flat[base + self.count] - flat[base + start]
+
+    def sums(self, periods: Ints | int) -> tuple[Floats, Floats]:
+        """What was sold in the last `periods`, and the sum of their pattern."""
+        trailing = np.minimum(periods, self.zeros) * self.zero_pattern
+        return self.total(self.history.sold, periods), self.total(self.history.expected, periods) + trailing
+
+    def mean(self, periods: Ints | int) -> Floats:
+        sold, expected = self.sums(periods)
+        return sold / np.maximum(expected, 1e-9)
+
+    def variance(self, periods: Ints | int, skip: Ints | int = 0) -> Floats:
+        """Of an average period, about the mean of the `periods` that end `skip` periods before the origin."""
+        history, whole = self.history, periods + skip
+        squares, products, weights = (
+            self.total(each, whole) - self.total(each, skip)
+            for each in (history.squares, history.products, history.square_weights)
+        )
+        weights += (np.minimum(whole, self.zeros) - np.minimum(skip, self.zeros)) * self.zero_pattern
+        count = np.minimum(whole, self.length) - skip
+        return np.maximum(squares - products**2 / np.maximum(weights, 1e-9), 0.0) / np.maximum(count - 1, 1)
+
+    def same_phase(self, periods: Ints, cycle: int, counts: tuple[int, ...]) -> list[tuple[Floats, ...]]:
+        """For each count, the sales and the pattern in that many earlier periods of the same phase."""
+        history = self.history
+        found: list[tuple[Floats, ...]] = []
+        nearest = periods - (periods - self.origins + cycle - 1) // cycle * cycle
+        sold, expected = np.zeros(len(periods)), np.zeros(len(periods))
+        for step in range(max(counts)):
+            cells = self.lines, (nearest - step * cycle).clip(0)
+            values = history.values[cells]
+            ended = history.closures.cells[cells] & (cells[1] < self.last_sale)
+            usable = (nearest >= step * cycle) & ~np.isnan(values) & ~ended
+            sold = sold + np.where(usable, values, 0.0)
+            expected = expected + usable * history.pattern[cells]
+            if step + 1 in counts:
+                found.append((sold, expected))
+        return found
+
+    def jump(self) -> tuple[Ints, Floats]:
+        """The periods since the clearest jump in level, and its factor; all periods and 1 without one."""
+        windows = self.history.windows
+        age, factor, best = (
+            self.length.copy(),
+            np.ones(len(self.lines)),
+            np.full(len(self.lines), JUMP_ERRORS),
+        )
+        for periods in np.unique(np.geomspace(max(2, windows.short // 2), windows.long, 16).astype(int)):
+            span = max(windows.medium, windows.cycle, periods)
+            (half, half_due), (new, new_due), (both, both_due) = map(
+                self.sums, (periods // 2, periods, periods + span)
+            )
+            before = (both - new) / np.maximum(both_due - new_due, 1e-9)
+            after = new / np.maximum(new_due, 1e-9)
+            ratio = after / np.maximum(before, 1e-300)
+            # Noise grows with the level, so a rise is judged against the noise of the higher level.
+            noise = np.sqrt((self.variance(span, periods) + (0.02 * before) ** 2) * ratio.clip(1, 1e6))
+            # Each half of the window must show it, or one odd period would pass for a jump.
+            halves = [
+                np.sign(after - before) * (sold - before * due) / np.sqrt(np.maximum(due, 1e-9))
+                for sold, due in ((half, half_due), (new - half, new_due - half_due))
+            ]
+            errors = np.minimum(*halves) * np.sqrt(2 / (1 + periods / span)) / np.maximum(noise, 1e-300)
+            found = (errors > best) & ((ratio > JUMP_FACTOR) | (ratio < 1 / JUMP_FACTOR)) & (after > 0)
+            found &= self.length >= periods + max(6, windows.short)
+            age[found], factor[found], best[found] = periods, ratio[found], errors[found]
+        jumped = np.flatnonzero(factor != 1)
+        age[jumped], factor[jumped] = self.take(jumped)._jump_near(age[jumped])
+        return age, factor
+
+    def _jump_near(self, guess: Ints) -> tuple[Ints, Floats]:
+        """The nearby age at which two levels fit best. One period of the old level would spoil the new."""
+        windows = self.history.windows
+        whole = np.minimum(guess + np.maximum(guess, max(windows.medium, windows.cycle)), self.length)
+        (both, both_due), best = self.sums(whole), guess
+        for reach in (0.5 * guess, guess / 16 + 1):
+            ages = np.round(best + np.linspace(-1, 1, 17)[:, None] * reach).astype(np.intp).clip(2, whole - 2)
+            new, new_due = self.sums(ages)
+            after, before = (
+                new / np.maximum(new_due, 1e-9),
+                (both - new) / np.maximum(both_due - new_due, 1e-9),
+            )
+            chosen = (
+                (new_due * (both_due - new_due) * (after - before) ** 2).argmax(axis=0),
+                np.arange(len(guess)),
+            )
+            best = ages[chosen]
+        return best, np.maximum(after[chosen], 1e-9) / np.maximum(before[chosen], 1e-9)
+
+    def take(self, index: Ints) -> "Past":
+        return Past(self.history, *(getattr(self, each.name)[index] for each in fields(self)[1:]))

@@ -1,0 +1,167 @@
+"""The columns that the regressions see, for each line of some targets. All are free of the line's scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.forecast.history import History, Past
+from drocli.forecast.panel import Panel, Targets
+from drocli.forecast.patterns import Patterns
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """A row for each line of each target. The first guess at its outcome is `level * pattern`.
+
+    `ratios` enter a regression as they are, `amounts` may bend, `codes` are categories, and only trees
+    see `others`. Over the line's level, `noise` is its recent standard deviation and `long_run` its mean
+    in the longest window. `length` counts its periods since it began or last jumped.
+    """
+
+    lines: Ints
+    level: Floats
+    pattern: Floats
+    noise: Floats
+    long_run: Floats
+    closed: Flags
+    length: Ints
+    horizons: Ints
+    ratios: Floats
+    amounts: Floats
+    earlier_amounts: Floats
+    codes: Ints
+    others: Floats
+
+    @property
+    def base(self) -> Floats:
+        return self.level * self.pattern
+
+    def first_spread(self, ratio: Floats) -> Floats:
+        """A first guess at the error of the forecast `base * ratio`. As with counts, it grows as the root."""
+        return self.level * np.maximum(self.noise, 1e-3) * np.sqrt(self.pattern * (ratio + 0.05))
+
+    def take(self, index: AnyArray) -> "Predictors":
+        return Predictors(*(each[index] for each in vars(self).values()))
+
+
+class PredictorMaker:
+    """`features` are the places of the dataset's features that are known in advance."""
+
+    def __init__(self, panel: Panel, patterns: Patterns, history: History, features: list[int]) -> None:
+        self._panel, self._patterns, self._history = panel, patterns, history
+        self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
+        self._numeric = [j for j in features if j not in self._coded]
+        self._feature_sums = [self._running(panel.known[:, j]) for j in self._numeric]
+        self._row_counts = self._running(np.ones(len(panel.rows))) if self._numeric else np.zeros((0, 0))
+        self._common = _common_ratios(history) if len(history.values) > 1 else None
+
+    def _running(self, column: Floats) -> Floats:
+        dense = np.zeros((len(self._panel.places), self._panel.places.shape[1] + 1))
+        dense[self._panel.series, self._panel.periods + 1] = column
+        return dense.cumsum(axis=1)
+
+    def of(self, targets: Targets, folds: Ints) -> Predictors:
+        """Each target's own fold is left out of its pattern. A later period has the fold -1."""
+        panel, windows = self._panel, self._history.windows
+        lines = panel.lines(targets.series)
+        each = targets.take(np.arange(len(targets)).repeat(panel.width))
+        past = self._history.seen_from(lines, each.origins)
+        age, jump = past.jump()
+        level = _level(past, age)
+        unit = np.where(level > 0, level, 1.0)
+        pattern = self._patterns.cycle(lines, each.periods, folds.repeat(panel.width))
+        noise = np.sqrt(past.variance(np.minimum(max(windows.medium, 12), age))) / unit
+        steady = np.sqrt(past.variance(np.minimum(windows.long, age))) / unit
+        known = np.minimum(past.length, age)
+        noise, steady = (np.sqrt((known * own**2 + 0.1) / (known + 1)) for own in (noise, steady))
+        ratios = [*_recent_ratios(past, each.periods, age, jump, unit), np.log(jump).clip(-2, 2)]
+        ratios += self._patterns.seasons(lines, each.periods, each.origins)
+        if self._common is not None:
+            ratios += list(self._common[:, past.origins])
+        dates = panel.axis.calendar(each.periods)
+        selling = past.total(self._history.sales, windows.long) / np.minimum(windows.long, past.length).clip(
+            1
+        )
+        others = [np.log(unit), np.log(pattern), noise, steady, selling, past.zeros]
+        others += [np.minimum(known, windows.medium), each.horizons]
+        others += [values for part, values in dates.items() if part not in ("year", "week")]
+        codes = [lines % panel.width, *panel.group_codes[each.series].T, *each.known[:, self._coded].T]
+        codes += panel.axis.phases(each.periods)[:1]
+        amounts = each.known[:, self._numeric]
+        return Predictors(
+            lines,
+            unit,
+            pattern,
+            (noise + steady) / 2,
+            past.mean(np.minimum(windows.longest, age)) / unit,
+            past.closed,
+            known,
+            each.horizons,
+            np.column_stack(ratios),
+            amounts,
+            self._earlier_amounts(each, past.origins, amounts),
+            np.column_stack(codes).astype(np.intp),
+            np.column_stack(others),
+        )
+
+    def _earlier_amounts(self, targets: Targets, origins: Ints, amounts: Floats) -> Floats:
+        """Each numeric feature's mean over the lags' windows. Shape (rows, features, windows)."""
+        windows, series = self._history.windows, targets.series
+        means = np.repeat(amounts[:, :, None], 3, axis=2)
+        for place, periods in enumerate((1, windows.short, windows.medium) if self._numeric else ()):
+            ends = origins + 1, (origins + 1 - periods).clip(0)
+            count = self._row_counts[series, ends[0]] - self._row_counts[series, ends[1]]
+            for j, sums in enumerate(self._feature_sums):
+                total = sums[series, ends[0]] - sums[series, ends[1]]
+                np.divide(total, count, out=means[:, j, place], where=count > 0)
+        return means
+
+
+def _level(past: Past, age: Ints) -> Floats:
+    """Mostly the recent mean. A line that rarely sells keeps at least half a sale in the longest window."""
+    windows, history = past.history.windows, past.history
+    level = 0.75 * past.mean(np.minimum(windows.medium, age)) + 0.25 * past.mean(
+        np.minimum(windows.long, age)
+    )
+    span = np.minimum(age, windows.longest) + past.zeros
+    size = past.total(history.sold, span) / np.maximum(past.total(history.sales, span), 1)
+    return np.maximum(level, 0.5 * size / np.maximum(past.sums(span)[1], 1))
+
+
+def _recent_ratios(past: Past, periods: Ints, age: Ints, jump: Floats, level: Floats) -> list[Floats]:
+    """Recent sales over what the level expects of them, less 1; near 0 where a period expects little."""
+    windows = past.history.windows
+    spans = sorted({1, 2, 3, windows.short, 2 * windows.short, windows.medium, windows.long, windows.longest})
+    sums: list[tuple[Floats, ...]] = [past.sums(np.minimum(span, age)) for span in spans]
+    for cycle in sorted({windows.cycle, windows.short if windows.cycle > 52 else 1} - {1}):
+        counts = (1, 4, 13)
+        same = past.same_phase(periods, cycle, counts)
+        # A window that reaches back past a jump says nothing of the new level.
+        sums += [
+            (sold * keep, due * keep)
+            for count, (sold, due) in zip(counts, same, strict=True)
+            for keep in [(jump == 1) | (age >= count * cycle)]
+        ]
+    return [((sold / level - due) / (due + 0.1)).clip(-1, 10) for sold, due in sums]
+
+
+def _common_ratios(history: History) -> Floats:
+    """How the whole table has just sold against its lines' levels. Shape (windows, periods)."""
+    windows, lines = history.windows, np.unique(np.linspace(0, len(history.values) - 1, 300).astype(np.intp))
+    periods = np.arange(history.values.shape[1])
+    past = history.seen_from(lines.repeat(len(periods)), np.tile(periods, len(lines)))
+    level = past.mean(windows.medium)
+    live = ~past.closed & (level > 0) & ~np.isnan(history.values[past.lines, past.origins])
+    level = np.where(live, level, 1.0)
+    weight = live / (past.variance(windows.medium) / level**2 + 0.05)
+    ratios = []
+    for span in (1, windows.short):
+        sold, due = ((weight * each).reshape(len(lines), -1).sum(axis=0) for each in _over(past, span, level))
+        ratios.append(((sold - due) / (due + 1.0)).clip(-1, 3))
+    return np.array(ratios)
+
+
+def _over(past: Past, span: int, level: Floats) -> tuple[Floats, Floats]:
+    sold, due = past.sums(span)
+    return sold / level, due

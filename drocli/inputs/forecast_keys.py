@@ -1,0 +1,106 @@
+"""What asking for a forecast implies for the spec's other keys."""
+
+from dataclasses import replace
+
+from drocli.catalogue import method_named
+from drocli.errors import InputError, listing, shown
+from drocli.inputs.dataset import Dataset
+from drocli.inputs.request import Request
+from drocli.names import Names
+from drocli.runtime.runner import Runner
+from drocli.spec.mistakes import Mistakes
+from drocli.spec.schema import ForecastColumn, Spec
+from drocli.tables import Table
+
+# Errors are in units of their own spread, so the useful budgets are small and alike from table to table.
+EXCESSES = [
+    0.0,
+    0.0001,
+    0.0003,
+    0.001,
+    0.002,
+    0.004,
+    0.007,
+    0.012,
+    0.02,
+    0.035,
+    0.06,
+    0.1,
+    0.2,
+    0.4,
+    1.0,
+    3.0,
+]
+
+
+def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:
+    """The spec with `data.time` set, if it names none and the table has just one column of dates."""
+    dates = [] if spec.data.time else [name for name in table.names if table.kind(name) == "date"]
+    if len(dates) != 1:
+        return spec
+    runner.note(f"assuming data.time: {dates[0]}.")
+    return spec.changed(data={"time": dates[0]})
+
+
+def with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Runner) -> Spec:
+    """`spec` has its outcomes and features."""
+    if spec.region:
+        mistakes.add(("region",), "a forecast needs one value of each feature. Remove region or forecast.")
+    if spec.ambiguity.metric == "learned":
+        runner.note("the forecast learns from the features itself, so metric: learned plays no part.")
+    if isinstance(spec.forecast, ForecastColumn):
+        with mistakes.at("forecast", "column"):
+            columns = _columns(spec.forecast.column, spec.problem.outcomes or [], table)
+            features = list(dict.fromkeys([*(spec.features or []), *columns]))
+            spec = spec.changed(forecast={"column": columns}, features=features)
+    elif not spec.data.time:
+        runner.note("data.time is not set, so the rows are taken to be evenly spaced, oldest first.")
+    return with_error_tuning(spec)
+
+
+def with_error_tuning(spec: Spec) -> Spec:
+    """The cost hardly changes with the budget, so choosing by it would only loosen the bound at random."""
+    select = {} if "select" in spec.tune.model_fields_set else {"select": "tightest"}
+    return spec.changed(ambiguity={"metric": "plain"}, tune={"excess": spec.tune.excess or EXCESSES} | select)
+
+
+def for_planning(request: Request, table: Table, runner: Runner) -> Request:
+    """A forecast derives its own lags. The spec's would only cost each series its first rows."""
+    spec = request.spec if request.spec.data.across else with_time(request.spec, table, runner)
+    if spec.forecasts and method_named(spec.method).has_alpha and spec.data.derive:
+        derived = Names(spec.data.derive, "feature")
+        features = spec.features and [name for name in spec.features if name not in derived]
+        context = {name: value for name, value in spec.context.items() if name not in derived}
+        spec = spec.changed(features=features, context=context, data={"derive": {}})
+    return replace(request, spec=spec)
+
+
+def _columns(given: list[str], outcomes: list[str], table: Table) -> list[str]:
+    columns = [Names(table.names, "column").spelled(name) for name in given]
+    if outcomes and len(columns) != len(outcomes):
+        raise InputError(f"it takes a column for each outcome. List them in the order {listing(outcomes)}.")
+    for name in columns:
+        if name in outcomes:
+            raise InputError(f"{shown(name)} is an outcome. Name the column that forecasts it.")
+        if table.kind(name) != "number":
+            raise InputError(f"{shown(name)} does not hold numbers. Name the column of forecasts.")
+    return columns
+
+
+def forecast_features(spec: Spec, dataset: Dataset) -> list[int]:
+    """The places of the features that the forecast reads. It derives its own lags and calendar."""
+    names = [feature.name for feature in dataset.features]
+    if isinstance(spec.forecast, ForecastColumn):
+        return [names.index(name) for name in spec.forecast.column]
+    own = {*spec.data.derive, spec.data.time}
+    return [place for place, name in enumerate(names) if name not in own and spec.forecasts]
+
+
+def refuse_stock_keys(spec: Spec) -> None:
+    """For the commands that decide one series and one period at a time, and know no stock."""
+    for key in ("lead_time", "shared_limits"):
+        if getattr(spec.problem, key) is not None:
+            raise InputError(
+                f"problem.{key} is for `plan` and `backtest`, which see all series and their stock.\n"
+                f"Use `drotrimm plan`, or remove the key with --set problem.{key}=null."
+            )

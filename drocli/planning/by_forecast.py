@@ -1,0 +1,60 @@
+"""A plan from a forecast, without stock: each period's order is for that period's demand."""
+
+from functools import partial
+
+import numpy as np
+
+from drocli.catalogue import problem_type_named
+from drocli.deciding.outlook import Footing, Outlook
+from drocli.forecast.explanation import explained
+from drocli.forecast.remarks import remarks
+from drocli.forecast.sources import forecaster_for
+from drocli.methods.base import Setting
+from drocli.methods.scenario_table import on_errors, scenario_table
+from drocli.model.arrays import Ints
+from drocli.model.problem import Problem
+from drocli.planning.sheet import Sheet
+from drocli.planning.upcoming import by_features_known
+from drocli.runtime.runner import Runner
+
+
+def plan_by_forecast(sheet: Sheet, runner: Runner) -> None:
+    spec, rows = sheet.inputs.spec.changed(context={}), sheet.open_rows
+    for index, given in by_features_known(~np.isnan(sheet.targets.known[rows])):
+        if (features := sheet.features_for(rows[index], given, runner)) is None:
+            continue
+        outlook = Outlook(forecaster_for(spec, sheet.panel, features), spec, runner)
+        sheet.planned.put(rows[index], outlook.decide(sheet.targets.take(rows[index])))
+        sheet.unreliable |= outlook.unreliable
+        if len(solved := np.intersect1d(rows[index], sheet.open_rows)):
+            _explain(sheet, outlook, solved)
+
+
+def _explain(sheet: Sheet, outlook: Outlook, rows: Ints) -> None:
+    spec, planned, targets = sheet.inputs.spec, sheet.planned, sheet.targets.take(rows)
+    names, orders = spec.problem.outcomes or [], problem_type_named(spec.problem.type).decides_orders
+    drivers, found = (
+        outlook.forecaster.drivers(targets),
+        remarks(sheet.panel, targets, planned.spread[rows], names),
+    )
+    for place, (row, reach) in enumerate(zip(rows.tolist(), targets.reaches.tolist(), strict=True)):
+        footing = outlook.footing(reach)
+        texts = [
+            f"{name}: " * (len(names) > 1)
+            + explained(
+                planned.mean[row, k],
+                {driver: each[place, k] for driver, each in drivers.items()},
+                planned.spread[row, k] * footing.errors.usual_size[k],
+                planned.x[row, k] if orders else None,
+            )
+            for k, name in enumerate(names)
+        ]
+        sheet.why[row], sheet.problems[row] = " ".join(texts), partial(_problem, sheet, outlook, footing, row)
+        sheet.remark(row, *found[place])
+
+
+def _problem(sheet: Sheet, outlook: Outlook, footing: Footing, row: int) -> tuple[Problem, float]:
+    today = outlook.forecaster.predict(sheet.targets.take(slice(row, row + 1)))
+    training, context = scenario_table(footing.spec, footing.errors, today)
+    formulation = on_errors(Setting.of(footing.spec), len(training)).formulation(training, context)
+    return formulation.problem, formulation.allowance + sheet.planned.figures[row, 2]

@@ -1,0 +1,137 @@
+"""How much more than one period's holding a unit left over costs, found by replaying the recent past.
+
+The order of one period is a newsvendor's. But what it leaves may stay for weeks, most of all for an item
+that sells unsteadily. So orders are chosen as if holding cost `1 + surcharge * unsteadiness ** power` times
+as much, and the replay picks the surcharge and the power.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drocli.forecast.paths import PathForecaster, recent_mean, sales_in
+from drocli.forecast.scenarios import Forecasts, PastErrors
+from drocli.model.arrays import Flags, Floats, Ints
+from drocli.planning.stock_flow import Ledger, needs, replayed
+from drocli.solvers.item_search import Items
+
+SURCHARGES = (0.25, 0.5, 1.0, 1.6, 2.5, 4.0)
+MOST_SERIES = 600
+MOST_CELLS = 16_000
+MOST_PERIODS = 400
+POOL_ROWS, NEAREST_PATHS = 400, 120
+
+
+@dataclass(frozen=True)
+class Carrying:
+    surcharge: float = 0.0
+    power: float = 0.0
+
+    def factor(self, today: Forecasts) -> Floats:
+        return 1 + self.surcharge * np.exp(-self.power * today.steadiness).clip(max=4.0)
+
+
+CANDIDATES = [Carrying(), *(Carrying(each, power) for each in SURCHARGES for power in (0.0, 1.0))]
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Where each of some series stands when an order is due: its costs, its stock and its forecasts."""
+
+    items: Items
+    on_hand: Floats
+    due: Floats
+    today: Forecasts
+
+    def __len__(self) -> int:
+        return len(self.on_hand)
+
+    def take(self, index: Ints | slice) -> "Positions":
+        return Positions(self.items.take(index), self.on_hand[index], self.due[index], self.today.take(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    """The best replay's `positions` in time order, each with the `need` that came true.
+
+    `earlier` are the errors from before the replay, which its orders rested on.
+    """
+
+    carrying: Carrying
+    earlier: PastErrors
+    positions: Positions
+    need: Floats
+
+
+def stage(paths: PathForecaster, series: Ints) -> tuple[Ints, int, int]:
+    """Which of these series to replay, and the first and the end among the table's own periods."""
+    panel, span = paths.forecaster.panel, paths.forecaster.span
+    first, end = panel.seen.searchsorted([span.start, span.stop]).tolist()
+    ranks = np.unique(np.linspace(0, len(series) - 1, MOST_SERIES).round().astype(np.intp))
+    chosen = np.sort(recent_mean(panel, series, end).argsort(kind="stable")[ranks])
+    length = min((end - first) // 2, MOST_PERIODS, max(MOST_CELLS // len(chosen), 6 * paths.steps))
+    return chosen, max(first + 1, end - max(length, paths.steps)), end
+
+
+def usual_start(paths: PathForecaster, series: Ints, first: int) -> tuple[Floats, Floats]:
+    """A replay starts with a period's mean sales on hand, and as much due in each period of lead time."""
+    mean = recent_mean(paths.forecaster.panel, series, first)
+    mean = mean.round() if (paths.forecaster.panel.outcomes[paths.forecaster.trains] % 1 == 0).all() else mean
+    return mean, mean[:, None] * (np.arange(paths.steps) < paths.steps - 1)
+
+
+def rehearse(paths: PathForecaster, errors: PastErrors, series: Ints, items: Items) -> Rehearsal:
+    chosen, first, end = stage(paths, series)
+    panel, series, items = paths.forecaster.panel, series[chosen], items.take(chosen)
+    before = np.flatnonzero(errors.periods < panel.seen[first])
+    earlier = errors.take(before if len(before) >= len(errors) // 10 + 3 else slice(None))
+    starts, count, pool = np.arange(first, end - paths.steps + 1), len(series), earlier.thinned(POOL_ROWS)
+    forecasts = paths.predict(paths.in_table(np.tile(series, len(starts)), starts.repeat(count)))
+
+    def order(period: int, on_hand: Floats, due: Floats) -> Floats:
+        return _plain_orders(
+            pool, items, forecasts.take(slice(period * count, (period + 1) * count)), on_hand, due
+        )
+
+    sales = sales_in(panel, series, first, end)
+    on_hand, due = (
+        np.repeat(each[None], len(CANDIDATES), axis=0) for each in usual_start(paths, series, first)
+    )
+    ledger = replayed(np.nan_to_num(sales), on_hand, due, order)
+    scored = ~np.isnan(sales[:, paths.steps - 1 :]) & forecasts.spread.any(axis=1).reshape(-1, count).T
+    best = _clearly_best(ledger.costs(items.over, items.under) * scored)
+    return Rehearsal(CANDIDATES[best], earlier, *_positions(ledger, best, scored, items, forecasts))
+
+
+def _plain_orders(pool: PastErrors, items: Items, today: Forecasts, on_hand: Floats, due: Floats) -> Floats:
+    """Shape (candidates, series): the best order on the nearest paths, with no budget."""
+    count = min(NEAREST_PATHS, len(pool))
+    nearest = np.argpartition(pool.distances(today, 1.0), count - 1, axis=1)[:, :count]
+    need = np.sort(needs(on_hand, due, today.scenarios(pool.errors[nearest])), axis=2)
+    over = items.over * np.array([each.factor(today) for each in CANDIDATES])
+    ranks = np.ceil(items.under / (items.under + over) * count - 1e-9).astype(np.intp).clip(1) - 1
+    quantiles = np.take_along_axis(need, ranks[:, :, None], axis=2)[:, :, 0]
+    below, above = items.allowed_near(quantiles.clip(items.low, items.high))
+    if np.array_equal(below, above):
+        return below
+    gaps = (each[:, :, None] - need for each in (below, above))
+    costs = [np.maximum(over[:, :, None] * gap, -items.under[:, None] * gap).sum(axis=2) for gap in gaps]
+    return np.where(costs[0] <= costs[1], below, above)
+
+
+def _clearly_best(costs: Floats) -> int:
+    """The cheapest candidate, if it beats the first by more than a standard error. Shape as a ledger's."""
+    best = int(costs.sum(axis=(1, 2)).argmin())
+    blocks = np.array_split(costs[0] - costs[best], max(1, min(8, costs.shape[2] // 8)), axis=1)
+    gains = np.concatenate([each.sum(axis=1) for each in blocks])
+    return best if gains.sum() > gains.std() * np.sqrt(len(gains)) and len(gains) > 1 else 0
+
+
+def _positions(
+    ledger: Ledger, best: int, scored: Flags, items: Items, forecasts: Forecasts
+) -> tuple[Positions, Floats]:
+    periods, series = np.nonzero(scored.T)
+    cells = best, series, periods
+    today = forecasts.take(periods * len(scored) + series)
+    need = ledger.orders[cells] - ledger.left[cells] + ledger.short[cells]
+    return Positions(items.take(series), ledger.on_hand[cells], ledger.due[cells], today), need

@@ -1,0 +1,99 @@
+"""Tuning on a forecast's errors: decide the later half of them from the earlier half, and score that.
+
+Errors run in spells, and a bound must hold in the spell to come. So a resample is an unbroken stretch of
+the later half, and a budget is reliable if its certificate covers the cost of most such stretches.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from drocli.errors import InputError, SearchLimitError
+from drocli.forecast.scenarios import PastErrors
+from drocli.learning.censoring import evenly
+from drocli.methods.base import Setting
+from drocli.methods.decide_scenarios import ScenarioProblems, decide_scenarios, model_of, searchable_item
+from drocli.model.arrays import Floats, Ints
+from drocli.results.solution import Tuning
+from drocli.runtime.runner import Runner
+from drocli.spec.schema import Spec
+from drocli.tuning.candidates import CandidateGrid, Scores, choose
+
+SCHEME = "time-order"
+# Earlier rows to decide from and later rows to decide: for one item, and for any other problem.
+ONE_ITEM_SIZES = (500, 2400)
+OTHER_SIZES = (300, 90)
+STRETCH_SHARE = 1 / 3
+FEWEST_SCORED = 30
+BUDGETS_AT_ONCE = 6
+
+# For a setting and some excesses: costs and certificates, with a row for each row of `stretches`.
+BudgetTrial = Callable[[Setting, Floats], tuple[Floats, Floats]]
+
+
+def tune_in_time_order(spec: Spec, errors: PastErrors, runner: Runner, show_all: bool) -> tuple[Spec, Tuning]:
+    grid, loss = CandidateGrid.of(spec), model_of(spec).loss
+    quick = all(searchable_item(spec, each, grid.excesses, None) for each in grid.settings)
+    pool_size, count = ONE_ITEM_SIZES if quick else OTHER_SIZES
+    earlier, later = halves(errors)
+    chosen, weights = by_size(later.forecasts.spread.sum(axis=1), count)
+    pool, later = earlier.thinned(pool_size), later.take(chosen)
+
+    def trial(setting: Setting, excesses: Floats) -> tuple[Floats, Floats]:
+        answers = decide_scenarios(
+            ScenarioProblems(spec, pool, setting, excesses), later.forecasts, runner, "Tuning"
+        )
+        solved = ~np.isnan(answers.figures).any(axis=(1, 2))
+        for error in answers.errors.values():
+            # A row that a method cannot serve is skipped, but a solver's failure or limit is never hidden.
+            if isinstance(error, SearchLimitError) or not isinstance(error, InputError) or not solved.any():
+                raise error
+        resamples, outcomes = stretches(weights[solved], spec.tune.resamples), later.outcomes[solved]
+        costs = [loss.over_time(x, outcomes, resamples) for x in answers.x[solved].swapaxes(0, 1)]
+        return np.column_stack(costs), resamples @ answers.figures[solved, :, 0]
+
+    return climb(spec, trial, show_all)
+
+
+def climb(spec: Spec, trial: BudgetTrial, show_all: bool = False) -> tuple[Spec, Tuning]:
+    """Try the budgets from the smallest up. The certificate only grows, so `tightest` can stop early."""
+    grid = CandidateGrid.of(spec)
+    step = BUDGETS_AT_ONCE if spec.tune.select == "tightest" and not show_all else len(grid.excesses)
+    tried: list[list[tuple[Floats, Floats]]] = [[] for _ in grid.settings]
+    for start in range(0, len(grid.excesses), step):
+        for setting, own in zip(grid.settings, tried, strict=True):
+            own.append(trial(setting, grid.excesses[start : start + step]))
+        costs, bounds = (np.hstack([each[k] for own in tried for each in own]) for k in (0, 1))
+        scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:]).reliability)
+        if (scores.reliability.reshape(len(tried), -1) >= spec.tune.reliability)[:, :-1].any(axis=1).all():
+            break
+    return choose(spec, CandidateGrid(grid.settings, grid.excesses[: start + step]), scores, SCHEME)
+
+
+def halves(errors: PastErrors) -> tuple[PastErrors, PastErrors]:
+    """No period is split between them, unless there is only one. The later half is in time order."""
+    order = errors.periods.argsort(kind="stable")
+    periods = errors.periods[order]
+    first, end = (int(periods.searchsorted(periods[len(order) // 2], side)) for side in ("left", "right"))
+    cut = first or (end if end < len(order) else len(order) // 2)
+    return errors.take(order[:cut]), errors.take(order[cut:])
+
+
+def by_size(sizes: Floats, count: int) -> tuple[Ints, Floats]:
+    """About `count` rows, and the weights that make them stand for all. Costly rows are taken more often."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    chance = np.minimum(1.0, count * (0.9 * sizes / sizes.sum() + 0.1 / len(sizes)))
+    chosen = np.flatnonzero(evenly(len(sizes)) < chance)
+    return chosen, 1 / chance[chosen]
+
+
+def stretches(weights: Floats, resamples: int) -> Floats:
+    """Weights for all rows, then for each resample. Among few rows, a resample joins several stretches."""
+    count, resamples = len(weights), min(resamples, 2000)
+    length = max(1, round(count * STRETCH_SHARE))
+    pieces = max(1, min(FEWEST_SCORED, count) // length)
+    starts = np.random.default_rng(0).permutation((evenly(resamples * pieces) * count).astype(np.intp))
+    drawn = ((starts[:, None] + np.arange(length)) % count).reshape(resamples, -1)
+    each = np.vstack([np.ones(count), *(np.bincount(rows, minlength=count) for rows in drawn)]) * weights
+    return each / each.sum(axis=1, keepdims=True)

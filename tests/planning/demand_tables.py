@@ -1,0 +1,37 @@
+"""Seeded tables of demand whose true mean is known."""
+
+import numpy as np
+import polars as pl
+
+WEEK = np.array([0.7, 0.8, 0.8, 0.9, 1.2, 1.8, 0.8])
+START = np.datetime64("2024-01-01")
+
+
+def spec_of(forecast="auto", groups=(), features=None, data=None, **problem):
+    keys = {"time": "date", "group_by": list(groups)} | (data or {})
+    costs = {"outcomes": ["demand"], "holding": 1, "backorder": 9} | problem
+    return {"problem": costs, "forecast": forecast, "data": keys} | (
+        {"features": features} if features else {}
+    )
+
+
+def daily(mean, seed=0, first=0, **columns):
+    """Poisson demand. Day 0 is a Monday."""
+    dates = (START + first + np.arange(len(mean))).astype(str)
+    demand = np.random.default_rng([seed, first]).poisson(mean)
+    return pl.DataFrame({"date": dates.tolist(), "demand": demand} | columns)
+
+
+def weekly_pattern(days, level=100.0, first=0):
+    return level * WEEK[(first + np.arange(days)) % 7]
+
+
+def shops(levels, days=140, seed=0):
+    return pl.concat(
+        daily(weekly_pattern(days, level), seed + place, shop=[name] * days)
+        for place, (name, level) in enumerate(levels.items())
+    )
+
+
+def orders(result):
+    return [row.decision and row.decision["demand"] for row in result.rows]
