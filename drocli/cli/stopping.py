@@ -34,6 +34,9 @@ def exit_now(code: int) -> NoReturn:
 
 
 def stop_on_signals() -> None:
+    # After `exit_now`, multiprocessing's helper process frees Pyomo's lock. It need not warn of that.
+    filters = [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker"]
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
     signal.set_wakeup_fd(_watcher().wake.fileno())
     for number in SIGNALS:
         signal.signal(number, lambda *_: None)

@@ -18,7 +18,7 @@ _LABELS = {
     "weekday": ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"),
     "month": ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"),
 }
-DAY = np.timedelta64(1, "D")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def labels(rule: Derived) -> tuple[str, ...] | None:
@@ -49,9 +49,9 @@ def next_time(times: AnyArray) -> np.datetime64:
     steps = np.sort(np.diff(recent))
     step = steps[(len(steps) - 1) // 2] if len(steps) else DAY
     if step >= 28 * DAY:
-        month, months = recent[-1].astype("datetime64[M]"), round(step / DAY / 30.4)
+        month, months = recent[-1].astype("datetime64[M]"), round(step / DAY / 30.4) * MONTH
         ends_month = (recent[-1] + DAY).astype("datetime64[M]") > month
-        last_day = (month + months + 1).astype(times.dtype) - DAY
+        last_day = (month + months + MONTH).astype(times.dtype) - DAY
         return (
             last_day
             if ends_month

@@ -27,7 +27,7 @@ def typed_date(text: str, order: str | None) -> np.datetime64:
     try:
         date = read_table({"date": [text]}, Dialect(dates=order)).dates("date").values[0]
     except InputError:
-        date = np.datetime64("NaT")
+        date = np.datetime64("NaT", "s")
     if np.isnat(date):
         raise InputError(f"{shown(text)} is not a clear date.\nWrite it as 2024-03-31.")
     return date

@@ -150,15 +150,16 @@ def test_threads_take_turns_with_pyomo():
 
 def test_the_time_limit_is_reported_while_pyomo_holds_standard_error():
     body = """
-        from pyomo.common.tee import capture_output
         from drocli.cli import stopping
         os.dup2(1, 2)
         stopping.stop_on_signals()
+        from pyomo.common.tee import capture_output
         with capture_output(capture_fd=True):
             stopping.stop_after(0.01)
             time.sleep(60)
     """
-    assert script(body, "either").startswith("Error: the time limit of 0.01 s ran out.")
+    output = script(body, "either")
+    assert output.startswith("Error: the time limit of 0.01 s ran out.") and "leaked" not in output
 
 
 def test_the_command_forks_despite_its_watching_thread_and_survives_a_dead_worker(cli, folder):

@@ -23,7 +23,7 @@ def stray_date(subject: Subject) -> Iterator[str]:
         return
     for end, step in ((days[-1], steps[-1]), (days[0], steps[0])):
         if step > max(180, 5 * np.sort(steps)[-3]):
-            row = int((used & (times >= end) & (times < end + DAY)).argmax())
+            row = int((used & (times >= end) & (times < end + np.timedelta64(1, "D"))).argmax())
             yield (
                 f"{subject.table.where(name, row)}: {shown(subject.table.text(name, row).strip())} lies "
                 f"{step:,} days from any other date. Correct it, or leave it out with data.where."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.errors import InputError, shown
-from drocli.inputs.shaping.timeline import DAY, weekdays
+from drocli.inputs.shaping.timeline import weekdays
 from drocli.inputs.shaping.views import CellSource, ReshapedTable, unused_name
 from drocli.model.arrays import AnyArray, Floats
 from drocli.names import fold
@@ -18,6 +18,7 @@ DATE_PARTS = {
     ("year", "month"): "month",
     ("year", "quarter"): "quarter",
 }
+DAY = np.timedelta64(1, "D")
 _RANGES = {"year": (1800, 2199), "quarter": (1, 4), "month": (1, 12), "week": (1, 53), "day": (1, 31)}
 _PREFIXES = {"quarter": "qt", "week": "kwc", "month": "m"}
 
@@ -82,7 +83,7 @@ def joined_dates(table: Table, columns: dict[str, str]) -> AnyArray:
             f"{table.where(columns[last], row)}: {starts[row].astype(unit)} has no "
             f"{'ISO week' if last == 'week' else last} {whole[last][row]}.\nCorrect the cell."
         )
-    return np.where(known, dates, np.datetime64("NaT"))
+    return np.where(known, dates, np.datetime64("NaT", "s"))
 
 
 def _part(table: Table, name: str, part: str) -> Floats:

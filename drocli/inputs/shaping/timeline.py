@@ -19,6 +19,12 @@ def seconds(times: AnyArray) -> Ints:
     return times.astype("datetime64[s]", copy=False).view(np.int64)
 
 
+def _up_to(times: AnyArray, count: int, step: int) -> AnyArray:
+    """At most `count` times, `step` seconds apart, from the first of `times` to before the last."""
+    apart = np.timedelta64(step, "s")
+    return np.arange(times[0], min(times[-1], times[0] + count * apart), apart)
+
+
 def weekdays(times: AnyArray) -> Ints:
     return (seconds(times) // DAY + _FIRST_WEEKDAY) % 7
 
@@ -69,14 +75,12 @@ class Timeline:
         worked = set(weekdays(days).tolist())
         if period not in ("hour", "day"):
             return cls(period, week_start=min(worked) if len(worked) == 1 and len(days) > 1 else 0)
-        passed = set(weekdays(np.arange(days[0], min(days[-1], days[0] + 7 * DAY), DAY)).tolist())
+        passed = set(weekdays(_up_to(days, 7, DAY)).tolist())
         daily = cls(period, closed_weekdays=tuple(sorted(passed - worked)))
         if period == "day":
             return daily
         hours = distinct(times, HOUR)
-        passed = set(
-            (seconds(np.arange(hours[0], min(hours[-1], hours[0] + DAY), HOUR)) // HOUR % 24).tolist()
-        )
+        passed = set((seconds(_up_to(hours, 24, HOUR)) // HOUR % 24).tolist())
         closed = passed - set((seconds(hours) // HOUR % 24).tolist())
         not_skipped = (seconds(hours[in_skipped_hour(hours)]) // HOUR).tolist()
         return replace(daily, closed_hours=tuple(sorted(closed)), not_skipped=tuple(not_skipped))

@@ -71,7 +71,7 @@ class ReshapedTable(Table):
         return self._cached(name, "numbers", self._source(name).absent)
 
     def dates(self, name: str) -> Cells:
-        return self._cached(name, "dates", np.datetime64("NaT"))
+        return self._cached(name, "dates", np.datetime64("NaT", "s"))
 
     def labels(self, name: str) -> Cells:
         source = self._source(name)

@@ -53,7 +53,7 @@ def test_totals_match_pandas(period, rule, gaps):
     assert totals(dataset) == expected(frame, rule, frame["at"].max() if gaps == "zero" else None)
     rows = np.concatenate([series.rows for series in dataset.series])
     assert len(set(rows)) == len(rows) and said == []
-    assert all((np.diff(series.times) > np.timedelta64(0)).all() for series in dataset.series)
+    assert all((np.diff(series.times) > np.timedelta64(0, "s")).all() for series in dataset.series)
 
 
 def test_the_next_period_skips_closed_days_and_hours():
