@@ -13,6 +13,8 @@ import numpy as np
 import yaml
 
 from drocli.audit.saved import Saved
+from drocli.deciding.one_context import prepare_problem
+from drocli.inputs.reading import prepare_inputs, read
 from drocli.inputs.request import load
 from drocli.runtime.runner import Runner
 from drocli.workflows.solve import solve
@@ -41,6 +43,13 @@ def records(text):
 
 def by_pyomo(data, spec):
     return solve(data, load(spec), Runner(engine="pyomo"))[1]
+
+
+def formulation_of(table, spec):
+    request = load(spec)
+    return prepare_problem(
+        prepare_inputs(read(table, request.spec, Runner()), request, Runner()), Runner()
+    ).formulation
 
 
 def failed_checks(data, saved):

@@ -16,6 +16,7 @@ from drocli.errors import InputError
 from drocli.model.arrays import Floats, Ints
 
 MOST_PIECES = 512
+CELLS_AT_ONCE = 20_000
 # A block is dense, and a solve holds about four copies of it: 650 MB at this limit.
 MOST_COEFFICIENTS = 20_000_000
 
@@ -109,9 +110,20 @@ class Loss:
         """The cost of each decision (a row of `decisions`) under one distribution."""
         if self.risk is None:
             distinct, back = np.unique(decisions, axis=0, return_inverse=True)
-            return np.array([self.realised(x, outcomes) @ weights for x in distinct])[back.ravel()]
+            step = max(1, CELLS_AT_ONCE // len(outcomes))
+            parts = (distinct[start : start + step] for start in range(0, len(distinct), step))
+            return np.concatenate([self._means(part, outcomes, weights) for part in parts])[back.ravel()]
         returns = decisions[:, : outcomes.shape[1]] @ outcomes.T
         return self.risk.of(returns, weights) + decisions @ self.linear
+
+    def _means(self, decisions: Floats, outcomes: Floats, weights: Floats) -> Floats:
+        total = decisions @ self.linear * weights.sum()
+        for block in self.blocks:
+            # Shape (pieces, decisions, outcomes + 1).
+            affine = decisions[:, block.variables] @ block.pieces[..., :-1].mT + block.pieces[:, None, :, -1]
+            values = affine[..., :-1] @ outcomes[:, block.columns].T + affine[..., -1:]
+            total += (values.max(axis=0) * weights).sum(axis=1)
+        return total
 
     def over_time(self, decisions: Floats, outcomes: Floats, weights: Floats) -> Floats:
         """The cost of a run of decisions, one for each row, under each row of `weights`."""

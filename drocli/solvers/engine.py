@@ -17,6 +17,8 @@ from drocli.model.trimming import Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
+from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
+from drocli.solvers.grid.many_items import ItemsSearch, suits_items
 from drocli.solvers.recovery.worst_case import worst_case
 from drocli.solvers.search.listed_moves import MOST_PAIRS, ListedMoves
 from drocli.solvers.search.screening import RowSearch
@@ -34,6 +36,8 @@ REACHES = (8, 64, 512)
 # With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
 HIGH_PRICE = 100
 Search = RowSearch | ListedMoves
+# These find optima, but only the first has the duals for a worst case.
+PathSearch = RowSearch | KinkSearch | ItemsSearch
 # The last optimum found for each model. It is the first guess for the next problem on that model.
 Hints = dict[ScaledModel, Point]
 # What an engine does: a solution of a problem for each excess.
@@ -156,11 +160,10 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
     """A solution, without its worst case, for each budget. Rows and basis carry over between them."""
     solutions: dict[float, Solution] = {}
     budgets, hints = sorted(set(excesses)), {} if hints is None else hints
+    many = len(budgets) > 1
     for excess in [each for each in budgets if problem.radius(each) is not None]:
         prepared = scale_problem(problem, excess)
-        solutions[excess] = prepared.solution(
-            _searched(prepared, RowSearch(prepared.scaled, prepared.rows), excess)
-        )
+        solutions[excess] = prepared.solution(_searched(prepared, _path_search(prepared, None, many), excess))
     if moving := [each for each in budgets if each not in solutions]:
         prepared = scale_problem(problem, moving[0])
         while moving and _likely_price(prepared, moving[0]) > HIGH_PRICE:
@@ -168,17 +171,28 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
             excess = moving.pop(0)
             solutions[excess] = solve(problem, excess)
     if moving:
-        search = RowSearch(prepared.scaled, prepared.rows, hints.get(prepared.scaled))
+        search = _path_search(prepared, hints.get(prepared.scaled), many)
         try:
             solutions |= _solve_path(prepared, search, moving)
-            hints[prepared.scaled] = search.last.point
+            if isinstance(search, RowSearch):
+                hints[prepared.scaled] = search.last.point
         except SolverError:
             solutions |= {excess: solve(problem, excess) for excess in moving}
     return [solutions[excess] for excess in excesses]
 
 
-def _solve_path(prepared: ScaledProblem, search: RowSearch, budgets: list[float]) -> dict[float, Solution]:
+def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> PathSearch:
+    search = RowSearch(prepared.scaled, prepared.rows, hint)
+    if many and suits_items(search):
+        return ItemsSearch(search)
+    return KinkSearch(search) if many and suits_kinks(search) else search
+
+
+def _solve_path(prepared: ScaledProblem, search: PathSearch, budgets: list[float]) -> dict[float, Solution]:
     """The optimum is concave in the budget, so a point that is optimal at two is optimal between them."""
+    if isinstance(search, ItemsSearch):
+        # It starts from the nearest trimming, so it has least to do going upwards.
+        return {each: prepared.solution(_searched(prepared, search, each)) for each in budgets}
     *rest, largest = budgets
     last = _searched(prepared, search, largest)
     solutions = {largest: prepared.solution(last)}
@@ -283,7 +297,7 @@ def _within_budget(problem: Problem, atoms: WorstCase, excess: float) -> bool:
     return bool(travel + moves - excess <= allowed and (given <= rows.cap * (1 + LINEAR_TOLERANCE)).all())
 
 
-def _searched(prepared: ScaledProblem, search: Search, excess: float) -> Bracket:
+def _searched(prepared: ScaledProblem, search: Search | PathSearch, excess: float) -> Bracket:
     try:
         return search.solve(prepared.scaled_excess(excess), search.scaled.whole)
     except NoOptimum:

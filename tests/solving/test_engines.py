@@ -6,13 +6,9 @@ from unittest import mock
 import numpy as np
 import pytest
 from instances import badly_scaled_case, random_case
-from support import by_pyomo, failed_checks
+from support import by_pyomo, failed_checks, formulation_of
 
 import drocli
-from drocli.deciding.one_context import prepare_problem
-from drocli.inputs.reading import prepare_inputs, read
-from drocli.inputs.request import load
-from drocli.runtime.runner import Runner
 from drocli.samples import worlds
 from drocli.solvers import engine
 from drocli.solvers.many import solve_many
@@ -27,13 +23,6 @@ def verified_certificate(solver, table, spec):
     result = solver(table, spec)
     assert not failed_checks(table, result.to_dict())
     return result.certificate
-
-
-def formulation_of(table, spec):
-    request = load(spec)
-    return prepare_problem(
-        prepare_inputs(read(table, request.spec, Runner()), request, Runner()), Runner()
-    ).formulation
 
 
 def problem_of(table, spec):

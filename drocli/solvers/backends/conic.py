@@ -1,11 +1,13 @@
 """Clarabel, for programs with second-order or power cones."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Floats, Ints
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 # Interior-point steps can stall on power cones; shorter steps or no equilibration get through.
@@ -14,15 +16,20 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9, "equilibrate_enable": False},
     {"max_step_fraction": 0.7, "min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6},
 )
-TOLERANCE = 1e-10
+TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+SETTINGS = {"verbose": False, "max_threads": 1, "max_iter": 300} | dict.fromkeys(TOLERANCES, 1e-10)
+QUICK = {"iterative_refinement_max_iter": 1, "equilibrate_enable": False} | dict.fromkeys(TOLERANCES, 1e-9)
 GOOD_ENOUGH = 1e-8
 
 
 class InteriorPoint:
-    """Solves a growing program afresh each time. Integrality is ignored."""
+    """Solves a growing program afresh each time. Integrality is ignored.
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    A `quick` one first tries with fewer of Clarabel's safeguards, which suits a small, well-scaled program.
+    """
+
+    def __init__(self, program: Program, quick: bool = False) -> None:
+        self.program, self._attempts = program, (QUICK, *ATTEMPTS) if quick else ATTEMPTS
         self._duals = np.zeros(0)
 
     def set_cost(self, variable: int, cost: float) -> None:
@@ -33,31 +40,55 @@ class InteriorPoint:
 
     def solve(self) -> Optimum:
         hard = self.program.hardened()
-        order = np.argsort(~np.array(hard.equal, dtype=bool), kind="stable")
-        size = max(1.0, float(np.abs(hard.cost).max()))
-        answer = _best_answer(np.array(hard.cost) / size, *_standard_form(hard, order))
-        self._duals = np.empty(len(order))
-        self._duals[order] = np.array(answer.z)[: len(order)] * size
+        places, matrix, rhs, cones = _standard_form(hard)
+        cost = np.array(hard.cost)
+        size = max(1.0, float(np.abs(cost).max()))
+        answer = _best_answer(cost / size, matrix, rhs, cones, self._attempts)
+        self._duals = np.array(answer.z)[places] * size
         return Optimum(answer.obj_val_dual * size, np.array(answer.x))
 
 
-def _standard_form(program: Program, order: Any) -> tuple[Any, Floats, list[Any]]:
-    """Clarabel's form, where `rhs - matrix @ v` lies in the cones. The program's rows lead, in `order`."""
-    import clarabel
-    from scipy import sparse
+@dataclass(frozen=True)
+class _ByColumns:
+    """The fields that Clarabel reads from SciPy's `csc_matrix`. Importing SciPy would take longer than most
+    solves, and building its matrices longer than a small one.
+    """
 
-    count = len(program.cost)
-    rows, variables, values = program.entries()
-    own = sparse.csr_array((values, (rows, variables)), shape=(len(order), count))
+    shape: tuple[int, int]
+    indptr: list[int]
+    indices: list[int]
+    data: list[float]
+    has_canonical_format: bool = True
+
+
+def _by_columns(shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> _ByColumns:
+    cells, cell = np.unique(columns * shape[0] + rows, return_inverse=True)
+    starts = cells.searchsorted(np.arange(shape[1] + 1) * shape[0])
+    return _ByColumns(shape, starts.tolist(), (cells % shape[0]).tolist(), np.bincount(cell, values).tolist())
+
+
+def _standard_form(program: Program) -> tuple[Ints, _ByColumns, Floats, list[Any]]:
+    """Clarabel's form, where `rhs - matrix @ v` lies in the cones, after the places of the program's rows."""
+    import clarabel
+
+    count, equalities = len(program.rhs), sum(program.equal)
+    order = np.argsort(~np.array(program.equal, dtype=bool), kind="stable")
+    places, (rows, variables, values) = order.argsort(), program.entries()
     lower, upper = np.array(program.lower), np.array(program.upper)
-    in_cones = [variable for cone in program.cones for variable in cone.variables]
-    pinned = lower == upper
-    floors, ceilings = (
-        np.flatnonzero(np.isfinite(lower) & ~pinned),
-        np.flatnonzero(np.isfinite(upper) & ~pinned),
+    free = lower != upper
+    floors, ceilings, pinned = (
+        each.nonzero()[0] for each in (free & (lower > -np.inf), free & (upper < np.inf), ~free)
     )
-    identity = sparse.eye_array(count, format="csr")
-    parts = [own[order], identity[floors], -identity[ceilings], identity[pinned], identity[in_cones]]
+    in_cones = np.array([variable for cone in program.cones for variable in cone.variables], dtype=np.intp)
+    # Each bound, and each entry of a cone, is a row with one coefficient.
+    alone = np.concatenate([floors, ceilings, pinned, in_cones])
+    signs = np.repeat([-1.0, 1.0, -1.0], [len(floors), len(ceilings), len(pinned) + len(in_cones)])
+    matrix = _by_columns(
+        (count + len(alone), len(lower)),
+        np.concatenate([places[rows], np.arange(count, count + len(alone))]),
+        np.concatenate([variables, alone]),
+        np.concatenate([-values, signs]),
+    )
     rhs = [
         np.array(program.rhs)[order],
         lower[floors],
@@ -65,34 +96,33 @@ def _standard_form(program: Program, order: Any) -> tuple[Any, Floats, list[Any]
         lower[pinned],
         np.zeros(len(in_cones)),
     ]
-    equalities = sum(program.equal)
     cones = [
         clarabel.ZeroConeT(equalities),
-        clarabel.NonnegativeConeT(len(order) - equalities + len(floors) + len(ceilings)),
-        clarabel.ZeroConeT(int(pinned.sum())),
+        clarabel.NonnegativeConeT(count - equalities + len(floors) + len(ceilings)),
+        clarabel.ZeroConeT(len(pinned)),
     ]
     for cone in program.cones:
         round_cone = cone.power is None
         cones.append(
             clarabel.SecondOrderConeT(len(cone.variables)) if round_cone else clarabel.PowerConeT(cone.power)
         )
-    return sparse.csc_matrix(-sparse.vstack(parts)), -np.concatenate(rhs), cones
+    return places, matrix, -np.concatenate(rhs), cones
 
 
-def _best_answer(cost: Floats, matrix: Any, rhs: Floats, cones: list[Any]) -> Any:
+def _best_answer(
+    cost: Floats, matrix: _ByColumns, rhs: Floats, cones: list[Any], attempts: Sequence[dict[str, Any]]
+) -> Any:
     import clarabel
-    from scipy import sparse
 
     best, least_error = None, np.inf
-    for attempt in ATTEMPTS:
+    no_squares = _ByColumns((len(cost), len(cost)), [0] * (len(cost) + 1), [], [])
+    for attempt in attempts:
         settings = clarabel.DefaultSettings()
-        tolerances = {"tol_gap_abs": TOLERANCE, "tol_gap_rel": TOLERANCE, "tol_feas": TOLERANCE}
-        for name, value in (
-            {"verbose": False, "max_threads": 1, "max_iter": 300} | tolerances | attempt
-        ).items():
+        for name, value in (SETTINGS | attempt).items():
             setattr(settings, name, value)
-        no_squares = sparse.csc_matrix((len(cost), len(cost)))
-        answer = clarabel.DefaultSolver(no_squares, cost, matrix, rhs, cones, settings).solve()
+        answer = clarabel.DefaultSolver(
+            no_squares, cost.tolist(), matrix, rhs.tolist(), cones, settings
+        ).solve()
         if str(answer.status) in ("PrimalInfeasible", "DualInfeasible"):
             raise NoOptimum
         gap = abs(answer.obj_val - answer.obj_val_dual) / max(1.0, abs(answer.obj_val))

@@ -93,11 +93,13 @@ class DualSimplex:
     """The dual of a growing program: its rows are columns here, and its variables are rows.
 
     The basis has the size of the variables, not of the data. Integrality is ignored.
+    Starting HiGHS takes as long as a small solve, so it can be taken over from a `finished` one.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, finished: "DualSimplex | None" = None) -> None:
         self.program = program
-        self._highs = new_highs(DUAL_OPTIONS)
+        self._highs: Any = finished._highs if finished else new_highs(DUAL_OPTIONS)
+        self._highs.clearModel()
         self._variables = self._rows = self._chunks = 0
         self._bounds = 0
 

@@ -19,9 +19,9 @@ WHOLE = 1e-9
 class Simplex:
     """The program's rows have no penalties. A new coefficient lies in a new row or a new variable."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, **options: object) -> None:
         self.program = program
-        self._highs = new_highs({"presolve": "off"})
+        self._highs = new_highs({"presolve": "off"} | options)
         self._variables = self._rows = self._chunks = 0
 
     def set_cost(self, variable: int, cost: float) -> None:

@@ -49,10 +49,10 @@ class RowSearch:
     def __init__(self, scaled: ScaledModel, rows: Rows, hint: Point | None = None) -> None:
         self.scaled, self.rows, self._hint = scaled, rows, hint
         self.least = rows.edge + rows.below_edge
-        mass = self._mass = min(len(rows), len(rows) / float(rows.cap.sum()))
+        mass = self.mass = min(len(rows), len(rows) / float(rows.cap.sum()))
         large = mass * len(scaled.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
         self._coarse = RowSearch(scaled, thinned(rows)) if large else None
-        self._merges = (
+        self.merges = (
             mass > MERGE_FROM * (1 + scaled.size / 50)
             and not scaled.row_by_row
             and scaled.model.loss.combinations <= MOST_STATES
@@ -68,12 +68,12 @@ class RowSearch:
 
     def _solve(self, excess: float, whole: bool) -> Bracket:
         budget = self.least + excess
-        if self._merges:
+        if self.merges:
             try:
                 return self._solve_merged(self._sharp_guess(excess), budget, whole)
             except NoOptimum:
                 # Merging can make the program unbounded when the real one is not.
-                self._merges, self._working, self._groups = False, None, None
+                self.merges, self._working, self._groups = False, None, None
         if self._working is None and self._coarse:
             with suppress(NoOptimum, SolverError):
                 self._working = WorkingSet(self.scaled, self.rows, self._coarse.guess(excess))
@@ -86,12 +86,16 @@ class RowSearch:
 
     def guess(self, excess: float) -> Point:
         """A point near the optimum."""
-        return (self._sharp_guess if self._merges else self.solve)(excess).point
+        return (self._sharp_guess if self.merges else self.solve)(excess).point
+
+    def rough_guess(self, excess: float) -> Point:
+        """The optimum of the smallest subsample."""
+        return self._coarse.rough_guess(excess) if self._coarse else self.solve(excess).point
 
     def _sharp_guess(self, excess: float) -> Evaluation:
         """Cutting planes with all but the undecided rows merged. Repeats while the merging proves wrong."""
         assert self._coarse is not None
-        scaled, rows, budget, tolerance = self.scaled, self.rows, self.least + excess, SHARP / self._mass
+        scaled, rows, budget, tolerance = self.scaled, self.rows, self.least + excess, SHARP / self.mass
         evaluation, groups = scaled.evaluate(self._coarse.guess(excess), rows, budget), self._sides()
         with suppress(NoOptimum, SolverError):
             for _ in range(MOST_BANDS):

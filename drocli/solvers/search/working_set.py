@@ -32,8 +32,12 @@ class Bracket:
     lower: float
 
     @property
+    def gap(self) -> float:
+        return (self.upper - self.lower) / max(1.0, abs(self.upper))
+
+    @property
     def settled(self) -> bool:
-        return self.upper - self.lower <= SETTLED * max(1.0, abs(self.upper))
+        return self.gap <= SETTLED
 
 
 def first_by(key: Floats, cap: Floats, mass: float) -> Ints:

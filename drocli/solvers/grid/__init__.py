@@ -1,0 +1,1 @@
+"""Fast routes for tuning, which solves one problem at a whole grid of budgets."""

@@ -1,0 +1,77 @@
+"""The fast routes for a grid of budgets, against a separate solve at each budget."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from instances import pick, random_case
+from support import formulation_of
+
+from drocli.solvers import engine
+from drocli.solvers.grid.kinks import KinkSearch
+from drocli.solvers.grid.many_items import ItemsSearch
+from drocli.solvers.search import screening
+
+EXCESSES = [0, 0.002, 0.003, 0.01, 0.05, 0.1, 0.2, 1, 5]
+
+
+def single_maximum_case(seed, rows, **geometry):
+    random = np.random.default_rng(seed)
+    table, _ = random_case(seed, rows=rows)
+    table |= {name: table["y1"] * random.uniform(0, 1) + random.gamma(3, 3, rows) for name in ("y2", "y3")}
+    portfolio = {"type": "portfolio", "outcomes": ["y1", "y2", "y3"], "tail": pick(random, 0.1, 0.5)}
+    custom = {"type": "custom", "outcomes": ["y1"], "decisions": {"s": {"min": 0, "max": 60}}}
+    problem = pick(
+        random,
+        portfolio,
+        portfolio | {"min": -0.3, "max": 0.6},
+        portfolio | {"previous": {"y1": 1}, "trading_cost": 0.5},
+        custom | {"loss": "max(5*(s - y1), 2*(y1 - s), 3*(y1 - s) - 10)"},
+    )
+    spec = {"problem": problem, "context": {"a": 0.3, "b": -20}, "ambiguity": {"alpha": 0.4} | geometry}
+    return table, spec | {"method": pick(random, "drotrimm", "drotrimm", "knn-dro")}
+
+
+def many_items_case(seed):
+    random, names = np.random.default_rng(seed), [f"y{j}" for j in range(12)]
+    z = random.normal(size=60).round(pick(random, 0, 3))
+    table = {"z": z} | {n: (40 + 5 * z + 9 * random.normal(size=60)).round(seed % 2) for n in names}
+    problem = {"type": "newsvendor", "outcomes": names, "holding": {n: pick(random, 1, 7) for n in names}}
+    problem |= {"backorder": 4} | pick(random, {}, {"min": 38}, {"min": 0, "max": 43.5})
+    ambiguity = {"alpha": pick(random, "log", 0.37, 1), "norm": pick(random, 1, 2, "inf")}
+    return table, {"problem": problem, "context": {"z": 0.4}, "ambiguity": ambiguity}
+
+
+def share_solved_by(route, step, table, spec):
+    """Checks the path's certificates, and gives the share of the route's tries that did not fall back."""
+    spec["ambiguity"]["budget"] = {"excess": 0}
+    problem, honest, settled = formulation_of(table, spec).problem, getattr(route, step), []
+
+    def counted(*arguments):
+        settled.append(False)
+        bracket = honest(*arguments)
+        settled[-1] = bracket is not None and bracket.gap < 1e-7
+        return bracket
+
+    with mock.patch.object(route, step, counted):
+        path = [each.certificate for each in engine.solve_along(problem, EXCESSES)]
+    assert path == pytest.approx([engine.solve(problem, each).certificate for each in EXCESSES], rel=1e-6)
+    return np.mean(settled)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_items(seed):
+    assert share_solved_by(ItemsSearch, "_optimum", *many_items_case(seed)) == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cones(seed):
+    case = single_maximum_case(seed, 120, p=(2, 1.5, 3)[seed % 3], norm=(2, 1)[seed % 2])
+    assert share_solved_by(KinkSearch, "_from_guess", *case) > 0.7
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_rows(seed, monkeypatch):
+    monkeypatch.setattr(screening, "MERGE_FROM", 500)
+    geometry = [{}, {"norm": "inf"}, {"support": {"y1": {"min": -30, "max": 70}}}][seed % 3]
+    assert share_solved_by(KinkSearch, "_from_guess", *single_maximum_case(seed, 2500, **geometry)) > 0.7
