@@ -52,7 +52,7 @@ def cuts(panel: Panel, tested: list[Series], schedule: Schedule) -> list[Cut]:
 
 
 def first_period(panel: Panel, cut: int, schedule: Schedule) -> int:
-    return int(panel.seen[max(0, panel.seen.searchsorted(cut) - (schedule.window or len(panel.seen)))])
+    return int(panel.seen[max(0, int(panel.seen.searchsorted(cut)) - (schedule.window or len(panel.seen)))])
 
 
 def forecast_tracks(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drocli.forecast.history import Closures, History
+from drocli.forecast.history import Closures, SalesHistory
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
 from drocli.forecast.predictors import PredictorMaker, Predictors
@@ -63,7 +63,7 @@ class Demand:
         earlier[known.cells] = earlier[:, : span.start] = np.nan
         patterns = Patterns(earlier, panel.axis, self.folds(np.arange(earlier.shape[1])))
         lines, periods = np.ogrid[: len(self.values), : self.values.shape[1]]
-        history = History(self.values, patterns.cycle(lines, periods), closures, windows)
+        history = SalesHistory(self.values, patterns.cycle(lines, periods), closures, windows)
         return PredictorMaker(panel, patterns, history, self._features)
 
     def _fill(self, bounded: Ints, sample: Ints) -> None:

@@ -56,7 +56,7 @@ def _earlier_same_phase(flags: Flags, cycle: int, count: int) -> AnyArray:
     return (sums[:, count * cycle :][:, :length] - sums[:, :length]).astype(np.float32)
 
 
-class History:
+class SalesHistory:
     """`values` and `pattern` have shape (lines, periods)."""
 
     def __init__(self, values: Floats, pattern: Floats, closures: Closures, windows: Windows) -> None:
@@ -95,7 +95,7 @@ def _running(values: AnyArray) -> Floats:
 class Past:
     """For each of some lines and origins: `count` usable periods up to the last sale, then `zeros`."""
 
-    history: History
+    history: SalesHistory
     lines: Ints
     origins: Ints
     last_sale: Ints

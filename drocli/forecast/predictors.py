@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.forecast.history import History, Past
+from drocli.forecast.history import Past, SalesHistory
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
@@ -48,7 +48,7 @@ class Predictors:
 class PredictorMaker:
     """`features` are the places of the dataset's features that are known in advance."""
 
-    def __init__(self, panel: Panel, patterns: Patterns, history: History, features: list[int]) -> None:
+    def __init__(self, panel: Panel, patterns: Patterns, history: SalesHistory, features: list[int]) -> None:
         self._panel, self._patterns, self._history = panel, patterns, history
         self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
         self._numeric = [j for j in features if j not in self._coded]
@@ -146,7 +146,7 @@ def _recent_ratios(past: Past, periods: Ints, age: Ints, jump: Floats, level: Fl
     return [((sold / level - due) / (due + 0.1)).clip(-1, 10) for sold, due in sums]
 
 
-def _common_ratios(history: History) -> Floats:
+def _common_ratios(history: SalesHistory) -> Floats:
     """How the whole table has just sold against its lines' levels. Shape (windows, periods)."""
     windows, lines = history.windows, np.unique(np.linspace(0, len(history.values) - 1, 300).astype(np.intp))
     periods = np.arange(history.values.shape[1])

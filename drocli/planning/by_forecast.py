@@ -13,12 +13,12 @@ from drocli.methods.base import Setting
 from drocli.methods.scenario_table import on_errors, scenario_table
 from drocli.model.arrays import Ints
 from drocli.model.problem import Problem
-from drocli.planning.sheet import Sheet
+from drocli.planning.sheet import PlanSheet
 from drocli.planning.upcoming import by_features_known
 from drocli.runtime.runner import Runner
 
 
-def plan_by_forecast(sheet: Sheet, runner: Runner) -> None:
+def plan_by_forecast(sheet: PlanSheet, runner: Runner) -> None:
     spec, rows = sheet.inputs.spec.changed(context={}), sheet.open_rows
     for index, given in by_features_known(~np.isnan(sheet.targets.known[rows])):
         if (features := sheet.features_for(rows[index], given, runner)) is None:
@@ -30,7 +30,7 @@ def plan_by_forecast(sheet: Sheet, runner: Runner) -> None:
             _explain(sheet, outlook, solved)
 
 
-def _explain(sheet: Sheet, outlook: Outlook, rows: Ints) -> None:
+def _explain(sheet: PlanSheet, outlook: Outlook, rows: Ints) -> None:
     spec, planned, targets = sheet.inputs.spec, sheet.planned, sheet.targets.take(rows)
     names, orders = spec.problem.outcomes or [], problem_type_named(spec.problem.type).decides_orders
     drivers, found = (
@@ -53,7 +53,7 @@ def _explain(sheet: Sheet, outlook: Outlook, rows: Ints) -> None:
         sheet.remark(row, *found[place])
 
 
-def _problem(sheet: Sheet, outlook: Outlook, footing: Footing, row: int) -> tuple[Problem, float]:
+def _problem(sheet: PlanSheet, outlook: Outlook, footing: Footing, row: int) -> tuple[Problem, float]:
     today = outlook.forecaster.predict(sheet.targets.take(slice(row, row + 1)))
     training, context = scenario_table(footing.spec, footing.errors, today)
     formulation = on_errors(Setting.of(footing.spec), len(training)).formulation(training, context)

@@ -17,7 +17,7 @@ from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Problem
-from drocli.planning.sheet import HOW_TO_GIVE, Sheet
+from drocli.planning.sheet import HOW_TO_GIVE, PlanSheet
 from drocli.planning.upcoming import by_features_known
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
@@ -40,7 +40,7 @@ class _SeriesTask:
         return training, Contexts.at(self.points, training.categories)
 
 
-def plan_by_rows(sheet: Sheet, runner: Runner) -> None:
+def plan_by_rows(sheet: PlanSheet, runner: Runner) -> None:
     dataset, rows, known = sheet.inputs.dataset, sheet.open_rows, _with_derived(sheet)
     tasks, places = [], []
     for index, given in by_features_known(~np.isnan(known[rows])):
@@ -71,7 +71,7 @@ def plan_by_rows(sheet: Sheet, runner: Runner) -> None:
                 sheet.remark(int(own[0]), message.rstrip("."))
 
 
-def _with_derived(sheet: Sheet) -> Floats:
+def _with_derived(sheet: PlanSheet) -> Floats:
     """What is known of each target, with the lags and calendar features that can be worked out."""
     dataset, targets, known = sheet.inputs.dataset, sheet.targets, sheet.targets.known.copy()
     spec = sheet.inputs.spec.changed(method=DEFAULT_METHOD, region=None, ambiguity={"metric": "plain"})
@@ -87,7 +87,7 @@ def _with_derived(sheet: Sheet) -> Floats:
     return known
 
 
-def _tuned(sheet: Sheet, tasks: list[_SeriesTask], runner: Runner) -> list[_SeriesTask | DrotrimmError]:
+def _tuned(sheet: PlanSheet, tasks: list[_SeriesTask], runner: Runner) -> list[_SeriesTask | DrotrimmError]:
     if not needs_tuning(sheet.inputs.spec):
         return list(tasks)
     tuned: list[_SeriesTask | DrotrimmError] = []

@@ -19,7 +19,7 @@ from drocli.model.trimming import Rows
 from drocli.planning.policy import MOST_PATHS, Policy, checked, fitted_policy, stocked_item
 from drocli.planning.rehearsal import Positions
 from drocli.planning.shared_limits import SharedRule, shared_rules, within_limits
-from drocli.planning.sheet import Sheet
+from drocli.planning.sheet import PlanSheet
 from drocli.planning.stock_file import Stock, read_stock
 from drocli.planning.upcoming import Upcoming
 from drocli.runtime.runner import Runner
@@ -27,7 +27,7 @@ from drocli.spec.schema import ProblemSpec
 from drocli.tables import Table
 
 
-def plan_by_stock(sheet: Sheet, coming: Upcoming, table: Table | None, runner: Runner) -> None:
+def plan_by_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, runner: Runner) -> None:
     """`coming` runs past the sheet's periods by the lead time."""
     inputs, lead = sheet.inputs, sheet.inputs.spec.problem.lead_time or 0
     spec, item, ahead = with_error_tuning(inputs.spec), stocked_item(inputs.spec, runner), coming.count - lead
@@ -80,7 +80,7 @@ def plan_by_stock(sheet: Sheet, coming: Upcoming, table: Table | None, runner: R
 
 
 def _order(
-    sheet: Sheet, rows: Ints, policy: Policy, at: Positions, rules: list[SharedRule], runner: Runner
+    sheet: PlanSheet, rows: Ints, policy: Policy, at: Positions, rules: list[SharedRule], runner: Runner
 ) -> Floats:
     orders, certificates, expected = policy.orders(at, runner)[:, 0].T
     if any(rule.use @ orders > rule.at_most for rule in rules):
@@ -101,7 +101,7 @@ def _order(
 
 
 def _describe(
-    sheet: Sheet,
+    sheet: PlanSheet,
     rows: Ints,
     policy: Policy,
     at: Positions,

@@ -79,12 +79,12 @@ def within_limits(
     step = np.where(items.pack > 0, items.pack, np.where(orders > smallest, orders - smallest, 1.0) / STEPS)
     tops = np.round((orders - smallest) / step).clip(0)
     free = np.array([rule.use for rule in broken]).any(axis=0) & (orders > 0)
-    program = _Program(smallest, step, tops, (items.low <= 0) & (smallest > 0), free, orders, cost_of)
+    program = _CutBack(smallest, step, tops, (items.low <= 0) & (smallest > 0), free, orders, cost_of)
     return program.solved(broken)
 
 
 @dataclass(frozen=True, eq=False)
-class _Program:
+class _CutBack:
     """An order is `on * smallest + count * step`, with `count <= on * top`. An `optional` one can be off."""
 
     smallest: Floats

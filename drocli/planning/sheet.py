@@ -25,7 +25,7 @@ NO_HISTORY = InputError(
 
 
 @dataclass(eq=False)
-class Sheet:
+class PlanSheet:
     """`problems` rebuilds a row's problem and excess, for the plot of its worst case.
 
     `strangers` are series that the other files name and the data does not.
@@ -45,9 +45,9 @@ class Sheet:
     provides: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     @staticmethod
-    def blank(inputs: Inputs, panel: Panel, targets: Targets, strangers: set[tuple[str, ...]]) -> "Sheet":
+    def blank(inputs: Inputs, panel: Panel, targets: Targets, strangers: set[tuple[str, ...]]) -> "PlanSheet":
         planned = Planned.blank(len(targets), len(model_of(inputs.spec).decisions.lower), panel.width)
-        return Sheet(inputs, panel, targets, planned, strangers)
+        return PlanSheet(inputs, panel, targets, planned, strangers)
 
     @property
     def open_rows(self) -> Ints:

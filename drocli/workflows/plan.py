@@ -14,7 +14,7 @@ from drocli.inputs.request import Request
 from drocli.planning.by_forecast import plan_by_forecast
 from drocli.planning.by_rows import plan_by_rows
 from drocli.planning.by_stock import plan_by_stock
-from drocli.planning.sheet import Sheet
+from drocli.planning.sheet import PlanSheet
 from drocli.planning.upcoming import upcoming
 from drocli.results.plan import PlanResult
 from drocli.runtime.runner import Runner
@@ -23,7 +23,7 @@ from drocli.tables import read_table
 
 def plan(
     data: Any, request: Request, ahead: int, contexts: Any, stock: Any, runner: Runner
-) -> tuple[Sheet, PlanResult]:
+) -> tuple[PlanSheet, PlanResult]:
     _check_arguments(request, ahead, [data, contexts, stock])
     table = read(data, request.spec, runner)
     known, counted = (
@@ -40,7 +40,7 @@ def plan(
     spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec.data)
     coming = upcoming(inputs, panel, ahead + (spec.problem.lead_time or 0), known, runner)
     ordered = np.arange(len(coming.targets)) % coming.count < ahead
-    sheet = Sheet.blank(inputs, panel, coming.targets.take(ordered), coming.strangers)
+    sheet = PlanSheet.blank(inputs, panel, coming.targets.take(ordered), coming.strangers)
     if counted is not None or spec.problem.shared_limits:
         plan_by_stock(sheet, coming, counted, runner)
     else:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from drocli.catalogue import problem_type_named
 from drocli.model.arrays import Floats, Ints
-from drocli.planning.sheet import Sheet
+from drocli.planning.sheet import PlanSheet
 from drocli.report.plots.marks import DARK, MID, WARM, time_axis
 from drocli.report.text import label
 from drocli.solvers.many import solve_one
@@ -19,7 +19,7 @@ MOST_WORST_CASES = 14
 BAND = (0.05, 0.95)
 
 
-def draw(figure: Figure, sheet: Sheet) -> None:
+def draw(figure: Figure, sheet: PlanSheet) -> None:
     rows, width = sheet.open_rows, sheet.panel.width
     if not len(rows):
         figure.suptitle("No series could be planned", weight="bold")
@@ -40,7 +40,7 @@ def draw(figure: Figure, sheet: Sheet) -> None:
     figure.suptitle(f"History, forecast and order{some}", weight="bold")
 
 
-def _series(axes: Axes, sheet: Sheet, rows: Ints, outcome: int, bands: dict[int, Floats]) -> None:
+def _series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: dict[int, Floats]) -> None:
     panel, planned, spec, place = (
         sheet.panel,
         sheet.planned,
@@ -91,7 +91,7 @@ def _series(axes: Axes, sheet: Sheet, rows: Ints, outcome: int, bands: dict[int,
     time_axis(axes, times)
 
 
-def _worst_range(sheet: Sheet, row: int) -> Floats:
+def _worst_range(sheet: PlanSheet, row: int) -> Floats:
     """Shape (2, outcomes), for the decision that was planned."""
     problem, excess = sheet.problems[row]()
     decisions = problem.model.decisions
