@@ -1,6 +1,8 @@
 """The regressions of all folds, joined. The rows that each left out decide how far each part is trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import nnls
@@ -8,12 +10,16 @@ from scipy.optimize import nnls
 from drocli.forecast.matrices import Examples, Matrices
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.regressions import LARGEST_SIZE, MeanRegression, SpreadRegression
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Flags, Floats, Ints
+from drocli.runtime.parallel import run_in_threads
+from drocli.runtime.runner import Runner
 
 # The blend of `MeanRegression.parts` where the rows do not say otherwise, and how firmly it is held.
 USUAL_BLEND = np.array([0.5, 0.5, 0.0])
 FIRMNESS = 16.0
-MOST_ROWS_FOR_TRUST = 8000
+MOST_ROWS_FOR_SPREAD = 30_000
+
+Fit = TypeVar("Fit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,64 +34,69 @@ class Lesson:
     folds: Ints
     seed: int
 
-    def error_sizes(self, index: Ints, ratio: Floats) -> Floats:
-        """Absolute errors over the first guess at them."""
-        rows = self.rows.take(index)
-        return np.abs(self.target[index] - ratio) * rows.base / rows.first_spread(ratio)
-
-
-@dataclass(frozen=True, eq=False)
-class FoldFit:
-    """The mean is fitted on the other folds. `parts` are its forecasts of this one, which fit the spread."""
-
-    mean: MeanRegression
-    spread: SpreadRegression
-    parts: Floats
-
-    @staticmethod
-    def of(lesson: Lesson, fold: int) -> "FoldFit":
-        held, rest = np.flatnonzero(lesson.folds == fold), lesson.folds != fold
-        mean = MeanRegression(
-            lesson.examples.take(rest), lesson.target[rest], lesson.weights[rest], lesson.seed
-        )
-        examples = lesson.examples.take(held)
-        parts = mean.parts(examples)
-        ratio = parts @ USUAL_BLEND
-        return FoldFit(
-            mean, SpreadRegression(examples, ratio, lesson.error_sizes(held, ratio), lesson.seed), parts
-        )
-
 
 class Ensemble:
-    def __init__(self, lesson: Lesson, fits: dict[int, FoldFit]) -> None:
-        self._matrices, self._fits = lesson.matrices, fits
-        parts = np.zeros((len(lesson.folds), len(USUAL_BLEND)))
-        for fold, fit in fits.items():
-            parts[lesson.folds == fold] = fit.parts
+    """A row of fold k is forecast by the regressions that left fold k out, and a later row by all of them."""
+
+    def __init__(self, lesson: Lesson, runner: Runner) -> None:
+        self._matrices, folds = lesson.matrices, np.unique(lesson.folds).tolist()
+        self._means = dict(
+            zip(folds, run_in_threads(runner, "Forecasting", _fit_mean, lesson, folds), strict=True)
+        )
+        parts = _by_fold(self._means, lesson.folds, lambda mean, own: mean.parts(lesson.examples.take(own)))
         self._blend = _blend(parts, lesson.target, lesson.weights)
-        some = np.arange(0, len(parts), 1 + len(parts) // MOST_ROWS_FOR_TRUST)
-        ratio = parts[some] @ self._blend
-        logs = self._log_factors(lesson.examples.take(some), ratio, lesson.folds[some])
-        self._trust = _trust(logs, lesson.error_sizes(some, ratio))
+        some = np.sort(np.random.default_rng(lesson.seed).permutation(len(parts))[:MOST_ROWS_FOR_SPREAD])
+        rows, ratio = lesson.rows.take(some), parts[some] @ self._blend
+        sizes = np.abs(lesson.target[some] - ratio) * rows.base / rows.first_spread(ratio)
+        errors = _Errors(lesson.examples.take(some), ratio, sizes, lesson.folds[some], lesson.seed)
+        self._spreads = dict(
+            zip(folds, run_in_threads(runner, "Measuring errors", _fit_spread, errors, folds), strict=True)
+        )
+        self._trust = _trust(self._log_factors(errors.examples, ratio, errors.folds), sizes)
 
     def forecast(self, rows: Predictors, folds: Ints) -> tuple[Floats, Floats]:
-        """A row of fold k takes its mean from the fit that left it out, and its spread from the others."""
-        examples, (ratio, votes) = self._matrices.of(rows), np.zeros((2, len(folds)))
-        for fold, fit in self._fits.items():
-            if (own := (folds == fold) | ~np.isin(folds, list(self._fits))).any():
-                ratio[own] += fit.mean.parts(examples.take(own)) @ self._blend
-                votes[own] += 1
-        ratio /= votes
-        factor = np.exp(self._trust * self._log_factors(examples, ratio, folds)) if self._trust else 1.0
+        examples = self._matrices.of(rows)
+        ratio = _by_fold(self._means, folds, lambda mean, own: mean.parts(examples.take(own))) @ self._blend
+        factor = np.exp(self._trust * self._log_factors(examples, ratio, folds))
         return ratio * rows.base, rows.first_spread(ratio) * factor
 
     def _log_factors(self, examples: Examples, ratio: Floats, folds: Ints) -> Floats:
-        logs, votes = np.zeros((2, len(folds)))
-        for fold, fit in self._fits.items():
-            if (others := folds != fold).any():
-                logs[others] += np.log(fit.spread.predict(examples.take(others), ratio[others]))
-                votes[others] += 1
-        return logs / votes
+        def logs(spread: SpreadRegression, own: Flags) -> Floats:
+            return np.log(spread.predict(examples.take(own), ratio[own]))[:, None]
+
+        return _by_fold(self._spreads, folds, logs)[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """Of forecasts that never saw the row: their `ratio` to the first guess, and the errors' `sizes`."""
+
+    examples: Examples
+    ratio: Floats
+    sizes: Floats
+    folds: Ints
+    seed: int
+
+
+def _fit_mean(lesson: Lesson, fold: int) -> MeanRegression:
+    rest = lesson.folds != fold
+    return MeanRegression(lesson.examples.take(rest), lesson.target[rest], lesson.weights[rest], lesson.seed)
+
+
+def _fit_spread(errors: _Errors, fold: int) -> SpreadRegression:
+    rest = errors.folds != fold
+    return SpreadRegression(errors.examples.take(rest), errors.ratio[rest], errors.sizes[rest], errors.seed)
+
+
+def _by_fold(fits: dict[int, Fit], folds: Ints, answer: Callable[[Fit, Flags], Floats]) -> Floats:
+    """Each row's answer from the fit that left it out, or else the mean of all. Shape (rows, n)."""
+    later, total = ~np.isin(folds, list(fits)), np.zeros((len(folds), 0))
+    for fold, fit in fits.items():
+        if (own := later | (folds == fold)).any():
+            found = answer(fit, own)
+            total = total if total.size else np.zeros((len(folds), found.shape[1]))
+            total[own] += found
+    return total / np.where(later, len(fits), 1)[:, None]
 
 
 def _blend(parts: Floats, target: Floats, weights: Floats) -> Floats:

@@ -6,12 +6,11 @@ import numpy as np
 
 from drocli.errors import DrotrimmError, InputError
 from drocli.forecast.demand import Demand
-from drocli.forecast.ensemble import Ensemble, FoldFit, Lesson
+from drocli.forecast.ensemble import Ensemble, Lesson
 from drocli.forecast.forecaster import FEWEST_ERRORS, Forecaster, too_short
 from drocli.forecast.matrices import Matrices
 from drocli.forecast.panel import Panel, Targets
 from drocli.model.arrays import Floats
-from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 
 LINES_AT_ONCE = 100_000
@@ -28,14 +27,9 @@ class LearnedForecaster(Forecaster):
         self._too_far: dict[int, int] = {}
 
     def fit(self, reaches: list[int], runner: Runner) -> None:
-        new = [reach for reach in reaches if reach not in self._fitted]
-        lessons = {reach: lesson for reach in new if (lesson := self._lesson(reach))}
-        tasks = [(reach, int(fold)) for reach, lesson in lessons.items() for fold in np.unique(lesson.folds)]
-        fits = dict(zip(tasks, run_tasks(runner, "Forecasting", _fit_fold, lessons, tasks), strict=True))
-        for reach, lesson in lessons.items():
-            self._fitted[reach] = Ensemble(
-                lesson, {fold: fits[own, fold] for own, fold in fits if own == reach}
-            )
+        for reach in reaches:
+            if reach not in {*self._fitted, *self._too_far} and (lesson := self._lesson(reach)):
+                self._fitted[reach] = Ensemble(lesson, runner)
 
     def _lesson(self, reach: int) -> Lesson | None:
         places, targets = self.examples(reach)
@@ -105,7 +99,3 @@ class LearnedForecaster(Forecaster):
         return np.array(
             [np.bincount(each.astype(np.intp)).argmax() if coded else np.median(each) for each in recent]
         )
-
-
-def _fit_fold(lessons: dict[int, Lesson], task: tuple[int, int]) -> FoldFit:
-    return FoldFit.of(lessons[task[0]], task[1])

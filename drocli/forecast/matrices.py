@@ -100,6 +100,8 @@ class Matrices:
         """Scaled so that one penalty suits all columns: a coefficient of 1 is a large effect."""
         now = self._bent(rows.amounts)
         changes = [now - self._bent(each) for each in np.moveaxis(rows.earlier_amounts, 2, 0)]
+        # A holiday takes more from a busy day than from a quiet one.
+        changes.append(3 * now[:, : rows.amounts.shape[1]] * np.log(rows.pattern).clip(-1.5, 1.5)[:, None])
         indicators = [
             places[:, None] == np.arange(len(codes))
             for places, codes in zip(self._places(rows), self._categories, strict=True)

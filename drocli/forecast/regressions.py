@@ -17,14 +17,14 @@ MEAN_TREES = {
     "max_iter": 120,
     "learning_rate": 0.07,
     "max_leaf_nodes": 12,
-    "min_samples_leaf": 30,
+    "min_samples_leaf": 15,
 }
 SPREAD_TREES = {
     "loss": "gamma",
-    "max_iter": 40,
+    "max_iter": 50,
     "learning_rate": 0.08,
     "max_leaf_nodes": 8,
-    "min_samples_leaf": 100,
+    "min_samples_leaf": 60,
 }
 OWN_PENALTY, SPREAD_PENALTY = 100.0, 10.0
 # An error counts for no more than this many usual ones.

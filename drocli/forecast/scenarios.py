@@ -15,7 +15,7 @@ from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 
 FEATURES = ("steadiness", "age")
 # The oldest row is as far from today as a forecast that is this much steadier.
-AGE_WEIGHT = 0.2
+AGE_WEIGHT = 0.03
 ROWS_A_STRATUM = 100
 
 

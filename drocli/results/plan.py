@@ -52,7 +52,14 @@ class PlanResult:
         warnings: What the command would print as warnings.
         spec: The spec with its defaults filled in.
         data_sha256: The hash of the data.
-        version: The version of drotrimm.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"shop": ["a", "a", "b", "b"], "day": [1, 2, 1, 2], "tea": [4, 6, 30, 20]}
+        >>> spec = {"problem": {"outcomes": ["tea"]}, "data": {"time": "day", "group_by": ["shop"]}}
+        >>> [(row.group, row.decision) for row in drocli.plan(sales, spec, excess=0).rows]
+        [({'shop': 'a'}, {'tea': 6.0}), ({'shop': 'b'}, {'tea': 30.0})]
     """
 
     rows: list[PlanRow] = field(repr=False)

@@ -44,6 +44,30 @@ def run_tasks(
             runner.progress(title, 0, 0)
 
 
+def run_in_threads(
+    runner: Runner, title: str, function: Callable[[Shared, Task], Answer], shared: Shared, tasks: list[Task]
+) -> list[Answer]:
+    """For scikit-learn's fits. They release the GIL, and a worker would take as long to load them."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from threadpoolctl import ThreadpoolController
+
+    pools, answers = ThreadpoolController(), []
+    threads = ThreadPoolExecutor(
+        runner.jobs or cores(), initializer=lambda: pools.limit(limits=1, user_api="openmp")
+    )
+    try:
+        # With one thread each, sums keep their order, and a fit is the same for any number of jobs.
+        with pools.limit(limits=1, user_api="blas"):
+            for answer in threads.map(lambda task: function(shared, task), tasks):
+                answers.append(answer)
+                runner.progress(title, len(answers), len(tasks))
+    finally:
+        threads.shutdown(wait=len(answers) == len(tasks), cancel_futures=True)
+        runner.progress(title, 0, 0)
+    return answers
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

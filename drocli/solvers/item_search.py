@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.model.trimming import MASS_ROUNDING, sides
 from drocli.solvers.engine import tidy
 
@@ -90,10 +90,12 @@ class ItemSearch:
         items = self._items
         ends = self._demand.min(axis=1), self._demand.max(axis=1)
         order, cost = self._least(excess, *(each.clip(items.low, items.high) for each in ends))
-        if not (items.pack.any() or items.least.any()):
-            return tidy(order, 100 * (ends[1] - ends[0])), cost
-        options = items.allowed_near(tidy(order, 100 * (ends[1] - ends[0])))
-        below, above = (self.cost_of(each, excess) for each in options)
+        order = tidy(order, 100 * (ends[1] - ends[0]))
+        options = items.allowed_near(order)
+        below, above = (
+            np.where(each == order, cost, self._least(excess, each, each, each != order)[1])
+            for each in options
+        )
         return np.where(below <= above * (1 + 10 * SETTLED), *options), np.minimum(below, above)
 
     def cost_of(self, orders: Floats, excess: Floats) -> Floats:
@@ -112,10 +114,12 @@ class ItemSearch:
         inside, tied = (side < 0) / self._mass, side == 0
         return inside + tied * (1 - inside.sum(axis=1, keepdims=True)) / tied.sum(axis=1, keepdims=True)
 
-    def _least(self, excess: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        orders, costs = np.empty(len(excess)), np.empty(len(excess))
+    def _least(
+        self, excess: Floats, low: Floats, high: Floats, wanted: Flags | bool = True
+    ) -> tuple[Floats, Floats]:
+        orders, costs = np.zeros((2, len(excess)))
         for resting in (True, False):
-            if len(index := np.flatnonzero((excess == 0) == resting)):
+            if len(index := np.flatnonzero(wanted & ((excess == 0) == resting))):
                 cuts = self._resting if resting else self._moving
                 orders[index], costs[index] = cuts.minimum(index, excess[index], low[index], high[index])
         return orders.clip(low, high), costs

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import json
 import re
+import typing
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,8 @@ DOCUMENTED = [name for name in drocli.__all__ if not name.endswith("Error")]
 
 def test_the_public_names():
     errors = {"DrotrimmError", "InputError", "InfeasibleError", "UnboundedError", "SolverError"}
-    results = {"Result", "BatchResult", "BacktestResult"}
-    assert set(drocli.__all__) == {"solve", "tune", "batch", "backtest", *errors, *results}
+    results = {"Result", "BatchResult", "PlanResult", "BacktestResult"}
+    assert set(drocli.__all__) == {"solve", "tune", "batch", "plan", "backtest", *errors, *results}
     assert all(getattr(drocli, name).__name__ == name for name in drocli.__all__)
 
 
@@ -79,7 +80,8 @@ def test_help_explains_every_parameter_and_field(name):
         return
     signature = inspect.signature(public)
     assert entries(text, "Args") == list(signature.parameters)
-    assert f"Returns:\n    A `{signature.return_annotation.__name__}`" in text
+    kinds = typing.get_args(signature.return_annotation) or [signature.return_annotation]
+    assert all(f"`{kind.__name__}`" in text.partition("Returns:")[2] for kind in kinds)
     assert "InputError" in entries(text, "Raises") and set(entries(text, "Raises")) <= set(drocli.__all__)
 
 
