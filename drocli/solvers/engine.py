@@ -185,7 +185,7 @@ def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> Pat
     search = RowSearch(prepared.scaled, prepared.rows, hint)
     if many and suits_items(search):
         return ItemsSearch(search)
-    return KinkSearch(search) if many and suits_kinks(search) else search
+    return KinkSearch(search) if suits_kinks(search) and (many or search.merges) else search
 
 
 def _solve_path(prepared: ScaledProblem, search: PathSearch, budgets: list[float]) -> dict[float, Solution]:

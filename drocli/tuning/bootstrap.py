@@ -14,11 +14,14 @@ from drocli.model.trimming import Rows
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.general.loss import limits_of
-from drocli.solvers.many import solve_many
+from drocli.solvers.grid.resamples import Anchors
+from drocli.solvers.many import Answers, solve_many
 from drocli.tuning.candidates import CandidateGrid, Scores
 from drocli.tuning.limits import met, scored_on
 
 MOST_DRAWS = 500
+# With fewer resamples, solving the whole table first costs more than it saves.
+FEWEST_TO_ANCHOR = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,24 @@ class _Bootstrap:
     distance: Floats
     grid: CandidateGrid
     scoring: Borrowing | None
+    solvers: list["_ResampleSolver"]
+
+
+class _ResampleSolver:
+    """Solves one setting's resamples. Those of a large table start from the whole table's optima."""
+
+    def __init__(self, training: TrainingSet, whole: Formulation, setting: Setting, excesses: Floats) -> None:
+        self._excesses, self._index, self._anchors = excesses, whole.index, None
+        # Only this kind of method keeps every row, with its distance, in every resample.
+        if setting.method.pays_for_features and training.spec.tune.resamples >= FEWEST_TO_ANCHOR:
+            self._anchors = Anchors.of(whole.problem, excesses + whole.allowance)
+
+    def solve(self, resample: Formulation) -> Answers:
+        excesses = self._excesses + resample.allowance
+        if self._anchors is None or resample.index is None:
+            return solve_many([resample.problem], excesses[None])
+        places = resample.index if self._index is None else self._index.searchsorted(resample.index)
+        return self._anchors.solve(resample.problem, places, excesses)
 
 
 def bootstrap_scores(
@@ -46,7 +67,9 @@ def bootstrap_scores(
         for each in grid.settings
     ]
     settled = CandidateGrid(settings, grid.excesses)
-    shared = _Bootstrap(training, context, distance, settled, _scoring(training, context, distance, grid))
+    solvers = [_ResampleSolver(training, *each, grid.excesses) for each in zip(wholes, settings, strict=True)]
+    scoring = _scoring(training, context, distance, grid)
+    shared = _Bootstrap(training, context, distance, settled, scoring, solvers)
     results = list(run_tasks(runner, "Tuning", _resample, shared, range(training.spec.tune.resamples)))
     costs, certificates, held = np.array(results).swapaxes(0, 1)
     return Scores.of(np.where(possible, costs, np.nan), certificates, held > 0)
@@ -93,12 +116,11 @@ def _scoring(
 
 
 def _resample(shared: _Bootstrap, number: int) -> Floats:
-    training, grid = shared.training, shared.grid
+    training = shared.training
     formulations, outcomes, weights = _draw(shared, np.random.default_rng([training.spec.tune.seed, number]))
     figures = []
-    for each in formulations:
-        answers = solve_many([each.problem], grid.excesses[None] + each.allowance)
-        figures.append(scored_on(each.problem.model.loss, answers, outcomes, weights))
+    for each, solver in zip(formulations, shared.solvers, strict=True):
+        figures.append(scored_on(each.problem.model.loss, solver.solve(each), outcomes, weights))
     return np.hstack(figures)
 
 

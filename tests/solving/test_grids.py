@@ -7,10 +7,13 @@ import pytest
 from instances import pick, random_case
 from support import formulation_of
 
+import drocli
 from drocli.solvers import engine
+from drocli.solvers.grid import resamples
 from drocli.solvers.grid.kinks import KinkSearch
 from drocli.solvers.grid.many_items import ItemsSearch
 from drocli.solvers.search import screening
+from drocli.tuning import bootstrap
 
 EXCESSES = [0, 0.002, 0.003, 0.01, 0.05, 0.1, 0.2, 1, 5]
 
@@ -75,3 +78,22 @@ def test_many_rows(seed, monkeypatch):
     monkeypatch.setattr(screening, "MERGE_FROM", 500)
     geometry = [{}, {"norm": "inf"}, {"support": {"y1": {"min": -30, "max": 70}}}][seed % 3]
     assert share_solved_by(KinkSearch, "_from_guess", *single_maximum_case(seed, 2500, **geometry)) > 0.7
+
+
+@pytest.mark.parametrize(("seed", "context"), [(0, {"a": 0.3, "b": -20}), (1, {"kind": "u", "a": 1})])
+def test_resamples_from_anchors_score_as_those_solved_alone(seed, context, monkeypatch):
+    monkeypatch.setattr(screening, "MERGE_FROM", 100)
+    monkeypatch.setattr(bootstrap, "FEWEST_TO_ANCHOR", 1)
+    table, _ = single_maximum_case(seed, 3000)
+    table["y1"] = table["y1"] + 30 * seed * (np.array(table["kind"]) == "v")
+    problem = {"type": "portfolio", "outcomes": ["y1", "y2", "y3"]}
+    spec = {"problem": problem, "context": context, "tune": {"resamples": 2, "excess": EXCESSES}}
+
+    def scores():
+        return [(each.cost, each.certificate) for each in drocli.tune(table, spec, jobs=1).tuning.candidates]
+
+    with mock.patch.object(resamples, "solve_many", wraps=resamples.solve_many) as usual_route:
+        anchored = scores()
+    assert [call.args[1].tolist() for call in usual_route.call_args_list] == [[[0]], [[0]]]
+    monkeypatch.setattr(screening, "MERGE_FROM", np.inf)
+    assert np.array(anchored) == pytest.approx(np.array(scores()), rel=1e-8)

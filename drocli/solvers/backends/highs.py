@@ -1,5 +1,7 @@
 """HiGHS, given arrays: a program as it stands, or its dual with the basis kept between solves."""
 
+import weakref
+from collections import deque
 from typing import Any
 
 import highspy
@@ -22,6 +24,9 @@ OPTIONS = {
 DUAL_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strategy": -1}
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
+# Starting HiGHS takes as long as a small solve, so those that a `DualSimplex` is done with are used again.
+_SPARE: deque[Any] = deque(maxlen=4)
+MOST_SPARE_ENTRIES = 50_000
 
 
 def accepted(status: Any) -> None:
@@ -89,17 +94,29 @@ def solve_primal(program: Program) -> Optimum:
     return Optimum(bound, np.array(highs.getSolution().col_value))
 
 
+def _keep_as_spare(highs: Any) -> None:
+    if highs.getNumNz() > MOST_SPARE_ENTRIES:
+        # Clearing the model would not free its memory.
+        return
+    highs.clearModel()
+    for name in CAREFUL_OPTIONS:
+        highs.setOptionValue(name, DUAL_OPTIONS[name])
+    _SPARE.append(highs)
+
+
 class DualSimplex:
     """The dual of a growing program: its rows are columns here, and its variables are rows.
 
     The basis has the size of the variables, not of the data. Integrality is ignored.
-    Starting HiGHS takes as long as a small solve, so it can be taken over from a `finished` one.
     """
 
-    def __init__(self, program: Program, finished: "DualSimplex | None" = None) -> None:
+    def __init__(self, program: Program) -> None:
         self.program = program
-        self._highs: Any = finished._highs if finished else new_highs(DUAL_OPTIONS)
-        self._highs.clearModel()
+        try:
+            self._highs = _SPARE.pop()
+        except IndexError:
+            self._highs = new_highs(DUAL_OPTIONS)
+        weakref.finalize(self, _keep_as_spare, self._highs)
         self._variables = self._rows = self._chunks = 0
         self._bounds = 0
 

@@ -13,9 +13,12 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.bound import Point
 from drocli.model.trimming import Rows
 from drocli.solvers.compact.gains import gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
+
+ROWS_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +87,35 @@ class OptionRows:
         sums = (standing.top * self.cap) @ self.features
         return self.linear + sums.ravel() @ self.options.reshape(sums.size, -1)
 
+    def values(self, points: Floats) -> Floats:
+        """The objective at each row of `points`. The rows go in parts that fit in the processor's cache."""
+        lines, total = (self.options @ points.T).mT.reshape(-1, self.features.shape[1]), points @ self.linear
+        for start in range(0, len(self.cap), ROWS_AT_ONCE):
+            part = slice(start, start + ROWS_AT_ONCE)
+            options = (lines @ self.features[part].T).reshape(len(self.options), len(points), -1)
+            total += options.max(axis=0) @ self.cap[part]
+        return total
+
     def take(self, index: Ints) -> "OptionRows":
         return replace(self, features=self.features.take(index, axis=0), cap=self.cap.take(index))
 
-    def with_cost(self, variable: int, cost: float) -> "OptionRows":
-        return replace(self, linear=np.where(np.arange(len(self.linear)) == variable, cost, self.linear))
+    def plus(self, variable: int, cost: float) -> "OptionRows":
+        """With this added to the variable's cost."""
+        linear = self.linear.copy()
+        linear[variable] += cost
+        return OptionRows(self.options, self.features, self.cap, linear)
+
+
+def variables_at(scaled: ScaledModel, point: Point) -> Floats:
+    """The v of a point. Of the variables that price moves, only the gains for p > 1 are filled in."""
+    v = np.zeros(len(scaled.head.cost) + 1)
+    v[: scaled.size + 2], v[-1] = [*point.x, point.price, point.level], 1.0
+    [block], [transport], [gains] = scaled.blocks, scaled.transports, scaled.gains
+    if transport.radius is None and transport.p > 1:
+        amounts = transport.gains(block.at(point.x)[0], np.zeros(0), point.price)
+        assert amounts is not None
+        v[[each.variables[0] for each in gains]] = amounts[:, 0]
+    return v
 
 
 def nth_smallest(values: Floats, place: int) -> float:

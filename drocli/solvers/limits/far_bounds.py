@@ -76,8 +76,11 @@ def natural_sizes(model: Model) -> Floats:
 @lru_cache(maxsize=64)
 def _remoteness(model: Model) -> Floats:
     """How many typical sizes each limit lies beyond 0. It is 0 for an absent bound or an equation."""
-    decisions, sizes = model.decisions, natural_sizes(model)
-    slack = _slack(decisions, np.zeros(len(sizes)))
+    decisions = model.decisions
+    slack = _slack(decisions, np.zeros(len(decisions.lower)))
+    if not (slack[np.isfinite(slack)] > 0).any():
+        return np.zeros(len(slack))
+    sizes = natural_sizes(model)
     unit = np.concatenate([sizes, sizes, np.abs(decisions.matrix) @ sizes])
     with np.errstate(over="ignore"):
         ratio = np.divide(slack, unit, out=np.zeros(len(unit)), where=np.isfinite(slack) & (unit > 0))

@@ -58,7 +58,7 @@ class RowSearch:
             and scaled.model.loss.combinations <= MOST_STATES
         )
         # A subsample misplaces about sqrt(mass * variables) rows, so that many stay undecided.
-        self._unsure = int(np.sqrt(mass * (scaled.size + 2)))
+        self.misplaced = int(np.sqrt(mass * (scaled.size + 2)))
         self._working: WorkingSet | None = None
         self._groups: Ints | None = None
 
@@ -99,7 +99,7 @@ class RowSearch:
         evaluation, groups = scaled.evaluate(self._coarse.guess(excess), rows, budget), self._sides()
         with suppress(NoOptimum, SolverError):
             for _ in range(MOST_BANDS):
-                groups = refined(groups, evaluation, unsure(evaluation, BAND * self._unsure))
+                groups = refined(groups, evaluation, unsure(evaluation, BAND * self.misplaced))
                 banded = sharpened(scaled, merged(rows, groups), budget, evaluation.point, tolerance)
                 evaluation = scaled.evaluate(banded.point, rows, budget)
                 if evaluation.upper - banded.upper < tolerance:
@@ -129,7 +129,7 @@ class RowSearch:
         scaled, rows = self.scaled, self.rows
         groups, count = self._sides(), -1
         while True:
-            groups = refined(groups, evaluation, unsure(evaluation, self._unsure))
+            groups = refined(groups, evaluation, unsure(evaluation, self.misplaced))
             stalled, count = groups.max() == count, int(groups.max())
             self._groups = groups
             self._working = WorkingSet(scaled, merged(rows, groups), evaluation.point, OPEN_WHEN_MERGED)
