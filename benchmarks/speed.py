@@ -9,6 +9,7 @@ from pathlib import Path
 
 import baselines
 import numpy as np
+from general import recourse, risk
 from measure import (
     DROTRIMM,
     NEWSVENDOR,
@@ -196,6 +197,7 @@ def stream():
 
 
 BENCHMARKS = [tune, solve, batch, wasserstein, million, till_lines, wide, newsvendor, start, growth, stream]
+BENCHMARKS += [recourse, risk]
 
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.

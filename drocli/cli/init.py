@@ -32,7 +32,7 @@ def init(
         text_option(
             "--example",
             metavar="NAME",
-            help="Write a sample: chain, warehouse, shop, newsvendor or portfolio.",
+            help="Write a sample: chain, warehouse, shop, newsvendor, portfolio, wind or depots.",
         ),
     ] = None,
     path: Annotated[

@@ -1,6 +1,5 @@
 """Sums of a mean and CVaRs, by which a distribution of losses is judged."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +33,8 @@ class Risk:
 
     @cached_property
     def offsets(self) -> Floats:
-        in_tails = np.array(list(itertools.product((0.0, 1.0), repeat=len(self.tails))))
+        """The tails come widest first, and a loss in one lies in all that are wider."""
+        in_tails = np.tri(len(self.tails) + 1, len(self.tails), -1)
         return -in_tails * np.divide(self.weights, self.tails)
 
     @cached_property

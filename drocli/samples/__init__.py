@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from drocli.errors import InputError, shown, suggest
-from drocli.samples import trade, worlds
+from drocli.samples import trade, two_stage, worlds
 
 _SPECS = {
     "chain": """\
@@ -78,7 +78,7 @@ context: {z1: 1000, z2: 0.01, z3: 5}
 ambiguity:
   alpha: log
 """,
-}
+} | two_stage.SPECS
 EXAMPLES = tuple(_SPECS)
 
 
@@ -102,6 +102,9 @@ def example_files(name: str) -> dict[str, str]:
             **spec,
             "warehouse-stock.csv": counted,
         }
+    if name in two_stage.TABLES:
+        table = two_stage.TABLES[name](random)
+        return {f"{name}.csv": _csv(table, zip(*table.values(), strict=True)), **spec}
     if name == "shop":
         columns = worlds.shop(random, 735)
         rows, known = list(zip(*columns.values(), strict=True)), list(columns)[:4]

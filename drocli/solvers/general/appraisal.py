@@ -67,7 +67,7 @@ class Appraiser:
         solved, new = np.arange(0), self._likely
         while len(new):
             solved, ends = np.append(solved, new), np.hstack([ends, self._ends(new, price, pools)])
-            ceiling = exposure.ceiling(self.x, price, thresholds, pools, np.arange(len(terrain)))
+            ceiling = exposure.ceiling(self.x, price, thresholds, pools)
             keys = terrain.keys(ceiling.values, ceiling.price)
             missing = np.setdiff1d(np.append(terrain.trimming(keys)[0], np.flatnonzero(keys > above)), solved)
             self._likely = terrain.trimming(keys, SPARE_ROWS + len(missing))[0]

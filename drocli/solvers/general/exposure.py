@@ -1,7 +1,8 @@
 """A criterion on a terrain: split into terms whose moves are priced one at a time, and bounded from above."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -109,20 +110,28 @@ class Exposure:
             self.floor, self.rays = float(length(slopes, DUAL_NORM[terrain.norm])), ray
         return still
 
-    def ceiling(
-        self, x: Floats, price: float, thresholds: Floats, pools: Sequence[Pool], index: Ints
-    ) -> Ceiling:
-        """For these rows. `pools` has one for each lane. The price is raised to cover their steepness."""
-        terrain, slopes = self.terrain, self.risk.slopes
+    @contextmanager
+    def sampling(self, sample: Ints | None) -> Iterator[None]:
+        """Inside, second stages are solved at these rows alone, so a ceiling is only an estimate."""
+        stages = [term for term in self.terms if isinstance(term, StageTerm)]
+        try:
+            for term in stages:
+                term.sample = sample
+            yield
+        finally:
+            for term in stages:
+                term.sample = None
+
+    def ceiling(self, x: Floats, price: float, thresholds: Floats, pools: Sequence[Pool]) -> Ceiling:
+        """`pools` has one for each lane. The price is raised to cover their steepness."""
+        terrain, slopes, index = self.terrain, self.risk.slopes, np.arange(len(self.terrain))
         if terrain.priced and terrain.p == 1:
             price = max(price, slopes[-1] * self.floor)
             for lane, pool in zip(self.lanes, pools, strict=True):
                 if isinstance(lane.term, BlockTerm) and not lane.term.still:
                     price = max(price, lane.slope * max(map(np.max, lane.term.steepness(x, pool))))
         # A row's distance holds its way into the support, and so does the cost of its move.
-        values = (
-            np.outer(slopes > 0, price * terrain.way_in[index]) + (self.risk.offsets @ thresholds)[:, None]
-        )
+        values = np.outer(slopes > 0, price * terrain.way_in) + (self.risk.offsets @ thresholds)[:, None]
         pieces = []
         for lane, pool in zip(self.lanes, pools, strict=True):
             pieces.append(lane.term.values(x, index, price / lane.slope, pool))

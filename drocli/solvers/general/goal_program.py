@@ -15,8 +15,10 @@ from drocli.solvers.general.terms import BlockTerm, Pool, StageTerm
 
 # A term with up to this many pieces has them all written at once.
 FEW_PIECES = 6
-VIOLATED = 1e-10
+# Above the solvers' own tolerance, or a piece that is already written could be written again for ever.
+VIOLATED = 2e-9
 ROWS_A_ROUND = 64
+SPARE_PART = 6
 
 
 @dataclass
@@ -37,6 +39,7 @@ class GoalProgram:
         self.program, self.terrain = hinges.program, hinges.terrain
         used = np.flatnonzero(self.exposure.criterion.linear)
         hinges.charge(used, (self.exposure.criterion.linear * units)[used] / hinges.unit)
+        self.likely = self.terrain.nearest
         self._states = [self._start(lane) for lane in self.exposure.lanes]
 
     @property
@@ -158,28 +161,31 @@ class GoalProgram:
             pools.append(pool)
         return pools
 
-    def grow(self, values: Floats, ceiling: Ceiling, seen: Ints) -> bool:
-        """Write the pieces, and add the rows, that the ceiling on the rows `seen` shows to be missing."""
-        hinges, terrain = self.hinges, self.terrain
-        keys = np.where(terrain.full[seen], np.inf, ceiling.values - ceiling.price * terrain.gap[seen])
-        over = (keys - hinges.read(values)[1]) / hinges.unit
-        present, grown = hinges.surplus[seen] >= 0, False
-        places = np.flatnonzero(present & (over > VIOLATED))
+    def rank(self, ceiling: Ceiling) -> None:
+        """Take the rows of the ceiling's worst trimming, and some more, as those `likely` to matter."""
+        spare = len(self.terrain.nearest) // SPARE_PART
+        self.likely = self.terrain.trimming(self.terrain.keys(ceiling.values, ceiling.price), spare)[0]
+
+    def grow(self, values: Floats, ceiling: Ceiling, only_likely: bool = False) -> bool:
+        """Write the pieces, and add the rows, that the ceiling shows to be missing. False if none are."""
+        hinges = self.hinges
+        over = (self.terrain.keys(ceiling.values, ceiling.price) - hinges.read(values)[1]) / hinges.unit
+        present, grown = hinges.surplus >= 0, False
+        active = np.flatnonzero(present & (over > VIOLATED))
         for lane, state, pieces in zip(self.exposure.lanes, self._states, ceiling.pieces, strict=True):
-            tops = values[state.tops[seen[places]]]
-            short = places[pieces[:, places].max(axis=0) / hinges.unit - tops > VIOLATED * (1 + np.abs(tops))]
+            tops = values[state.tops[active]]
+            short = active[pieces[:, active].max(axis=0) / hinges.unit - tops > VIOLATED * (1 + np.abs(tops))]
             if isinstance(lane.term, StageTerm):
-                index = seen[short]
-                self._cover(state.tops[index], lane.term.variables, lane.term.tangents(index))
+                self._cover(state.tops[short], lane.term.variables, lane.term.tangents(short))
             else:
                 best = pieces[:, short].argmax(axis=0)
-                new = ~state.written[best, seen[short]]
-                index = seen[short[new]]
-                self._write_each(lane.term, state, best[new], index)
-            grown |= len(index) > 0
-        absent = np.flatnonzero(~present)
+                new = ~state.written[best, short]
+                short = short[new]
+                self._write_each(lane.term, state, best[new], short)
+            grown |= len(short) > 0
+        absent = self.likely[~present[self.likely]] if only_likely else np.flatnonzero(~present)
         if missed := np.count_nonzero(over[absent] > VIOLATED):
             # Rows just under the level are likely to be next, and each round has a fixed cost.
             count = min(2 * missed + 4, max(ROWS_A_ROUND, np.count_nonzero(present) // 2))
-            self.add_rows(seen[absent[np.argsort(-over[absent], kind="stable")[:count]]], ceiling)
+            self.add_rows(absent[np.argsort(-over[absent], kind="stable")[:count]], ceiling)
         return grown or bool(missed)

@@ -14,7 +14,7 @@ from drocli.model.problem import Model, Problem, Solution
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaling import variable_sizes
 from drocli.solvers.conflicts import NoFeasibleDecision, explain, is_feasible
-from drocli.solvers.engine import CONIC_TOLERANCE, failed_check, tidy
+from drocli.solvers.engine import CONIC_TOLERANCE, failed_check
 from drocli.solvers.general.adversary import worst_distribution
 from drocli.solvers.general.far_recourse import require_far_bounds_idle
 from drocli.solvers.general.loss import Criterion, GeneralSolution, Limit
@@ -135,10 +135,9 @@ class Optimiser:
                 judged = self.posing.goal_at(limit.exposure.criterion, excess, found.x)
                 if not judged.room(each.bound, most) >= -0.5:
                     raise failed_check("its decision breaks one of problem.limits")
-        for x in (tidy(found.x, search.units), found.x + 0.0):
-            if not search.decisions.broken(x, tolerance, search.units):
-                return self.posing.solution(x, proof, gap, excess)
-        raise failed_check("its decision breaks a constraint")
+        if search.decisions.broken(found.x, tolerance, search.units):
+            raise failed_check("its decision breaks a constraint")
+        return self.posing.solution(found.x + 0.0, proof, gap, excess)
 
     def _unmet_limit(self, excess: float) -> UnmetLimitError | None:
         """Minimise each limit's own CVaR: alone, and then within the limits before it."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Floats
 from drocli.model.decisions import Decisions
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.integers import solve_with_integers
@@ -15,7 +15,7 @@ from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 from drocli.solvers.backends.simplex import Simplex
 from drocli.solvers.compact.scaled_model import add_decisions
 from drocli.solvers.compact.scaling import scale_decisions
-from drocli.solvers.engine import SMALL_COST
+from drocli.solvers.engine import SMALL_COST, tidy
 from drocli.solvers.general.appraisal import Proof
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.goal_program import GoalProgram
@@ -26,6 +26,10 @@ SETTLED = {False: 1e-11, True: 1e-9}
 # While the program has no optimum, decisions within these many units show what it lacks.
 BOXES = (1e2, 1e4, 1e6, 1e8)
 MOST_ROUNDS = 1000
+# Second stages are estimated from this many rows, until the bounds are within this share of the unit.
+ROWS_SAMPLED = 20
+ROUGH = 0.02
+MOST_ROUGH_ROUNDS = 100
 
 
 class Endless(Exception):
@@ -69,6 +73,7 @@ class GeneralSearch:
         self.goals, self.decisions, self.units = goals, decisions, units
         self.terrain = goals[0].exposure.terrain
         self._staged = any(isinstance(term, StageTerm) for goal in goals for term in goal.exposure.terms)
+        self._rough_rounds = MOST_ROUGH_ROUNDS if self._staged else 0
         self._shares: list[GoalProgram] = []
 
     def _build(self, excess: float) -> None:
@@ -129,28 +134,41 @@ class GeneralSearch:
         """None if the program lacked something, and has grown."""
         x, values = self._decision(optimum.values), optimum.values
         lower = optimum.bound / self._shares[0].hinges.mass * self.goals[0].unit
-        # A second stage costs a solve for each row, so the rows in the program are put right first.
-        if self._staged and sum(self._grow_on(share, x, values, share.index) for share in self._shares):
+        # A second stage costs a solve for each row, so a few rows go first, and then the likely ones.
+        if self._rough_rounds:
+            self._rough_rounds -= 1
+            if self._proofs(x, values, lower, excess, ROWS_SAMPLED) is None:
+                return None
+            self._rough_rounds = 0
+        if self._staged and self._proofs(x, values, lower, excess, len(self.terrain)) is None:
             return None
-        every, proofs, grown = np.arange(len(self.terrain)), [], False
+        proofs = self._proofs(x, values, lower, excess)
+        return None if proofs is None else Found(x, lower, proofs)
+
+    def _proofs(
+        self, x: Floats, values: Floats, lower: float, excess: float, sampled: int | None = None
+    ) -> list[Proof] | None:
+        """None if the program has grown. With `sampled`, only so many likely rows solve a second stage."""
+        proofs, grown = [], False
         for goal, share in zip(self.goals, self._shares, strict=True):
             price, _, thresholds = share.hinges.read(values)
-            ceiling = goal.exposure.ceiling(x, price, thresholds, share.pools(values), every)
+            step = -(-len(share.likely) // (sampled or 1))
+            with goal.exposure.sampling(share.likely[self._rough_rounds % step :: step] if sampled else None):
+                ceiling = goal.exposure.ceiling(x, price, thresholds, share.pools(values))
             bound, level = goal.exposure.bound(x, thresholds, ceiling, excess)
+            if self._staged:
+                share.rank(ceiling)
             proofs.append(Proof(bound, ceiling.price, level, thresholds))
             target = lower if goal.at_most is None else goal.at_most
-            if not bound - target <= SETTLED[self.conic] * max(abs(target), goal.unit):
-                grown |= share.grow(values, ceiling, every)
-        return None if grown else Found(x, lower, proofs)
-
-    def _grow_on(self, share: GoalProgram, x: Floats, values: Floats, index: Ints) -> bool:
-        price, _, thresholds = share.hinges.read(values)
-        return share.grow(
-            values, share.exposure.ceiling(x, price, thresholds, share.pools(values), index), index
-        )
+            allowed = (
+                ROUGH * goal.unit if self._rough_rounds else SETTLED[self.conic] * max(abs(target), goal.unit)
+            )
+            if not bound - target <= allowed:
+                grown |= share.grow(values, ceiling, sampled is not None)
+        return None if grown else proofs
 
     def _decision(self, values: Floats) -> Floats:
-        x = values[: len(self.units)] * self.units
+        x = tidy(values[: len(self.units)] * self.units, self.units)
         if self.conic:
             # An interior-point solver stops just short of a bound.
             for bound in (self.decisions.lower, self.decisions.upper):

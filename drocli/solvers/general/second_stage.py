@@ -211,6 +211,8 @@ class SecondStage:
                 ((own < 0) | equal & (own != 0)).any(axis=0),
             )
             helps = columns & (~falls | (~rises & ~self.signed))
+            # One that can only harm stays at 0.
+            columns &= rises | ~self.signed
             if not helps.any():
                 break
             live &= ~self.matrix[:, helps].any(axis=1)

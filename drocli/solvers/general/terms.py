@@ -106,13 +106,17 @@ def stride(steepness: Floats, price: float, p: float) -> Floats:
 
 
 class StageTerm:
-    """A second stage whose pieces are not listed. It is always still. Rows are solved once for each x."""
+    """A second stage whose pieces are not listed. It is always still. Rows are solved once for each x.
+
+    While there is a `sample`, only those rows are solved, and their duals give the others lower bounds.
+    """
 
     still = True
 
     def __init__(self, stage: SecondStage, terrain: Terrain) -> None:
         self.stage, self.terrain = stage, terrain
         self.outcomes, self.variables = stage.outcomes, stage.variables
+        self.sample: Ints | None = None
         self._x = np.full(len(stage.variables), np.nan)
         self._values = np.full(len(terrain), np.nan)
         # Until a row is solved, any vertex of the dual serves.
@@ -121,9 +125,15 @@ class StageTerm:
     def values(self, x: Floats, index: Ints, price: float, pool: Pool) -> Floats:
         if not np.array_equal(x[self.variables], self._x):
             self._x, self._values[:] = x[self.variables], np.nan
-        if len(new := index[np.isnan(self._values[index])]):
+        exact = index if self.sample is None else self.sample
+        if len(new := exact[np.isnan(self._values[exact])]):
             self._values[new], self._duals[new] = self.stage.solve(x, self.terrain.outcomes[new])
-        return self._values[None, index]
+        values = self._values[index]
+        if len(rest := np.flatnonzero(np.isnan(values))):
+            duals = self._duals[exact[:: -(-len(exact) * len(rest) // CELLS_AT_ONCE)]]
+            bounds = self.stage.at(self.stage.pieces(duals), x, self.terrain.outcomes[index[rest]])
+            values[rest], self._duals[index[rest]] = bounds.max(axis=1), duals[bounds.argmax(axis=1)]
+        return values[None]
 
     def tangents(self, index: Ints) -> Floats:
         """For each of these rows, the piece that it was last on: coefficients of x, then the constant."""

@@ -13,7 +13,7 @@ from drocli.model.decisions import Decisions
 from drocli.model.problem import Problem
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaling import scale_decisions
-from drocli.solvers.engine import LINEAR_TOLERANCE, failed_check
+from drocli.solvers.engine import LINEAR_TOLERANCE, failed_check, tidy
 from drocli.solvers.general.appraisal import Appraiser
 from drocli.solvers.general.engine import GeneralEngine
 from drocli.solvers.general.posing import Posing, sketch_of
@@ -50,7 +50,7 @@ class PyomoSearch(GeneralSearch):
                 raise failed_check("it found no optimum, but the problem has one") from None
         for variable in model.component_data_objects(pyo.Var):
             variable.set_value(variable.value or 0.0, skip_validation=True)
-        x = np.array([each.value for each in model.decision.values()]) * self.units
+        x = tidy(np.array([each.value for each in model.decision.values()]) * self.units, self.units)
         x, proofs = self.decisions.clipped(np.where(self.decisions.integer, x.round(), x)), []
         for goal, block in zip(self.goals, model.goal.values(), strict=True):
             thresholds = np.array([each.value for each in block.threshold.values()]) * goal.unit
