@@ -82,9 +82,9 @@ def test_many_rows(seed, monkeypatch):
 
 @pytest.mark.parametrize(("seed", "context"), [(0, {"a": 0.3, "b": -20}), (1, {"kind": "u", "a": 1})])
 def test_resamples_from_anchors_score_as_those_solved_alone(seed, context, monkeypatch):
-    monkeypatch.setattr(screening, "MERGE_FROM", 100)
+    monkeypatch.setattr(screening, "MERGE_FROM", 300)
     monkeypatch.setattr(bootstrap, "FEWEST_TO_ANCHOR", 1)
-    table, _ = single_maximum_case(seed, 3000)
+    table, _ = single_maximum_case(seed, 4000)
     table["y1"] = table["y1"] + 30 * seed * (np.array(table["kind"]) == "v")
     problem = {"type": "portfolio", "outcomes": ["y1", "y2", "y3"]}
     spec = {"problem": problem, "context": context, "tune": {"resamples": 2, "excess": EXCESSES}}

@@ -22,8 +22,8 @@ from drocli.solvers.search.screening import RowSearch
 from drocli.solvers.search.working_set import SETTLED
 
 MOST_ROUNDS = 10
-# A poor guess, or many tied rows, can call for far more hinges. Past this factor another route is faster.
-MOST_WIDENING = 10
+# A poor guess, or many tied rows, can call for far more hinges. Past this many another route is faster.
+MOST_HINGES = 1200
 # A conic program gets this many hinges for each row that a guess is likely to misplace.
 CONIC_HINGES = 1.5
 # After Newton's steps a linear program needs only this many hinges for each variable.
@@ -57,7 +57,7 @@ class HingeSolver:
         tangent = rows.tangent(standing)
         for _ in range(MOST_ROUNDS):
             rivals = standing.rivals(hinges)
-            if np.count_nonzero(rivals) > MOST_WIDENING * self._hinges:
+            if np.count_nonzero(rivals) > max(MOST_HINGES, 4 * self._hinges):
                 break
             try:
                 optimum = self._solved(self._program(rows, standing, tangent, rivals))

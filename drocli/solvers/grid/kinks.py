@@ -56,7 +56,8 @@ class KinkSearch:
             if not self.scaled.conic and not self._path:
                 self.remember(excess, self._search.rough_guess(excess))
             bracket = self._from_guess(excess) if self._path else None
-        self._failures = 0 if bracket else self._failures + 1
+        if self._path:
+            self._failures = 0 if bracket else self._failures + 1
         if bracket is None:
             bracket = self._search.solve(excess, whole)
             self.remember(excess, bracket.point)
