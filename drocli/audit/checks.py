@@ -18,6 +18,8 @@ from drocli.model.trimming import SUM_ROUNDING, Rows
 from drocli.names import Names
 
 WORST_CASE = 1e-5
+# The solver tidies each decision by up to this share of its size, after it has found the certificate.
+ROUNDING = 1e-13
 
 
 class Audit:
@@ -55,6 +57,16 @@ class Audit:
         """A hundredth of what the loss swings by, as the yardstick for a certificate near 0."""
         return 1e-2 * self.model.swing(self.x)
 
+    @property
+    def _dust(self) -> float:
+        """What rounding the decision can do to its cost. Cash or a perfect hedge has no other yardstick."""
+        size, spread = self._typical_size() or 1.0, self.model.spread
+        return ROUNDING * max(
+            float(((slopes[..., :-1].sum(axis=2) * size + slopes[..., -1]) * spread[each.outcomes]).max())
+            for each in self.model.loss.blocks
+            for slopes in [np.abs(each.pieces[:, :-1])]
+        )
+
     def _feasible(self) -> Check:
         # The first release left a conic solver's rounding in the weights that it did not hold.
         dust = SOLVER if self.saved.by_first_release else 0.0
@@ -80,7 +92,7 @@ class Audit:
         # A bound found without the far sides of the support holds with them too, and rounds less.
         for relaxed in support_relaxations(self.problem):
             bound = self._bound(relaxed.model)
-            if passed := bound <= certificate + ARITHMETIC * size + rounding:
+            if passed := bound <= certificate + ARITHMETIC * size + rounding + self._dust:
                 break
         return Check(
             "the certificate is an upper bound",
@@ -99,7 +111,7 @@ class Audit:
         certificate, total = self.saved.certificate, self.prepared.budget.total
         # The level cancels a term as large as the price times the distance of the trimming's edge.
         slack = SOLVER * max(abs(certificate), self._small_cost)
-        slack += 1e-13 * price * max(total, self.problem.rows.edge)
+        slack += 1e-13 * price * max(total, self.problem.rows.edge) + self._dust
         for relaxed in support_relaxations(self.problem):
             value = self._objective(relaxed.model, price, level)
             if passed := value <= certificate + slack:
@@ -217,14 +229,17 @@ class Audit:
 
     def _reaches(self, weights: Floats, outcomes: Floats) -> Check:
         cost = float(self.model.loss.expected(self.x[None], outcomes, weights)[0])
-        tolerance = WORST_CASE * (1 if self.saved.worst_case.attained else 10)
-        passed = near(cost, self.saved.certificate, tolerance, self._small_cost)
         return Check(
             "the worst case costs the certificate",
-            passed,
+            self._is_certificate(cost),
             f"its expected cost is {cost:.10g}",
             "worst_case.atoms.outcomes",
         )
+
+    def _is_certificate(self, cost: float) -> bool:
+        certificate = self.saved.certificate
+        tolerance = WORST_CASE * (1 if self.saved.worst_case.attained else 10)
+        return near(cost, certificate, tolerance, self._small_cost) or abs(cost - certificate) <= self._dust
 
     def _moves(self, places: Ints, outcomes: Floats) -> Check:
         lengths, p = lengths_of_moves(self.prepared, places, outcomes), self.model.transport.p

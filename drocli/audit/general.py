@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.audit.checks import WORST_CASE, Audit
-from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
+from drocli.audit.checks import Audit
+from drocli.audit.findings import ARITHMETIC, SOLVER, Check
 from drocli.audit.saved import Saved, SavedLimit, SavedRecourse
 from drocli.deciding.one_context import PreparedProblem
 from drocli.errors import DrotrimmError
@@ -79,7 +79,7 @@ class _GeneralAudit(Audit):
 
     def _within_certificate(self, bound: float) -> bool:
         certificate = self.saved.certificate
-        return bound <= certificate + SOLVER * max(abs(certificate), self._small_cost)
+        return bound <= certificate + SOLVER * max(abs(certificate), self._small_cost) + self._dust
 
     def _upper_bound(self) -> Check:
         name, fields = "the certificate is an upper bound", "certificate multipliers.thresholds"
@@ -114,11 +114,9 @@ class _GeneralAudit(Audit):
 
     def _reaches(self, weights: Floats, outcomes: Floats) -> Check:
         cost = float(self.criterion.expected(self.x[None], outcomes, weights)[0])
-        tolerance = WORST_CASE * (1 if self.saved.worst_case.attained else 10)
-        passed = near(cost, self.saved.certificate, tolerance, self._small_cost)
         return Check(
             "the worst case costs the certificate",
-            passed,
+            self._is_certificate(cost),
             f"it costs {cost:.10g}",
             "worst_case.atoms.outcomes",
         )

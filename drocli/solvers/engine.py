@@ -29,6 +29,8 @@ LINEAR_TOLERANCE = 1e-6
 CONIC_TOLERANCE = 1e-5
 # A certificate near 0 is judged against this share of the loss's typical swing.
 SMALL_COST = 1e-2
+# Below this share it is rounding: all cash costs 0, not -1e-17.
+ZERO_COST = 1e-14
 # A path of budgets tries to skip this many at a time.
 LEAP = 4
 # Retries cut distances short at these many solver units from the edge.
@@ -91,7 +93,7 @@ class ScaledProblem:
             surplus = self.scaled.evaluate(point, self.rows, 0.0).surplus
             if (surplus * np.sign(self.rows.distance) > -SMALL_COST)[self.shortened].any():
                 raise failed_check("it rests on a distance that was cut short")
-        certificate = bracket.upper * units.cost
+        certificate = bracket.upper * units.cost if abs(bracket.upper) > ZERO_COST else 0.0
         if not self.moving:
             return Solution(x, certificate, gap)
         price = point.price * units.cost / self.distance_unit

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 from support import CASES, case, failed_checks
 
@@ -98,3 +99,18 @@ def test_checks_that_numpy_decides_can_be_written_as_json(cli):
     data = CASES / "market.csv"
     cli(f"solve {data} --spec {CASES / 'rules' / 'alpha-safe.yaml'} -o result.json")
     assert cli(f"verify {data} result.json --format json").json["verified"] is True
+
+
+@pytest.mark.parametrize("unit", [1e-6, 0.01, 1e4])
+@pytest.mark.parametrize(
+    ("hedge", "problem"), [(0, {}), (0, {"limits": [{"tail": 0.2, "at_most": 1e5}]}), (-1, {}), (-3, {})]
+)
+def test_a_riskless_portfolio_holds_up_to_rounding_and_no_further(hedge, problem, unit):
+    fund = np.random.default_rng(0).normal(0, unit, 60)
+    table = {"fund": fund, "other": hedge * fund}
+    spec = {"problem": {"type": "portfolio", "outcomes": list(table), **problem}}
+    result = drocli.solve(table, spec, excess=0 if hedge else 0.02).to_dict()
+    assert result["decision"]["fund"] == pytest.approx(hedge / (hedge - 1))
+    assert result["certificate"] == 0 and not failed_checks(table, result)
+    assert not failed_checks(table, result | {"certificate": -1e-15 * unit})
+    assert failed_checks(table, result | {"certificate": -1e-6 * unit})
