@@ -104,7 +104,7 @@ class _Pool:
 
     def __init__(self, screen: CategoryScreen, index: Ints, contrasts: tuple[Contrast, ...]) -> None:
         self._screen, self._index, self._contrasts = screen, index, contrasts
-        self._moments: dict[int, tuple[Ints, Moments, Moments]] = {}
+        self._moments: dict[int, tuple[Ints, Moments]] = {}
         self._found: dict[tuple[int, bytes], Contrast | None] = {}
         self._narrower: dict[Contrast, _Pool] = {}
         screen.cached_cells += len(screen.series) // 8 + 5 * len(index) * screen.series.outcomes.shape[1]
@@ -130,41 +130,35 @@ class _Pool:
     def _compare(self, feature: int, named: Flags, earlier: Contrast | None) -> Contrast | None:
         if named.all() or not named.any():
             return None
-        present, ranked, plain = self._moments_by(feature)
+        present, moments = self._moments_by(feature)
         own = named[present]
         if own.all() or not own.any():
             return None
-        ranked_own, ranked_rest = ranked.take(own).merged(), ranked.take(~own)
-        plain_own, plain_rest = plain.take(own).merged(), plain.take(~own)
-        measures = np.arange(ranked.total.shape[1]) < 2 * plain.total.shape[1]
-        measures |= ranked_own.count[0] >= ROWS_TO_ADJUST
-        suspected = np.zeros((~own).sum(), dtype=bool) if earlier is None else ~earlier.alike[present[~own]]
-        each = clear_differences((ranked_own, ranked_rest), (plain_own, plain_rest), measures, suspected)
-        [together] = clear_differences(
-            (ranked_own, ranked_rest.merged()),
-            (plain_own, plain_rest.merged()),
-            measures,
-            np.array([suspected.all()]),
-        )
+        inside, rest = moments.take(own).merged(), moments.take(~own)
+        outcomes = self._screen.series.outcomes.shape[1]
+        end = self._measures.shape[1] if inside.counts[0] >= ROWS_TO_ADJUST else 3 * outcomes
+        suspected = np.zeros(len(rest.counts), bool) if earlier is None else ~earlier.alike[present[~own]]
+        each, together = clear_differences(inside, rest, slice(outcomes), slice(outcomes, end), suspected)
         if not together and not each.any():
             return None
-        alike, counts = named.copy(), ranked_rest.count[:, 0]
+        alike, counts = named.copy(), rest.counts
         # Where only a few categories stand out, as a weekend does, the others are still worth borrowing.
         if not together and 2 * counts[each > 0].sum() < counts.sum():
             alike[:] = True
             alike[present[~own][each > 0]] = False
         return Contrast(feature, named, alike, float(max(together, each.max())))
 
-    def _moments_by(self, feature: int) -> tuple[Ints, Moments, Moments]:
+    def _moments_by(self, feature: int) -> tuple[Ints, Moments]:
         if feature not in self._moments:
             codes = self._screen.codes[feature][self._index]
-            plain, ranked = self._measures
-            present = np.flatnonzero(np.bincount(codes))
-            self._moments[feature] = present, Moments.by_code(ranked, codes), Moments.by_code(plain, codes)
+            self._moments[feature] = (
+                np.flatnonzero(np.bincount(codes)),
+                Moments.by_code(self._measures, codes),
+            )
         return self._moments[feature]
 
     @cached_property
-    def _measures(self) -> tuple[Floats, Floats]:
+    def _measures(self) -> Floats:
         """The outcomes; and ranked, their levels, their swings, and what numeric features leave of them."""
         series = self._screen.series
         levels = _standard(series.outcomes[self._index])
@@ -176,7 +170,7 @@ class _Pool:
             terms = _standard(np.column_stack(numeric))
             measures.append(levels - terms @ np.linalg.lstsq(terms, levels, rcond=1e-9)[0])
         # Rounded, so that a change of unit breaks no tie.
-        return levels, normal_scores(np.hstack(measures).round(8))
+        return np.hstack([levels, normal_scores(np.hstack(measures).round(8))])
 
 
 def _standard(values: Floats) -> Floats:

@@ -1,10 +1,11 @@
 """Whether the outcomes of some categories clearly differ from those of others."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints, reciprocal
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 
 # A clear difference is large, in standard deviations within the two groups, and unlikely to be chance.
 LARGE = 1.0
@@ -28,56 +29,72 @@ def normal_scores(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Sums over each group's rows. `count` has one column; the others have one for each measure."""
+    """For groups by measures: `sums` stacks the count, total and squares, and `ends` the most and -least."""
 
-    count: Floats
-    total: Floats
-    squares: Floats
-    least: Floats
-    most: Floats
+    sums: Floats
+    ends: Floats
 
     @staticmethod
     def by_code(values: Floats, codes: Ints) -> "Moments":
         """A group for each code that occurs, in their order."""
-        order = np.argsort(codes, kind="stable")
-        starts, values = np.flatnonzero(np.diff(codes[order], prepend=-1)), values[order]
+        counts = np.bincount(codes)
+        starts, values = (counts.cumsum() - counts)[counts > 0], values[codes.argsort(kind="stable")]
         return Moments(
-            np.diff(starts, append=len(codes))[:, None].astype(float),
-            np.add.reduceat(values, starts),
-            np.add.reduceat(values**2, starts),
-            np.minimum.reduceat(values, starts),
-            np.maximum.reduceat(values, starts),
+            np.add.reduceat(np.array([np.ones_like(values), values, values**2]), starts, axis=1),
+            np.maximum.reduceat(np.array([values, -values]), starts, axis=1),
         )
 
+    @property
+    def counts(self) -> Floats:
+        return self.sums[0, :, 0]
+
     def take(self, groups: AnyArray) -> "Moments":
-        return Moments(*(each[groups] for each in vars(self).values()))
+        return Moments(self.sums[:, groups], self.ends[:, groups])
 
     def merged(self) -> "Moments":
-        sums = (each.sum(axis=0) for each in (self.count, self.total, self.squares))
-        ends = self.least.min(axis=0), self.most.max(axis=0)
-        return Moments(*(each[None] for each in (*sums, *ends)))
+        return Moments(self.sums.sum(axis=1, keepdims=True), self.ends.max(axis=1, keepdims=True))
+
+    def and_merged(self) -> "Moments":
+        """These groups, and a last one that holds them all."""
+        whole = self.merged()
+        return Moments(np.concatenate([self.sums, whole.sums], 1), np.concatenate([self.ends, whole.ends], 1))
 
     def against(self, others: "Moments") -> tuple[Floats, Floats]:
         """The gap between the means, in standard deviations and in standard errors. Groups by measures."""
-        gap = np.abs(self.total / self.count - others.total / others.count)
-        within = sum(each.squares - each.total**2 / each.count for each in (self, others))
-        freedom = self.count + others.count - 2
-        size = gap * reciprocal(np.sqrt(np.maximum(within / np.maximum(freedom, 1), 1e-4)))
-        student = size**2 / (1 / self.count + 1 / others.count)
+        (count, total, squares), (other_count, other_total, other_squares) = self.sums, others.sums
+        gap = np.abs(total / count - other_total / other_count)
+        within = squares - total**2 / count + (other_squares - other_total**2 / other_count)
+        freedom = count + other_count - 2
+        divisor = np.maximum(freedom, 1)
+        size = gap / np.sqrt(np.maximum(within / divisor, 1e-4))
+        student = size**2 / (1 / count + 1 / other_count)
         # Student's statistic as a normal one.
-        return size, np.sqrt(freedom * np.log1p(student / np.maximum(freedom, 1)))
+        return size, np.sqrt(freedom * np.log1p(student / divisor))
+
+    def apart_from(self, others: "Moments") -> Flags:
+        """Where all of one group's values lie above all of the other's."""
+        return (self.ends + others.ends[::-1]).min(axis=0) < 0
 
 
 def clear_differences(
-    ranked: tuple[Moments, Moments], plain: tuple[Moments, Moments], measures: Flags, suspected: Flags
-) -> Floats:
-    """For one group against each of several: the strength of the evidence, or 0 if it is not clear.
+    own: Moments, others: Moments, plain: slice, ranked: slice, suspected: Flags
+) -> tuple[Floats, float]:
+    """For one group against each of the others, and against them all: the evidence, or 0 if it is not clear.
 
-    Each pair holds the one and the several. `measures` picks the ranked columns to use.
+    `plain` and `ranked` pick the measures of each kind.
     """
-    size, errors = (each[:, measures] for each in ranked[0].against(ranked[1]))
-    needed = np.where(suspected, CONFIRMED, np.sqrt(2 * np.log(size.size / CHANCE)))[:, None]
-    by_rank = np.where((size >= LARGE) & (errors >= needed), errors, 0.0).max(axis=1)
-    own, others = plain
-    apart, errors = (own.least > others.most) | (own.most < others.least), own.against(others)[1]
-    return np.maximum(by_rank, np.where(apart & (errors >= FAR_APART), errors, 0.0).max(axis=1))
+    others = others.and_merged()
+    size, errors = own.against(others)
+    by_rank, measures = errors[:, ranked], ranked.stop - ranked.start
+    needed = np.full(len(errors), _beyond_chance(len(suspected) * measures))
+    needed[-1] = CONFIRMED if suspected.all() else _beyond_chance(measures)
+    needed[:-1][suspected] = CONFIRMED
+    large = (size[:, ranked] >= LARGE) & (by_rank >= needed[:, None])
+    apart = own.apart_from(others) & (errors >= FAR_APART)
+    evidence = np.maximum((by_rank * large).max(axis=1), (errors * apart)[:, plain].max(axis=1))
+    return evidence[:-1], float(evidence[-1])
+
+
+def _beyond_chance(comparisons: int) -> float:
+    """The standard errors that the largest of so many gaps seldom reaches."""
+    return math.sqrt(2 * math.log(comparisons / CHANCE))

@@ -10,7 +10,7 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Method, Setting
 from drocli.methods.borrowing import borrowing_warnings
 from drocli.methods.budget import spent
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Flags, Floats
 from drocli.model.context_geometry import Contexts
 from drocli.solvers.many import CELLS_AT_ONCE, Answers, solve_many
 from drocli.spec.schema import BudgetSpec
@@ -18,15 +18,20 @@ from drocli.spec.schema import BudgetSpec
 
 @dataclass(frozen=True, eq=False)
 class Decided(Answers):
-    """Answers, with the excess that each was solved at. Shape (contexts, budgets)."""
+    """Answers, with the excess that each was solved at. Shape (contexts, budgets).
+
+    `kept_to_categories` marks the contexts for which `auto` left rows out.
+    """
 
     excesses: Floats
+    kept_to_categories: Flags
     warnings: set[str] = field(default_factory=set)
 
     @staticmethod
     def unsolved(contexts: int, budgets: int, size: int) -> "Decided":
         blank = Answers.blank(contexts, budgets, size)
-        return Decided(blank.x, blank.certificates, blank.errors, np.zeros((contexts, budgets)))
+        excesses, kept = np.zeros((contexts, budgets)), np.zeros(contexts, dtype=bool)
+        return Decided(blank.x, blank.certificates, blank.errors, excesses, kept)
 
 
 def decide(
@@ -92,9 +97,12 @@ def _decide_part(
         except DrotrimmError as error:
             result.errors[place] = error.with_traceback(None)
             continue
-        problems[place] = one.problem
+        problems[place], result.kept_to_categories[place] = one.problem, one.alike is not None
         allowances.append([allowance])
     if places := list(problems):
-        solved = solve_many(list(problems.values()), result.excesses[places] + allowances, solver)
+        # Categories split the contexts into many small sets of rows. A grid's orders are only scored.
+        any_optimum = not isinstance(budgets, BudgetSpec) and bool(result.kept_to_categories[places].any())
+        excesses = result.excesses[places] + allowances
+        solved = solve_many(list(problems.values()), excesses, solver, any_optimum)
         result.x[places], result.certificates[places] = solved.x, solved.certificates
         result.errors.update({places[line]: error for line, error in solved.errors.items()})

@@ -66,13 +66,16 @@ class Items:
 class ItemSearch:
     """`distances` has shape (contexts, rows); `demand` has the same, or one row that all contexts share.
 
+    `mass` is one for all, or one for each context.
     Cuts are kept, so later budgets and orders cost less than the first. A cost that did not settle is NaN.
     """
 
-    def __init__(self, items: Items, demand: Floats, distances: Floats, mass: float) -> None:
-        self._items, self._demand, self._distances, self._mass = items, demand, distances, mass
-        count = _rows_in(mass, distances.shape[1])
-        self._edge = np.partition(distances, count - 1, axis=1)[:, count - 1 : count]
+    def __init__(self, items: Items, demand: Floats, distances: Floats, mass: Floats | float) -> None:
+        self._items, self._demand, self._distances = items, demand, distances
+        self._mass = np.broadcast_to(mass, len(distances))[:, None]
+        counts = _rows_in(self._mass, distances.shape[1])
+        last = np.take_along_axis(_lowest(distances, counts), counts - 1, axis=1)
+        self._edge = np.take_along_axis(distances, last, axis=1)
 
     @cached_property
     def _moving(self) -> "_Cuts":
@@ -125,14 +128,24 @@ class ItemSearch:
         return orders.clip(low, high), costs
 
 
-def _rows_in(mass: float, rows: int) -> int:
-    return min(int(np.ceil(mass * (1 - MASS_ROUNDING))), rows)
+def _rows_in(mass: Floats, rows: int) -> Ints:
+    return np.minimum(np.ceil(mass * (1 - MASS_ROUNDING)), rows).astype(np.intp)
+
+
+def _lowest(values: Floats, counts: Ints) -> Ints:
+    """Places in each line. The first `count` are its lowest values, and end with the highest of those."""
+    most = counts.max()
+    places = np.argpartition(values, most - 1, axis=1)[:, :most]
+    if counts.min() == most:
+        return places
+    lines = np.arange(len(values))[:, None]
+    return places[lines, values[lines, places].argsort(axis=1)]
 
 
 class _Cuts:
     """Works in units where demand spans 1. A cut reads `a @ (order, price, cost) >= b`; three are bounds."""
 
-    def __init__(self, items: Items, demand: Floats, distances: Floats, mass: float, resting: bool) -> None:
+    def __init__(self, items: Items, demand: Floats, distances: Floats, mass: Floats, resting: bool) -> None:
         every, self.distances = np.arange(len(distances)), distances
         origin, span = demand.min(axis=1), np.ptp(demand, axis=1)
         unit = np.where(span > 0, span, 1.0)
@@ -141,15 +154,14 @@ class _Cuts:
         steepest = np.maximum(items.over, items.under)
         self.cost_unit, self.over, self.under = unit * steepest, items.over / steepest, items.under / steepest
         self.floor = np.full(len(every), PROHIBITIVE_PRICE) if resting else items.scale / unit
-        self.count = _rows_in(mass, distances.shape[1])
-        self.weights = np.full(self.count, 1 / mass)
-        self.weights[-1] = 1 - self.weights[:-1].sum()
+        self.counts = _rows_in(mass, distances.shape[1])
+        self.weights = (np.arange(self.counts.max()) < self.counts - 1) / mass
+        self.weights[every, self.counts[:, 0] - 1] = 1 - self.weights[:, :-1].sum(axis=1)
         self.cuts = np.zeros((len(every), 32, 4))
         self.cuts[:, :3, :3] = [[1, 0, 0], [-1, 0, 0], [0, 1, 0]]
         self.cuts[:, 2, 3] = self.floor
         self.used = np.full(len(every), 3)
-        nearest = np.argpartition(distances, self.count - 1, axis=1)[:, : self.count]
-        self._add(every, nearest, np.zeros(len(every)))
+        self._add(every, _lowest(distances, self.counts), np.zeros(len(every)))
         self.least = self.cuts[:, 3, 1].copy()
 
     def minimum(self, index: Ints, excess: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -171,10 +183,9 @@ class _Cuts:
             gap = order[:, None] - self.demand[contexts]
             saving = np.minimum(gap * -self.over[contexts, None], gap * self.under[contexts, None])
             saving += price[:, None] * self.distances[contexts]
-            worst = np.argpartition(saving, self.count - 1, axis=1)[:, : self.count]
-            upper = price * budget[live] - (np.take_along_axis(saving, worst, axis=1) * self.weights).sum(
-                axis=1
-            )
+            worst = _lowest(saving, self.counts[contexts])
+            weights = self.weights[contexts, : worst.shape[1]]
+            upper = price * budget[live] - (np.take_along_axis(saving, worst, axis=1) * weights).sum(axis=1)
             done = upper - (vertex[:, 2] + vertex[:, 1] * budget[live]) <= SETTLED * np.maximum(upper, 1e-3)
             orders[live[done]], costs[live[done]] = order[done], upper[done]
             live = live[~done]
@@ -185,10 +196,10 @@ class _Cuts:
 
     def _add(self, contexts: Ints, chosen: Ints, order: Floats) -> None:
         """The cut of the trimming that keeps the `chosen` rows, the last of them in part."""
-        lines = contexts[:, None]
+        lines, weights = contexts[:, None], self.weights[contexts, : chosen.shape[1]]
         demand = self.demand[lines, chosen]
-        slopes = np.where(order[:, None] > demand, self.over[lines], -self.under[lines]) * self.weights
-        travel = (self.distances[lines, chosen] * self.weights).sum(axis=1)
+        slopes = np.where(order[:, None] > demand, self.over[lines], -self.under[lines]) * weights
+        travel = (self.distances[lines, chosen] * weights).sum(axis=1)
         if self.used.max() == self.cuts.shape[1]:
             self.cuts = np.concatenate([self.cuts, np.zeros_like(self.cuts)], axis=1)
         cut = [-slopes.sum(axis=1), travel, np.ones(len(order)), -(slopes * demand).sum(axis=1)]

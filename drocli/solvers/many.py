@@ -21,6 +21,8 @@ from drocli.solvers.single_item import Item, Orders, as_item, item_of, quantile_
 # Contexts times rows in one vectorised step: enough to amortise it, few enough to stay in cache.
 CELLS_AT_ONCE = 200_000
 MOST_RESAMPLED_CELLS = 1_000_000
+# Finite, so that a weight of 0 cancels it.
+OUT_OF_REACH = 1e200
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,21 @@ class Answers:
         return self
 
 
-def solve_many(problems: Sequence[Problem], excesses: Floats, solver: str | None = None) -> Answers:
-    """`excesses` has shape (problems, budgets). With a `solver`, each is the paper's own model, in Pyomo."""
+def solve_many(
+    problems: Sequence[Problem], excesses: Floats, solver: str | None = None, any_optimum: bool = False
+) -> Answers:
+    """`excesses` has shape (problems, budgets). With a `solver`, each is the paper's own model, in Pyomo.
+
+    `any_optimum` is faster where the problems' rows differ, but which of several equally good orders a
+    problem gets may then depend on the other problems.
+    """
     model = problems[0].model
     answers = Answers.blank(len(problems), excesses.shape[1], len(model.decisions.lower))
     if isinstance(model.loss, GeneralLoss):
         _solve_general(problems, excesses, solver, answers)
         return answers
     if solver is None and (item := item_of(model)):
-        _solve_items(item, problems, excesses, answers)
+        _solve_items(item, problems, excesses, answers, any_optimum)
         if as_item(model) is None:
             _discard_where_far_limits_bind(problems, excesses, answers)
     solve = partial(_with_worst_cases, solver) if solver else partial(engine.solve_along, hints={})
@@ -120,25 +128,39 @@ def _discard_where_far_limits_bind(problems: Sequence[Problem], excesses: Floats
             certificates[:] = np.nan
 
 
-def _solve_items(item: Item, problems: Sequence[Problem], excesses: Floats, answers: Answers) -> None:
-    alike = defaultdict(list)
+def _solve_items(
+    item: Item, problems: Sequence[Problem], excesses: Floats, answers: Answers, any_optimum: bool
+) -> None:
+    searches = defaultdict(list)
     for place, problem in enumerate(problems):
         rows = problem.rows
         if rows.fixed:
             found = quantile_orders(item, rows.outcomes[:, 0], rows.cap, excesses[place], problem.per_row)
             answers.x[place, :, 0], answers.certificates[place] = found.order, found.cost
         elif len(rows) <= CELLS_AT_ONCE and rows.cap.min() == rows.cap.max():
-            alike[id(rows.outcomes), rows.cap[0]].append(place)
+            size_class = len(rows).bit_length() // 2
+            searches[size_class if any_optimum else (id(rows.outcomes), rows.cap[0])].append(place)
         elif item.whole and (orders := _resampled_orders(item, rows, excesses[place])):
             answers.x[place], answers.certificates[place] = orders.order, orders.cost[:, 0]
-    for (_, cap), places in alike.items():
-        demand = problems[places[0]].rows.outcomes[:, 0]
-        step = CELLS_AT_ONCE // len(demand)
+    for places in searches.values():
+        step = CELLS_AT_ONCE // max(len(problems[place].rows) for place in places)
         for part in (places[start : start + step] for start in range(0, len(places), step)):
-            distances = np.array([problems[place].rows.distance for place in part])
-            orders = trimmed_orders(item, demand, distances, 1 / cap, excesses[part])
+            orders = trimmed_orders(item, *_stacked([problems[place].rows for place in part]), excesses[part])
             answers.x[part, :, 0], answers.certificates[part] = orders.order, orders.cost
     answers.x[:] = engine.tidy(answers.x, 10 * problems[0].model.spread[0])
+
+
+def _stacked(sets: list[Rows]) -> tuple[Floats, Floats, Floats]:
+    """The demands, distances and masses. A shorter set is filled up with rows that are out of reach."""
+    masses = np.array([1 / rows.cap[0] for rows in sets])
+    if all(rows.outcomes is sets[0].outcomes for rows in sets):
+        return sets[0].outcomes[:, 0], np.array([rows.distance for rows in sets]), masses
+    distances = np.full((len(sets), max(map(len, sets))), OUT_OF_REACH)
+    demand = np.empty_like(distances)
+    for line, rows in enumerate(sets):
+        demand[line] = rows.outcomes[0, 0]
+        demand[line, : len(rows)], distances[line, : len(rows)] = rows.outcomes[:, 0], rows.distance
+    return demand, distances, masses
 
 
 def _resampled_orders(item: Item, rows: Rows, excesses: Floats) -> Orders | None:

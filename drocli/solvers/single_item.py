@@ -85,8 +85,10 @@ def quantile_orders(item: Item, demand: Floats, weights: Floats, excesses: Float
     return Orders(order, cost_of(order) + (0.0 if per_row else item.floor * excesses))
 
 
-def trimmed_orders(item: Item, demand: Floats, distances: Floats, mass: float, excesses: Floats) -> Orders:
-    """`distances` has a row for each context, and `excesses` a row of budgets for each."""
-    search = ItemSearch(item.repeated(len(distances)), demand[None], distances, mass)
+def trimmed_orders(
+    item: Item, demand: Floats, distances: Floats, mass: Floats | float, excesses: Floats
+) -> Orders:
+    """`distances` and `excesses` have a row for each context. `demand` and `mass` may be shared by all."""
+    search = ItemSearch(item.repeated(len(distances)), np.atleast_2d(demand), distances, mass)
     orders, costs = zip(*map(search.best, excesses.T), strict=True)
     return Orders(np.column_stack(orders), np.column_stack(costs))

@@ -72,7 +72,8 @@ def bootstrap_scores(
     shared = _Bootstrap(training, context, distance, settled, scoring, solvers)
     results = list(run_tasks(runner, "Tuning", _resample, shared, range(training.spec.tune.resamples)))
     costs, certificates, held = np.array(results).swapaxes(0, 1)
-    return Scores.of(np.where(possible, costs, np.nan), certificates, held > 0)
+    scores = Scores.of(np.where(possible, costs, np.nan), certificates, held > 0)
+    return scores.with_leeway(costs, np.array([each.alike is not None for each in wholes]))
 
 
 def _possible(wholes: list[Formulation], grid: CandidateGrid) -> Flags:

@@ -1,6 +1,6 @@
 """The candidates that tuning tries, and the choice among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,11 +61,15 @@ def given_budget(spec: Spec) -> BudgetSpec:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Each candidate's mean held-out cost and certificate, and the share of resamples that it covers."""
+    """Each candidate's mean held-out cost and certificate, and the share of resamples that it covers.
+
+    Where `leeway` is given, a smaller budget that costs up to that much more counts as a tie.
+    """
 
     cost: Floats
     certificate: Floats
     reliability: Floats
+    leeway: Floats | None = None
 
     @staticmethod
     def of(costs: Floats, certificates: Floats, held: Flags | bool = True) -> "Scores":
@@ -76,6 +80,17 @@ class Scores:
             np.where(solved, each, 0.0).sum(axis=0) / count for each in (costs, certificates)
         )
         return Scores(cost, certificate, covered.mean(axis=0))
+
+    def with_leeway(self, costs: Floats, kept_to_categories: Flags) -> "Scores":
+        """One standard error of the resampled `costs`, for the settings that kept to a category.
+
+        Among all rows, a large budget draws in unlike ones, and its cost rules it out. Among alike rows
+        nothing does: the cost is flat, and its least value can fall on any budget by chance.
+        """
+        errors = np.ma.masked_invalid(costs).std(axis=0).filled(0.0)
+        return replace(
+            self, leeway=errors * kept_to_categories.repeat(len(errors) // len(kept_to_categories))
+        )
 
 
 def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tuple[Spec, Tuning]:
@@ -98,6 +113,9 @@ def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tupl
     )
     tied = np.flatnonzero(keys <= keys.min() + ROUNDING * abs(keys.min())).tolist()
     best = min(tied, key=lambda place: grid[place][1])
+    if by_cost and scores.leeway is not None and scores.leeway[best]:
+        first = best - best % len(grid.excesses)
+        best = first + int((keys[first:] <= keys[best] + scores.leeway[best]).argmax())
     setting, excess = grid[best]
     tuning = Tuning(
         reliable=bool(reliable[best]),

@@ -13,7 +13,7 @@ from drocli.errors import DrotrimmError, InputError, SearchLimitError, UnmetLimi
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.training_set import TrainingSet, in_canonical_order
 from drocli.methods.decide import decide
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.loss import Loss
 from drocli.results.solution import Tuning
@@ -45,12 +45,13 @@ class TuningSet:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """Held-out rows by candidates."""
+    """Held-out rows by candidates. `kept_to_categories` has a flag for each setting."""
 
     loss: Loss
     outcomes: Floats
     x: Floats
     certificates: Floats
+    kept_to_categories: Flags
     error: DrotrimmError | None
 
 
@@ -142,7 +143,8 @@ def _trial(training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: Ca
         if not isinstance(error, InputError | UnmetLimitError) or isinstance(error, SearchLimitError):
             raise error
     loss = grid.settings[0].method.model(training).loss
-    return _Trial(loss, outcomes[solved], x[solved], certificates[solved], next(iter(errors), None))
+    kept = np.array([each.kept_to_categories[solved].any() for each in answers])
+    return _Trial(loss, outcomes[solved], x[solved], certificates[solved], kept, next(iter(errors), None))
 
 
 def _chosen(spec: Spec, trials: list[_Trial]) -> tuple[Spec, Tuning] | DrotrimmError:
@@ -159,4 +161,5 @@ def _chosen(spec: Spec, trials: list[_Trial]) -> tuple[Spec, Tuning] | DrotrimmE
     costs, held = scored_over_time(trials[0].loss, x, outcomes, weights)
     bounds = weights @ certificates
     scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:], held[1:]).reliability)
-    return choose(spec, CandidateGrid.of(spec), scores, "holdout")
+    kept = np.any([trial.kept_to_categories for trial in trials], axis=0)
+    return choose(spec, CandidateGrid.of(spec), scores.with_leeway(costs[1:], kept), "holdout")

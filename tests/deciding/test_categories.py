@@ -5,6 +5,14 @@ import pytest
 from support import by_pyomo, failed_checks
 
 import drocli
+from drocli.inputs.dataset import Series
+from drocli.inputs.request import load
+from drocli.learning.training_set import TrainingSet
+from drocli.model.problem import Problem
+from drocli.model.trimming import Rows
+from drocli.solvers.engine import solve_along
+from drocli.solvers.many import solve_many
+from drocli.tuning.candidates import CandidateGrid, Scores, choose
 
 WEEK = np.array(["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"])
 MONDAY = {"day": "MON", "heat": 12}
@@ -155,3 +163,35 @@ def test_a_learned_metric_borrows_only_rows_that_it_predicts_alike(levels, borro
     table = shop(levels, weeks=35, slope=2, spreads=1)
     result = drocli.solve(table, {"ambiguity": {"metric": "learned"}}, context=MONDAY, excess=0)
     assert (sources(table, result) != {"MON"}) == borrows and not result.warnings
+
+
+def test_tuning_takes_no_large_budget_for_a_gain_within_the_noise():
+    for seed in range(4):
+        table = shop([60] * 5 + [200, 60], weeks=30, seed=seed)
+        spec = {"features": ["day", "heat"], "tune": {"excess": [0, 0.01, 0.03, 0.1, 0.3, 1, 9]}}
+        score = drocli.backtest(table, spec, methods=["drotrimm"], refit="never", jobs=1).methods["drotrimm"]
+        assert score.excess <= 0.03 and score.certificate < 3 * score.cost
+
+
+@pytest.mark.parametrize(("kept", "last", "excess"), [(False, 9.9, 9), (True, 9.9, 0.1), (True, 8.0, 9)])
+def test_a_small_gain_counts_as_a_tie_only_within_a_category(kept, last, excess):
+    spec = load({"tune": {"excess": [0, 0.1, 9]}}).spec
+    costs = np.array([10.0, 10.0, last]) + [[-1], [1]]
+    scores = Scores.of(costs, np.array([[5.0, 20, 900]] * 2)).with_leeway(costs, np.array([kept]))
+    assert choose(spec, CandidateGrid.of(spec), scores, "holdout")[1].choice.excess == excess
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_unlike_sets_of_rows_searched_together_keep_their_certificates(seed):
+    random, excesses = np.random.default_rng(seed), np.tile([0, 0.01, 0.3, 9], (8, 1))
+    item = {"type": "newsvendor", "outcomes": ["y"], "holding": 1, "backorder": 9, "integer": seed == 1}
+    spec = load({"problem": item}).spec
+    model = TrainingSet(spec, (), Series((), np.arange(9), random.normal(50, 9, (9, 1)), ())).model
+    problems = []
+    for count in random.integers(4, 60, 8):
+        demand, distance = random.normal(50, 9, (count, 1)).round(), random.exponential(size=count).round(1)
+        mass = random.integers(2, 2 * count) / 2
+        problems.append(Problem(model, Rows(demand, distance, np.full(count, 1 / mass))))
+    together = solve_many(problems, excesses, any_optimum=True).certificates
+    apart = [[each.certificate for each in solve_along(problem, excesses[0])] for problem in problems]
+    assert together == pytest.approx(np.array(apart), rel=1e-7)
