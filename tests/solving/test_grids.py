@@ -73,7 +73,15 @@ def test_cones(seed):
     assert share_solved_by(KinkSearch, "_from_guess", *case) > 0.7
 
 
-@pytest.mark.parametrize("seed", range(6))
+def test_tied_rows_fall_back_on_the_general_search(monkeypatch):
+    monkeypatch.setattr(screening, "MERGE_FROM", 500)
+    random = np.random.default_rng(0)
+    table = {"z": random.integers(3, size=9000), "y": random.poisson(2, 9000)}
+    spec = {"context": {"z": 0.5}, "ambiguity": {"alpha": 0.5}}
+    assert share_solved_by(KinkSearch, "_from_guess", table, spec) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(5))
 def test_many_rows(seed, monkeypatch):
     monkeypatch.setattr(screening, "MERGE_FROM", 500)
     geometry = [{}, {"norm": "inf"}, {"support": {"y1": {"min": -30, "max": 70}}}][seed % 3]
