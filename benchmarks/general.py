@@ -67,7 +67,7 @@ def recourse():
     theirs, optimum = cpu(lambda: all_rows_model(case_of(table, spec)))
     agree(result.certificate, optimum)
     work = "Recourse, 10 depots x 30 customers, N = 1,000, in process"
-    row(work, f"{ours:.3g} s", f"the all-rows LP, {theirs:.3g} s", f"{theirs / ours:,.0f}x", "10x")
+    row(work, f"{ours:.3g} s", f"the all-rows LP, {theirs:.3g} s", f"{theirs / ours:,.0f}x")
 
 
 def risk():
@@ -79,4 +79,4 @@ def risk():
 
     few, many = seconds(25), seconds(50)
     work, target = "Risk on 50 items, N = 1,000, in process", "not 2^25x"
-    row(work, f"{many:.3g} s", f"25 items, {few:.3g} s", f"{many / few:.1f}x time", target)
+    row(work, f"{many:.3g} s", f"25 items, {few:.3g} s", f"{many / few:.1f}x time")

@@ -66,6 +66,14 @@ def portfolio_table(rows, seed=0):
     return table(*worlds.portfolio(worlds.Random(seed), rows))
 
 
+def items_table(rows, items):
+    """Counts whose means move with three features and with a shock that all items share."""
+    random = worlds.Random(0)
+    features = random.standard_normal((rows, 3))
+    effects = features @ random.normal(0, 0.15, (3, items)) + 0.1 * random.standard_normal((rows, 1))
+    return table(features, random.poisson(random.uniform(5, 80, items) * np.exp(effects)))
+
+
 def factor_returns(days, assets):
     """Daily returns that share a market factor, and three features that move their means."""
     random = worlds.Random(0)

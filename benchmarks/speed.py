@@ -38,13 +38,12 @@ FOLDER = Path(SCRATCH.name)
 TUNED = PORTFOLIO | {"tune": {"excess": PAPER_GRID}}
 
 
-def faster(work, ours, name, theirs, target):
+def faster(work, ours, name, theirs):
     row(
         work,
         f"{ours:.3g} s",
         f"{name}, {theirs:,.{0 if theirs > 100 else 2}f} s",
         f"{theirs / ours:,.0f}x",
-        target,
     )
 
 
@@ -74,7 +73,7 @@ def portfolio_lp_seconds():
 def tune():
     seconds, _ = command("tune", portfolio_file(400), TUNED, repeats=7)
     theirs = 50 * len(PAPER_GRID) * portfolio_lp_seconds()
-    faster("`tune`, N = 400, 50 resamples x 28 budgets", seconds, "the paper's LP", theirs, "1,500x")
+    faster("`tune`, N = 400, 50 resamples x 28 budgets", seconds, "the paper's LP", theirs)
 
 
 def solve():
@@ -84,18 +83,16 @@ def solve():
     # In turns, so that a change in the machine's load falls on both.
     ours, papers = (lambda: drocli.solve(columns, PORTFOLIO)), (lambda: baselines.papers_lp(case))
     seconds, theirs = np.median([(timed(ours, 41)[0], timed(papers, 1)[0]) for _ in range(9)], axis=0)
-    faster("One solve, N = 400, in process", seconds, "the paper's LP", theirs, "200x")
+    faster("One solve, N = 400, in process", seconds, "the paper's LP", theirs)
     theirs, optimum = timed(lambda: baselines.rsome_model(case), 1)
     agree(certificate, optimum)
-    faster("The same", seconds, "RSOME", theirs, "")
+    faster("The same", seconds, "RSOME", theirs)
 
 
 def batch():
     contexts = save(FOLDER / "contexts.csv", {k: v for k, v in portfolio_table(2000, 1).items() if "z" in k})
     seconds, _ = command("batch", portfolio_file(400), PORTFOLIO, "--contexts", contexts)
-    faster(
-        "`batch`, 2,000 contexts, N = 400", seconds, "the paper's LP", 2000 * portfolio_lp_seconds(), "500x"
-    )
+    faster("`batch`, 2,000 contexts, N = 400", seconds, "the paper's LP", 2000 * portfolio_lp_seconds())
 
 
 def wasserstein():
@@ -107,8 +104,8 @@ def wasserstein():
     inside, result = timed(lambda: drocli.solve(columns, spec), 15)
     agree(result.certificate, optimum, 1e-4)
     whole, _ = command("solve", save(FOLDER / "returns.csv", columns), spec, repeats=7)
-    faster("Wasserstein CVaR, 1,000 days x 20 stocks", whole, "skfolio's `fit`", theirs, "12x")
-    faster("The same, in process", inside, "skfolio's `fit`", theirs, "100x")
+    faster("Wasserstein CVaR, 1,000 days x 20 stocks", whole, "skfolio's `fit`", theirs)
+    faster("The same, in process", inside, "skfolio's `fit`", theirs)
 
 
 def million():
@@ -121,7 +118,6 @@ def million():
         ours,
         baseline,
         f"{seconds / theirs:.2f} of its time",
-        "at most 2; under 1 GB",
     )
 
 
@@ -136,7 +132,6 @@ def till_lines():
         f"{seconds:.3g} s, {memory:,.0f} MB",
         f"polars' read and group-by, {theirs:.3g} s",
         f"{seconds / theirs:.2f} of its time",
-        "at most 3; under 2 GB",
     )
 
 
@@ -146,7 +141,7 @@ def wide():
     case = case_of(columns, spec)
     theirs, optimum = timed(lambda: baselines.compact_dual(case), 1)
     agree(result.certificate, optimum, 1e-5)
-    faster("5,000 rows x 500 assets, in process", seconds, "the compact dual on all rows", theirs, "5x")
+    faster("5,000 rows x 500 assets, in process", seconds, "the compact dual on all rows", theirs)
 
 
 def newsvendor():
@@ -154,7 +149,7 @@ def newsvendor():
     contexts = save(FOLDER / "contexts.csv", {"z": worlds.newsvendor(worlds.Random(1), 10_000)[0][:, 0]})
     seconds, _ = command("batch", save(FOLDER / "demand.csv", columns), NEWSVENDOR, "--contexts", contexts)
     theirs = 10_000 * lp_seconds(columns, NEWSVENDOR)
-    faster("Newsvendor `batch`, 10,000 contexts, N = 1,000", seconds, "the paper's LP", theirs, "1,000x")
+    faster("Newsvendor `batch`, 10,000 contexts, N = 1,000", seconds, "the paper's LP", theirs)
 
 
 def start():
@@ -165,7 +160,6 @@ def start():
         f"{seconds:.3g} s",
         f"`import numpy`, {theirs:.3g} s",
         f"{seconds / theirs:.2f} of its time",
-        "at most 2",
     )
 
 
@@ -177,7 +171,7 @@ def growth():
         ours, baseline = ("{:.3g} s, {:.0f} MB".format(*each) for each in (large, small))
         ratio = f"{large[0] / small[0]:.1f}x time, {large[1] / small[1]:.1f}x memory"
         work = f"`{name}`, a million rows" + ", 4 resamples" * bool(options)
-        row(work, ours, f"100,000 rows, {baseline}", ratio, "at most 12x")
+        row(work, ours, f"100,000 rows, {baseline}", ratio)
 
 
 def stream():
@@ -192,7 +186,6 @@ def stream():
         f"{peaks[1]:.0f} MB",
         f"100,000 contexts, {peaks[0]:.0f} MB",
         f"{peaks[1] / peaks[0]:.2f}x memory",
-        "flat",
     )
 
 
@@ -203,7 +196,7 @@ if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.
     compileall.compile_dir(drocli.__path__[0], quiet=1)
     print(machine())
-    heading("Work", "drotrimm", "Baseline", "Ratio", "Target")
+    heading("Work", "drotrimm", "Baseline", "Ratio")
     for benchmark in BENCHMARKS:
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             benchmark()
