@@ -6,6 +6,7 @@ lower bounds meet, and reads the worst case from the duals.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -17,8 +18,6 @@ from drocli.model.trimming import Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
-from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
-from drocli.solvers.grid.many_items import ItemsSearch, suits_items
 from drocli.solvers.recovery.worst_case import worst_case
 from drocli.solvers.search.listed_moves import MOST_PAIRS, ListedMoves
 from drocli.solvers.search.screening import RowSearch
@@ -38,12 +37,18 @@ REACHES = (8, 64, 512)
 # With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
 HIGH_PRICE = 100
 Search = RowSearch | ListedMoves
-# These find optima, but only the first has the duals for a worst case.
-PathSearch = RowSearch | KinkSearch | ItemsSearch
 # The last optimum found for each model. It is the first guess for the next problem on that model.
 Hints = dict[ScaledModel, Point]
 # What an engine does: a solution of a problem for each excess.
 SolveAlong = Callable[[Problem, Sequence[float]], list[Solution]]
+
+
+class PathSearch(Protocol):
+    """Finds the optimum at one excess after another, but need not have the duals for a worst case."""
+
+    scaled: ScaledModel
+
+    def solve(self, excess: float, whole: bool = False) -> Bracket: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +189,9 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
 
 
 def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> PathSearch:
+    from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
+    from drocli.solvers.grid.many_items import ItemsSearch, suits_items
+
     search = RowSearch(prepared.scaled, prepared.rows, hint)
     if many and suits_items(search):
         return ItemsSearch(search)
@@ -192,6 +200,8 @@ def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> Pat
 
 def _solve_path(prepared: ScaledProblem, search: PathSearch, budgets: list[float]) -> dict[float, Solution]:
     """The optimum is concave in the budget, so a point that is optimal at two is optimal between them."""
+    from drocli.solvers.grid.many_items import ItemsSearch
+
     if isinstance(search, ItemsSearch):
         # It starts from the nearest trimming, so it has least to do going upwards.
         return {each: prepared.solution(_searched(prepared, search, each)) for each in budgets}
@@ -299,7 +309,7 @@ def _within_budget(problem: Problem, atoms: WorstCase, excess: float) -> bool:
     return bool(travel + moves - excess <= allowed and (given <= rows.cap * (1 + LINEAR_TOLERANCE)).all())
 
 
-def _searched(prepared: ScaledProblem, search: Search | PathSearch, excess: float) -> Bracket:
+def _searched(prepared: ScaledProblem, search: PathSearch, excess: float) -> Bracket:
     try:
         return search.solve(prepared.scaled_excess(excess), search.scaled.whole)
     except NoOptimum:

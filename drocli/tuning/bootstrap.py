@@ -14,7 +14,6 @@ from drocli.model.trimming import Rows
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.general.loss import limits_of
-from drocli.solvers.grid.resamples import Anchors
 from drocli.solvers.many import Answers, solve_many
 from drocli.tuning.candidates import CandidateGrid, Scores
 from drocli.tuning.limits import met, scored_on
@@ -40,6 +39,8 @@ class _ResampleSolver:
     """Solves one setting's resamples. Those of a large table start from the whole table's optima."""
 
     def __init__(self, training: TrainingSet, whole: Formulation, setting: Setting, excesses: Floats) -> None:
+        from drocli.solvers.grid.resamples import Anchors
+
         self._excesses, self._index, self._anchors = excesses, whole.index, None
         # Only this kind of method keeps every row, with its distance, in every resample.
         if setting.method.pays_for_features and training.spec.tune.resamples >= FEWEST_TO_ANCHOR:

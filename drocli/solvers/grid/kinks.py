@@ -39,7 +39,7 @@ class KinkSearch:
 
     def __init__(self, search: RowSearch) -> None:
         self.scaled, self._rows, self._search = search.scaled, search.rows, search
-        self._all, self._solver = OptionRows.of(search.scaled, search.rows), HingeSolver(search)
+        self.option_rows, self._solver = OptionRows.of(search.scaled, search.rows), HingeSolver(search)
         self._in_view = int(search.mass + IN_VIEW * search.misplaced)
         self._path: dict[float, Floats] = {}
         self._failures = 0
@@ -99,7 +99,7 @@ class KinkSearch:
     def _likely_rows(self, price: float, widening: int) -> OptionRows:
         """The rows that would have had the most surplus at the last check, had the price been this."""
         if (count := self._in_view * widening) >= len(self._rows):
-            return self._all
+            return self.option_rows
         shortfall = self._rows.distance * (price - self._checked.point.price)
         shortfall -= self._checked.surplus
-        return self._all.take(np.flatnonzero(shortfall <= nth_smallest(shortfall, count)))
+        return self.option_rows.take(np.flatnonzero(shortfall <= nth_smallest(shortfall, count)))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drocli.errors import DrotrimmError, SolverError
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.model.problem import Problem
 from drocli.solvers import engine
 from drocli.solvers.backends.program import NoOptimum
@@ -40,7 +40,7 @@ class _Anchor:
     pool: Ints
     features: Floats
     changed: Ints
-    signs: Floats
+    signs: AnyArray
     changed_features: Floats
 
 
@@ -53,7 +53,8 @@ class Anchors:
             len(whole.rows),
             np.flatnonzero(excesses > 0),
         )
-        rows, path = OptionRows.of(search.scaled, search.rows), KinkSearch(search)
+        path = KinkSearch(search)
+        rows = path.option_rows
         unit, held = (
             engine.scale_problem(whole, 1.0).distance_unit,
             np.zeros((len(rows.options), len(rows.cap)), bool),
@@ -67,7 +68,7 @@ class Anchors:
             in_pool = standing.rivals(POOL * search.misplaced).any(axis=0)
             before, held = held, standing.top & ~in_pool
             pool, changed = np.flatnonzero(in_pool), np.flatnonzero((held != before).any(axis=0))
-            signs = held[:, changed].astype(float) - before[:, changed]
+            signs = held[:, changed].astype(np.int8) - before[:, changed]
             self._anchors.append(
                 _Anchor(v, pool, rows.features[pool], changed, signs, rows.features[changed])
             )
