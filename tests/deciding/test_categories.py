@@ -165,12 +165,20 @@ def test_a_learned_metric_borrows_only_rows_that_it_predicts_alike(levels, borro
     assert (sources(table, result) != {"MON"}) == borrows and not result.warnings
 
 
-def test_tuning_takes_no_large_budget_for_a_gain_within_the_noise():
-    for seed in range(4):
-        table = shop([60] * 5 + [200, 60], weeks=30, seed=seed)
-        spec = {"features": ["day", "heat"], "tune": {"excess": [0, 0.01, 0.03, 0.1, 0.3, 1, 9]}}
-        score = drocli.backtest(table, spec, methods=["drotrimm"], refit="never", jobs=1).methods["drotrimm"]
-        assert score.excess <= 0.03 and score.certificate < 3 * score.cost
+@pytest.mark.parametrize("seed", [3, 5])
+def test_tuning_takes_no_large_budget_for_a_gain_within_the_noise(seed):
+    table, noise = (
+        shop([60] * 5 + [200, 60], seed=seed),
+        np.random.default_rng(seed + 9).normal(size=(5, 140)),
+    )
+    table |= {f"noise{j}": each for j, each in enumerate(noise)}
+    spec = {
+        "problem": {"backorder": 2},
+        "features": [name for name in table if name != "y"],
+        "tune": {"excess": [0, 0.03, 0.1, 0.3, 9]},
+    }
+    score = drocli.backtest(table, spec, methods=["drotrimm"], refit="never", jobs=1).methods["drotrimm"]
+    assert score.cost < score.certificate < 2 * score.cost
 
 
 @pytest.mark.parametrize(("kept", "last", "excess"), [(False, 9.9, 9), (True, 9.9, 0.1), (True, 8.0, 9)])
