@@ -11,5 +11,6 @@ context:
   rain: 0
 ambiguity:
   alpha: sqrt       # stand for the square root of the number of rows
+  scale: {weekday: 0.2}   # another weekday is farther than any usual change in the weather
 data:
   time: date
