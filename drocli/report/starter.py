@@ -20,6 +20,8 @@ _YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
 def _scalar(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_scalar(key)}: {_scalar(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return _list(value)
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):
@@ -37,6 +39,10 @@ def _list(names: list[Any]) -> str:
 
 def _remark(line: str, comment: str) -> str:
     return f"{line:<28}  # {comment}" if comment else line
+
+
+def _keys(keys: list[tuple[str, Any, str]]) -> list[str]:
+    return [_remark(f"  {key}: {_scalar(value)}", remark) for key, value, remark in keys]
 
 
 def explanations(survey: Survey) -> list[str]:
@@ -59,7 +65,7 @@ def starter_text(survey: Survey) -> str:
         "problem:",
         f"  type: {survey.kind}",
         f"  outcomes: {_list(survey.outcomes)}",
-        *(_remark(f"  {key}: {_scalar(value)}", remark) for key, value, remark in survey.problem_keys()),
+        *_keys(survey.problem_keys()),
     ]
     if survey.forecast:
         lines.append(_remark("forecast: auto", "follow the level, the weekday and the season"))
@@ -68,9 +74,11 @@ def starter_text(survey: Survey) -> str:
     if survey.context:
         lines.append(_remark("context:", _context_remark(survey)))
         lines += [f"  {_scalar(name)}: {_scalar(value)}" for name, value in survey.context.items()]
-    lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}")]
+    lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}"), *_keys(survey.ambiguity)]
     if len(survey.features) >= MANY_FEATURES and not survey.forecast:
         lines.append(_remark("  metric: learned", "with many features, learn which ones matter"))
+    if survey.tune:
+        lines += ["tune:", *_keys(survey.tune)]
     return "\n".join(lines + _data(survey)) + "\n"
 
 
@@ -90,7 +98,5 @@ def _data(survey: Survey) -> list[str]:
             lines.append(_remark(f"  {key}:", remark))
             lines += [f"    {_scalar(name)}: {_scalar(rule)}" for name, rule in value.items()]
         else:
-            lines.append(
-                _remark(f"  {key}: {_list(value) if isinstance(value, list) else _scalar(value)}", remark)
-            )
+            lines += _keys([(key, value, remark)])
     return lines

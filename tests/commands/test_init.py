@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import yaml
 
+import drocli
+
 DAYS = (np.datetime64("2024-01-01") + np.arange(60)).astype(str)
 RANDOM = np.random.default_rng(0)
 
@@ -28,6 +30,17 @@ def test_prices_make_a_portfolio(cli, folder):
     spec = started(cli, folder, {"Date": DAYS} | prices)
     assert (spec["problem"]["type"], spec["problem"]["outcomes"]) == ("portfolio", ["AAA", "B.B"])
     assert spec["data"]["prices"] and spec["data"]["derive"]["volatility"]["of"] == "Index"
+    assert (spec["ambiguity"]["alpha"], spec["tune"]["select"]) == (0.5, "tightest")
+
+
+def test_without_an_index_a_portfolio_keeps_all_rows_and_a_tight_certificate(cli, folder):
+    random = np.random.default_rng(0)
+    prices = {name: 50 * np.exp(random.normal(0, 0.01, 1000).cumsum()) for name in ("AAA", "BBB", "CCC")}
+    days = np.busday_offset("2020-01-01", np.arange(1000)).astype(str).tolist()
+    spec = started(cli, folder, {"Date": days} | prices)
+    score = drocli.backtest({"Date": days} | prices, spec, methods=["drotrimm"], refit="never", jobs=1)
+    assert "alpha" not in spec["ambiguity"]
+    assert 0.8 < score.methods["drotrimm"].certificate / score.methods["drotrimm"].cost < 1.5
 
 
 def test_many_features_suggest_the_learned_metric(cli, folder):

@@ -13,6 +13,7 @@ class Survey:
     """`data` holds the keys of the spec's section, and `remarks` a reason for some of them.
 
     `left_out` says why each unused column is unused. `doubts` are other readings, each with its option.
+    `ambiguity` and `tune` hold keys of those sections, each with its value and a remark.
     """
 
     name: str
@@ -24,6 +25,8 @@ class Survey:
     forecast: bool = False
     has_returned_goods: bool = False
     counts_units: bool = False
+    ambiguity: list[tuple[str, Any, str]] = field(default_factory=list)
+    tune: list[tuple[str, Any, str]] = field(default_factory=list)
     remarks: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
@@ -80,6 +83,8 @@ class Survey:
             "problem": problem,
             "features": self.features or None,
             "context": self.context,
+            "ambiguity": {key: value for key, value, _ in self.ambiguity},
+            "tune": {key: value for key, value, _ in self.tune},
             "data": self.data,
         }
         return spec | ({"forecast": "auto"} if self.forecast else {})

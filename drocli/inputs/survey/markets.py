@@ -172,6 +172,24 @@ def is_index(name: str) -> bool:
     return name.startswith("^") or MARKET_INDEX.is_all_of(name)
 
 
+def suggest_tuning(found: Survey) -> None:
+    """For returns with no feature but their volatility, where the paper's choice gives a loose bound.
+
+    A calm or wild spell fools the held-out scores, so the grid's floor carries most of the caution.
+    """
+    if found.features:
+        return
+    if "derive" in found.remarks:
+        found.ambiguity.append(
+            ("alpha", 0.5, "the half of the rows nearest in volatility; needs that feature")
+        )
+    found.tune += [
+        ("select", "tightest", "the lowest certificate that covers the held-out cost"),
+        ("reliability", 0.5, "raise it for a safer, looser certificate"),
+        ("excess", [0.03, 0.05, 0.1, 0.2, 0.4, 1, 2], ""),
+    ]
+
+
 def refuse_one_asset(profile: Profile, clock: Clock | None, free: list[str]) -> None:
     """A download of one share: its open, high and low are no other assets, and its volume is no demand."""
     price = best_price(free)

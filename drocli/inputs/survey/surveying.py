@@ -53,6 +53,8 @@ class _Surveyor:
         is_market = self._choose_outcomes()
         found.kind = found.kind or default_type(is_market, False)
         used = self._market() if is_market else self._demand()
+        if is_market:
+            markets.suggest_tuning(found)
         used += [*found.outcomes, *found.features, *found.data.get("group_by", [])]
         used += [found.data["time"]] if "time" in found.data else []
         if any(self.profile.missing(self.table.find(name)).any() for name in used if self.table.has(name)):
