@@ -26,7 +26,12 @@ class InfeasibleError(DrotrimmError):
 
 
 class UnmetLimitError(InfeasibleError):
-    """No decision meets `problem.limits` at this budget. A smaller budget may allow one."""
+    """No decision meets `problem.limits` at this budget. A smaller budget may allow one.
+
+    `nearest` may hold the decision that comes nearest to them, then its certificate and its excess.
+    """
+
+    nearest: list[float] | None = None
 
 
 class UnboundedError(DrotrimmError):

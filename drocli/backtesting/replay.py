@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from drocli.backtesting.limits import nearest_decision
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import Track
 from drocli.backtesting.with_forecast import forecast_tracks
@@ -208,7 +209,9 @@ def _tracks(shared: _Replay, methods: list[str], runner: Runner) -> list[Track]:
         first, joined = places[series][0], np.vstack(pieces)
         training, test = _training(shared, first), series.take(slice(stages[first].test.start, None))
         model = method_named(method).model(training)
-        tracks.append(Track(method, test, model, joined[:, :-2], joined[:, -2], joined[:, -1]))
+        tracks.append(
+            Track(method, test, model, joined[:, :-3], joined[:, -3], joined[:, -2], int(joined[:, -1].sum()))
+        )
     _training.cache_clear()
     return tracks
 
@@ -220,7 +223,7 @@ def _training(shared: _Replay, place: int) -> TrainingSet:
 
 
 def _decide_legs(shared: _Replay, task: tuple[list[str], list[tuple[int, range]]]) -> list[Floats]:
-    """For each method, a line for each row: its decisions, certificate and excess."""
+    """For each method, a line for each row: its decisions, certificate, excess, and 1 if a limit is unmet."""
     methods, legs = task
     problem, answers = shared.spec.problem, []
     for method in methods:
@@ -244,6 +247,7 @@ def _decide_rows(shared: _Replay, training: TrainingSet, place: int, method: str
     test, spec = stage.series.take(slice(rows.start, rows.stop)), stage.specs[method]
     contexts = Contexts.at(test.points, training.categories)
     [decided] = decide(training, contexts, [Setting.of(spec)], given_budget(spec), shared.solver)
+    numbers = np.hstack([decided.x[:, 0], decided.certificates, decided.excesses, np.zeros((len(test), 1))])
     for line, error in decided.errors.items():
-        raise type(error)(f"{method}, deciding row {test.rows[line] + 1}: {error}")
-    return np.hstack([decided.x[:, 0], decided.certificates, decided.excesses])
+        numbers[line] = *nearest_decision(error, method, test.rows[line])[:-1], decided.excesses[line, 0], 1
+    return numbers

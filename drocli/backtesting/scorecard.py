@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drocli import __version__
+from drocli.backtesting.limits import realised_limits, unmet_warning
 from drocli.catalogue import BASELINE
 from drocli.inputs.dataset import Series
 from drocli.inputs.reading import Inputs
@@ -30,6 +31,7 @@ class Track:
     x: Floats
     certificates: Floats
     excesses: Floats
+    unmet: int = 0  # The rows on which problem.limits could not be met.
 
     @property
     def returns(self) -> Floats:
@@ -60,11 +62,13 @@ class Score:
     mean_return: float | None = None
     cvar: float | None = None
     turnover: float | None = None
+    # The realised value of each of problem.limits.
+    limits: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        portfolio = "mean_return cvar turnover"
+        optional = "mean_return cvar turnover limits"
         return fields(
-            self, f"cost certificate saving saving_error saving_interval excess {portfolio}", portfolio
+            self, f"cost certificate saving saving_error saving_interval excess {optional}", optional
         )
 
 
@@ -85,7 +89,8 @@ class BacktestResult:
     Attributes:
         methods: A score for each method, averaged over the groups. It has the realised `cost`, the mean
             `certificate` and `excess`, and the `saving` against "pooled" with its `saving_error` and 90%
-            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`.
+            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`. `limits` has the
+            realised value of each of `problem.limits`.
         groups: For each series, its `group`, `test_rows` and `methods`.
         test_rows: The number of rows decided, in all groups together.
         schedule: The `test`, `refit` and `window` asked for.
@@ -135,6 +140,9 @@ def scorecard(
     ]
     methods = {method: _score([own[method] for own in figures.values()]) for method in groups[0].methods}
     count = sum(group.test_rows for group in groups)
+    for method in methods:
+        if unmet := sum(track.unmet for track in tracks if track.method == method):
+            runner.warn(unmet_warning(method, unmet, count))
     return BacktestResult(
         methods, groups, count, schedule, list(runner.warnings), spec.to_dict(), inputs.table.sha256
     )
@@ -169,6 +177,8 @@ def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
                 "cvar": cvar,
                 "turnover": trades.mean() if len(trades) else 0.0,
             }
+        if limits := realised_limits(track.model.loss, track.x, track.test.outcomes, weights[0]):
+            own["limits"] = limits
         figures[method] = own | {"savings": (costs[BASELINE] - costs[method]) / size}
     return figures
 
@@ -176,7 +186,11 @@ def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
 def _score(figures: list[dict[str, Any]]) -> Score:
     shortest = min(len(each["savings"]) for each in figures)
     savings = np.mean([each["savings"][:shortest] for each in figures], axis=0)
-    means = {key: float(np.mean([each[key] for each in figures])) for key in figures[0] if key != "savings"}
+    means = {
+        key: np.mean([each[key] for each in figures], axis=0).tolist()
+        for key in figures[0]
+        if key != "savings"
+    }
     interval = np.quantile(savings[1:], [0.05, 0.95]).tolist()
     return Score(
         saving=float(savings[0]), saving_error=float(savings[1:].std()), saving_interval=interval, **means

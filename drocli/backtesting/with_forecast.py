@@ -5,6 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from drocli.backtesting.limits import nearest_decision
 from drocli.backtesting.schedule import Schedule
 from drocli.backtesting.scorecard import Track
 from drocli.deciding.outlook import Outlook, Planned
@@ -68,7 +69,10 @@ def forecast_tracks(
         for method in methods:
             planned = Outlook(forecaster, spec.changed(method=method), runner).decide(panel.past(cut.places))
             for line, error in planned.errors.items():
-                raise type(error)(f"{method}, deciding row {panel.rows[cut.places[line]] + 1}: {error}")
+                *planned.x[line], certificate, excess = nearest_decision(
+                    error, method, panel.rows[cut.places[line]]
+                )
+                planned.figures[line] = certificate, np.nan, excess
             decided[method].put(cut.places, planned)
     firsts, tracks = dict(zip(panel.dataset.series, panel.firsts.tolist(), strict=False)), []
     for series in tested:
@@ -78,5 +82,8 @@ def forecast_tracks(
             slice(firsts[series] + start, firsts[series] + len(series)),
         )
         for method, each in decided.items():
-            tracks.append(Track(method, test, model, each.x[own], each.figures[own, 0], each.figures[own, 2]))
+            unmet = sum(own.start <= place < own.stop for place in each.errors)
+            tracks.append(
+                Track(method, test, model, each.x[own], each.figures[own, 0], each.figures[own, 2], unmet)
+            )
     return tracks

@@ -17,6 +17,7 @@ from drocli.model.problem import Model
 from drocli.problems.newsvendor import lots
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
+from drocli.solvers.general.far_recourse import with_far_recourse
 from drocli.solvers.item_search import Items, ItemSearch
 from drocli.solvers.many import CELLS_AT_ONCE
 from drocli.solvers.single_item import as_item
@@ -67,7 +68,7 @@ def searchable_item(
 def model_of(spec: Spec, lowest: float = 0.0) -> Model:
     """For its loss and decisions, which depend on the rows only through the `lowest` outcome."""
     outcomes = np.array([[lowest], [1.0]]).repeat(len(spec.problem.outcomes or []), axis=1)
-    return TrainingSet(spec, (), Series((), np.arange(2), outcomes, ())).model
+    return with_far_recourse(TrainingSet(spec, (), Series((), np.arange(2), outcomes, ())).model)
 
 
 def _item_in(spec: Spec, lowest: float = 0.0) -> Items | None:
@@ -102,9 +103,11 @@ def _decide_part(problems: ScenarioProblems, today: Forecasts) -> ScenarioAnswer
         _search_items(problems, item.take(np.zeros(len(today), dtype=np.intp)), today, answers)
     for target in np.flatnonzero(np.isnan(answers.figures).any(axis=(1, 2))).tolist():
         try:
-            answers.x[target], answers.figures[target] = _solve_table(
+            answers.x[target], answers.figures[target], unmet = _solve_table(
                 problems, today.take(slice(target, target + 1))
             )
+            if unmet:
+                answers.errors[target] = unmet
         except DrotrimmError as error:
             answers.errors[target] = error.with_traceback(None)
             answers.x[target] = answers.figures[target] = np.nan
@@ -133,10 +136,16 @@ def _search_items(
         answers.figures[:, column] = np.column_stack([certificates, search.nominal_cost(orders), each])
 
 
-def _solve_table(problems: ScenarioProblems, today: Forecasts) -> tuple[Floats, Floats]:
+def _solve_table(problems: ScenarioProblems, today: Forecasts) -> tuple[Floats, Floats, DrotrimmError | None]:
+    """Budgets that cannot meet the limits have NaN, and their error comes last."""
     training, context = scenario_table(problems.spec, problems.errors, today)
     setting = on_errors(problems.setting, len(training))
     [decided] = decide(training, context, [setting], problems.budgets, problems.solver)
-    x, problem = decided.checked().x[0], setting.formulation(training, context).problem
-    expected = problem.model.loss.expected(x, problem.rows.outcomes, problem.rows.nearest)
-    return x, np.column_stack([decided.certificates[0], expected, decided.excesses[0]])
+    met, problem = decided.met(), setting.formulation(training, context).problem
+    figures, x, used = np.full((len(met), 3), np.nan), decided.x[0], problem.rows.nearest > 0
+    if met.any():
+        expected = problem.model.loss.expected(
+            x[met], problem.rows.outcomes[used], problem.rows.nearest[used]
+        )
+        figures[met] = np.column_stack([decided.certificates[0, met], expected, decided.excesses[0, met]])
+    return x, figures, decided.errors.get(0)

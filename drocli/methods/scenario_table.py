@@ -11,6 +11,7 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
+from drocli.problems.support import within_constraints
 from drocli.spec.schema import AlphaSpec, Spec
 
 AUTO_SHARE = 0.3
@@ -26,6 +27,7 @@ def scenario_table(spec: Spec, errors: PastErrors, today: Forecasts) -> tuple[Tr
     scale = dict(zip(names, outcome_scales(spec, today.spread)[0].tolist(), strict=True)) | dict.fromkeys(
         FEATURES, 1.0
     )
+    outcomes = within_constraints(outcomes, spec, np.array([scale[name] for name in names]))
     events = {name: value for name, value in spec.context.items() if name in names}
     own = spec.model_copy(
         update={"context": events, "ambiguity": ambiguity.model_copy(update={"scale": scale})}

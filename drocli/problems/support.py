@@ -14,7 +14,7 @@ from drocli.solvers.general.polytope import WalledTransport, Walls
 from drocli.spec.algebra import linear_rules
 from drocli.spec.expressions import ExpressionError
 from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import Spec
+from drocli.spec.schema import Interval, Spec
 
 
 def support_walls(spec: Spec, mistakes: Mistakes) -> Walls:
@@ -30,6 +30,17 @@ def support_walls(spec: Spec, mistakes: Mistakes) -> Walls:
                     ends.append(sign * rhs)
                     labels.append(text.strip())
     return Walls(np.array(lines).reshape(len(lines), len(outcomes.names)), np.array(ends), tuple(labels))
+
+
+def within_constraints(outcomes: Floats, spec: Spec, scale: Floats) -> Floats:
+    """Scenarios that break a support constraint, moved to the nearest point of the support."""
+    ambiguity = spec.ambiguity
+    if not ambiguity.support_constraints:
+        return outcomes
+    sides = [ambiguity.support.get(name, Interval()) for name in spec.problem.outcomes or []]
+    low, high = np.array([(each.min, each.max) for each in sides]).T
+    walls = support_walls(spec, Mistakes())
+    return WalledTransport(ambiguity.p, ambiguity.norm, scale, low, high, walls=walls).clip(outcomes)
 
 
 def fitted_to(model: Model, spec: Spec, outcomes: Floats) -> Model:

@@ -17,20 +17,23 @@ MOST_GROUPS = 12
 def backtest_table(result: BacktestResult) -> str:
     portfolio = problem_type_named(result.spec["problem"]["type"]).decides_weights
     extras = {"mean_return": "return", "cvar": "CVaR", "turnover": "turnover"} if portfolio else {}
+    limits = [f"limit <= {each['at_most']:g}" for each in result.spec["problem"].get("limits") or []]
     rows = [
         [
             "method",
-            "mean-CVaR" if portfolio else "cost",
+            "mean-CVaR" if portfolio or "risk" in result.spec["problem"] else "cost",
             "certificate",
             "saving",
             "90% interval",
             *extras.values(),
+            *limits,
         ]
     ]
     for method, score in result.methods.items():
         interval = "" if method == BASELINE else "{:.1%} to {:.1%}".format(*score.saving_interval)
         figures = [number(score.cost), number(score.certificate), f"{score.saving:.1%}", interval]
-        rows.append([method, *figures, *(number(getattr(score, key), 3) for key in extras)])
+        realised = [number(each, 3) for each in score.limits] if score.limits else [""] * len(limits)
+        rows.append([method, *figures, *(number(getattr(score, key), 3) for key in extras), *realised])
     groups = f" in {len(result.groups)} groups" if len(result.groups) > 1 else ""
     title = f"Backtest of {result.test_rows} rows{groups}, each decided from earlier rows only"
     key = ["The saving is against pooled. A certificate below its cost was too optimistic."]
@@ -59,7 +62,8 @@ def backtest_csv(result: BacktestResult | StockBacktest) -> str:
     for method, score in result.methods.items():
         record: dict[str, Any] = {"method": method} | score.to_dict()
         record["saving_low"], record["saving_high"] = record.pop("saving_interval")
-        records.append(record)
+        realised = record.pop("limits", [None] * len(result.spec["problem"].get("limits") or []))
+        records.append(record | {f"limit_{place}": each for place, each in enumerate(realised, 1)})
     return records_csv(records)
 
 

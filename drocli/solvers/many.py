@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from drocli.errors import DrotrimmError
-from drocli.model.arrays import Floats
+from drocli.errors import DrotrimmError, UnmetLimitError
+from drocli.model.arrays import Flags, Floats
 from drocli.model.problem import Problem, Solution
 from drocli.model.support import without_far_support
 from drocli.model.trimming import Rows
@@ -44,6 +44,13 @@ class Answers:
         for error in self.errors.values():
             raise error
         return self
+
+    def met(self) -> Flags:
+        """For one problem, the budgets that can meet its limits. Any other failure is raised."""
+        for error in self.errors.values():
+            if not isinstance(error, UnmetLimitError):
+                raise error
+        return ~np.isnan(self.certificates[0])
 
 
 def solve_many(

@@ -16,7 +16,7 @@ from drocli.runtime.runner import Runner
 from drocli.solvers.general.loss import limits_of
 from drocli.solvers.many import Answers, solve_many
 from drocli.tuning.candidates import CandidateGrid, Scores
-from drocli.tuning.limits import met, scored_on
+from drocli.tuning.limits import scored_on
 
 MOST_DRAWS = 500
 # With fewer resamples, solving the whole table first costs more than it saves.
@@ -82,7 +82,7 @@ def _possible(wholes: list[Formulation], grid: CandidateGrid) -> Flags:
     if not limits_of(wholes[0].problem.model.loss):
         return np.ones(len(grid), dtype=bool)
     answers = [solve_many([each.problem], grid.excesses[None] + each.allowance) for each in wholes]
-    if not (possible := np.concatenate([met(each) for each in answers])).any():
+    if not (possible := np.concatenate([each.met() for each in answers])).any():
         answers[0].checked()
     return possible
 

@@ -8,16 +8,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drocli.errors import InputError, SearchLimitError
+from drocli.errors import InputError, SearchLimitError, UnmetLimitError
 from drocli.forecast.scenarios import PastErrors
 from drocli.learning.censoring import evenly
 from drocli.methods.base import Setting
 from drocli.methods.decide_scenarios import ScenarioProblems, decide_scenarios, model_of, searchable_item
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Flags, Floats, Ints
 from drocli.results.solution import Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
 from drocli.tuning.candidates import CandidateGrid, Scores, choose
+from drocli.tuning.limits import scored_over_time
 
 SCHEME = "time-order"
 # Earlier rows to decide from and later rows to decide: for one item, and for any other problem.
@@ -38,19 +39,27 @@ def tune_in_time_order(spec: Spec, errors: PastErrors, runner: Runner, show_all:
     earlier, later = halves(errors)
     chosen, weights = by_size(later.forecasts.spread.sum(axis=1), count)
     pool, later = earlier.thinned(pool_size), later.take(chosen)
+    counted: dict[Setting, Flags] = {}
 
     def trial(setting: Setting, excesses: Floats) -> tuple[Floats, Floats]:
         answers = decide_scenarios(
             ScenarioProblems(spec, pool, setting, excesses), later.forecasts, runner, "Tuning"
         )
-        solved = ~np.isnan(answers.figures).any(axis=(1, 2))
+        # A row counts if its smallest budget has a decision. A larger one may fail to meet the limits.
+        solved = counted.setdefault(setting, ~np.isnan(answers.figures[:, 0, 0]))
         for error in answers.errors.values():
             # A row that a method cannot serve is skipped, but a solver's failure or limit is never hidden.
-            if isinstance(error, SearchLimitError) or not isinstance(error, InputError) or not solved.any():
+            skipped = isinstance(error, InputError | UnmetLimitError) and not isinstance(
+                error, SearchLimitError
+            )
+            if not skipped or not solved.any():
                 raise error
-        resamples, outcomes = stretches(weights[solved], spec.tune.resamples), later.outcomes[solved]
-        costs = [loss.over_time(x, outcomes, resamples) for x in answers.x[solved].swapaxes(0, 1)]
-        return np.column_stack(costs), resamples @ answers.figures[solved, :, 0]
+        resamples = stretches(weights[solved], spec.tune.resamples)
+        costs, held = scored_over_time(loss, answers.x[solved], later.outcomes[solved], resamples)
+        bounds = resamples @ answers.figures[solved, :, 0]
+        # In a stretch where a limit fails, no certificate counts as covering the cost.
+        bounds[1:][~held[1:]] = -np.inf
+        return costs, bounds
 
     return climb(spec, trial, show_all)
 

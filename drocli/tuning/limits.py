@@ -6,7 +6,6 @@ reliable only where the limits also hold on the held-out rows.
 
 import numpy as np
 
-from drocli.errors import UnmetLimitError
 from drocli.model.arrays import Flags, Floats
 from drocli.model.loss import Loss
 from drocli.solvers.general.loss import limits_of
@@ -15,21 +14,13 @@ from drocli.solvers.many import Answers
 ROUNDING = 1e-7
 
 
-def met(answers: Answers) -> Flags:
-    """For one problem, the budgets that have a decision. Any failure but an unmet limit is raised."""
-    for error in answers.errors.values():
-        if not isinstance(error, UnmetLimitError):
-            raise error
-    return ~np.isnan(answers.certificates[0])
-
-
 def scored_on(loss: Loss, answers: Answers, outcomes: Floats, weights: Floats) -> Floats:
     """Shape (3, budgets): the held-out cost, the certificate, and 1 where the limits hold, else 0.
 
     A budget that cannot meet the limits on this resample takes the figures of the largest one that can, so
     that all candidates are averaged over the same resamples.
     """
-    x, figures = answers.x[0, met(answers)], np.full((3, answers.x.shape[1]), np.nan)
+    x, figures = answers.x[0, answers.met()], np.full((3, answers.x.shape[1]), np.nan)
     figures[2] = 0.0
     if len(x):
         values = [limit.criterion.expected(x, outcomes, weights) for limit in limits_of(loss)]

@@ -9,7 +9,7 @@ from general_instances import random_instance
 from support import CASES, by_pyomo, columns_of, failed_checks
 
 import drocli
-from drocli.solvers.general import engine, exposure
+from drocli.solvers.general import cut_program, engine, exposure
 
 EXPECTED = json.loads((CASES / "general" / "expected.json").read_text())
 LINEAR = [name for name in EXPECTED if "p2" not in name]
@@ -52,6 +52,13 @@ def test_the_engines_agree(seed):
     instance = random_instance(seed, linear=True)
     ours, papers = (solve(instance.table, instance.spec) for solve in (drocli.solve, by_pyomo))
     assert ours.certificate == pytest.approx(papers.certificate, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["general/limit-custom.yaml", "general/limit-shortage.yaml"])
+def test_cutting_planes_on_the_reference_cases(name, monkeypatch):
+    monkeypatch.setattr(cut_program, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(cut_program, "ROWS_A_SQUARED_VARIABLE", 0)
+    assert drocli.solve(*case(name)).certificate == pytest.approx(EXPECTED[name]["certificate"], rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(100, 114))

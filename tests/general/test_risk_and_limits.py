@@ -214,3 +214,28 @@ def test_an_exported_model_has_the_certificate_as_its_optimum(name, cli, tmp_pat
     highs.run()
     certificate = json.loads(cli(f"solve {arguments} --format json").out)["certificate"]
     assert highs.getObjectiveValue() == pytest.approx(certificate)
+
+
+def test_a_backtest_comes_as_near_as_it_can_to_a_limit_and_reports_what_happened():
+    spec = spec_of("limit-shortage", max=60)
+    result = drocli.backtest(CAFE, spec, test=0.05, refit="never", methods=["drotrimm"], jobs=1)
+    short = np.maximum(CAFE["bread"][-result.test_rows :] - 60, 0)
+    assert result.methods["pooled"].limits == pytest.approx([cvar(short, 0.25)], abs=1e-3)
+    assert any(each.startswith("pooled: problem.limits could not be met") for each in result.warnings)
+
+
+def test_with_a_forecast():
+    random = np.random.default_rng(0)
+    planned = random.uniform(40, 60, (24, 2))
+    actual = planned + random.normal(0, 4, planned.shape)
+    table = dict(zip(("b", "r", "bread", "rolls"), np.hstack([planned, actual]).T, strict=True))
+    most = float(np.ceil(actual.sum(axis=1).max()))
+    spec = spec_of("limit-custom", risk={"tail": 0.3, "weight": 0.5}) | {
+        "forecast": {"column": ["b", "r"]},
+        "context": {"b": 58, "r": 58},
+        "ambiguity": {"support_constraints": [f"bread + rolls <= {most}"]},
+        "tune": {"excess": [0, 0.1]},
+    }
+    result = drocli.solve(table, spec, jobs=1)
+    assert max(sum(atom.outcomes.values()) for atom in result.worst_case.atoms) == pytest.approx(most)
+    assert not failed_checks(table, result.to_dict())

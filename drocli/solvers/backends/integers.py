@@ -16,19 +16,14 @@ WHOLE = 1e-7
 EXACT = 1e-10
 
 
-def solve_with_integers(program: Program, badly_scaled: bool = False, cones_bind: bool = False) -> Optimum:
-    """HiGHS's own search can return a false bound on a `badly_scaled` program, so that gets ours.
-
-    With `cones_bind`, a part of the search may be infeasible through its cones alone.
-    """
-    optimum = (
-        _branch_and_bound(program, cones_bind) if program.cones or badly_scaled else solve_primal(program)
-    )
+def solve_with_integers(program: Program, badly_scaled: bool = False) -> Optimum:
+    """HiGHS's own search can return a false bound on a `badly_scaled` program, so that gets ours."""
+    optimum = _branch_and_bound(program) if program.cones or badly_scaled else solve_primal(program)
     values = optimum.values[: len(program.integer)]
     return Optimum(optimum.bound, np.where(program.integer, np.round(values), values))
 
 
-def _branch_and_bound(program: Program, cones_bind: bool) -> Optimum:
+def _branch_and_bound(program: Program) -> Optimum:
     """Best bound first, so the first whole solution taken from the queue is optimal."""
     whole = np.flatnonzero(program.integer)
     queue: list[tuple[float, int, Optimum, Program]] = []
@@ -45,7 +40,7 @@ def _branch_and_bound(program: Program, cones_bind: bool) -> Optimum:
         try:
             optimum = _relaxed_optimum(node)
         except NoOptimum:
-            if not cones_bind and _has_feasible_point(node):
+            if _has_feasible_point(node):
                 # At the root the cost may be unbounded. Below it, the solver is simply wrong.
                 if node is program:
                     raise

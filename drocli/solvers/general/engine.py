@@ -44,6 +44,10 @@ class GeneralEngine:
             try:
                 results[excess] = self._optimiser.solve(excess)
             except UnmetLimitError as error:
+                if len(budgets) == 1:
+                    with suppress(DrotrimmError):
+                        nearest = self._optimiser.nearest(excess)
+                        error.nearest = [*nearest.x.tolist(), nearest.certificate, excess]
                 return results | dict.fromkeys(budgets[place:], error)
         return results
 

@@ -12,6 +12,7 @@ import numpy as np
 from drocli.errors import InputError
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
+from drocli.model.problem import Model
 from drocli.solvers.general.loss import Criterion, GeneralLoss
 from drocli.solvers.general.second_stage import SecondStage
 
@@ -50,12 +51,18 @@ def _without(loss: GeneralLoss, labels: frozenset[str]) -> GeneralLoss:
         objective=objective,
         limits=tuple(replace(limit, criterion=relaxed(limit.criterion)) for limit in loss.limits),
         recourse=near(loss.recourse),
-        with_far_bounds=loss.recourse,
+        with_far_bounds=loss,
     )
 
 
+def with_far_recourse(model: Model) -> Model:
+    """The model with every bound of its recourse, for outcomes other than those that it was made from."""
+    loss = model.loss
+    return replace(model, loss=loss.with_far_bounds or loss) if isinstance(loss, GeneralLoss) else model
+
+
 def require_far_bounds_idle(loss: GeneralLoss, x: Floats, outcomes: Floats) -> None:
-    whole, near = loss.with_far_bounds, loss.recourse
+    whole, near = loss.with_far_bounds.recourse if loss.with_far_bounds else None, loss.recourse
     if whole is None or near is None:
         return
     extremes = outcomes[np.union1d(outcomes.argmin(axis=0), outcomes.argmax(axis=0))]

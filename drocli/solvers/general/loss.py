@@ -88,14 +88,14 @@ class Limit:
 class GeneralLoss(Loss):
     """`objective` is what is minimised. `blocks` only sketch it, unless the problem is a portfolio.
 
-    `recourse` is the whole second stage, for showing its decisions. If its far bounds are left out of it and
-    of the parts, `with_far_bounds` still has them.
+    `recourse` is the whole second stage, for showing its decisions. If its far bounds are left out,
+    `with_far_bounds` is the loss that still has them.
     """
 
     objective: Criterion
     limits: tuple[Limit, ...] = ()
     recourse: SecondStage | None = None
-    with_far_bounds: SecondStage | None = None
+    with_far_bounds: "GeneralLoss | None" = None
 
     def realised(self, x: Floats, outcomes: Floats) -> Floats:
         return self.objective.uncertain(x, outcomes) + x @ self.linear

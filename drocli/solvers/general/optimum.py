@@ -19,14 +19,12 @@ from drocli.solvers.general.adversary import worst_distribution
 from drocli.solvers.general.far_recourse import require_far_bounds_idle
 from drocli.solvers.general.loss import Criterion, GeneralSolution, Limit
 from drocli.solvers.general.posing import Posing
-from drocli.solvers.general.search import Endless, Found, GeneralSearch, Goal
+from drocli.solvers.general.search import STRETCHES, Endless, Found, GeneralSearch, Goal
 from drocli.solvers.limits.far_bounds import solve_within_bounds
 from drocli.solvers.limits.switches import solve_with_switches
 
 # A limit this many times its criterion's size is left out, unless the answer breaks it.
 FAR_LIMIT = 1e5
-# Factors on the unit of a move, for cones whose first answer fails its check.
-STRETCHES = (1.0, 8.0, 1 / 8, 64.0)
 Limits = tuple[Limit, ...]
 SearchType = Callable[[list[Goal], Decisions, Floats], GeneralSearch]
 
@@ -56,13 +54,23 @@ class Optimiser:
                     if all(self._holds(each, solution.x, excess) for each in limits if each not in near):
                         return solution
             return self._least(objective, limits, excess)
-        except _Unmet:
-            raise self._unmet_limit(excess) or failed_check(
-                "it found no decision, but there is one"
-            ) from None
-        except SolverError as error:
+        except (_Unmet, SolverError) as error:
             # An interior-point solver often stalls where it should report that there is no solution.
-            raise self._unmet_limit(excess) or error from None
+            if obstacle := self._obstacle(limits, excess):
+                raise _unmet(*obstacle, excess) from None
+            if isinstance(error, SolverError):
+                raise
+            raise failed_check("it found no decision, but there is one") from None
+
+    def nearest(self, excess: float) -> GeneralSolution:
+        """The best decision once each limit that cannot be met is raised, in turn, to just what can."""
+        limits = self.loss.limits
+        while obstacle := self._obstacle(limits, excess):
+            limit, _, least = obstacle
+            goal = self.posing.goal(limit.criterion, excess)
+            eased = replace(limit, at_most=least + goal.exposure.terrain.tolerance * goal.size(least))
+            limits = tuple(eased if each is limit else each for each in limits)
+        return self._least(self.loss.objective, limits, excess)
 
     def _holds(self, limit: Limit, x: Floats, excess: float) -> bool:
         goal = self.posing.goal_at(limit.criterion, excess, x)
@@ -89,9 +97,9 @@ class Optimiser:
         self, objective: Criterion, limits: Limits, sketch: Model, excess: float
     ) -> GeneralSolution:
         key, errors = (objective, limits, sketch, self.problem.radius(excess)), []
-        for stretch in STRETCHES if self.posing.terrain(excess).conic else (1.0, 1.0):
+        for attempt in range(len(STRETCHES) if self.posing.terrain(excess).conic else 2):
             search = self._searches.pop(key, None) or self._new_search(
-                objective, limits, sketch, excess, stretch
+                objective, limits, sketch, excess, attempt
             )
             try:
                 solution = self._checked(search, search.solve(excess), excess)
@@ -112,12 +120,12 @@ class Optimiser:
         raise errors[0]
 
     def _new_search(
-        self, objective: Criterion, limits: Limits, sketch: Model, excess: float, stretch: float
+        self, objective: Criterion, limits: Limits, sketch: Model, excess: float, attempt: int
     ) -> GeneralSearch:
         sizes = variable_sizes(sketch)[0]
         aims = [(objective, None), *((limit.criterion, limit.at_most) for limit in limits)]
         goals = [
-            replace(self.posing.goal(each, excess, sizes), at_most=most, stretch=stretch)
+            replace(self.posing.goal(each, excess, sizes), at_most=most, attempt=attempt)
             for each, most in aims
         ]
         units = np.where(sketch.decisions.integer, 1.0, np.exp2(np.round(np.log2(sizes))))
@@ -139,16 +147,16 @@ class Optimiser:
             raise failed_check("its decision breaks a constraint")
         return self.posing.solution(found.x + 0.0, proof, gap, excess)
 
-    def _unmet_limit(self, excess: float) -> UnmetLimitError | None:
-        """Minimise each limit's own CVaR: alone, and then within the limits before it."""
-        limits, optimiser = self.loss.limits, Optimiser(self.posing)
+    def _obstacle(self, limits: Limits, excess: float) -> tuple[Limit, Limits, float] | None:
+        """A limit that cannot be met alone, or within the limits before it; those; and its least value."""
+        optimiser = self if self._search_type is GeneralSearch else Optimiser(self.posing)
         trials: list[tuple[Limit, Limits]] = [(limit, ()) for limit in limits]
         trials += [(limits[place], limits[:place]) for place in range(1, len(limits))]
         for limit, others in trials:
             with suppress(_Unmet, UnboundedError, SolverError):
                 least = optimiser._least(limit.criterion, others, excess).certificate
                 if least > limit.at_most:
-                    return _unmet(limit, others, least, excess)
+                    return limit, others, least
         return None
 
 

@@ -1,7 +1,7 @@
 """Solve on a few rows and pieces, check on all of them, add those that matter, and repeat."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,15 +17,22 @@ from drocli.solvers.compact.scaled_model import add_decisions
 from drocli.solvers.compact.scaling import scale_decisions
 from drocli.solvers.engine import SMALL_COST, tidy
 from drocli.solvers.general.appraisal import Proof
+from drocli.solvers.general.cut_program import CutProgram, suits_cuts
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.goal_program import GoalProgram
 from drocli.solvers.general.hinges import Hinges
 from drocli.solvers.general.terms import StageTerm
 
 SETTLED = {False: 1e-11, True: 1e-9}
+OVERRUN = {False: 1e-8, True: 1e-6}
 # While the program has no optimum, decisions within these many units show what it lacks.
 BOXES = (1e2, 1e4, 1e6, 1e8)
-MOST_ROUNDS = 1000
+MOST_ROUNDS = 3000
+# Factors on the unit of a move, for cones whose first answer fails its check.
+STRETCHES = (1.0, 8.0, 1 / 8, 64.0)
+# Solvers are slow and unsure at proving a program infeasible, so a limit may be passed at one of these costs.
+# An optimum that passes none is the true one.
+FINES = (3e1, 1e3, 1e5, 1e7)
 # Second stages are estimated from this many rows, until the bounds are within this share of the unit.
 ROWS_SAMPLED = 20
 ROUGH = 0.02
@@ -40,13 +47,13 @@ class Endless(Exception):
 class Goal:
     """A criterion and its typical size. It is minimised, or held to `at_most`.
 
-    `stretch` changes the unit in which the program measures moves, and nothing else.
+    After the first `attempt`, the program measures moves in other units, and takes no cutting planes.
     """
 
     exposure: Exposure
     unit: float
     at_most: float | None = None
-    stretch: float = 1.0
+    attempt: int = 0
 
     def size(self, value: float) -> float:
         """What an error in this value is judged against."""
@@ -74,18 +81,22 @@ class GeneralSearch:
         self.terrain = goals[0].exposure.terrain
         self._staged = any(isinstance(term, StageTerm) for goal in goals for term in goal.exposure.terms)
         self._rough_rounds = MOST_ROUGH_ROUNDS if self._staged else 0
+        self._overruns: list[int] = []
         self._shares: list[GoalProgram] = []
 
     def _build(self, excess: float) -> None:
         starts = [share.index for share in self._shares] or [self.terrain.nearest] * len(self.goals)
-        program, self._shares = Program(), []
+        program, self._shares, self._overruns = Program(), [], []
         add_decisions(program, scale_decisions(self.decisions, self.units))
         for goal, index in zip(self.goals, starts, strict=True):
             limit = None if goal.at_most is None else int(program.rows(np.zeros(1))[0])
-            hinges = Hinges(program, goal.exposure, goal.unit, excess, limit, goal.stretch)
+            hinges = Hinges(program, goal.exposure, goal.unit, excess, limit, STRETCHES[goal.attempt])
             if limit is not None and goal.at_most is not None:
                 program.rhs[limit] = -goal.at_most / goal.unit * hinges.mass
-            self._shares.append(GoalProgram(hinges, self.units))
+                self._overruns.append(program.variable())
+                program.put(np.array([limit]), self._overruns[-1], hinges.mass)
+            cuts = not goal.attempt and suits_cuts(goal.exposure, len(self.units))
+            self._shares.append((CutProgram if cuts else GoalProgram)(hinges, self.units))
             self._shares[-1].add_rows(index)
         self.program = program
         self._solver = InteriorPoint(program) if program.cones else Simplex(program)
@@ -102,19 +113,28 @@ class GeneralSearch:
             self._build(excess)
         for share in self._shares:
             share.hinges.set_excess(excess, self._solver)
-        whole = bool(self.decisions.integer.any())
-        if whole and (self._staged or self.conic):
-            # The relaxation finds most of what matters, far more cheaply.
-            self._settle(excess, False)
-        return self._settle(excess, whole)
+        for fine in FINES if self._overruns else FINES[-1:]:
+            for variable in self._overruns:
+                self._solver.set_cost(variable, fine * self._shares[0].hinges.mass)
+            with suppress(Endless) if fine < FINES[-1] else nullcontext():
+                # The relaxation finds most of what matters, far more cheaply than a search for whole numbers.
+                found = self._settle(excess, False)
+                if found and self.decisions.integer.any():
+                    found = self._settle(excess, True)
+                if found:
+                    return found
+        raise NoOptimum
 
-    def _settle(self, excess: float, whole: bool) -> Found:
+    def _settle(self, excess: float, whole: bool) -> Found | None:
+        """None if the optimum passes a limit."""
         for _ in range(MOST_ROUNDS):
             try:
                 optimum = self._optimum(whole)
             except NoOptimum:
                 self._grow_in_a_box(excess)
                 continue
+            if (optimum.values[self._overruns] > OVERRUN[self.conic]).any():
+                return None
             if found := self._checked(optimum, excess):
                 return found
         raise SolverError(
@@ -127,7 +147,7 @@ class GeneralSearch:
         return (
             self._solver.solve_whole()
             if isinstance(self._solver, Simplex)
-            else solve_with_integers(self.program, cones_bind=len(self.goals) > 1)
+            else solve_with_integers(self.program)
         )
 
     def _checked(self, optimum: Optimum, excess: float) -> Found | None:
