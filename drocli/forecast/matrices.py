@@ -115,7 +115,7 @@ class Matrices:
         """The few columns whose effect may differ from line to line."""
         count = rows.amounts.shape[1]
         change = (self._bent(rows.amounts) - self._bent(rows.earlier_amounts[:, :, -1]))[:, : min(count, 12)]
-        return np.column_stack([np.full(len(change), 0.15), rows.ratios[:, [0, 2, 3, 5]], 0.3 * change])
+        return np.column_stack([np.full(len(change), 0.15), rows.ratios[:, [0, 2, 3, 5, -1]], 0.3 * change])
 
     def _measures(self, rows: Predictors) -> Floats:
         now = self._amounts(rows.amounts)

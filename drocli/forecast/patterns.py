@@ -74,6 +74,7 @@ class Patterns:
                 pattern *= self._cycles[-1][1].at(lines, kinds[None])
         dates = axis.calendar(periods)
         self._seasons: list[tuple[str, Factors]] = []
+        self._weeks: Factors | None = None
         if "week" in dates and len(periods) * axis.seconds > 400 * 86_400:
             self._first_year = int(dates["year"][0])
             years = dates["year"].astype(np.intp) - self._first_year
@@ -84,12 +85,18 @@ class Patterns:
                 kinds_of.append(("date", True, _against_level(values, pattern, windows.medium)))
             for part, shared, sums in kinds_of:
                 self._seasons.append((part, Factors.fitted(*sums, _kinds(dates, part), years, shared)))
+            self._weeks = self._seasons[1][1] if windows.cycle == 1 else None
 
     def cycle(self, lines: Ints, periods: Ints, without: Ints | None = None) -> Floats:
-        """The factor of the hour and weekday, or of the month in a monthly table."""
+        """The factor of the hour and weekday; in a weekly or a monthly table, of the time of year."""
         phases, pattern = self._axis.phases(periods), np.ones(np.broadcast(lines, periods).shape)
         for place, factors in self._cycles:
             pattern *= factors.at(lines, phases[place], without)
+        if self._weeks:
+            low = int(periods.min())
+            dates = self._axis.calendar(np.arange(low, periods.max() + 1))
+            years = dates["year"].astype(np.intp) - self._first_year
+            pattern *= self._weeks.at(0 * years, _kinds(dates, "week"), years)[periods - low]
         return np.maximum(pattern, LEAST_FACTOR)
 
     def seasons(self, lines: Ints, periods: Ints, origins: Ints) -> list[Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 from drocli.forecast.history import Past, SalesHistory
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
+from drocli.forecast.peers import Peers
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 
 
@@ -54,7 +55,7 @@ class PredictorMaker:
         self._numeric = [j for j in features if j not in self._coded]
         self._feature_sums = [self._running(panel.known[:, j]) for j in self._numeric]
         self._row_counts = self._running(np.ones(len(panel.rows))) if self._numeric else np.zeros((0, 0))
-        self._common = _common_ratios(history) if len(history.values) > 1 else None
+        self._peers = Peers(history, _groupings(panel))
 
     def _running(self, column: Floats) -> Floats:
         dense = np.zeros((len(self._panel.places), self._panel.places.shape[1] + 1))
@@ -77,13 +78,12 @@ class PredictorMaker:
         noise, steady = (np.sqrt((known * own**2 + 0.1) / (known + 1)) for own in (noise, steady))
         ratios = [*_recent_ratios(past, each.periods, age, jump, unit), np.log(jump).clip(-2, 2)]
         ratios += self._patterns.seasons(lines, each.periods, each.origins)
-        if self._common is not None:
-            ratios += list(self._common[:, past.origins])
+        ratios += [*self._peers.ratios(lines, past.origins), np.log(pattern).clip(-1.5, 1.5)]
         dates = panel.axis.calendar(each.periods)
         selling = past.total(self._history.sales, windows.long) / np.minimum(windows.long, past.length).clip(
             1
         )
-        others = [np.log(unit), np.log(pattern), noise, steady, selling, past.zeros]
+        others = [np.log(unit), noise, steady, selling, past.zeros]
         others += [np.minimum(known, windows.medium), each.horizons]
         others += [values for part, values in dates.items() if part not in ("year", "week")]
         codes = [lines % panel.width, *panel.group_codes[each.series].T, *each.known[:, self._coded].T]
@@ -146,22 +146,8 @@ def _recent_ratios(past: Past, periods: Ints, age: Ints, jump: Floats, level: Fl
     return [((sold / level - due) / (due + 0.1)).clip(-1, 10) for sold, due in sums]
 
 
-def _common_ratios(history: SalesHistory) -> Floats:
-    """How the whole table has just sold against its lines' levels. Shape (windows, periods)."""
-    windows, lines = history.windows, np.unique(np.linspace(0, len(history.values) - 1, 300).astype(np.intp))
-    periods = np.arange(history.values.shape[1])
-    past = history.seen_from(lines.repeat(len(periods)), np.tile(periods, len(lines)))
-    level = past.mean(windows.medium)
-    live = ~past.closed & (level > 0) & ~np.isnan(history.values[past.lines, past.origins])
-    level = np.where(live, level, 1.0)
-    weight = live / (past.variance(windows.medium) / level**2 + 0.05)
-    ratios = []
-    for span in (1, windows.short):
-        sold, due = ((weight * each).reshape(len(lines), -1).sum(axis=0) for each in _over(past, span, level))
-        ratios.append(((sold - due) / (due + 1.0)).clip(-1, 3))
-    return np.array(ratios)
-
-
-def _over(past: Past, span: int, level: Floats) -> tuple[Floats, Floats]:
-    sold, due = past.sums(span)
-    return sold / level, due
+def _groupings(panel: Panel) -> list[Ints]:
+    """All lines together, then by each group column and by outcome, where that makes groups of several."""
+    lines = np.arange(len(panel.places) * panel.width)
+    columns = [*panel.group_codes[lines // panel.width].T, lines % panel.width]
+    return [0 * lines] * (len(lines) > 1) + [each for each in columns if 0 < each.max() < len(lines) - 1]

@@ -14,8 +14,9 @@ from drocli.learning.censoring import evenly
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 
 FEATURES = ("steadiness", "age")
-# The oldest row is as far from today as a forecast that is this much steadier.
-AGE_WEIGHT = 0.03
+# Features count for much beside outcomes. The budget then goes to moving outcomes, which widens the bound,
+# rather than to picking odd rows, which would also distort the order.
+STEADINESS_WEIGHT, AGE_WEIGHT = 30.0, 1.0
 ROWS_A_STRATUM = 100
 
 
@@ -97,12 +98,12 @@ class PastErrors:
     def features(self) -> Floats:
         """Shape (rows, 2). Today's age is 0."""
         age = (self.periods.max() - self.periods) / max(1, np.ptp(self.periods))
-        return np.column_stack([self.forecasts.steadiness, AGE_WEIGHT * age])
+        return np.column_stack([STEADINESS_WEIGHT * self.forecasts.steadiness, AGE_WEIGHT * age])
 
     def distances(self, today: Forecasts, norm: float) -> Floats:
         """Shape (targets, rows)."""
         steady, age = self.features.T
-        gap = np.abs(today.steadiness[:, None] - steady)
+        gap = np.abs(STEADINESS_WEIGHT * today.steadiness[:, None] - steady)
         return gap + age if norm == 1 else np.hypot(gap, age) if norm == 2 else np.maximum(gap, age)
 
     def thinned(self, count: int) -> "PastErrors":

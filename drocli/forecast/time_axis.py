@@ -109,7 +109,7 @@ class TimeAxis:
     @property
     def cycle_name(self) -> str:
         if self.windows.cycle == 1:
-            return ""
+            return "time of year" * (self.seconds == WEEK)
         return (
             "time of year" if self.unit == "M" else "weekday" if self.seconds == DAY else "hour and weekday"
         )

@@ -13,24 +13,7 @@ from drocli.spec.schema import ForecastColumn, Spec
 from drocli.tables import Table
 
 # Errors are in units of their own spread, so the useful budgets are small and alike from table to table.
-EXCESSES = [
-    0.0,
-    0.0001,
-    0.0003,
-    0.001,
-    0.002,
-    0.004,
-    0.007,
-    0.012,
-    0.02,
-    0.035,
-    0.06,
-    0.1,
-    0.2,
-    0.4,
-    1.0,
-    3.0,
-]
+EXCESSES = [round(step * size, 4) for size in (0.001, 0.01, 0.1) for step in (1, 2, 3, 4.5, 7)] + [1.0, 3.0]
 
 
 def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:

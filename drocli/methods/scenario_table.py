@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.forecast.scenarios import FEATURES, Forecasts, PastErrors
+from drocli.forecast.scenarios import FEATURES, STEADINESS_WEIGHT, Forecasts, PastErrors
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
@@ -33,7 +33,7 @@ def scenario_table(spec: Spec, errors: PastErrors, today: Forecasts) -> tuple[Tr
         update={"context": events, "ambiguity": ambiguity.model_copy(update={"scale": scale})}
     )
     series = Series((), errors.rows, outcomes, tuple(errors.features.T))
-    context = Contexts.at(np.array([[today.steadiness[0], 0.0]]), {})
+    context = Contexts.at(np.array([[STEADINESS_WEIGHT * today.steadiness[0], 0.0]]), {})
     return TrainingSet(own, tuple(map(Feature, FEATURES)), series), context
 
 
