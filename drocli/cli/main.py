@@ -45,9 +45,10 @@ def _root(
     """Decide from past data and today's context, with a bound on the expected cost.
 
     \b
-    From a table to a checked decision:
-      drotrimm init shop.csv -o starter.yaml
-      drotrimm solve shop.csv --spec starter.yaml -o result.json
+    From a table to the next orders, or to one checked decision:
+      drotrimm init shop.csv --outcome bread -o starter.yaml
+      drotrimm plan shop.csv --spec starter.yaml
+      drotrimm solve shop.csv --spec shop.yaml -o result.json
       drotrimm verify shop.csv result.json
     """
 

@@ -32,9 +32,8 @@ def plan(
     and the exit code is 5.
 
     \b
-    Examples:
-      drotrimm plan sales.csv --spec sales.yaml --ahead 7 --plot week.png
-      drotrimm plan sales.csv --spec sales.yaml --stock stock.csv -o orders.xlsx
+    Example:
+      drotrimm plan warehouse.csv --spec warehouse.yaml --stock warehouse-stock.csv -o orders.xlsx
     """
     runner = running.start(how)
     from drocli.report import plan_rows, plots

@@ -16,7 +16,7 @@ from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 FEATURES = ("steadiness", "age")
 # Features count for much beside outcomes. The budget then goes to moving outcomes, which widens the bound,
 # rather than to picking odd rows, which would also distort the order.
-STEADINESS_WEIGHT, AGE_WEIGHT = 30.0, 1.0
+STEADINESS_WEIGHT, AGE_WEIGHT = 10.0, 0.3
 ROWS_A_STRATUM = 100
 
 

@@ -11,7 +11,11 @@ from distributed import Client
 from support import start, wait_until
 
 from drocli.runtime import cluster as runtime
-from drocli.workflows.batch import Batch
+from drocli.deciding.many_contexts import RowsBatch
+from drocli.inputs.request import load
+from drocli.methods import decide_scenarios
+from drocli.runtime.runner import Runner
+from drocli.workflows.plan import plan
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -58,6 +62,22 @@ def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster
     assert (folder / "out.csv").read_text() == cli(line).out
 
 
+def test_a_plan_and_its_backtest_are_identical_even_when_a_worker_is_killed(cli, folder, cluster, monkeypatch):
+    address, (_, *workers) = cluster
+    (folder / "few.csv").write_text("".join((folder / "chain.csv").read_text().splitlines(True)[:241]))
+    monkeypatch.setattr(decide_scenarios, "CELLS_AT_ONCE", 600)
+    line = "backtest few.csv --spec chain.yaml --refit never --methods drotrimm --excess 0.01 --format json"
+    assert cli(f"{line} --cluster {address}").out == cli(f"{line} --jobs 1").out
+
+    def kill_one(title, done, total):
+        if title == "Tuning" and 0 < done < total:
+            workers[0].kill()
+
+    runners = Runner(cluster=address, progress=kill_one), Runner(jobs=1)
+    remote, local = (plan("few.csv", load("chain.yaml"), 1, None, None, each)[1] for each in runners)
+    assert workers[0].poll() is not None and remote.rows == local.rows
+
+
 def test_a_bad_address_is_a_clear_error(cli):
     outcome = cli("tune newsvendor.csv --spec newsvendor.yaml --cluster nothing://127.0.0.1:1", 2)
     assert "cannot reach a Dask scheduler" in outcome.err
@@ -68,7 +88,7 @@ def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cl
     address, (scheduler, *workers) = cluster
     (folder / "contexts.csv").write_text("z\n" + "".join(f"{k / 12_000}\n" for k in range(12_000)))
     (folder / "few.csv").write_text("".join((folder / "newsvendor.csv").read_text().splitlines(True)[:21]))
-    line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", Batch.parts
+    line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", RowsBatch.parts
     whole = cli(f"{line} --jobs 1").out
     monkeypatch.setattr(runtime, "LOST_SECONDS", 2)
 
@@ -80,7 +100,7 @@ def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cl
                     damage()
 
         with monkeypatch.context() as patch:
-            patch.setattr(Batch, "parts", damaged_parts)
+            patch.setattr(RowsBatch, "parts", damaged_parts)
             error = cli(f"{line} --cluster {address} -o out.csv", 4).err
         assert "add --resume" in error and (folder / "out.csv.partial").read_text().count("\n") > 100
         cli(f"{line} --jobs 1 -o out.csv --resume")
