@@ -142,3 +142,19 @@ def machine():
         (line.split(": ")[1] for line in names if line.startswith("model name")), platform.processor()
     )
     return f"{name}, {cores()} cores, Python {platform.python_version()}"
+
+
+def save_daily_sales(path, series, days=1826):
+    """Stores and items with their own levels, a weekly and a yearly pattern, and growth."""
+    import polars as pl
+
+    random, day = np.random.default_rng(0), np.arange(days)
+    pattern = (1 + 0.3 * np.sin(day * 2 * np.pi / 365) + day / 4000) * (0.8 + 0.07 * (day % 7))
+    columns = {
+        "date": np.tile(np.datetime64("2019-01-01") + day, series),
+        "store": (np.arange(series) // 50).repeat(days),
+        "item": (np.arange(series) % 50).repeat(days),
+        "demand": random.poisson(random.lognormal(3, 0.8, (series, 1)) * pattern).ravel(),
+    }
+    pl.DataFrame(columns).write_csv(path)
+    return path

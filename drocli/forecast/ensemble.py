@@ -17,7 +17,7 @@ from drocli.runtime.runner import Runner
 # The blend of `MeanRegression.parts` where the rows do not say otherwise, and how firmly it is held.
 USUAL_BLEND = np.array([0.5, 0.5, 0.0])
 FIRMNESS = 16.0
-MOST_ROWS_FOR_SPREAD = 30_000
+MOST_ROWS_FOR_MEAN, MOST_ROWS_FOR_SPREAD = 45_000, 24_000
 
 Fit = TypeVar("Fit")
 
@@ -43,12 +43,13 @@ class Ensemble:
         self._means = dict(
             zip(folds, run_in_threads(runner, "Forecasting", _fit_mean, lesson, folds), strict=True)
         )
-        parts = _by_fold(self._means, lesson.folds, lambda mean, own: mean.parts(lesson.examples.take(own)))
-        self._blend = _blend(parts, lesson.target, lesson.weights)
-        some = np.sort(np.random.default_rng(lesson.seed).permutation(len(parts))[:MOST_ROWS_FOR_SPREAD])
-        rows, ratio = lesson.rows.take(some), parts[some] @ self._blend
+        some = _at_most(np.arange(len(lesson.folds)), MOST_ROWS_FOR_SPREAD, lesson.seed)
+        rows, examples = lesson.rows.take(some), lesson.examples.take(some)
+        parts = _by_fold(self._means, lesson.folds[some], lambda mean, own: mean.parts(examples.take(own)))
+        self._blend = _blend(parts, lesson.target[some], lesson.weights[some])
+        ratio = parts @ self._blend
         sizes = np.abs(lesson.target[some] - ratio) * rows.base / rows.first_spread(ratio)
-        errors = _Errors(lesson.examples.take(some), ratio, sizes, lesson.folds[some], lesson.seed)
+        errors = _Errors(examples, ratio, sizes, lesson.folds[some], lesson.seed)
         self._spreads = dict(
             zip(folds, run_in_threads(runner, "Measuring errors", _fit_spread, errors, folds), strict=True)
         )
@@ -79,13 +80,18 @@ class _Errors:
 
 
 def _fit_mean(lesson: Lesson, fold: int) -> MeanRegression:
-    rest = lesson.folds != fold
+    """Each fold draws its own rows, so that together they see more than one can afford."""
+    rest = _at_most(np.flatnonzero(lesson.folds != fold), MOST_ROWS_FOR_MEAN, lesson.seed + 1 + fold)
     return MeanRegression(lesson.examples.take(rest), lesson.target[rest], lesson.weights[rest], lesson.seed)
 
 
 def _fit_spread(errors: _Errors, fold: int) -> SpreadRegression:
     rest = errors.folds != fold
     return SpreadRegression(errors.examples.take(rest), errors.ratio[rest], errors.sizes[rest], errors.seed)
+
+
+def _at_most(rows: Ints, count: int, seed: int) -> Ints:
+    return np.sort(np.random.default_rng(seed).permutation(rows)[:count])
 
 
 def _by_fold(fits: dict[int, Fit], folds: Ints, answer: Callable[[Fit, Flags], Floats]) -> Floats:

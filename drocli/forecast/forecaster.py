@@ -14,6 +14,7 @@ from drocli.runtime.runner import Runner
 FEWEST_ERRORS = 6
 # Rows times outcomes. More would slow the fit, and hardly change it.
 MOST_CELLS = 100_000
+MOST_ERROR_CELLS = 24_000
 
 
 class Forecaster:
@@ -73,6 +74,9 @@ class Forecaster:
     def past_errors(self, reach: int) -> PastErrors:
         if reach not in self._errors:
             places, targets = self.examples(reach)
+            most = max(2000, MOST_ERROR_CELLS // self.panel.width)
+            some = np.sort(np.random.default_rng(self.seed).permutation(len(places))[:most])
+            places, targets = places[some], targets.take(some)
             self._errors[reach] = self.errors_of(places[:, None], self.predict(targets), 2**reach // 2 + 1)
         return self._errors[reach]
 

@@ -10,7 +10,7 @@ from drocli.forecast.scenarios import Forecasts, PastErrors
 from drocli.model.arrays import Floats, Ints
 from drocli.runtime.runner import Runner
 
-MOST_CELLS = 90_000
+MOST_CELLS = 60_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ ROWS_FOR_SPREAD = 40
 ROWS_FOR_SPREAD_TREES = 400
 MEAN_TREES = {
     "loss": "poisson",
-    "max_iter": 120,
-    "learning_rate": 0.07,
+    "max_iter": 100,
+    "learning_rate": 0.08,
     "max_leaf_nodes": 12,
     "min_samples_leaf": 15,
 }

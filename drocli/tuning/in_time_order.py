@@ -36,6 +36,8 @@ def tune_in_time_order(spec: Spec, errors: PastErrors, runner: Runner, show_all:
     grid, loss = CandidateGrid.of(spec), model_of(spec).loss
     quick = all(searchable_item(spec, each, grid.excesses, None) for each in grid.settings)
     pool_size, count = ONE_ITEM_SIZES if quick else OTHER_SIZES
+    # Whole units hardly change how much budget it takes, and need a slow search among several items.
+    tried = spec if quick else spec.changed(problem={"integer": None})
     earlier, later = halves(errors)
     chosen, weights = by_size(later.forecasts.spread.sum(axis=1), count)
     pool, later = earlier.thinned(pool_size), later.take(chosen)
@@ -43,7 +45,7 @@ def tune_in_time_order(spec: Spec, errors: PastErrors, runner: Runner, show_all:
 
     def trial(setting: Setting, excesses: Floats) -> tuple[Floats, Floats]:
         answers = decide_scenarios(
-            ScenarioProblems(spec, pool, setting, excesses), later.forecasts, runner, "Tuning"
+            ScenarioProblems(tried, pool, setting, excesses), later.forecasts, runner, "Tuning"
         )
         # A row counts if its smallest budget has a decision. A larger one may fail to meet the limits.
         solved = counted.setdefault(setting, ~np.isnan(answers.figures[:, 0, 0]))

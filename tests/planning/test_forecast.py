@@ -13,10 +13,14 @@ def plan(table, spec=None, **options):
     return drocli.plan(table, spec or spec_of(), **{"excess": 0, "jobs": 1} | options)
 
 
-def test_a_week_of_orders_is_near_the_true_quantiles():
+def test_a_week_of_orders_costs_little_more_than_knowing_the_distribution():
     result = plan(daily(weekly_pattern(350)), ahead=7)
-    assert orders(result) == pytest.approx(poisson.ppf(0.9, 100 * WEEK), rel=0.04)
-    assert [row.forecast["demand"] for row in result.rows] == pytest.approx(100 * WEEK, rel=0.04)
+    demand, forecasts = np.arange(400)[:, None], [row.forecast["demand"] for row in result.rows]
+    chances = poisson.pmf(demand, 100 * WEEK)
+    ours, best = ((chances * np.maximum(x - demand, 9 * (demand - x))).sum() for x in (np.array(orders(result)), poisson.ppf(0.9, 100 * WEEK)))
+    assert ours < 1.06 * best
+    # The mean of 50 Mondays is itself off by a seventh of a day's deviation.
+    assert np.sqrt(np.mean((forecasts - 100 * WEEK) ** 2 / (100 * WEEK))) < 2 / 7
     assert [row.time for row in result.rows] == (START + 350 + np.arange(7)).astype(str).tolist()
 
 

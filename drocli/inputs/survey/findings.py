@@ -70,7 +70,8 @@ class Survey:
     def problem_keys(self) -> list[tuple[str, Any, str]]:
         """Each key, its value and a remark. A key that starts with # is only a hint."""
         keys = problem_type_named(self.kind).starter(list(map(term, self.outcomes)))
-        if self.forecast and self.counts_units:
+        # Several whole numbers need a search, which would make a first run slow.
+        if self.forecast and self.counts_units and len(self.outcomes) == 1:
             keys = [(key.replace("# integer", "integer"), value, remark) for key, value, remark in keys]
         return (
             keys + [("min", 0, "some rows are returned goods; never order below 0")] * self.has_returned_goods
