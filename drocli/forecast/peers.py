@@ -48,8 +48,13 @@ def _against_levels(history: SalesHistory) -> tuple[Floats, Floats]:
     closures, width = history.closures, history.windows.medium
     ends = np.take_along_axis(history.counts, closures.last_sale.clip(0), axis=1)
     starts = (ends - np.maximum(width - closures.zeros, 1)).clip(0)
-    sold, expected = (np.take_along_axis(each, ends, 1) - np.take_along_axis(each, starts, 1) for each in (history.sold, history.expected))
+    sold, expected = (
+        np.take_along_axis(each, ends, 1) - np.take_along_axis(each, starts, 1)
+        for each in (history.sold, history.expected)
+    )
     level = np.where(closures.ongoing, 0.0, sold / np.maximum(expected + history.zero_pattern, 1e-9))
     root = np.sqrt(np.pad(level[:, :-1].clip(0), ((0, 0), (1, 0)))) * ~np.isnan(history.values)
     due = root * history.pattern
-    return np.where(root > 0, history.values / np.where(root > 0, root, 1.0) - due, 0.0).clip(max=10 * root), due
+    return np.where(root > 0, history.values / np.where(root > 0, root, 1.0) - due, 0.0).clip(
+        max=10 * root
+    ), due

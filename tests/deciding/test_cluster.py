@@ -10,10 +10,10 @@ import pytest
 from distributed import Client
 from support import start, wait_until
 
-from drocli.runtime import cluster as runtime
 from drocli.deciding.many_contexts import RowsBatch
 from drocli.inputs.request import load
 from drocli.methods import decide_scenarios
+from drocli.runtime import cluster as runtime
 from drocli.runtime.runner import Runner
 from drocli.workflows.plan import plan
 
@@ -62,7 +62,9 @@ def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster
     assert (folder / "out.csv").read_text() == cli(line).out
 
 
-def test_a_plan_and_its_backtest_are_identical_even_when_a_worker_is_killed(cli, folder, cluster, monkeypatch):
+def test_a_plan_and_its_backtest_are_identical_even_when_a_worker_is_killed(
+    cli, folder, cluster, monkeypatch
+):
     address, (_, *workers) = cluster
     (folder / "few.csv").write_text("".join((folder / "chain.csv").read_text().splitlines(True)[:241]))
     monkeypatch.setattr(decide_scenarios, "CELLS_AT_ONCE", 600)

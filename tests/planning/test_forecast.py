@@ -17,7 +17,10 @@ def test_a_week_of_orders_costs_little_more_than_knowing_the_distribution():
     result = plan(daily(weekly_pattern(350)), ahead=7)
     demand, forecasts = np.arange(400)[:, None], [row.forecast["demand"] for row in result.rows]
     chances = poisson.pmf(demand, 100 * WEEK)
-    ours, best = ((chances * np.maximum(x - demand, 9 * (demand - x))).sum() for x in (np.array(orders(result)), poisson.ppf(0.9, 100 * WEEK)))
+    ours, best = (
+        (chances * np.maximum(x - demand, 9 * (demand - x))).sum()
+        for x in (np.array(orders(result)), poisson.ppf(0.9, 100 * WEEK))
+    )
     assert ours < 1.06 * best
     # The mean of 50 Mondays is itself off by a seventh of a day's deviation.
     assert np.sqrt(np.mean((forecasts - 100 * WEEK) ** 2 / (100 * WEEK))) < 2 / 7
