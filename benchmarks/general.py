@@ -78,5 +78,5 @@ def risk():
         return cpu(lambda: drocli.solve(table, spec), 3)[0]
 
     few, many = seconds(25), seconds(50)
-    work, target = "Risk on 50 items, N = 1,000, in process", "not 2^25x"
+    work = "Risk on 50 items, N = 1,000, in process"
     row(work, f"{many:.3g} s", f"25 items, {few:.3g} s", f"{many / few:.1f}x time")

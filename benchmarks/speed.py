@@ -4,7 +4,8 @@ import compileall
 import json
 import sys
 import tempfile
-from functools import cache
+import time
+from functools import cache, partial
 from pathlib import Path
 
 import baselines
@@ -80,11 +81,12 @@ def solve():
     columns = portfolio_table(400)
     case, certificate = case_of(columns, PORTFOLIO), drocli.solve(columns, PORTFOLIO).certificate
     agree(certificate, baselines.papers_lp(case))
+    cpu = partial(timed, clock=time.process_time)
     # In turns, so that a change in the machine's load falls on both.
     ours, papers = (lambda: drocli.solve(columns, PORTFOLIO)), (lambda: baselines.papers_lp(case))
-    seconds, theirs = np.median([(timed(ours, 41)[0], timed(papers, 1)[0]) for _ in range(9)], axis=0)
-    faster("One solve, N = 400, in process", seconds, "the paper's LP", theirs)
-    theirs, optimum = timed(lambda: baselines.rsome_model(case), 1)
+    seconds, theirs = np.median([(cpu(ours, 41)[0], cpu(papers, 1)[0]) for _ in range(9)], axis=0)
+    faster("One solve, N = 400, in process, processor time", seconds, "the paper's LP", theirs)
+    theirs, optimum = cpu(lambda: baselines.rsome_model(case), 1)
     agree(certificate, optimum)
     faster("The same", seconds, "RSOME", theirs)
 
