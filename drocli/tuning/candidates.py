@@ -13,6 +13,7 @@ from drocli.spec.consistency import DEFAULT_EXCESSES
 from drocli.spec.schema import AlphaSpec, BudgetSpec, Spec
 
 ROUNDING = 1e-9
+MUCH_LOOSER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def given_budget(spec: Spec) -> BudgetSpec:
 class Scores:
     """Each candidate's mean held-out cost and certificate, and the share of resamples that it covers.
 
-    Where `leeway` is given, a smaller budget that costs up to that much more counts as a tie.
+    Where `leeway` is given, a difference in cost of up to that much may be chance.
     """
 
     cost: Floats
@@ -115,7 +116,8 @@ def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tupl
     best = min(tied, key=lambda place: grid[place][1])
     if by_cost and scores.leeway is not None and scores.leeway[best]:
         first = best - best % len(grid.excesses)
-        best = first + int((keys[first:] <= keys[best] + scores.leeway[best]).argmax())
+        own = slice(first, best + 1)
+        best = first + _cheapest_tight(keys[own], scores.certificate[own], scores.leeway[best])
     setting, excess = grid[best]
     tuning = Tuning(
         reliable=bool(reliable[best]),
@@ -131,6 +133,13 @@ def choose(spec: Spec, grid: CandidateGrid, scores: Scores, scheme: str) -> tupl
     return spec.changed(
         ambiguity=ambiguity, tune={"degree": [setting.degree]} if method.has_degree else {}
     ), tuning
+
+
+def _cheapest_tight(costs: Floats, certificates: Floats, leeway: float) -> int:
+    """Among rising budgets. A gain of less than `leeway` is not worth a much looser certificate."""
+    tightest = certificates[(costs <= costs.min() + leeway).argmax()]
+    costs = np.where(certificates <= tightest + MUCH_LOOSER * abs(tightest), costs, np.inf)
+    return int((costs <= costs.min() + ROUNDING * abs(costs.min())).argmax())
 
 
 def _candidate(grid: CandidateGrid, scores: Scores, place: int, chosen: bool) -> Candidate:

@@ -178,14 +178,17 @@ def test_tuning_takes_no_large_budget_for_a_gain_within_the_noise(seed):
         "tune": {"excess": [0, 0.03, 0.1, 0.3, 9]},
     }
     score = drocli.backtest(table, spec, methods=["drotrimm"], refit="never", jobs=1).methods["drotrimm"]
-    assert score.cost < score.certificate < 2 * score.cost
+    assert score.cost < score.certificate < 3 * score.cost
 
 
-@pytest.mark.parametrize(("kept", "last", "excess"), [(False, 9.9, 9), (True, 9.9, 0.1), (True, 8.0, 9)])
-def test_a_small_gain_counts_as_a_tie_only_within_a_category(kept, last, excess):
+@pytest.mark.parametrize(
+    ("kept", "last", "bound", "excess"),
+    [(False, 9.9, 900, 9), (True, 9.9, 900, 0.1), (True, 8.0, 900, 9), (True, 9.9, 25, 9)],
+)
+def test_within_a_category_a_small_gain_buys_no_loose_certificate(kept, last, bound, excess):
     spec = load({"tune": {"excess": [0, 0.1, 9]}}).spec
     costs = np.array([10.0, 10.0, last]) + [[-1], [1]]
-    scores = Scores.of(costs, np.array([[5.0, 20, 900]] * 2)).with_leeway(costs, np.array([kept]))
+    scores = Scores.of(costs, np.array([[5.0, 20, bound]] * 2)).with_leeway(costs, np.array([kept]))
     assert choose(spec, CandidateGrid.of(spec), scores, "holdout")[1].choice.excess == excess
 
 
