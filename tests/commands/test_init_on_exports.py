@@ -6,7 +6,6 @@ import exports
 import pandas as pd
 import pytest
 import yaml
-from drocli.inputs.forecast_key import CAN_FORECAST
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
 from drocli.inputs.survey.findings import Survey
@@ -64,7 +63,6 @@ def test_orders_that_a_shopkeeper_would_accept(solved):
     assert spec["problem"]["min"] == decision["units"] == 0
 
 
-@pytest.mark.skipif(not CAN_FORECAST, reason="specs cannot ask for a forecast")
 def test_a_forecast_follows_a_shift_and_only_its_absence_draws_the_warning(solved, cli):
     _, said, decision = solved("level-shift")
     assert 50 <= decision["units"] <= 75 and "shifts" not in said and "drotrimm plan" in said

@@ -56,8 +56,8 @@ def test_the_order_nears_the_true_quantile_of_the_need():
     table = pl.concat(daily(np.full(200, 100.0), k, shop=[name] * 200) for k, name in enumerate("ab"))
     at_once = plan(table, {"shop": ["a", "b"], "on_hand": [0, 60]}, lead_time=0)
     assert orders(at_once) == pytest.approx(poisson.ppf(0.9, 100) - np.array([0, 60]), abs=5)
-    # With 250 on hand, the stock lasts until the order arrives, so three days' demand counts. Under lost sales
-    # and a lead time, the best order is below that newsvendor's.
+    # With 250 on hand, the stock lasts until the order arrives, so three days' demand counts. Under lost
+    # sales and a lead time, the best order is below that newsvendor's.
     late = plan(table, {"shop": ["a", "b"], "on_hand": [0, 250]}, lead_time=2).rows[1]
     assert late.stock["left"] == pytest.approx(50, abs=7)
     assert 50 < late.decision["demand"] <= poisson.ppf(0.9, 300) - 250
