@@ -102,7 +102,20 @@ class Recourse:
                 f"the loss falls without limit as the recourse decision {shown(name)} grows or shrinks. "
                 "Give it a min and a max, or check its sign in the loss."
             )
+        self._require_of_first_stage(stage)
         return stage
+
+    def _require_of_first_stage(self, stage: SecondStage) -> None:
+        """Where no recourse exists for some decisions, whatever the outcomes, rule those decisions out."""
+        builder = self.draft.builder
+        ends = np.array([(builder.variables[j].lower, builder.variables[j].upper) for j in stage.variables])
+        for ray, need in zip(() if stage.rays is None else stage.rays, stage.ray_needs, strict=True):
+            rates, used = need[-1, :-1], np.flatnonzero(need[-1, :-1])
+            if need[:-1].any() or not len(used):
+                continue
+            if (rates[used, None] * ends[used]).max(axis=1).sum() + need[-1, -1] > 0:
+                terms = dict(zip(stage.variables[used].tolist(), rates[used].tolist(), strict=True))
+                builder.require(terms, "<=", -need[-1, -1], f"a recourse exists for {stage.named(ray != 0)}")
 
     def stage(self, outcomes: list[int], rules: list[Rule], loss: Sum) -> SecondStage:
         """Each maximum in the loss becomes a helper decision above each of its pieces."""

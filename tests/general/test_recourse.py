@@ -141,3 +141,9 @@ def test_an_outcome_without_a_recourse_names_the_constraints(constraints, later,
     with pytest.raises(drocli.InfeasibleError, match="slack with a price") as caught:
         drocli.solve(demands(20, 1), one_item("x + 5*u", constraints, **later))
     assert named in str(caught.value)
+
+
+def test_decisions_without_any_recourse_are_ruled_out():
+    table, spec = demands(20, 1), one_item("9*x + 5*u", ["3 <= w <= x", "w + u >= y0"], u={"min": 0}, w={})
+    spec["problem"]["decisions"] = {"x": {}}
+    assert drocli.solve(table, spec).decision == {"x": 3}

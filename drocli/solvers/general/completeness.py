@@ -25,7 +25,9 @@ def require_recourse(stage: SecondStage, decisions: Decisions, terrain: Terrain)
         raise InputError(
             "problem.recourse has too many ways to be infeasible to rule them all out.\n" + SLACK_ADVICE
         )
-    for ray, need, by_decisions in zip(stage.rays, *_needs(stage, decisions), strict=True):
+    for ray, need, by_decisions in zip(
+        stage.rays, stage.ray_needs, _by_decisions(stage, decisions), strict=True
+    ):
         terms = [need[-1, -1], by_decisions, _highest_outcomes(stage, need[:-1, -1], terrain)]
         terms += [
             _highest_product(stage, i, j, need[i, j], decisions, terrain)
@@ -36,19 +38,16 @@ def require_recourse(stage: SecondStage, decisions: Decisions, terrain: Terrain)
             remedies += ["limit the outcomes with ambiguity.support"] * bool(need[:-1].any())
             cause = "some outcomes" if need[:-1].any() else "some decisions" if remedies else "any outcome"
             raise InfeasibleError(
-                f"at {cause} no recourse meets {stage.named(ray != 0)}, so the worst cost is infinite.\n"
+                f"at {cause} no recourse meets {stage.named(ray != 0)}, so the worst cost can be infinite.\n"
                 + SLACK_ADVICE
                 + (f" Or {' and '.join(remedies)}." if remedies else "")
             )
 
 
 @lru_cache(maxsize=16)
-def _needs(stage: SecondStage, decisions: Decisions) -> tuple[Floats, list[float]]:
-    """Each ray's weighted sum of needs, and the most that the decisions alone can add to it."""
-    assert stage.rays is not None
-    needs = np.tensordot(stage.rays, stage.needs, 1)
-    needs[np.abs(needs) <= 1e-12 * np.tensordot(np.abs(stage.rays), np.abs(stage.needs), 1)] = 0.0
-    return needs, [_highest_decisions(stage, need[-1, :-1], decisions) for need in needs]
+def _by_decisions(stage: SecondStage, decisions: Decisions) -> list[float]:
+    """For each ray, the most that the decisions alone can add to its need."""
+    return [_highest_decisions(stage, need[-1, :-1], decisions) for need in stage.ray_needs]
 
 
 def _highest_decisions(stage: SecondStage, rates: Floats, decisions: Decisions) -> float:

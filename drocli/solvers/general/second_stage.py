@@ -70,11 +70,7 @@ class SecondStage:
     def values(self, x: Floats, outcomes: Floats) -> Floats:
         """The optimum at each row."""
         block, rays = self.listed(FEW_VERTICES), self.rays
-        if (
-            block is None
-            or rays is None
-            or (self.at(np.tensordot(rays, self.needs, 1), x, outcomes) > 0).any()
-        ):
+        if block is None or rays is None or (self.at(self.ray_needs, x, outcomes) > 0).any():
             return self.solve(x, outcomes)[0]
         return self.at(block.pieces, x, outcomes).max(axis=1)
 
@@ -191,10 +187,7 @@ class SecondStage:
             return None
         vertices = found[found[:, -1] > 0]
         duals = vertices[:, :-1] / vertices[:, -1:] / rows * (np.abs(self.cost).max() or 1.0)
-        pieces = self.pieces(duals)
-        # What cancels must be exactly 0, or a flat piece would seem to have a slope.
-        pieces[np.abs(pieces) <= 1e-12 * np.tensordot(np.abs(duals), np.abs(self.needs), 1)] = 0.0
-        return Block(self.outcomes, self.variables, np.unique(pieces, axis=0))
+        return Block(self.outcomes, self.variables, np.unique(self._weighted(duals, self.offset), axis=0))
 
     @cached_property
     def rays(self) -> Floats | None:
@@ -227,6 +220,18 @@ class SecondStage:
         rays = np.zeros((len(found), len(live)))
         rays[:, live] = found / rows
         return rays
+
+    @cached_property
+    def ray_needs(self) -> Floats:
+        """Each ray's weighted sum of `needs`."""
+        return self._weighted(np.zeros((0, len(self.needs))) if self.rays is None else self.rays, 0.0)
+
+    def _weighted(self, weights: Floats, offset: Floats | float) -> Floats:
+        """What cancels is exactly 0, or a flat piece would seem to have a slope."""
+        sums = np.tensordot(weights, self.needs, 1) + offset
+        return np.where(
+            np.abs(sums) <= 1e-12 * np.tensordot(np.abs(weights), np.abs(self.needs), 1), 0.0, sums
+        )
 
     @cached_property
     def sketch(self) -> Block:
