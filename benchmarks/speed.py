@@ -25,6 +25,7 @@ from measure import (
     process,
     row,
     save,
+    save_daily_sales,
     save_till_lines,
     table,
     timed,
@@ -137,6 +138,29 @@ def till_lines():
     )
 
 
+def plan():
+    small, large = (save_daily_sales(FOLDER / f"sales-{count}.csv", count) for count in (500, 5000))
+    spec = {
+        "problem": {"outcomes": "demand", "holding": 1, "backorder": 9, "integer": True},
+        "forecast": "auto",
+        "data": {"time": "date", "group_by": ["store", "item"]},
+    }
+    theirs, _ = process(sys.executable, Path(__file__).with_name("boosting.py"), small, repeats=1)
+    (seconds, memory), (longer, more) = (command("plan", each, spec, repeats=1) for each in (small, large))
+    row(
+        "`plan`, 500 series x 1,826 days",
+        f"{seconds:.3g} s, {memory:,.0f} MB",
+        f"pandas lags and LightGBM, {theirs:.3g} s",
+        f"{seconds / theirs:.2f} of its time",
+    )
+    row(
+        "`plan`, 5,000 such series",
+        f"{longer:.3g} s, {more:,.0f} MB",
+        "the 500",
+        f"{longer / seconds:.1f}x time",
+    )
+
+
 def wide():
     columns, spec = table(*factor_returns(5000, 500)), PORTFOLIO | {"context": {"z1": 0, "z2": -1, "z3": 1.5}}
     seconds, result = timed(lambda: drocli.solve(columns, spec))
@@ -192,7 +216,7 @@ def stream():
 
 
 BENCHMARKS = [tune, solve, batch, wasserstein, million, till_lines, wide, newsvendor, start, growth, stream]
-BENCHMARKS += [recourse, risk]
+BENCHMARKS += [plan, recourse, risk]
 
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.
