@@ -15,7 +15,7 @@ from drocli.runtime.parallel import run_in_threads
 from drocli.runtime.runner import Runner
 
 # The blend of `MeanRegression.parts` where the rows do not say otherwise, and how firmly it is held.
-USUAL_BLEND = np.array([0.5, 0.5, 0.0])
+USUAL_BLEND = np.array([1, 1, 1, 0]) / 3
 FIRMNESS = 16.0
 MOST_ROWS_FOR_MEAN, MOST_ROWS_FOR_SPREAD = 45_000, 24_000
 

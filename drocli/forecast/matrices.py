@@ -1,4 +1,4 @@
-"""Predictors as the matrices that a ridge regression and boosted trees take."""
+"""Predictors as the matrices that a ridge regression and trees take."""
 
 from dataclasses import dataclass
 
@@ -88,12 +88,12 @@ class Matrices:
         bent = np.column_stack([plain, *(np.maximum(plain[:, j] - knot, 0.0) for j, knot in self._knots)])
         return (bent - self._center) / self._size
 
-    def _places(self, rows: Predictors) -> list[Floats]:
-        """Each code's place among those kept, or NaN."""
+    def _places(self, rows: Predictors) -> list[Ints]:
+        """Each code's place among those kept. All other codes share the next place."""
         found = []
         for codes, column in zip(self._categories, rows.codes.T, strict=True):
             places = codes.searchsorted(column).clip(0, len(codes) - 1)
-            found.append(np.where(codes[places] == column, places, np.nan))
+            found.append(np.where(codes[places] == column, places, len(codes)))
         return found
 
     def _linear(self, rows: Predictors) -> Floats:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.linear_model import GammaRegressor, RidgeCV
 
 from drocli.forecast.matrices import Examples
@@ -14,8 +14,8 @@ ROWS_FOR_SPREAD = 40
 ROWS_FOR_SPREAD_TREES = 400
 MEAN_TREES = {
     "loss": "poisson",
-    "max_iter": 100,
-    "learning_rate": 0.08,
+    "max_iter": 50,
+    "learning_rate": 0.14,
     "max_leaf_nodes": 12,
     "min_samples_leaf": 15,
 }
@@ -26,12 +26,14 @@ SPREAD_TREES = {
     "max_leaf_nodes": 8,
     "min_samples_leaf": 60,
 }
+# Rows times trees, which is what a forest's time goes with.
+FOREST_ROWS = 200_000
 OWN_PENALTY, SPREAD_PENALTY = 100.0, 10.0
 # An error counts for no more than this many usual ones.
 LARGEST_SIZE = 15.0
 
 
-def _trees(examples: Examples, seed: int, **settings: Any) -> Any:
+def _boosted(examples: Examples, seed: int, **settings: Any) -> Any:
     return HistGradientBoostingRegressor(
         categorical_features=list(range(examples.categories)),
         early_stopping=False,
@@ -41,8 +43,18 @@ def _trees(examples: Examples, seed: int, **settings: Any) -> Any:
     )
 
 
+def _forest(rows: int, seed: int) -> Any:
+    """With many rows the leaves are larger, and so steadier, and fewer trees will do."""
+    return ExtraTreesRegressor(
+        n_estimators=int(np.clip(FOREST_ROWS // rows, 5, 40)),
+        min_samples_leaf=max(3, rows // 1500),
+        max_features=0.6,
+        random_state=seed,
+    )
+
+
 class MeanRegression:
-    """A ridge regression, which is steady, and boosted trees, which find the exceptions."""
+    """A ridge regression is steady, boosted trees find the exceptions, and a forest averages like rows."""
 
     def __init__(self, examples: Examples, target: Floats, weights: Floats, seed: int) -> None:
         weights = weights / weights.mean()
@@ -56,17 +68,18 @@ class MeanRegression:
         penalty = OWN_PENALTY * np.average(left**2, weights=weights) + 1e-9
         self._own = np.linalg.solve(gram + penalty * np.eye(len(own)), moment[:, :, None])[:, :, 0]
         self._own *= len(self._lines) > 1
-        self._boosted = None
+        self._trees = []
         if len(target) >= ROWS_FOR_TREES and np.ptp(target) > 0:
-            self._boosted = _trees(examples, seed, **MEAN_TREES).fit(examples.trees, target, weights)
+            models = _boosted(examples, seed, **MEAN_TREES), _forest(len(target), seed)
+            self._trees = [each.fit(examples.trees, target, weights) for each in models]
 
     def parts(self, examples: Examples) -> Floats:
-        """A column for the ridge regression, one for the trees, and one for the plain long-run mean."""
+        """A column each for the ridge regression, the boosted trees, the forest and the long-run mean."""
         index = self._lines.searchsorted(examples.lines).clip(0, len(self._lines) - 1)
         own = (self._own[index] * examples.own).sum(axis=1) * (self._lines[index] == examples.lines)
         linear = (self._ridge.predict(examples.linear) + own).clip(0)
-        trees = linear if self._boosted is None else self._boosted.predict(examples.trees)
-        return np.column_stack([linear, trees, examples.long_run])
+        trees = [each.predict(examples.trees) for each in self._trees] or [linear, linear]
+        return np.column_stack([linear, *trees, examples.long_run])
 
 
 class SpreadRegression:
@@ -84,7 +97,7 @@ class SpreadRegression:
             sizes = sizes / self._smooth.predict(smooth)
         if len(sizes) >= ROWS_FOR_SPREAD_TREES:
             trees = np.column_stack([examples.trees, ratios])
-            self._boosted = _trees(examples, seed, **SPREAD_TREES).fit(trees, sizes)
+            self._boosted = _boosted(examples, seed, **SPREAD_TREES).fit(trees, sizes)
 
     @staticmethod
     def _columns(examples: Examples, ratios: Floats) -> Floats:
