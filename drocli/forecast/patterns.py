@@ -87,6 +87,10 @@ class Patterns:
                 self._seasons.append((part, Factors.fitted(*sums, _kinds(dates, part), years, shared)))
             self._weeks = self._seasons[1][1] if windows.cycle == 1 else None
 
+    @property
+    def has_seasons(self) -> bool:
+        return bool(self._seasons)
+
     def cycle(self, lines: Ints, periods: Ints, without: Ints | None = None) -> Floats:
         """The factor of the hour and weekday; in a weekly or a monthly table, of the time of year."""
         phases, pattern = self._axis.phases(periods), np.ones(np.broadcast(lines, periods).shape)

@@ -85,7 +85,9 @@ class PredictorMaker:
         )
         others = [np.log(unit), noise, steady, selling, past.zeros]
         others += [np.minimum(known, windows.medium), each.horizons]
-        others += [values for part, values in dates.items() if part not in ("year", "week")]
+        # Until a time of year has come twice, a tree would take a trend for a season.
+        parts = {"hour", "weekday", "day"} if not self._patterns.has_seasons else {*dates} - {"year", "week"}
+        others += [values for part, values in dates.items() if part in parts]
         codes = [lines % panel.width, *panel.group_codes[each.series].T, *each.known[:, self._coded].T]
         codes += panel.axis.phases(each.periods)[:1]
         amounts = each.known[:, self._numeric]

@@ -58,8 +58,9 @@ class MeanRegression:
 
     def __init__(self, examples: Examples, target: Floats, weights: Floats, seed: int) -> None:
         weights = weights / weights.mean()
-        self._ridge = RidgeCV(alphas=np.geomspace(0.03, 300, 9)).fit(examples.linear, target, weights)
-        left = target - self._ridge.predict(examples.linear)
+        # With an intercept, the average growth of the fitted rows would be forecast for ever.
+        self._ridge = RidgeCV(alphas=np.geomspace(0.03, 300, 9), fit_intercept=False)
+        left = target - 1 - self._ridge.fit(examples.linear, target - 1, weights).predict(examples.linear)
         self._lines, index = np.unique(examples.lines, return_inverse=True)
         # What the shared regression leaves over goes to a stiff one for each line.
         own = examples.own.T
@@ -77,7 +78,7 @@ class MeanRegression:
         """A column each for the ridge regression, the boosted trees, the forest and the long-run mean."""
         index = self._lines.searchsorted(examples.lines).clip(0, len(self._lines) - 1)
         own = (self._own[index] * examples.own).sum(axis=1) * (self._lines[index] == examples.lines)
-        linear = (self._ridge.predict(examples.linear) + own).clip(0)
+        linear = (1 + self._ridge.predict(examples.linear) + own).clip(0)
         trees = [each.predict(examples.trees) for each in self._trees] or [linear, linear]
         return np.column_stack([linear, *trees, examples.long_run])
 
