@@ -15,7 +15,7 @@ from drocli.model.arrays import Flags, Floats, Ints
 from drocli.planning.stock_flow import Ledger, needs, replayed
 from drocli.solvers.item_search import Items
 
-SURCHARGES = (0.25, 0.5, 1.0, 1.6, 2.5, 4.0)
+SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 MOST_SERIES = 600
 MOST_CELLS = 16_000
 MOST_PERIODS = 400
