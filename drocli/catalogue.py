@@ -4,6 +4,7 @@ The objects load on first use, so that `--help` and the spec's schema can list t
 """
 
 import importlib
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from drocli.errors import InputError, shown, suggest
@@ -45,5 +46,9 @@ def problem_type_named(name: str | None) -> "ProblemType":
 def _entry(table: dict[str, str], name: str, package: str, noun: str) -> Any:
     if name not in table:
         raise InputError(f"unknown {noun} {shown(name)}.\n{suggest(name, table)}")
-    module, attribute = table[name].split(".")
+    return _loaded(package, *table[name].split("."))
+
+
+@cache
+def _loaded(package: str, module: str, attribute: str) -> Any:
     return getattr(importlib.import_module(f"drocli.{package}.{module}"), attribute)

@@ -82,6 +82,8 @@ def main() -> None:
     # The work is split over processes, so NumPy's threads would only compete with them for cores.
     for name in POOL_SIZES:
         os.environ.setdefault(name, "1")
+    # Otherwise pydantic reads every installed package's metadata, in search of plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     gc.set_threshold(200_000)
     stopping.stop_on_signals()
     code = run()

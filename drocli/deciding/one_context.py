@@ -1,9 +1,12 @@
-"""The problem for one context, with the budget tuned first where none is given."""
+"""The problem for one context, with the budget tuned first where none is given.
+
+Forecasts and tuning load only when they are needed, so that a plain solve starts sooner.
+"""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from drocli.catalogue import method_named
-from drocli.deciding.one_period import ForecastPeriod, forecast_period
 from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.forecast_keys import refuse_stock_keys
 from drocli.inputs.reading import Inputs
@@ -12,12 +15,10 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.budget import spent
-from drocli.methods.scenario_table import on_errors, scenario_table
 from drocli.model.arrays import Floats, Ints
 from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
-from drocli.tuning.bootstrap import bootstrap_scores, can_resample
 from drocli.tuning.candidates import (
     CandidateGrid,
     caveats,
@@ -27,7 +28,9 @@ from drocli.tuning.candidates import (
     needs_tuning,
     what_was_tuned,
 )
-from drocli.tuning.holdout import TuningSet, tune_across
+
+if TYPE_CHECKING:
+    from drocli.deciding.one_period import ForecastPeriod
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Recalled:
 
     nearness: Floats | None = None
     keeps_to_categories: bool = True
-    period: ForecastPeriod | None = None
+    period: "ForecastPeriod | None" = None
 
     def nearness_in(self, training: TrainingSet) -> Floats | None:
         if self.nearness is None:
@@ -58,7 +61,7 @@ class PreparedProblem:
     budget: Budget
     tuning: Tuning | None
     nearness: Floats
-    period: ForecastPeriod | None = None
+    period: "ForecastPeriod | None" = None
 
     @property
     def method(self) -> Method:
@@ -83,7 +86,7 @@ def prepare_problem(
     refuse_stock_keys(inputs.spec)
     method, recalled = method_named(inputs.spec.method), recalled or Recalled()
     if method.uses_forecast(inputs.spec):
-        return _from_forecast(inputs, recalled.period or forecast_period(inputs, runner, tune), runner, tune)
+        return _from_forecast(inputs, recalled, runner, tune)
     now = single_context(inputs, runner)
     spec, training, tuning = now.spec, TrainingSet(now.spec, inputs.dataset.features, now.series), None
     if (near := recalled.nearness_in(training)) is None:
@@ -101,7 +104,11 @@ def prepare_problem(
     )
 
 
-def _from_forecast(inputs: Inputs, period: ForecastPeriod, runner: Runner, asked: bool) -> PreparedProblem:
+def _from_forecast(inputs: Inputs, recalled: Recalled, runner: Runner, asked: bool) -> PreparedProblem:
+    from drocli.deciding.one_period import forecast_period
+    from drocli.methods.scenario_table import on_errors, scenario_table
+
+    period = recalled.period or forecast_period(inputs, runner, asked)
     spec, tuning = period.footing.spec, period.footing.tuning
     if tuning and not asked:
         _note_choice(inputs.spec, tuning, runner)
@@ -121,6 +128,9 @@ def _budget(training: TrainingSet, formulation: Formulation, spec: Spec) -> Budg
 def _tuned(
     training: TrainingSet, now: SingleContext, near: Floats, runner: Runner, asked: bool
 ) -> tuple[Spec, Tuning]:
+    from drocli.tuning.bootstrap import bootstrap_scores, can_resample
+    from drocli.tuning.holdout import TuningSet, tune_across
+
     spec, method = now.spec, method_named(now.spec.method)
     grid, learned = CandidateGrid.of(spec), spec.ambiguity.metric == "learned" or method.uses_forest(spec)
     if learned or not can_resample(training, now.context, grid):

@@ -178,7 +178,7 @@ def _standard(values: Floats) -> Floats:
 
 
 def _flag_values(column: Floats) -> tuple[float, float] | None:
-    if len(np.unique(column[:16])) > 2:
+    if len(set(column[:16].tolist())) > 2:
         return None
     raised = column[column != 0]
     return (0.0, float(raised[0])) if 0 < len(raised) < len(column) and not np.ptp(raised) else None

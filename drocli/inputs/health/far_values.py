@@ -50,7 +50,8 @@ def _suspects(columns: list[Floats]) -> list[int]:
 
 def _far(values: Floats, series_count: int) -> Ints:
     """The places of the values that a wide gap parts from all the others, the farthest first."""
-    middle, count = float(np.median(values)), len(values)
+    count = len(values)
+    middle = float(np.partition(values, middles := [(count - 1) // 2, count // 2])[middles].sum() / 2)
     # A day without sales is ordinary, however steady the others are.
     distances = np.where(values == 0, 0, np.abs(values - middle))
     ranked = np.sort(distances)[::-1][: count // 5 + 1]

@@ -48,7 +48,7 @@ class HingeSolver:
         self._newton = None if scaled.conic else Newton(self._head, search.misplaced)
 
     def meet(self, upper: float, lower: float) -> bool:
-        return upper - lower <= (CONIC_GAP if self.scaled.conic else SETTLED) * max(1.0, abs(lower))
+        return upper - lower <= (CONIC_GAP if self.scaled.conic else SETTLED) * max(1.0, abs(upper))
 
     def optimum(self, rows: OptionRows, v: Floats) -> tuple[Floats, float] | None:
         """The optimum on these rows and its lower bound, starting from v; None if it is not found quickly."""

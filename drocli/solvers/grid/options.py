@@ -89,11 +89,15 @@ class OptionRows:
 
     def values(self, points: Floats) -> Floats:
         """The objective at each row of `points`. The rows go in parts that fit in the processor's cache."""
-        lines, total = (self.options @ points.T).mT.reshape(-1, self.features.shape[1]), points @ self.linear
+        free = not self.options[0].any()
+        paid = self.options[int(free) :]
+        lines, total = (paid @ points.T).mT.reshape(-1, self.features.shape[1]), points @ self.linear
         for start in range(0, len(self.cap), ROWS_AT_ONCE):
             part = slice(start, start + ROWS_AT_ONCE)
-            options = (lines @ self.features[part].T).reshape(len(self.options), len(points), -1)
-            total += options.max(axis=0) @ self.cap[part]
+            top, *others = (lines @ self.features[part].T).reshape(len(paid), len(points), -1)
+            for option in others + [0.0] * free:
+                np.maximum(top, option, out=top)
+            total += top @ self.cap[part]
         return total
 
     def take(self, index: Ints) -> "OptionRows":

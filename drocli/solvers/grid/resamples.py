@@ -7,6 +7,7 @@ gives a lower bound. The upper bounds of all budgets are then computed on all ro
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -72,6 +73,9 @@ class Anchors:
             self._anchors.append(
                 _Anchor(v, pool, rows.features[pool], changed, signs, rows.features[changed])
             )
+        # Where the table's optimum has stopped moving, a resample is solved only at the ends.
+        still = np.array([not len(each.changed) for each in self._anchors] + [False])
+        self._skipped = still[:-1] & still[1:] & np.roll(still, 1)[:-1]
 
     @staticmethod
     def of(whole: Problem, excesses: Floats) -> "Anchors | None":
@@ -112,7 +116,8 @@ class Anchors:
         rows, solver, cap = OptionRows.of(scaled, search.rows), HingeSolver(search), np.zeros(self._count)
         cap[places] = rows.cap
         linear, points, lowers = rows.linear, [], []
-        for anchor, excess in zip(self._anchors, excesses.tolist(), strict=True):
+        solved = ~self._skipped
+        for anchor, excess in zip(compress(self._anchors, solved), excesses[solved].tolist(), strict=True):
             sums = (anchor.signs * cap[anchor.changed]) @ anchor.changed_features
             linear = linear + sums.ravel() @ rows.options.reshape(sums.size, -1)
             weights = cap[anchor.pool]
@@ -125,7 +130,10 @@ class Anchors:
             points.append(scaled.point(v))
             lowers.append(lower)
         vs = np.array([variables_at(scaled, each) for each in points])
-        uppers = rows.values(vs) + vs[:, scaled.price] * (search.least + excesses)
+        # The optimum is concave in the budget, so at a skipped one it is no lower than the line between.
+        before, lowers = solved.cumsum() - 1, np.interp(excesses, excesses[solved], lowers).tolist()
+        uppers = rows.values(vs)[before] + vs[before, scaled.price] * (search.least + excesses)
+        points = [points[place] for place in before]
         brackets, path = list(map(Bracket, points, uppers.tolist(), lowers)), None
         for place, excess in enumerate(excesses.tolist()):
             if not solver.meet(uppers[place], lowers[place]):
