@@ -1,7 +1,7 @@
 """Tasks on worker processes of this machine: forked where that is safe, otherwise spawned.
 
 A spawned worker takes most of a second to start. So this process works on the tasks itself until one is
-ready, and a short job starts none.
+ready, and a short job starts none. With only a few jobs, it carries on in place of one worker.
 """
 
 import multiprocessing
@@ -19,6 +19,8 @@ from drocli.runtime.threads import chance_to_fork
 from drocli.runtime.worker import Work, Worker
 
 SECONDS_BEFORE_SPAWNING = 0.3
+# This process can feed so many workers and still compute. With more, it must only feed them.
+FED_WHILE_COMPUTING = 3
 
 
 @contextmanager
@@ -47,7 +49,7 @@ class _Crew:
         self._starters: list[threading.Thread] = []
         self._idle: queue.SimpleQueue[Work] = queue.SimpleQueue()
         self._stopped, self._spawned_one = threading.Event(), threading.Event()
-        self._spawning = threading.Lock()
+        self._spawning, self._computes = threading.Lock(), True
 
     def start(self, count: int) -> None:
         with chance_to_fork() as safe:
@@ -59,7 +61,8 @@ class _Crew:
         # Pickled before any task runs here, since a task may fill caches in what is shared.
         pickled = cloudpickle.dumps(self._work)
         self._idle.put(self._work)
-        for _ in range(count):
+        self._computes = count - 1 <= FED_WHILE_COMPUTING
+        for _ in range(count - self._computes):
             self._starters.append(threading.Thread(target=self._spawn, args=(pickled,), daemon=True))
             self._starters[-1].start()
 
@@ -91,8 +94,7 @@ class _Crew:
         try:
             return None if self._stopped.is_set() else work(task)
         finally:
-            # Once there are workers this process stops computing, so that it can feed them promptly.
-            if work is not self._work or not self._spawned_one.is_set():
+            if work is not self._work or self._computes or not self._spawned_one.is_set():
                 self._idle.put(work)
 
     def stop(self) -> None:

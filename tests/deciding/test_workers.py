@@ -31,11 +31,11 @@ local_pool.SECONDS_BEFORE_SPAWNING = 0
 if sys.argv[1] == "spawn":
     threading.Thread(target=threading.Event().wait, daemon=True).start()
 
-def on_workers(function):
+def on_workers(function, jobs=2):
     '''The answers of the tasks that ran outside this process, without end.'''
     def task(parent, number):
         return time.sleep(0.02) if os.getpid() == parent else function()
-    answers = run_tasks(Runner(jobs=2), "", task, os.getpid(), range(10**9))
+    answers = run_tasks(Runner(jobs=jobs), "", task, os.getpid(), range(10**9))
     return (each for each in answers if each is not None)
 """
 
@@ -98,7 +98,7 @@ def test_busy_workers_end_when_their_parent_is_killed(mode, tmp_path):
             if len(os.listdir({str(tmp_path)!r})) == 2:
                 os.kill(os.getppid(), signal.SIGKILL)
             time.sleep(600)
-        next(on_workers(busy))
+        next(on_workers(busy, jobs=2 + (sys.argv[1] == "spawn")))
     """
     script(body, mode)
     pids = os.listdir(tmp_path)
