@@ -16,6 +16,8 @@ from drocli.solvers.search import screening
 from drocli.tuning import bootstrap
 
 EXCESSES = [0, 0.002, 0.003, 0.01, 0.05, 0.1, 0.2, 1, 5]
+# At these the optimum has stopped moving.
+LARGE = [20, 30, 40, 50, 60]
 
 
 def single_maximum_case(seed, rows, **geometry):
@@ -45,7 +47,7 @@ def many_items_case(seed):
     return table, {"problem": problem, "context": {"z": 0.4}, "ambiguity": ambiguity}
 
 
-def share_solved_by(route, step, table, spec):
+def share_solved_by(route, step, table, spec, excesses=EXCESSES):
     """Checks the path's certificates, and gives the share of the route's tries that did not fall back."""
     spec["ambiguity"]["budget"] = {"excess": 0}
     problem, honest, settled = formulation_of(table, spec).problem, getattr(route, step), []
@@ -57,14 +59,14 @@ def share_solved_by(route, step, table, spec):
         return bracket
 
     with mock.patch.object(route, step, counted):
-        path = [each.certificate for each in engine.solve_along(problem, EXCESSES)]
-    assert path == pytest.approx([engine.solve(problem, each).certificate for each in EXCESSES], rel=1e-6)
+        path = [each.certificate for each in engine.solve_along(problem, excesses)]
+    assert path == pytest.approx([engine.solve(problem, each).certificate for each in excesses], rel=1e-6)
     return np.mean(settled)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_many_items(seed):
-    assert share_solved_by(ItemsSearch, "_optimum", *many_items_case(seed)) == 1
+    assert share_solved_by(ItemsSearch, "_optimum", *many_items_case(seed), EXCESSES + LARGE) == 1
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -95,7 +97,7 @@ def test_resamples_from_anchors_score_as_those_solved_alone(seed, context, monke
     table, _ = single_maximum_case(seed, 4000)
     table["y1"] = table["y1"] + 30 * seed * (np.array(table["kind"]) == "v")
     problem = {"type": "portfolio", "outcomes": ["y1", "y2", "y3"]}
-    spec = {"problem": problem, "context": context, "tune": {"resamples": 2, "excess": EXCESSES}}
+    spec = {"problem": problem, "context": context, "tune": {"resamples": 2, "excess": EXCESSES + LARGE}}
 
     def scores():
         return [(each.cost, each.certificate) for each in drocli.tune(table, spec, jobs=1).tuning.candidates]

@@ -96,6 +96,7 @@ class ItemsSearch:
         self._sums = program.rows(np.ones(scaled.size), equal=True)
         self._items, self._orders, self._shares = np.arange(0), np.zeros(0), np.arange(0)
         self._known: set[tuple[int, float]] = set()
+        self._last: tuple[float, Bracket] | None = None
         # The table's rows that are in the program, and their constraints.
         self._index, self._hinges = np.arange(0), np.arange(0)
         self._simplex = Simplex(program, **DUAL_OPTIONS, simplex_strategy=PRIMAL)
@@ -103,8 +104,15 @@ class ItemsSearch:
         self._add_orders(self._quantiles(rows.nearest[self._index]))
 
     def solve(self, excess: float, whole: bool = False) -> Bracket:
+        if self._last and (more := excess - self._last[0]) >= 0:
+            # Once the price is at its floor, more budget raises both bounds alike.
+            last, floor = self._last[1], self.scaled.floor
+            bracket = Bracket(last.point, last.upper + last.point.price * more, last.lower + floor * more)
+            if bracket.settled:
+                return bracket
         with suppress(NoOptimum, SolverError):
             if (bracket := self._optimum(self._search.least + excess)).gap <= CLOSE_ENOUGH:
+                self._last = excess, bracket
                 return bracket
         return self._search.solve(excess, whole)
 
@@ -149,11 +157,10 @@ class ItemsSearch:
 
     def _quantiles(self, weights: Floats) -> Floats:
         """Each item's best order under these weights of the rows in the program."""
-        above = weights[self._ranks].cumsum(axis=1) < (self._gentle / self._jump * weights.sum())[:, None]
-        items = np.arange(len(above))
-        return self._demand[items, self._index[self._ranks[items, above.sum(axis=1)]]].clip(
-            self._low, self._high
-        )
+        above = weights[self._ranks].cumsum(axis=0) < self._gentle / self._jump * weights.sum()
+        items = np.arange(self.scaled.size)
+        rows = self._index[self._ranks[above.argmin(axis=0), items]]
+        return self._demand[items, rows].clip(self._low, self._high)
 
     def _shortfalls(self, items: Ints, orders: Floats, index: Ints) -> Floats:
         """Shape (orders, rows)."""
@@ -168,7 +175,7 @@ class ItemsSearch:
         program.put(hinges, self._price, rows.distance[index])
         program.put_matrix(hinges, self._shares, -self._shortfalls(self._items, self._orders, index).T)
         self._index, self._hinges = np.append(self._index, index), np.append(self._hinges, hinges)
-        self._ranks = (-self._demand[:, self._index]).argsort(axis=1)
+        self._ranks = np.ascontiguousarray((-self._demand[:, self._index]).argsort(axis=1).T)
 
     def _add_orders(self, orders: Floats) -> bool:
         """Add those that are new as candidates, and say whether any was."""
