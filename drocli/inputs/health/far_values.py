@@ -50,12 +50,12 @@ def _suspects(columns: list[Floats]) -> list[int]:
 
 def _far(values: Floats, series_count: int) -> Ints:
     """The places of the values that a wide gap parts from all the others, the farthest first."""
-    count = len(values)
-    middle = float(np.partition(values, middles := [(count - 1) // 2, count // 2])[middles].sum() / 2)
+    count, values = len(values), np.ascontiguousarray(values)
+    middle = float(np.sort(values)[[(count - 1) // 2, count // 2]].sum() / 2)
     # A day without sales is ordinary, however steady the others are.
     distances = np.where(values == 0, 0, np.abs(values - middle))
     ranked = np.sort(distances)[::-1][: count // 5 + 1]
-    floor = max(abs(middle) / 4, 0 if (values % 1).any() else 1)
+    floor = max(abs(middle) / 4, 0 if (values != np.floor(values)).any() else 1)
     gaps = np.where(np.arange(1, len(ranked)) <= max(1, count // 50), _GAP_OF_FEW, _GAP_OF_MANY)
     if np.count_nonzero(values) < count / 2:
         gaps[:] = _GAP_OF_SPARSE
