@@ -5,15 +5,21 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench generate
+.PHONY: demo test lint pytest bench generate
 
 demo: $(VENV)/installed
 	$(BIN)/drotrimm solve sample_data/shop.csv --spec configs/shop.yaml
 
+# Side by side, since mypy uses only one core.
 test: $(VENV)/installed-dev
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 # `make bench ONLY="tune batch"` runs just those.

@@ -48,7 +48,7 @@ def shell(command, folder, **variables):
     return done.stdout
 
 
-def replayed(page, folder):
+def replayed(page, folder, run=shell):
     """The page's text with fresh output."""
 
     def replay(block):
@@ -60,7 +60,7 @@ def replayed(page, folder):
             shell("python example.py", folder)
         if kind != "console":
             return block[0]
-        steps = (f"$ {command}\n{shell(command, folder)}" for command in COMMAND.findall(body))
+        steps = (f"$ {command}\n{run(command, folder)}" for command in COMMAND.findall(body))
         return f"```console\n{''.join(steps)}```"
 
     prepare(folder)

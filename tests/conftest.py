@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 from transcripts import write_examples  # noqa: E402
 
 from drocli.cli.main import run  # noqa: E402
+from drocli.runtime import parallel  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -28,6 +29,14 @@ class Outcome:
     @property
     def json(self):
         return json.loads(self.out)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_job_by_default():
+    """The other cores run other tests. A test of workers asks for its number of jobs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parallel, "cores", lambda: 1)
+        yield
 
 
 @pytest.fixture

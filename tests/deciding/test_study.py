@@ -36,7 +36,7 @@ def test_options_change_the_study(cli, options):
 
 def test_csv_holds_the_summary_for_any_number_of_workers(cli):
     line = f"study newsvendor {QUICK} --methods knn,drotrimm --format csv"
-    assert cli(f"{line} --jobs 1").out == cli(line).out
+    assert cli(f"{line} --jobs 1").out == cli(f"{line} --jobs 2").out
     assert [row["method"] for row in records(cli(line).out)] == ["knn", "drotrimm"]
 
 

@@ -1,15 +1,20 @@
 """Every command that the docs show is run."""
 
+import io
 import json
 import math
 import re
+import shlex
 import shutil
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from itertools import zip_longest
 
 import polars as pl
 import pytest
 from support import PUBLIC_DATA, ROOT
 from transcripts import BLOCK, PAGES, prepare, replayed, shell
+
+from drocli.cli.main import run
 
 # The commands of a block that takes long, or needs a cluster, run on less.
 STAND_INS = {
@@ -22,6 +27,19 @@ FITTED_PAGES = ("demand.md", "stock.md")
 EXPLANATION = re.compile("forecast is|off by|margin")
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 TOKEN = re.compile(rf"{NUMBER.pattern}|\w+|\S")
+
+
+def output_of(command, folder, **variables):
+    """A command that needs no shell runs in this process, which has imported the libraries already."""
+    line = command.replace("\\\n", "")
+    if not line.startswith("drotrimm ") or re.search(r"[|&;<>$]", line):
+        return shell(command, folder, **variables)
+    printed = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
+    with chdir(folder), redirect_stdout(printed), redirect_stderr(printed):
+        code = run(shlex.split(line)[1:])
+    text = printed.buffer.getvalue().decode()
+    assert code == 0, text
+    return text
 
 
 def pages_with(*kinds):
@@ -71,7 +89,7 @@ def test_transcripts_show_the_real_output(page, tmp_path):
     shown = page.read_text("utf-8")
     if "| jq" in shown and not shutil.which("jq"):
         pytest.skip("jq is not installed")
-    lines = zip_longest(shown.splitlines(), replayed(page, tmp_path).splitlines(), fillvalue="")
+    lines = zip_longest(shown.splitlines(), replayed(page, tmp_path, output_of).splitlines(), fillvalue="")
     fitted = page.name in FITTED_PAGES
     wrong = [pair for pair in lines if not same_line(*pair, fitted)]
     # Small drivers of a forecast can swap places in its explanation.
@@ -116,7 +134,7 @@ def test_other_commands_run(page, tmp_path):
             pytest.skip("the public data is not here")
         for pattern, stand_in in STAND_INS.items():
             command = re.sub(pattern, stand_in, command)
-        assert "Error" not in shell(command, tmp_path, DATA=str(PUBLIC_DATA), SLURM_JOB_ID="1")
+        assert "Error" not in output_of(command, tmp_path, DATA=str(PUBLIC_DATA), SLURM_JOB_ID="1")
 
 
 def test_the_examples_in_the_main_help_run(cli):
