@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -13,6 +14,9 @@ from transcripts import write_examples  # noqa: E402
 
 from drocli.cli.main import run  # noqa: E402
 from drocli.runtime import parallel  # noqa: E402
+
+# With all the libraries loaded, the default threshold spends a twentieth of the run on collecting.
+gc.set_threshold(200_000)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
