@@ -1,26 +1,14 @@
-"""The benchmarks of recourse and risk, which speed.py runs. Times are CPU seconds, in process."""
-
-import time
+"""The benchmarks of recourse and risk, which speed.py runs. Times are in process."""
 
 import numpy as np
 import pyomo.environ as pyo
-from measure import agree, case_of, row
+from measure import agree, case_of, row, timed
 
 import drocli
 from drocli.solvers.general.posing import Posing
 from drocli.solvers.reference.general_model import build_general_model
 
 AMBIGUITY = {"alpha": "log", "budget": {"excess": 0.05}}
-
-
-def cpu(work, repeats=1):
-    """The least CPU time, and the last result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
 
 
 def demands(rows, count, seed=0):
@@ -63,8 +51,8 @@ def all_rows_model(case):
 def recourse():
     table = demands(1000, 30)
     spec = {"problem": depot_problem(10, 30), "context": {"z1": 0.5, "z2": -0.5}, "ambiguity": AMBIGUITY}
-    ours, result = cpu(lambda: drocli.solve(table, spec), 3)
-    theirs, optimum = cpu(lambda: all_rows_model(case_of(table, spec)))
+    ours, result = timed(lambda: drocli.solve(table, spec))
+    theirs, optimum = timed(lambda: all_rows_model(case_of(table, spec)), 1)
     agree(result.certificate, optimum)
     work = "Recourse, 10 depots x 30 customers, N = 1,000, in process"
     row(work, f"{ours:.3g} s", f"the all-rows LP, {theirs:.3g} s", f"{theirs / ours:,.0f}x")
@@ -75,7 +63,7 @@ def risk():
         table = demands(1000, items)
         problem = {"type": "newsvendor", "outcomes": list(table)[2:], "risk": {"tail": 0.2, "weight": 0.5}}
         spec = {"problem": problem, "context": {"z1": 0.5, "z2": -0.5}, "ambiguity": AMBIGUITY}
-        return cpu(lambda: drocli.solve(table, spec), 3)[0]
+        return timed(lambda: drocli.solve(table, spec))[0]
 
     few, many = seconds(25), seconds(50)
     work = "Risk on 50 items, N = 1,000, in process"

@@ -19,6 +19,8 @@ from drocli.solvers.general.polyhedra import extreme_rays
 FEW_VERTICES = 64
 MOST_VERTICES = 2048
 ROWS_AT_ONCE = 2000
+# HiGHS' default pricing takes longer to set up than a warm solve of a few steps.
+DEVEX = 1
 SLACK_ADVICE = (
     "Add a slack with a price: a recourse decision such as `short: {min: 0}` that makes up the difference, "
     "and costs something in the loss."
@@ -99,7 +101,7 @@ class SecondStage:
         program.put_matrix(
             program.rows(np.zeros(len(rows)), self.equal), w, self.matrix * columns / rows[:, None]
         )
-        simplex, optima = Simplex(program), np.empty(len(needs))
+        simplex, optima = Simplex(program, simplex_dual_edge_weight_strategy=DEVEX), np.empty(len(needs))
         found = np.zeros((len(needs), self.matrix.shape[decisions]))
         for line, optimum in enumerate(simplex.each_of(needs / size)):
             optima[line] = optimum
