@@ -143,7 +143,11 @@ def _lowest(values: Floats, counts: Ints) -> Ints:
 
 
 class _Cuts:
-    """Works in units where demand spans 1. A cut reads `a @ (order, price, cost) >= b`; three are bounds."""
+    """Works in units where demand spans 1. A cut reads `a @ (order, price, cost) >= b`; three are bounds.
+
+    A cut's travel counts from the `least`, that of the nearest trimming. Otherwise trimmings of almost equal
+    travel would give almost parallel cuts, whose vertex cannot be found to enough digits.
+    """
 
     def __init__(self, items: Items, demand: Floats, distances: Floats, mass: Floats, resting: bool) -> None:
         every, self.distances = np.arange(len(distances)), distances
@@ -161,13 +165,13 @@ class _Cuts:
         self.cuts[:, :3, :3] = [[1, 0, 0], [-1, 0, 0], [0, 1, 0]]
         self.cuts[:, 2, 3] = self.floor
         self.used = np.full(len(every), 3)
-        self._add(every, _lowest(distances, self.counts), np.zeros(len(every)))
-        self.least = self.cuts[:, 3, 1].copy()
+        nearest = _lowest(distances, self.counts)
+        self.least = (distances[every[:, None], nearest] * self.weights).sum(axis=1)
+        self._add(every, self._cut(every, nearest, np.zeros(len(every))))
 
     def minimum(self, index: Ints, excess: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         origin, unit = self.origin[index], self.unit[index]
         self.cuts[index, 0, 3], self.cuts[index, 1, 3] = (low - origin) / unit, (origin - high) / unit
-        budget = self.least[index] + excess
         # The first cut is the nearest trimming's, which falls with the order and rises with the price.
         basis = np.tile([1, 2, 3], (len(index), 1))
         basis[self.cuts[index, 3, 0] < 0, 0] = 0
@@ -176,38 +180,42 @@ class _Cuts:
         for _ in range(MOST_CUTS):
             contexts = index[live]
             vertex, basis[live] = _pivoted(
-                self.cuts[contexts, : self.used[contexts].max()], basis[live], budget[live]
+                self.cuts[contexts, : self.used[contexts].max()], basis[live], excess[live]
             )
             order = np.clip(vertex[:, 0], self.cuts[contexts, 0, 3], -self.cuts[contexts, 1, 3])
             price = np.maximum(vertex[:, 1], self.floor[contexts])
             gap = order[:, None] - self.demand[contexts]
             saving = np.minimum(gap * -self.over[contexts, None], gap * self.under[contexts, None])
             saving += price[:, None] * self.distances[contexts]
-            worst = _lowest(saving, self.counts[contexts])
-            weights = self.weights[contexts, : worst.shape[1]]
-            upper = price * budget[live] - (np.take_along_axis(saving, worst, axis=1) * weights).sum(axis=1)
-            done = upper - (vertex[:, 2] + vertex[:, 1] * budget[live]) <= SETTLED * np.maximum(upper, 1e-3)
+            cut = self._cut(contexts, _lowest(saving, self.counts[contexts]), order)
+            # The worst trimming's own cut gives the cost, so a cut that is found twice ends the search.
+            upper = cut[:, 3] - cut[:, 0] * order + price * (excess[live] - cut[:, 1])
+            done = upper - (vertex[:, 2] + vertex[:, 1] * excess[live]) <= SETTLED * np.maximum(upper, 1e-3)
             orders[live[done]], costs[live[done]] = order[done], upper[done]
             live = live[~done]
             if not len(live):
                 break
-            self._add(contexts[~done], worst[~done], order[~done])
+            self._add(contexts[~done], cut[~done])
         return orders * unit + origin, costs * self.cost_unit[index]
 
-    def _add(self, contexts: Ints, chosen: Ints, order: Floats) -> None:
+    def _cut(self, contexts: Ints, chosen: Ints, order: Floats) -> Floats:
         """The cut of the trimming that keeps the `chosen` rows, the last of them in part."""
         lines, weights = contexts[:, None], self.weights[contexts, : chosen.shape[1]]
         demand = self.demand[lines, chosen]
         slopes = np.where(order[:, None] > demand, self.over[lines], -self.under[lines]) * weights
-        travel = (self.distances[lines, chosen] * weights).sum(axis=1)
+        travel = ((self.distances[lines, chosen] * weights).sum(axis=1) - self.least[contexts]).clip(0)
+        return np.column_stack(
+            [-slopes.sum(axis=1), travel, np.ones(len(order)), -(slopes * demand).sum(axis=1)]
+        )
+
+    def _add(self, contexts: Ints, cuts: Floats) -> None:
         if self.used.max() == self.cuts.shape[1]:
             self.cuts = np.concatenate([self.cuts, np.zeros_like(self.cuts)], axis=1)
-        cut = [-slopes.sum(axis=1), travel, np.ones(len(order)), -(slopes * demand).sum(axis=1)]
-        self.cuts[contexts, self.used[contexts]] = np.column_stack(cut)
+        self.cuts[contexts, self.used[contexts]] = cuts
         self.used[contexts] += 1
 
 
-def _pivoted(cuts: Floats, basis: Ints, budget: Floats) -> tuple[Floats, Ints]:
+def _pivoted(cuts: Floats, basis: Ints, excess: Floats) -> tuple[Floats, Ints]:
     """Dual simplex steps until each context's vertex meets all of its cuts. Any vertex is a lower bound."""
     vertices = np.empty((len(cuts), 3))
     live = np.arange(len(cuts))
@@ -216,14 +224,16 @@ def _pivoted(cuts: Floats, basis: Ints, budget: Floats) -> tuple[Floats, Ints]:
         inverse = np.linalg.inv(tight[:, :, :3])
         vertex = vertices[live] = (inverse @ tight[:, :, 3:])[:, :, 0]
         short = (cuts[live] @ np.column_stack([-vertex, np.ones(len(live))])[:, :, None])[:, :, 0]
+        # The basis' own cuts are short only by rounding, and must not hide one that really is.
+        np.put_along_axis(short, basis[live], 0.0, axis=1)
         entering = short.argmax(axis=1)
-        going = short.max(axis=1) > 1e-14 * (1 + np.abs(vertex[:, 1]))
+        going = short.max(axis=1) > 1e-14 * (1 + np.abs(vertex[:, 2]))
         rates = (cuts[live, entering, None, :3] @ inverse)[:, 0]
         usable = rates > 1e-11 * np.abs(rates).max(axis=1, keepdims=True)
         going &= usable.any(axis=1)
         if not going.any() or step == MOST_PIVOTS - 1:
             break
-        duals = np.maximum(budget[live, None] * inverse[:, 1] + inverse[:, 2], 0.0)
+        duals = np.maximum(excess[live, None] * inverse[:, 1] + inverse[:, 2], 0.0)
         ratios = np.divide(duals + 1e-18, rates, out=np.full(rates.shape, np.inf), where=usable)
         live = live[going]
         basis[live, ratios.argmin(axis=1)[going]] = entering[going]

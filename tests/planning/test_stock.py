@@ -2,6 +2,7 @@
 
 import itertools
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -121,6 +122,20 @@ def test_the_search_finds_the_best_allowed_order_against_an_explicit_adversary(s
             x: adversary(items, k, demand[k], distances[k], 8, excess[k], x) for x in allowed(items, k, 22)
         }
         assert [costs[k], worst[found[k]]] == pytest.approx([min(worst.values())] * 2, rel=1e-6)
+
+
+@pytest.mark.parametrize(("apart", "excess"), [(1e-3, 1e-7), (1e-5, 1e-7), (1e-7, 1e-10)])
+def test_the_search_settles_where_rows_are_almost_equally_far(apart, excess):
+    """Such rows give almost parallel cuts. The adversary gets the same problem in a kinder unit."""
+    random, is_far = np.random.default_rng(0), np.arange(60) >= 10
+    items, demand = random_items(random, 300), random.poisson(6, (300, 60)).astype(float)
+    shares = random.random((300, 60))
+    found, costs = ItemSearch(items, demand, 5 * is_far + apart * shares, 20).best(np.full(300, excess))
+    assert np.isfinite(costs).all()
+    kinder = replace(items, scale=items.scale * apart), np.where(is_far, shares, -1000)
+    for k in range(5):
+        worst = adversary(kinder[0], k, demand[k], kinder[1][k], 20, excess / apart, found[k])
+        assert costs[k] == pytest.approx(worst, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(8))
