@@ -37,9 +37,13 @@ class Demand:
             self._fill(bounded, sample[:: -(-len(sample) // MOST_FILLING_ROWS)])
 
     def folds(self, periods: Ints) -> Ints:
-        """-1 for a period after the span."""
-        before_end = self._span.stop - 1 - periods
-        return np.where(before_end >= 0, before_end // self._block % FOLDS, -1)
+        """-1 for a period after the span.
+
+        A year earlier is always the next fold. If a season lay in one fold, no fit could learn and test it.
+        """
+        before_end, year = self._span.stop - 1 - periods, self._panel.axis.year
+        years, within = np.divmod(before_end, year) if year > self._block else (0, before_end)
+        return np.where(before_end >= 0, (within // self._block + years) % FOLDS, -1)
 
     def predictors(self, targets: Targets) -> Predictors:
         return self._maker.of(targets, self.folds(targets.periods))

@@ -151,6 +151,12 @@ class Past:
                 found.append((sold, expected))
         return found
 
+    def around(self, periods: Ints, reach: int) -> tuple[Floats, Floats]:
+        """The sales and the number of usable periods within `reach` of these, up to the last sale."""
+        ends = np.minimum([periods - reach - 1, periods + reach], self.last_sale)
+        counts = np.where(ends >= 0, self.history.counts[self.lines, ends.clip(0)], 0)
+        return np.diff(self.history.sold[self.lines, counts], axis=0)[0], (counts[1] - counts[0]) * 1.0
+
     def jump(self) -> tuple[Ints, Floats]:
         """The periods since the clearest jump in level, and its factor; all periods and 1 without one."""
         windows = self.history.windows

@@ -18,17 +18,18 @@ SHARES = (1 - np.cos(np.linspace(0, np.pi, 64)[1:-1])) / 2
 class Examples:
     """A row for each line of each target. The first `categories` columns of `trees` are codes."""
 
+    categories: int
     lines: Ints
     linear: Floats
     own: Floats
     trees: Floats
     sizes: Floats
     long_run: Floats
-    categories: int
+    week: Floats
 
     def take(self, index: AnyArray) -> "Examples":
-        linear, own, trees, sizes = (each[index] for each in (self.linear, self.own, self.trees, self.sizes))
-        return Examples(self.lines[index], linear, own, trees, sizes, self.long_run[index], self.categories)
+        floats = self.linear, self.own, self.trees, self.sizes, self.long_run, self.week
+        return Examples(self.categories, self.lines[index], *(each[index] for each in floats))
 
 
 class Matrices:
@@ -60,13 +61,14 @@ class Matrices:
     def of(self, rows: Predictors) -> Examples:
         sizes = self._sizes(rows) - self._usual_sizes
         return Examples(
+            len(self._categories),
             rows.lines,
             self._linear(rows),
             self._own(rows),
             self._trees(rows),
             sizes,
             rows.long_run,
-            len(self._categories),
+            rows.week,
         )
 
     @staticmethod

@@ -91,6 +91,11 @@ class Patterns:
     def has_seasons(self) -> bool:
         return bool(self._seasons)
 
+    @property
+    def by_week(self) -> bool:
+        """Whether the cycle is that of the weeks of the year."""
+        return self._weeks is not None
+
     def cycle(self, lines: Ints, periods: Ints, without: Ints | None = None) -> Floats:
         """The factor of the hour and weekday; in a weekly or a monthly table, of the time of year."""
         phases, pattern = self._axis.phases(periods), np.ones(np.broadcast(lines, periods).shape)

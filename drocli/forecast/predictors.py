@@ -17,12 +17,14 @@ class Predictors:
 
     `ratios` enter a regression as they are, `amounts` may bend, `codes` are categories, and only trees
     see `others`. Over the line's level, `noise` is its recent standard deviation and `long_run` its mean
-    in the longest window. `length` counts its periods since it began or last jumped.
+    in the longest window. `length` counts its periods since it began or last jumped. `week` is the part of
+    the pattern that comes from the week of the year.
     """
 
     lines: Ints
     level: Floats
     pattern: Floats
+    week: Floats
     noise: Floats
     long_run: Floats
     closed: Flags
@@ -78,6 +80,8 @@ class PredictorMaker:
         noise, steady = (np.sqrt((known * own**2 + 0.1) / (known + 1)) for own in (noise, steady))
         ratios = [*_recent_ratios(past, each.periods, age, jump, unit), np.log(jump).clip(-2, 2)]
         ratios += self._patterns.seasons(lines, each.periods, each.origins)
+        if self._patterns.by_week:
+            ratios += _earlier_years(past, each.periods, panel.axis.year, unit * steady**2)
         ratios += [*self._peers.ratios(lines, past.origins), np.log(pattern).clip(-1.5, 1.5)]
         dates = panel.axis.calendar(each.periods)
         selling = past.total(self._history.sales, windows.long) / np.minimum(windows.long, past.length).clip(
@@ -95,6 +99,7 @@ class PredictorMaker:
             lines,
             unit,
             pattern,
+            pattern if self._patterns.by_week else np.ones(len(lines)),
             (noise + steady) / 2,
             past.mean(np.minimum(windows.longest, age)) / unit,
             past.closed,
@@ -146,6 +151,21 @@ def _recent_ratios(past: Past, periods: Ints, age: Ints, jump: Floats, level: Fl
             for keep in [(jump == 1) | (age >= count * cycle)]
         ]
     return [((sold / level - due) / (due + 0.1)).clip(-1, 10) for sold, due in sums]
+
+
+def _earlier_years(past: Past, periods: Ints, year: int, dispersion: Floats) -> list[Floats]:
+    """The log of the line's own sales at this time of earlier years, over its level then.
+
+    Once for the very period and once with its neighbours, since feasts move. `dispersion` is the line's
+    variance over its mean: the noisier it is, the more sales it takes to be believed.
+    """
+    earlier, prior, found = periods - year * np.arange(1, 4)[:, None], 4 * dispersion, []
+    sold, count = np.stack([past.around(each, year // 4) for each in earlier], axis=1)
+    for reach in (0, 1):
+        near, near_count = np.stack([past.around(each, reach) for each in earlier], axis=1)
+        due = near_count * sold / np.maximum(count, 1)
+        found.append(np.log((near.sum(axis=0) + prior) / (due.sum(axis=0) + prior)).clip(-2, 2))
+    return found
 
 
 def _groupings(panel: Panel) -> list[Ints]:

@@ -19,6 +19,14 @@ MEAN_TREES = {
     "max_leaf_nodes": 12,
     "min_samples_leaf": 15,
 }
+# Finding the seasons of many series takes more trees, and larger ones.
+ROWS_FOR_SEASONAL_TREES = 10_000
+SEASONAL_TREES = MEAN_TREES | {
+    "max_iter": 100,
+    "learning_rate": 0.1,
+    "max_leaf_nodes": 24,
+    "min_samples_leaf": 40,
+}
 SPREAD_TREES = {
     "loss": "gamma",
     "max_iter": 50,
@@ -69,18 +77,23 @@ class MeanRegression:
         penalty = OWN_PENALTY * np.average(left**2, weights=weights) + 1e-9
         self._own = np.linalg.solve(gram + penalty * np.eye(len(own)), moment[:, :, None])[:, :, 0]
         self._own *= len(self._lines) > 1
-        self._trees = []
+        self._boosted = self._forest = None
         if len(target) >= ROWS_FOR_TREES and np.ptp(target) > 0:
-            models = _boosted(examples, seed, **MEAN_TREES), _forest(len(target), seed)
-            self._trees = [each.fit(examples.trees, target, weights) for each in models]
+            # A week's factor rests on a few years, and feasts move, so one part finds the seasons itself.
+            week = examples.week
+            is_seasonal = len(target) >= ROWS_FOR_SEASONAL_TREES and np.ptp(week) > 0
+            boosted = _boosted(examples, seed, **(SEASONAL_TREES if is_seasonal else MEAN_TREES))
+            self._boosted = boosted.fit(examples.trees, target * week, weights / week)
+            self._forest = _forest(len(target), seed).fit(examples.trees, target, weights)
 
     def parts(self, examples: Examples) -> Floats:
         """A column each for the ridge regression, the boosted trees, the forest and the long-run mean."""
         index = self._lines.searchsorted(examples.lines).clip(0, len(self._lines) - 1)
         own = (self._own[index] * examples.own).sum(axis=1) * (self._lines[index] == examples.lines)
         linear = (1 + self._ridge.predict(examples.linear) + own).clip(0)
-        trees = [each.predict(examples.trees) for each in self._trees] or [linear, linear]
-        return np.column_stack([linear, *trees, examples.long_run])
+        boosted = linear if self._boosted is None else self._boosted.predict(examples.trees) / examples.week
+        forest = linear if self._forest is None else self._forest.predict(examples.trees)
+        return np.column_stack([linear, boosted, forest, examples.long_run])
 
 
 class SpreadRegression:

@@ -95,6 +95,11 @@ class TimeAxis:
         return self.step * {"s": 1, "M": YEAR / 12, "": 0}[self.unit]
 
     @property
+    def year(self) -> int:
+        """The periods in 52 weeks, or 0 where the times are plain numbers."""
+        return round(52 * WEEK / self.seconds) if self.seconds else 0
+
+    @property
     def noun(self) -> str:
         names = {
             3600: "hour",

@@ -81,7 +81,7 @@ class Policy:
         """One at the costs that choose the order, and one at the user's own, which the certificate is for."""
         items, need, distances = replace(at.items, scale=self.scales(at)), self.needs(at), self.distances(at)
         own = ItemSearch(items, need, distances, self.mass)
-        if not self.carrying.surcharge:
+        if self.carrying == Carrying():
             return own, own
         return ItemSearch(
             replace(items, over=items.over * self.carrying.factor(at.today)), need, distances, self.mass

@@ -1,11 +1,11 @@
 """How much more than one period's holding a unit left over costs, found by replaying the recent past.
 
 The order of one period is a newsvendor's. But what it leaves may stay for weeks, most of all for an item
-that sells unsteadily. So orders are chosen as if holding cost `1 + surcharge * unsteadiness ** power` times
-as much, and the replay picks the surcharge and the power.
+that sells unsteadily. So orders are chosen as if holding cost `1 + flat + unsteady * spread / mean` times as
+much, and the replay picks the two surcharges.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from drocli.planning.stock_flow import Ledger, needs, replayed
 from drocli.solvers.item_search import Items
 
 SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
+# A candidate that costs this share more than the best has 1/e of its say.
+NEARLY_AS_GOOD = 0.01
 MOST_SERIES = 600
 MOST_CELLS = 16_000
 MOST_PERIODS = 400
@@ -24,14 +26,14 @@ POOL_ROWS, NEAREST_PATHS = 400, 120
 
 @dataclass(frozen=True)
 class Carrying:
-    surcharge: float = 0.0
-    power: float = 0.0
+    flat: float = 0.0
+    unsteady: float = 0.0
 
     def factor(self, today: Forecasts) -> Floats:
-        return 1 + self.surcharge * np.exp(-self.power * today.steadiness).clip(max=4.0)
+        return 1 + self.flat + self.unsteady * np.exp(-today.steadiness).clip(max=4.0)
 
 
-CANDIDATES = [Carrying(), *(Carrying(each, power) for each in SURCHARGES for power in (0.0, 1.0))]
+CANDIDATES = [Carrying(), *map(Carrying, SURCHARGES), *(Carrying(unsteady=each) for each in SURCHARGES)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +101,10 @@ def rehearse(paths: PathForecaster, errors: PastErrors, series: Ints, items: Ite
     )
     ledger = replayed(np.nan_to_num(sales), on_hand, due, order)
     scored = ~np.isnan(sales[:, paths.steps - 1 :]) & forecasts.spread.any(axis=1).reshape(-1, count).T
-    best = _clearly_best(ledger.costs(items.over, items.under) * scored)
-    return Rehearsal(CANDIDATES[best], earlier, *_positions(ledger, best, scored, items, forecasts))
+    costs = ledger.costs(items.over, items.under) * scored
+    best = _clearly_best(costs)
+    carrying = _averaged(costs.sum(axis=(1, 2))) if best else Carrying()
+    return Rehearsal(carrying, earlier, *_positions(ledger, best, scored, items, forecasts))
 
 
 def _plain_orders(pool: PastErrors, items: Items, today: Forecasts, on_hand: Floats, due: Floats) -> Floats:
@@ -125,6 +129,12 @@ def _clearly_best(costs: Floats) -> int:
     blocks = np.array_split(costs[0] - costs[best], max(1, min(8, costs.shape[2] // 8)), axis=1)
     gains = np.concatenate([each.sum(axis=1) for each in blocks])
     return best if gains.sum() > gains.std() * np.sqrt(len(gains)) and len(gains) > 1 else 0
+
+
+def _averaged(totals: Floats) -> Carrying:
+    """The cost is flat near its least, where chance picks the best candidate. Their average is steadier."""
+    says = np.exp((totals.min() - totals) / (NEARLY_AS_GOOD * max(totals.min(), 1e-9 * totals.max())))
+    return Carrying(*np.average([astuple(each) for each in CANDIDATES], axis=0, weights=says).tolist())
 
 
 def _positions(

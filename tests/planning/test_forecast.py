@@ -3,8 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
+import yaml
 from demand_tables import START, WEEK, daily, orders, shops, spec_of, weekly_pattern
 from scipy.stats import poisson
+from support import records
 
 import drocli
 
@@ -81,6 +83,45 @@ def test_hours_weeks_and_months(first, unit, step, count, following):
     [row] = plan(table, excess=None).rows
     assert row.time == following
     assert row.decision["demand"] == pytest.approx(poisson.ppf(0.9, mean[-1]), rel=0.06)
+
+
+def seasonal(times, means):
+    """Poisson demand. `means` has a line for each shop."""
+    demand, dates = np.random.default_rng(4).poisson(means), times.astype("datetime64[D]").astype(str)
+    shop = np.arange(len(means)).repeat(len(times))
+    return pl.DataFrame({"date": dates.tolist() * len(means), "shop": shop, "demand": demand.ravel()})
+
+
+def test_two_years_of_months_give_a_bound_near_the_best_possible_cost():
+    """Four folds of three months make a year, yet every fit must see every season."""
+    means = np.outer(np.linspace(200, 400, 12), 1 + 0.5 * np.cos(np.arange(27) * np.pi / 6))
+    table = seasonal(np.datetime64("2022-01") + np.arange(26), means[:, :-1])
+    rows = plan(table, spec_of(groups=["shop"])).rows
+    # At costs 1 and 9, the best order for a normal demand costs 1.755 deviations.
+    assert sum(row.certificate for row in rows) < 1.5 * 1.755 * np.sqrt(means[:, -1]).sum()
+
+
+WEEKS = np.datetime64("2021-01-04") + 7 * np.arange(140)
+# Every third shop has a feast, in the week that follows the table.
+FEASTS = 100.0 + 150 * np.outer(np.arange(12) % 3 == 0, np.arange(141) % 52 == 140 % 52)
+
+
+def test_a_feast_that_only_some_series_have_lifts_those():
+    rows = plan(seasonal(WEEKS, FEASTS[:, :-1]), spec_of(groups=["shop"])).rows
+    forecasts, feasting = np.array([row.forecast["demand"] for row in rows]), FEASTS[:, -1] > 100
+    assert forecasts[~feasting].max() < FEASTS[:, -1].mean() < forecasts[feasting].min()
+
+
+def test_later_weeks_never_change_an_earlier_forecast_of_the_seasons(cli, folder):
+    table, decided = seasonal(WEEKS, FEASTS[:3, :-1]), []
+    (folder / "t.yaml").write_text(yaml.safe_dump(spec_of(groups=["shop"])))
+    for factor in (1, 0, 3):
+        later = pl.when(pl.col("date") >= str(WEEKS[125])).then(factor).otherwise(1)
+        table.with_columns(pl.col("demand") * later).write_csv(folder / "t.csv")
+        cli("backtest t.csv --spec t.yaml --methods drotrimm --refit never --excess 0.01 --decisions d.csv")
+        rows = [row for row in records((folder / "d.csv").read_text()) if row["method"] == "drotrimm"]
+        decided.append([row["certificate"] for row in rows if row["date"] <= str(WEEKS[125])])
+    assert decided[0] == decided[1] == decided[2] and len(decided[0]) > 50
 
 
 def test_a_feature_is_used_when_given_and_left_out_with_a_warning_when_not():
