@@ -84,7 +84,7 @@ class TimeAxis:
             return numbers.astype(np.int64).astype("datetime64[s]").astype(self.sample.dtype)
         months, own = numbers.astype(np.int64).astype("datetime64[M]"), self.sample.astype("datetime64[M]")
         day = np.timedelta64(1, "D")
-        ends = (months + 1).astype(self.sample.dtype) - day
+        ends = (months + np.timedelta64(1, "M")).astype(self.sample.dtype) - day
         if (self.sample + day).astype("datetime64[M]") > own:
             return ends
         return np.minimum(ends, months.astype(self.sample.dtype) + (self.sample - own))

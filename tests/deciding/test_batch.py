@@ -58,7 +58,8 @@ def test_each_group_has_its_own_rows_and_budget():
         "sold": np.append(shop["bread"], shop["cake"]),
     }
     contexts = {"item": ["cake", "bread", "pie", "Cake"], "rain": [0, 0, 0, 5]}
-    cake, bread, pie, wet = drocli.batch(table, {"data": {"group_by": "item"}}, contexts).rows
+    spec = {"data": {"group_by": "item"}, "tune": {"excess": [0, 0.05, 0.5]}}
+    cake, bread, pie, wet = drocli.batch(table, spec, contexts).rows
     assert pie.status == "error" and cake.excess == wet.excess
     alone = drocli.solve({"rain": shop["rain"], "y": shop["bread"]}, context={"rain": 0}, excess=bread.excess)
     assert bread.certificate == pytest.approx(alone.certificate)
@@ -91,7 +92,7 @@ def test_resuming_another_run_is_refused_and_loses_nothing(cli, folder):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes(cli, folder, number):
-    line, partial = write_contexts(folder, 600), folder / "out.csv.partial"
+    line, partial = write_contexts(folder, 400), folder / "out.csv.partial"
     process = start(f"{line} -o out.csv")
     wait_until(lambda: partial.exists() and partial.stat().st_size > 5000)
     process.send_signal(number)

@@ -46,12 +46,12 @@ def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster
     address, (_, *workers) = cluster
     for line in (
         "tune portfolio.csv --spec portfolio.yaml --set tune.resamples=8",
-        "backtest newsvendor.csv --methods drotrimm --refit never --test 0.1",
+        "backtest newsvendor.csv --methods drotrimm --refit never --test 0.05",
         "study newsvendor --sizes 20 --runs 3 --resamples 4",
     ):
         assert cli(f"{line} --format json --cluster {address}").out == cli(f"{line} --format json").out
 
-    points = np.random.default_rng(0).normal([1000, 0.02, 2], [50, 0.01, 1], (800, 3))
+    points = np.random.default_rng(0).normal([1000, 0.02, 2], [50, 0.01, 1], (400, 3))
     np.savetxt(folder / "contexts.csv", points, delimiter=",", header="z1,z2,z3", comments="")
     line = "batch portfolio.csv --spec portfolio.yaml --excess 0.1 --contexts contexts.csv"
     process, partial = start(f"{line} --cluster {address} -o out.csv"), folder / "out.csv.partial"

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 WEEK = np.array([0.7, 0.8, 0.8, 0.9, 1.2, 1.8, 0.8])
-START = np.datetime64("2024-01-01")
+START, DAY = np.datetime64("2024-01-01"), np.timedelta64(1, "D")
 
 
 def spec_of(forecast="auto", groups=(), features=None, data=None, **problem):
@@ -17,7 +17,7 @@ def spec_of(forecast="auto", groups=(), features=None, data=None, **problem):
 
 def daily(mean, seed=0, first=0, **columns):
     """Poisson demand. Day 0 is a Monday."""
-    dates = (START + first + np.arange(len(mean))).astype(str)
+    dates = (START + (first + np.arange(len(mean))) * DAY).astype(str)
     demand = np.random.default_rng([seed, first]).poisson(mean)
     return pl.DataFrame({"date": dates.tolist(), "demand": demand} | columns)
 

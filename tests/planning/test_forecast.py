@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 import yaml
-from demand_tables import START, WEEK, daily, orders, shops, spec_of, weekly_pattern
+from demand_tables import DAY, START, WEEK, daily, orders, shops, spec_of, weekly_pattern
 from scipy.stats import poisson
 from support import records
 
@@ -26,7 +26,7 @@ def test_a_week_of_orders_costs_little_more_than_knowing_the_distribution():
     assert ours < 1.06 * best
     # The mean of 50 Mondays is itself off by a seventh of a day's deviation.
     assert np.sqrt(np.mean((forecasts - 100 * WEEK) ** 2 / (100 * WEEK))) < 2 / 7
-    assert [row.time for row in result.rows] == (START + 350 + np.arange(7)).astype(str).tolist()
+    assert [row.time for row in result.rows] == (START + np.arange(350, 357) * DAY).astype(str).tolist()
 
 
 DAYS = np.arange(211)
@@ -77,7 +77,9 @@ def test_a_new_product_borrows_its_pattern_and_one_without_history_gets_a_messag
     ],
 )
 def test_hours_weeks_and_months(first, unit, step, count, following):
-    times = (np.datetime64(first, unit) + step * np.arange(count)).astype("datetime64[s]")
+    times = (np.datetime64(first, unit) + np.timedelta64(step, unit) * np.arange(count)).astype(
+        "datetime64[s]"
+    )
     mean = 400 * (1 + 0.5 * np.cos(np.arange(count + 1) * np.pi / 12) * (unit == "h"))
     table = {"date": times.astype(str).tolist(), "demand": np.random.default_rng(1).poisson(mean[:-1])}
     [row] = plan(table, excess=None).rows
@@ -95,13 +97,13 @@ def seasonal(times, means):
 def test_two_years_of_months_give_a_bound_near_the_best_possible_cost():
     """Four folds of three months make a year, yet every fit must see every season."""
     means = np.outer(np.linspace(200, 400, 12), 1 + 0.5 * np.cos(np.arange(27) * np.pi / 6))
-    table = seasonal(np.datetime64("2022-01") + np.arange(26), means[:, :-1])
+    table = seasonal(np.arange("2022-01", "2024-03", dtype="datetime64[M]"), means[:, :-1])
     rows = plan(table, spec_of(groups=["shop"])).rows
     # At costs 1 and 9, the best order for a normal demand costs 1.755 deviations.
     assert sum(row.certificate for row in rows) < 1.5 * 1.755 * np.sqrt(means[:, -1]).sum()
 
 
-WEEKS = np.datetime64("2021-01-04") + 7 * np.arange(140)
+WEEKS = np.datetime64("2021-01-04") + 7 * DAY * np.arange(140)
 # Every third shop has a feast, in the week that follows the table.
 FEASTS = 100.0 + 150 * np.outer(np.arange(12) % 3 == 0, np.arange(141) % 52 == 140 % 52)
 

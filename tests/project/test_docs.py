@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 from contextlib import chdir, redirect_stderr, redirect_stdout
+from importlib.metadata import version
 from itertools import zip_longest
 
 import polars as pl
@@ -21,27 +22,37 @@ STAND_INS = {
     r' --cluster "\$SCHEDULER"': "",
     r"(drotrimm study [^\n]*?)( -o \S+)?$": r"\1 --sizes 20 --runs 1 --resamples 2",
     r"(drotrimm (plan|solve) (warehouse|chain).*)$": r"\1 --excess 0.01",
+    r"(drotrimm tune .*)$": r"\1 --set tune.resamples=4",
     r"(drotrimm backtest shop.*)$": r"\1 --test 0.05",
     r"(drotrimm backtest \$DATA.*)$": r"\1 --test 0.01 --refit never --excess 0.01",
 }
-# These show boosted trees at work, which scikit-learn grows a little differently from release to release.
-FITTED_PAGES = ("demand.md", "stock.md")
+# These show boosted trees at work. Another release of scikit-learn grows them differently, which can move an
+# order by a whole pack.
+FITTED_PAGES, FITTED_WITH = ("demand.md", "stock.md"), "1.9."
 EXPLANATION = re.compile("forecast is|off by|margin")
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 TOKEN = re.compile(rf"{NUMBER.pattern}|\w+|\S")
 
 
 def output_of(command, folder, **variables):
-    """A command that needs no shell runs in this process, which has imported the libraries already."""
-    line = command.replace("\\\n", "")
-    if not line.startswith("drotrimm ") or re.search(r"[|&;<>$]", line):
+    """A leading `drotrimm` runs in this process, which has imported the libraries already."""
+    parts = re.fullmatch(r"drotrimm ([^|&;<>$]*)((?:\||&&|;) .*)?", command.replace("\\\n", ""))
+    if not parts:
         return shell(command, folder, **variables)
-    printed = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
-    with chdir(folder), redirect_stdout(printed), redirect_stderr(printed):
-        code = run(shlex.split(line)[1:])
+    rest, printed = parts[2] or "", captured()
+    piped = captured() if rest.startswith("|") else printed
+    with chdir(folder), redirect_stdout(piped), redirect_stderr(printed):
+        code = run(shlex.split(parts[1]))
     text = printed.buffer.getvalue().decode()
-    assert code == 0, text
-    return text
+    assert code == 0 or rest.startswith(";"), text
+    if not rest:
+        return text
+    (folder / "piped").write_bytes(b"" if piped is printed else piped.buffer.getvalue())
+    return text + shell(f"(cat piped; exit {code}) {rest}", folder, **variables)
+
+
+def captured():
+    return io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
 
 
 def pages_with(*kinds):
@@ -93,6 +104,8 @@ def test_transcripts_show_the_real_output(page, tmp_path):
         pytest.skip("jq is not installed")
     lines = zip_longest(shown.splitlines(), replayed(page, tmp_path, output_of).splitlines(), fillvalue="")
     fitted = page.name in FITTED_PAGES
+    if fitted and not version("scikit-learn").startswith(FITTED_WITH):
+        pytest.skip(f"the commands run, but their output is that of scikit-learn {FITTED_WITH}x")
     wrong = [pair for pair in lines if not same_line(*pair, fitted)]
     # Small drivers of a forecast can swap places in its explanation.
     assert [pair for pair in wrong if not (fitted and EXPLANATION.search("".join(pair)))] == [], (
