@@ -92,7 +92,7 @@ def test_resuming_another_run_is_refused_and_loses_nothing(cli, folder):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes(cli, folder, number):
-    line, partial = write_contexts(folder, 400), folder / "out.csv.partial"
+    line, partial = write_contexts(folder, 600), folder / "out.csv.partial"
     process = start(f"{line} -o out.csv")
     wait_until(lambda: partial.exists() and partial.stat().st_size > 5000)
     process.send_signal(number)

@@ -14,6 +14,7 @@ from drocli.deciding.many_contexts import RowsBatch
 from drocli.inputs.request import load
 from drocli.methods import decide_scenarios
 from drocli.runtime import cluster as runtime
+from drocli.runtime import parallel
 from drocli.runtime.runner import Runner
 from drocli.workflows.plan import plan
 
@@ -46,12 +47,12 @@ def test_results_are_identical_even_when_a_worker_is_killed(cli, folder, cluster
     address, (_, *workers) = cluster
     for line in (
         "tune portfolio.csv --spec portfolio.yaml --set tune.resamples=8",
-        "backtest newsvendor.csv --methods drotrimm --refit never --test 0.05",
+        "backtest newsvendor.csv --methods drotrimm --refit never --test 0.05 --set tune.excess=[0,0.1,1]",
         "study newsvendor --sizes 20 --runs 3 --resamples 4",
     ):
         assert cli(f"{line} --format json --cluster {address}").out == cli(f"{line} --format json").out
 
-    points = np.random.default_rng(0).normal([1000, 0.02, 2], [50, 0.01, 1], (400, 3))
+    points = np.random.default_rng(0).normal([1000, 0.02, 2], [50, 0.01, 1], (800, 3))
     np.savetxt(folder / "contexts.csv", points, delimiter=",", header="z1,z2,z3", comments="")
     line = "batch portfolio.csv --spec portfolio.yaml --excess 0.1 --contexts contexts.csv"
     process, partial = start(f"{line} --cluster {address} -o out.csv"), folder / "out.csv.partial"
@@ -88,11 +89,13 @@ def test_a_bad_address_is_a_clear_error(cli):
 def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cluster, monkeypatch):
     """One cluster is broken in one way after another, each time once some rows are written."""
     address, (scheduler, *workers) = cluster
-    (folder / "contexts.csv").write_text("z\n" + "".join(f"{k / 12_000}\n" for k in range(12_000)))
+    (folder / "contexts.csv").write_text("z\n" + "".join(f"{k / 6000}\n" for k in range(6000)))
     (folder / "few.csv").write_text("".join((folder / "newsvendor.csv").read_text().splitlines(True)[:21]))
     line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", RowsBatch.parts
     whole = cli(f"{line} --jobs 1").out
     monkeypatch.setattr(runtime, "LOST_SECONDS", 2)
+    # With a short queue, some rows are still unsent when the damage is done.
+    monkeypatch.setattr(parallel, "QUEUED_A_WORKER", 1)
 
     def broken_by(damage):
         def damaged_parts(*arguments, **options):

@@ -21,9 +21,10 @@ from drocli.cli.main import run
 STAND_INS = {
     r' --cluster "\$SCHEDULER"': "",
     r"(drotrimm study [^\n]*?)( -o \S+)?$": r"\1 --sizes 20 --runs 1 --resamples 2",
-    r"(drotrimm (plan|solve) (warehouse|chain).*)$": r"\1 --excess 0.01",
+    r"(drotrimm (plan|solve|batch) (warehouse|chain|shop)(?!.*--excess).*)$": r"\1 --excess 0.01",
+    r"(drotrimm plan warehouse.*)$": r"\1 --set forecast=none",
     r"(drotrimm tune .*)$": r"\1 --set tune.resamples=4",
-    r"(drotrimm backtest shop.*)$": r"\1 --test 0.05",
+    r"(drotrimm backtest shop(?!.*--excess).*)$": r"\1 --test 0.05 --excess 0.01",
     r"(drotrimm backtest \$DATA.*)$": r"\1 --test 0.01 --refit never --excess 0.01",
 }
 # These show boosted trees at work. Another release of scikit-learn grows them differently, which can move an
