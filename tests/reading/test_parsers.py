@@ -61,13 +61,13 @@ def solves_or_is_refused(spec, **options):
         assert 1 <= result.rows <= len(TABLE["y"])
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(phrases("=", "z=", "kind=", ",", "..", "|", " ", '"', "`", "%"))
 def test_junk_as_a_context(text):
     solves_or_is_refused(BASE, context=text, excess=0.1)
 
 
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(phrases(*"+-*/^(),[]`' ", "<=", "=", " in ", " and ", "not ", "max(", "abs(", "min(x,"))
 def test_junk_as_an_expression(text):
     custom = {"outcomes": ["y"], "decisions": {"x": {"min": 0, "max": 9}}, "loss": text}
@@ -82,7 +82,7 @@ SCALARS = st.sampled_from(
 VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.sampled_from([*WORDS, "min"]), SCALARS)
 
 
-@settings(max_examples=100)
+@settings(max_examples=300)
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2))
 def test_junk_under_any_keys(overrides):
     solves_or_is_refused(BASE, overrides=overrides)
@@ -95,7 +95,7 @@ def test_plausible_values_under_every_key(value):
         solves_or_is_refused(BASE, overrides={key: value})
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(
     phrases("\n", "  ", "\t", ": ", "- ", *"{}[],&*!|>#'\"?", "<<", "---", "context", "problem") | st.binary()
 )
@@ -203,13 +203,13 @@ def assert_expands_to_its_value(text):
         assert found == pytest.approx(eval(text, {"x": x, "y": y}))
 
 
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(CONVEX)
 def test_a_convex_expression_is_accepted_and_keeps_its_value(text):
     assert_expands_to_its_value(text)
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(st.recursive(LEAVES, lambda parts: combined(parts, FORMS), max_leaves=6))
 def test_any_other_expression_keeps_its_value_or_is_refused(text):
     try:
