@@ -160,9 +160,9 @@ def _earlier_years(past: Past, periods: Ints, year: int, dispersion: Floats) -> 
     variance over its mean: the noisier it is, the more sales it takes to be believed.
     """
     earlier, prior, found = periods - year * np.arange(1, 4)[:, None], 4 * dispersion, []
-    sold, count = np.stack([past.around(each, year // 4) for each in earlier], axis=1)
+    sold, count = past.around(earlier, year // 4)
     for reach in (0, 1):
-        near, near_count = np.stack([past.around(each, reach) for each in earlier], axis=1)
+        near, near_count = past.around(earlier, reach)
         due = near_count * sold / np.maximum(count, 1)
         found.append(np.log((near.sum(axis=0) + prior) / (due.sum(axis=0) + prior)).clip(-2, 2))
     return found

@@ -20,8 +20,9 @@ OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+DEVEX = {"simplex_dual_edge_weight_strategy": 1}
 # The program is scaled already, and Devex pricing halves the time on wide ones.
-DUAL_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+DUAL_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0} | DEVEX
 CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strategy": -1}
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
 # Starting HiGHS takes as long as a small solve, so those that a `DualSimplex` is done with are used again.

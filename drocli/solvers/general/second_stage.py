@@ -11,6 +11,7 @@ import numpy as np
 from drocli.errors import InfeasibleError, listing
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.loss import MOST_COEFFICIENTS, Block
+from drocli.solvers.backends.highs import DEVEX
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
 from drocli.solvers.general.polyhedra import extreme_rays
@@ -19,8 +20,6 @@ from drocli.solvers.general.polyhedra import extreme_rays
 FEW_VERTICES = 64
 MOST_VERTICES = 2048
 ROWS_AT_ONCE = 2000
-# HiGHS' default pricing takes longer to set up than a warm solve of a few steps.
-DEVEX = 1
 SLACK_ADVICE = (
     "Add a slack with a price: a recourse decision such as `short: {min: 0}` that makes up the difference, "
     "and costs something in the loss."
@@ -101,7 +100,8 @@ class SecondStage:
         program.put_matrix(
             program.rows(np.zeros(len(rows)), self.equal), w, self.matrix * columns / rows[:, None]
         )
-        simplex, optima = Simplex(program, simplex_dual_edge_weight_strategy=DEVEX), np.empty(len(needs))
+        # HiGHS' default pricing takes longer to set up than a warm solve of a few steps.
+        simplex, optima = Simplex(program, **DEVEX), np.empty(len(needs))
         found = np.zeros((len(needs), self.matrix.shape[decisions]))
         for line, optimum in enumerate(simplex.each_of(needs / size)):
             optima[line] = optimum
