@@ -8,7 +8,7 @@ from drocli.errors import InputError, shown
 from drocli.inputs.dataset import Series
 from drocli.inputs.resolve import region_names
 from drocli.learning.forest import Forest
-from drocli.model.arrays import Floats, Ints, length, reciprocal
+from drocli.model.arrays import Floats, Ints, length
 from drocli.model.context_geometry import Contexts, ScaledRegion, combined
 from drocli.model.problem import ContextLimits
 from drocli.model.transport import Transport
@@ -133,9 +133,7 @@ class Metric:
         depths += [
             context.depth(j, series.columns[j]) * weight for j, weight in enumerate(self._weights) if weight
         ]
-        for column, low, high, weight in zip(
-            series.outcomes.T, *event, reciprocal(self._transport.scale), strict=True
-        ):
+        for column, low, high, weight in zip(series.outcomes.T, *event, self._transport.weights, strict=True):
             if weight:
                 depths.append(np.minimum(column - low, high - column) * weight)
         return np.maximum(np.min(depths, axis=0), 0.0) ** self._transport.p

@@ -9,7 +9,7 @@ from drocli.errors import InputError
 from drocli.learning.categories import AlikeRows
 from drocli.learning.training_set import TrainingSet
 from drocli.model.alpha import ENOUGH_INSIDE, AlphaRule, Mass
-from drocli.model.arrays import Floats, Ints, reciprocal
+from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import TIE
 
@@ -71,7 +71,7 @@ def _forest_finds_rows_as_good(
     if training.spec.ambiguity.metric != "learned" or are_few(alike):
         return False
     transport, last = training.model.transport, int(rule.mass(distance, 1).rows) - 1
-    spread = alike.outcomes.std(axis=0) @ reciprocal(transport.scale)
+    spread = alike.outcomes.std(axis=0) @ transport.weights
     return bool(np.partition(distance, last)[last] <= spread**transport.p)
 
 

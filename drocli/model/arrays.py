@@ -1,5 +1,6 @@
 """Array types, and the norms that transport is measured in."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,17 @@ def length(vectors: Floats, norm: float) -> Floats:
     return np.abs(vectors).max(axis=-1, initial=0.0)
 
 
+def extremes(column: Floats) -> tuple[float, float]:
+    """The least and the greatest value; NaN if there is one. On a short column this beats `min` and `max`."""
+    return column.item(column.argmin()), column.item(column.argmax())
+
+
 def deviation(column: Floats) -> float:
     """The population standard deviation, exactly 0 for a constant column."""
     if column[0] == column[-1] and column.min() == column.max():
         return 0.0
     centred = column - column.sum() / len(column)
-    return float(np.sqrt(np.square(centred, out=centred).sum() / len(column)))
+    return math.sqrt(np.square(centred, out=centred).sum() / len(column))
 
 
 def reciprocal(values: Floats) -> Floats:

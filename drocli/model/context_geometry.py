@@ -50,7 +50,7 @@ class Contexts:
             return (~self.allowed[j]).astype(float)[:, column.astype(np.intp)]
         low, high = self.low[:, j, None], self.high[:, j, None]
         gap = low - column
-        if np.array_equal(low, high):
+        if not np.count_nonzero(low != high):
             return np.abs(gap, out=gap)
         return np.maximum(np.maximum(gap, column - high, out=gap), 0.0, out=gap)
 

@@ -33,6 +33,11 @@ class Decisions:
     upper_labels: tuple[str, ...]
     integer_labels: tuple[str, ...]
 
+    @cached_property
+    def whole(self) -> bool:
+        """Whether any variable is a whole number."""
+        return bool(np.count_nonzero(self.integer))
+
     def held_at(self, x: Floats, held: Flags) -> "Decisions":
         return replace(
             self,
@@ -69,8 +74,8 @@ class Decisions:
         Once the whole numbers are set, each is a bound. Holdings and minimum positions are such constraints.
         """
         terms = (self.matrix != 0) & self._continuous
-        rows, variables = np.nonzero(terms & (terms.sum(axis=1) == 1)[:, None])
-        return rows, variables
+        rows = (terms.sum(axis=1) == 1).nonzero()[0]
+        return rows, terms[rows].nonzero()[1]
 
     def clipped(self, x: Floats) -> Floats:
         """x within its bounds, and within those that its whole numbers imply: a weight not held is 0."""
@@ -90,22 +95,24 @@ class Decisions:
         `dust` times the typical size. Other constraints may be off by `tolerance` times the size of their
         continuous terms. A whole number's coefficient never widens a tolerance, however large it is.
         """
-        slack = ROUNDING * np.abs(x)
+        sizes = np.abs(x)
+        slack = ROUNDING * sizes
         faults = [
             (self.lower_labels, ~(x + slack >= self.lower)),
             (self.upper_labels, x - slack > self.upper),
-            (self.integer_labels, self.integer & (x != x.round())),
         ]
+        if self.whole:
+            faults.append((self.integer_labels, self.integer & (x != x.round())))
         if len(self.rhs):
             short = self.rhs - self.matrix @ x
-            allowed = self._allowance(np.abs(x), tolerance, typical, dust)
+            allowed = self._allowance(sizes, tolerance, typical, dust)
             faults.append((self.row_labels, np.where(self.equal, np.abs(short), short) > allowed))
         return [labels[j] for labels, wrong in faults for j in wrong.nonzero()[0]]
 
     def _allowance(self, sizes: Floats, tolerance: float, typical: Floats | float, dust: float) -> Floats:
         weights = np.abs(self.matrix)
         allowed = weights @ (tolerance * np.maximum(sizes, typical) * ~self.integer)
-        if not self.integer.any():
+        if not self.whole:
             return allowed
         with_whole, others = weights[:, self.integer].any(axis=1), (weights * ~self.integer > 0).sum(axis=1)
         exact = weights @ ((ROUNDING * sizes + dust * typical) * ~self.integer + 1e-15 * sizes)
@@ -139,7 +146,7 @@ class DecisionsBuilder:
     def build(self, names: tuple[str, ...]) -> Decisions:
         matrix = np.zeros((len(self.rows), len(self.variables)))
         for line, (terms, *_) in zip(matrix, self.rows, strict=True):
-            line[list(terms)] = list(terms.values())
+            line.put(list(terms), list(terms.values()))
         return Decisions(
             names=names,
             lower=np.array([each.lower for each in self.variables], dtype=float),

@@ -51,8 +51,13 @@ class Block:
         return slice(first, first + count) if in_order else self.outcomes
 
     @cached_property
+    def operands(self) -> Ints:
+        """The places of `[x[variables], 1]` in `[x, 1]`."""
+        return np.concatenate([self.variables, [-1]])
+
+    @cached_property
     def constant_slopes(self) -> bool:
-        return not self.pieces[:, :-1, :-1].any()
+        return not np.count_nonzero(self.pieces[:, :-1, :-1])
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
         """Each piece's slopes in y and its intercept (the paper's a_k and b_k)."""
@@ -74,10 +79,9 @@ class MeanCvar:
 
     def of(self, returns: Floats, weights: Floats) -> Floats:
         """Mean-CVaR along the last axis, with the threshold chosen afresh."""
-        order = np.argsort(returns, axis=-1)
-        mass = weights[order]
-        in_tail = np.clip(self.tail - (mass.cumsum(axis=-1) - mass), 0, mass)
-        worst = (in_tail * np.take_along_axis(returns, order, axis=-1)).sum(axis=-1)
+        mass = weights[returns.argsort(axis=-1)]
+        in_tail = np.minimum(np.maximum(self.tail - (mass.cumsum(axis=-1) - mass), 0.0), mass)
+        worst = (in_tail * np.sort(returns, axis=-1)).sum(axis=-1)
         return -worst / self.tail - self.return_weight * (returns @ weights)
 
 

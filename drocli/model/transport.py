@@ -9,6 +9,7 @@ in scaled units. With no box, and L the dual norm of `a * scale`, that is
 `outcomes` has shape (rows, outcomes), `slopes` (pieces, outcomes), and gains (pieces, rows) or (pieces, 1).
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,11 +34,13 @@ class Transport:
     radius: float | None = None
 
     def over(self, outcomes: Ints) -> "Transport":
+        if outcomes.tolist() == list(range(len(self.scale))):
+            return self
         return replace(self, scale=self.scale[outcomes], low=self.low[outcomes], high=self.high[outcomes])
 
     @cached_property
     def boxed(self) -> bool:
-        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+        return any(map(math.isfinite, self.low.tolist() + self.high.tolist()))
 
     @cached_property
     def separable(self) -> bool:
@@ -75,15 +78,21 @@ class Transport:
         q = self.p / (self.p - 1)
         return float(np.exp((q - 1) * np.log(q - 1) - q * np.log(q)))
 
+    @cached_property
+    def weights(self) -> Floats:
+        """The scaled length of a step of 1 in each outcome."""
+        return reciprocal(self.scale)
+
     def cost(self, moves: Floats) -> Floats:
-        return length(moves * reciprocal(self.scale), self.norm) ** self.p
+        lengths = length(moves * self.weights, self.norm)
+        return lengths if self.p == 1 else lengths**self.p
 
     def clip(self, outcomes: Floats) -> Floats:
         return np.clip(outcomes, self.low, self.high) if self.boxed else outcomes
 
     def way_in(self, outcomes: Floats) -> Floats:
         """The cost of each row's shortest move into the box."""
-        return self.cost(self.clip(outcomes) - outcomes)
+        return self.cost(self.clip(outcomes) - outcomes) if self.boxed else np.zeros(outcomes.shape[:-1])
 
     def rooms(self, outcomes: Floats) -> tuple[Floats, Floats]:
         """How far each row may move up and down, in scaled units; negative beyond that side."""

@@ -6,12 +6,13 @@ of distance. The *edge* is the distance of the last row that it uses, and the mi
     sum_i w_i * d_i = edge + sum_i cap_i * min(d_i - edge, 0)
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Floats
+from drocli.model.arrays import AnyArray, Floats, extremes
 
 # Distances this close are equal but for rounding: |18 - 17.9| and |18 - 18.1|.
 TIE = 1e-9
@@ -22,10 +23,10 @@ SUM_ROUNDING = 1e-9
 
 def edge_distance(distance: Floats, cap: Floats) -> float:
     """The distance at which the nearest rows, each at its cap, reach a total weight of 1."""
-    lightest = cap.min()
-    enough = min(len(cap), int(np.ceil((1 - MASS_ROUNDING) / lightest)))
+    lightest, heaviest = extremes(cap)
+    enough = min(len(cap), math.ceil((1 - MASS_ROUNDING) / lightest))
     bound = np.partition(distance, enough - 1)[enough - 1]
-    if lightest == cap.max():
+    if lightest == heaviest:
         return float(bound)
     near = np.flatnonzero(distance <= bound)
     near = near[np.argsort(distance[near])]
@@ -57,6 +58,15 @@ class Rows:
         return Rows(self.outcomes[index], self.distance[index], self.cap[index])
 
     @cached_property
+    def lightest(self) -> float:
+        return extremes(self.cap)[0]
+
+    @cached_property
+    def capacity(self) -> float:
+        """The sum of the caps."""
+        return float(self.cap.sum())
+
+    @cached_property
     def edge(self) -> float:
         return edge_distance(self.distance, self.cap)
 
@@ -82,7 +92,16 @@ class Rows:
         """The least budget that moves a trimming into the context."""
         return max(0.0, self.edge + self.below_edge)
 
-    @cached_property
+    @property
     def fixed(self) -> bool:
         """Whether the caps leave only one weighting."""
-        return bool(self.cap.sum() < 1 + SUM_ROUNDING)
+        return self.capacity < 1 + SUM_ROUNDING
+
+    def from_edge(self, outcomes: Floats, unit: float) -> "Rows":
+        """With these outcomes, and with distances measured from the edge in this unit."""
+        # With only one trimming, the distances add the same constant to every cost of transport.
+        distance = np.zeros(len(self)) if self.fixed else (self.distance - self.edge) / unit
+        rows = Rows(outcomes, distance, self.cap)
+        # These are known already, and each would take a pass over all rows.
+        vars(rows).update(edge=0.0, capacity=self.capacity)
+        return rows

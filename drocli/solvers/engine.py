@@ -110,11 +110,8 @@ def scale_problem(problem: Problem, excess: float) -> ScaledProblem:
     radius = problem.radius(excess)
     scaled, rows = scaled_model_of(problem.model, radius), problem.rows
     if radius is None:
-        distance = (rows.distance - rows.edge) / scaled.units.length**problem.model.transport.p
-        if rows.fixed:
-            # With only one trimming, the distances add the same constant to every cost of transport.
-            distance = np.zeros(len(rows))
-        return ScaledProblem(problem, scaled, Rows(scaled.starts(rows.outcomes), distance, rows.cap), None)
+        unit = scaled.units.length**problem.model.transport.p
+        return ScaledProblem(problem, scaled, rows.from_edge(scaled.starts(rows.outcomes), unit), None)
     # At the minimum budget only the rows tied at the edge are open to choice.
     kept = np.flatnonzero(rows.side <= 0)
     side, outcomes = rows.side[kept].astype(float), scaled.starts(rows.outcomes[kept])
@@ -159,7 +156,7 @@ def _likely_price(prepared: ScaledProblem, excess: float) -> float:
 
 def tidy(x: Floats, units: Floats | float) -> Floats:
     """35.99999999999999 is 36, and -1e-17 is 0."""
-    neat = np.round(x, 6)
+    neat = x.round(6)
     return np.where(np.abs(x - neat) <= 1e-13 * np.maximum(np.abs(x), units), neat, x) + 0.0
 
 

@@ -28,6 +28,9 @@ MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_toler
 # Starting HiGHS takes as long as a small solve, so those that a `DualSimplex` is done with are used again.
 _SPARE: deque[Any] = deque(maxlen=4)
 MOST_SPARE_ENTRIES = 50_000
+# A sparse matrix as HiGHS takes it: the number of entries, where each line starts, their places and values.
+Compressed = tuple[int, AnyArray, AnyArray, Floats]
+NO_ENTRIES: Compressed = (0, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 
 
 def accepted(status: Any) -> None:
@@ -66,15 +69,10 @@ def run_highs(highs: Any) -> None:
         )
 
 
-def compressed(
-    major: Ints, minor: Ints, values: Floats, count: int
-) -> tuple[int, AnyArray, AnyArray, Floats]:
+def compressed(major: Ints, minor: Ints, values: Floats, count: int) -> Compressed:
     order = major.argsort(kind="stable")
     starts = major[order].searchsorted(np.arange(count))
     return len(order), starts.astype(np.int32), minor[order].astype(np.int32), values[order]
-
-
-_NO_ENTRIES = (0, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 
 
 def solve_primal(program: Program) -> Optimum:
@@ -85,7 +83,7 @@ def solve_primal(program: Program) -> Optimum:
     lower, upper, rhs = np.array(hard.lower), np.array(hard.upper), np.array(hard.rhs)
     if (lower > upper).any():
         raise NoOptimum
-    accepted(highs.addCols(len(lower), np.array(hard.cost), lower, upper, *_NO_ENTRIES))
+    accepted(highs.addCols(len(lower), np.array(hard.cost), lower, upper, *NO_ENTRIES))
     ceiling = np.where(hard.equal, rhs, np.inf)
     accepted(highs.addRows(len(rhs), rhs, ceiling, *compressed(*hard.entries(), len(rhs))))
     if len(whole):
@@ -122,46 +120,52 @@ class DualSimplex:
         self._bounds = 0
 
     def set_cost(self, variable: int, cost: float) -> None:
-        self.program.cost[variable] = cost
-        if variable < self._variables:
+        if variable < self._variables and cost != self.program.cost[variable]:
             floor = -np.inf if self.program.lower[variable] == 0 else cost
             accepted(self._highs.changeRowBounds(variable, floor, cost))
+        self.program.cost[variable] = cost
 
     def solve(self) -> Optimum:
         if self._chunks < len(self.program.chunks):
             self._catch_up()
         run_highs(self._highs)
-        return Optimum(-self._highs.getObjectiveValue(), -np.array(self._highs.getSolution().row_dual))
+        self._solution = self._highs.getSolution()
+        return Optimum(-self._highs.getObjectiveValue(), np.negative(self._solution.row_dual))
 
     def duals(self) -> Floats:
-        return np.array(self._highs.getSolution().col_value)[self._bounds :]
+        return np.array(self._solution.col_value[self._bounds :])
 
     def _catch_up(self) -> None:
-        program, highs = self.program, self._highs
+        """A new coefficient lies in a new row or a new variable."""
+        program, known = self.program, self._rows
         rows, variables, values = program.entries(self._chunks)
-        old = rows < self._rows
-        cost, lower = np.array(program.cost[self._variables :]), np.array(program.lower[self._variables :])
-        if len(cost):
-            joined = variables[old] - self._variables, rows[old] + self._bounds, values[old]
-            floor = np.where(lower == 0, -np.inf, cost)
-            accepted(highs.addRows(len(cost), floor, cost, *compressed(*joined, len(cost))))
         if not self._variables:
-            self._add_bounds(lower, np.array(program.upper))
-        if self._rows:
-            rows, variables, values = rows[~old] - self._rows, variables[~old], values[~old]
-        rhs = np.array(program.rhs[self._rows :])
-        floor = np.where(program.equal[self._rows :], -np.inf, 0.0)
-        ceiling = np.minimum(program.penalty[self._rows :], program.limit[self._rows :])
-        accepted(
-            highs.addCols(len(rhs), -rhs, floor, ceiling, *compressed(rows, variables, values, len(rhs)))
-        )
+            self._add_variables(NO_ENTRIES)
+            self._add_bounds()
+        elif count := len(program.cost) - self._variables:
+            old, new = rows < known, rows >= known
+            self._add_variables(
+                compressed(variables[old] - self._variables, rows[old] + self._bounds, values[old], count)
+            )
+            rows, variables, values = rows[new], variables[new], values[new]
+        rhs = np.negative(program.rhs[known:])
+        floor = [-np.inf if equal else 0.0 for equal in program.equal[known:]]
+        ceiling = np.minimum(program.penalty[known:], program.limit[known:])
+        entries = compressed(rows - known, variables, values, len(rhs))
+        accepted(self._highs.addCols(len(rhs), rhs, floor, ceiling, *entries))
         self._variables, self._rows, self._chunks = len(program.cost), len(program.rhs), len(program.chunks)
 
-    def _add_bounds(self, lower: Floats, upper: Floats) -> None:
+    def _add_variables(self, entries: Compressed) -> None:
+        cost, lower = self.program.cost[self._variables :], self.program.lower[self._variables :]
+        floor = [each if low else -np.inf for each, low in zip(cost, lower, strict=True)]
+        accepted(self._highs.addRows(len(cost), floor, cost, *entries))
+
+    def _add_bounds(self) -> None:
         """Add a column for each bound other than `>= 0`. Variables added after the first solve have none."""
-        floors, ceilings = np.flatnonzero((lower != 0) & (lower > -np.inf)), np.flatnonzero(upper < np.inf)
-        count = self._bounds = len(floors) + len(ceilings)
-        signs = np.repeat([1.0, -1.0], [len(floors), len(ceilings)])
-        cost = np.concatenate([-lower[floors], upper[ceilings]])
-        entries = compressed(np.arange(count), np.concatenate([floors, ceilings]), signs, count)
-        accepted(self._highs.addCols(count, cost, np.zeros(count), np.full(count, np.inf), *entries))
+        bounds = [(j, 1.0, -low) for j, low in enumerate(self.program.lower) if low and low > -np.inf]
+        bounds += [(j, -1.0, high) for j, high in enumerate(self.program.upper) if high < np.inf]
+        count = self._bounds = len(bounds)
+        if count:
+            variables, signs, cost = zip(*bounds, strict=True)
+            entries = count, np.arange(count, dtype=np.int32), np.array(variables, np.int32), signs
+            accepted(self._highs.addCols(count, cost, np.zeros(count), [np.inf] * count, *entries))

@@ -34,6 +34,10 @@ def _listed(values: ArrayLike, count: int) -> list:
     return values.tolist() if isinstance(values, np.ndarray) else [values] * count
 
 
+def _repeated(values: AnyArray | float, count: int) -> AnyArray:
+    return values if isinstance(values, np.ndarray) else np.array(values).repeat(count)
+
+
 @dataclass
 class Program:
     """Minimise `cost @ v` subject to rows `A v >= rhs`, or `=` where `equal`.
@@ -54,7 +58,7 @@ class Program:
     cones: list[Cone] = field(default_factory=list)
 
     def copy(self) -> "Program":
-        return Program(**{name: list(values) for name, values in vars(self).items()})
+        return Program(*map(list, vars(self).values()))
 
     def variables(
         self,
@@ -72,7 +76,11 @@ class Program:
         return np.arange(start, start + count)
 
     def variable(self, lower: float = 0.0, cost: float = 0.0) -> int:
-        return int(self.variables(1, lower, cost=cost)[0])
+        self.lower.append(lower)
+        self.upper.append(np.inf)
+        self.cost.append(cost)
+        self.integer.append(False)
+        return len(self.cost) - 1
 
     def rows(
         self,
@@ -90,14 +98,7 @@ class Program:
 
     def put(self, rows: Ints, variables: AnyArray | int, values: Floats | float) -> None:
         """One coefficient in each of `rows`."""
-        count = len(rows)
-        self.chunks.append(
-            (
-                rows,
-                variables if isinstance(variables, np.ndarray) else np.full(count, variables),
-                values if isinstance(values, np.ndarray) else np.full(count, values),
-            )
-        )
+        self.chunks.append((rows, _repeated(variables, len(rows)), _repeated(values, len(rows))))
 
     def put_matrix(self, rows: Ints, variables: Ints, values: Floats) -> None:
         """A line of `values` for each of `rows`; `variables` is shared, or has the same shape."""
@@ -122,7 +123,7 @@ class Program:
 
     def entries(self, since: int = 0) -> Entries:
         chunks = self.chunks[since:] or [(np.arange(0), np.arange(0), np.zeros(0))]
-        rows, variables, values = (np.concatenate(part) for part in zip(*chunks, strict=True))
+        rows, variables, values = map(np.concatenate, zip(*chunks, strict=True))
         return rows, variables, values
 
     def hardened(self) -> "Program":

@@ -17,6 +17,8 @@ from drocli.model.loss import Block
 from drocli.model.transport import Transport
 from drocli.solvers.backends.program import Cone, Program
 
+_NOTHING = np.arange(0)
+
 
 @dataclass(frozen=True, eq=False)
 class Gain:
@@ -45,24 +47,26 @@ def gain_rates(transport: Transport, outcomes: Floats) -> Floats:
     return np.hstack(rates)
 
 
-def add_gain(program: Program, price: int, block: Block, piece: int, transport: Transport) -> Gain:
-    """`transport` covers the block's outcomes alone."""
-    nothing = np.arange(0)
+def add_gains(program: Program, price: int, block: Block, transport: Transport) -> list[Gain]:
+    """One for each piece. `transport` covers the block's outcomes alone."""
     if transport.frozen:
-        return Gain(nothing, nothing, nothing, np.zeros(0))
-    slopes = block.pieces[piece, :-1] * transport.scale[:, None]
+        return [Gain(_NOTHING, _NOTHING, _NOTHING, np.zeros(0))] * len(block.pieces)
+    slopes = block.pieces[:, :-1] * transport.scale[:, None]
+    if transport.separable:
+        return _separable_gains(program, price, block, slopes, transport)
+    return [_joint_gain(program, price, block, each, transport) for each in slopes]
+
+
+def _joint_gain(program: Program, price: int, block: Block, slopes: Floats, transport: Transport) -> Gain:
     tops, bottoms = np.flatnonzero(np.isfinite(transport.high)), np.flatnonzero(np.isfinite(transport.low))
     spills = program.variables(len(tops) + len(bottoms))
-    if transport.separable:
-        bounded = np.concatenate([tops, bottoms + len(slopes)])
-        return _separable_gain(program, price, block, slopes, bounded, spills)
     up, down = spills[: len(tops)], spills[len(tops) :]
     count = len(slopes)
     if transport.radius is not None and block.constant_slopes and not transport.boxed:
         # The steepness does not depend on the decision, so it needs no cone in any norm.
         known = program.variables(1)
         program.put(program.rows(length(slopes[None, :, -1], DUAL_NORM[transport.norm])), known, 1.0)
-        return Gain(known, nothing, nothing, np.zeros(0))
+        return Gain(known, _NOTHING, _NOTHING, np.zeros(0))
     net = program.variables(count, lower=-np.inf)
     rows = program.rows(slopes[:, -1], equal=True)
     program.put_matrix(rows, block.variables, -slopes[:, :-1])
@@ -78,22 +82,34 @@ def add_gain(program: Program, price: int, block: Block, piece: int, transport: 
     return Gain(np.array([*up, *down, *last], dtype=np.intp), rows, np.arange(count), np.ones(count))
 
 
-def _separable_gain(
-    program: Program, price: int, block: Block, slopes: Floats, bounded: Ints, spills: Ints
-) -> Gain:
-    """`price + spill >= +-slope` for each outcome; only the `bounded` sides, upper then lower, have one."""
-    lower, upper = np.array(program.lower)[block.variables], np.array(program.upper)[block.variables]
-    count, both = len(slopes), np.concatenate([slopes, -slopes])
-    rates, constants = both[:, :-1], both[:, -1]
-    can_rise = (constants > 0) | ((rates > 0) & (upper > 0) | (rates < 0) & (lower < 0)).any(axis=1)
-    rising = can_rise.nonzero()[0]
-    rows = program.rows(constants[rising])
-    program.put_matrix(rows, block.variables, -rates[rising])
+def _separable_gains(
+    program: Program, price: int, block: Block, slopes: Floats, transport: Transport
+) -> list[Gain]:
+    """`price + spill >= +-slope` for each piece and outcome, unless the bounds keep the right side below 0.
+
+    Only the sides that the box has, upper then lower, have a spill.
+    """
+    # Whether each variable, and then the constant 1, can be positive and can be negative.
+    signed = [(program.upper[j] > 0, program.lower[j] < 0) for j in block.variables.tolist()]
+    signs_taken = np.array([*signed, (True, False)])
+    can_rise = (slopes > 0) @ signs_taken | (slopes < 0) @ signs_taken[:, ::-1]
+    piece, side, outcome = can_rise.mT.nonzero()
+    signs = 1.0 - 2.0 * side
+    rising = slopes[piece, outcome] * signs[:, None]
+    rows = program.rows(rising[:, -1])
+    program.put_matrix(rows, block.variables, -rising[:, :-1])
     program.put(rows, price, 1.0)
-    if len(spills):
-        spilling = can_rise[bounded]
-        program.put(rows[rising.searchsorted(bounded[spilling])], spills[spilling], 1.0)
-    return Gain(spills, rows, rising % count, np.where(rising < count, 1.0, -1.0))
+    spills = np.empty((len(slopes), 0), dtype=np.intp)
+    if transport.boxed:
+        bounded = np.isfinite([transport.high, transport.low])
+        spills = program.variables(len(slopes) * int(bounded.sum())).reshape(len(slopes), -1)
+        place, spilling = bounded.cumsum().reshape(2, -1) - 1, bounded[side, outcome]
+        program.put(rows[spilling], spills[piece, place[side, outcome]][spilling], 1.0)
+    ends = piece.searchsorted(np.arange(len(slopes) + 1)).tolist()
+    return [
+        Gain(own, rows[part], outcome[part], signs[part])
+        for own, part in zip(spills, map(slice, ends, ends[1:]), strict=True)
+    ]
 
 
 def _power_gain(program: Program, price: int, steepness: int, transport: Transport) -> int:

@@ -17,7 +17,7 @@ from drocli.model.trimming import Rows
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.integers import solve_with_integers
-from drocli.solvers.compact.gains import Gain, add_gain, gain_rates
+from drocli.solvers.compact.gains import Gain, add_gains, gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 
@@ -44,7 +44,7 @@ class CompactProgram:
     def __init__(self, scaled: ScaledModel, rows: Rows) -> None:
         self.scaled, self.rows = scaled, rows
         # Weights near 1 suit the solvers' absolute tolerances better than weights near 1/m.
-        self.mass = min(1 / float(rows.cap.min()), 1e4)
+        self.mass = min(1 / rows.lightest, 1e4)
         self.program = scaled.head.copy()
         self.program.cost = [cost * self.mass for cost in self.program.cost]
         self.backend = InteriorPoint(self.program) if scaled.conic else DualSimplex(self.program)
@@ -57,54 +57,51 @@ class CompactProgram:
             # With only one trimming any low level is optimal. Clarabel would drift, so the level is fixed.
             self.program.lower[scaled.level] = self.program.upper[scaled.level] = 0.0
 
-    def add(self, index: Ints, chosen: Ints | None = None) -> None:
+    def add(self, index: Ints, chosen: list[Ints] | None = None) -> None:
         """Add rows, each with the `chosen` piece of each block (by default the first)."""
         scaled, program, rows = self.scaled, self.program, self.rows
-        if chosen is not None:
-            self.chosen[:, index] = chosen
-        outcomes, cap = rows.outcomes[index], rows.cap[index] * self.mass
-        distance = rows.distance[index]
-        terms = []
+        outcomes, cap = rows.outcomes.take(index, axis=0), rows.cap[index] * self.mass
+        # A line for each row: the coefficients of x, the price and the level, then minus the right side.
+        lines = np.zeros((len(index), scaled.size + 3))
+        lines[:, scaled.price], lines[:, scaled.level] = rows.distance[index], 1.0
         for g, (block, transport) in enumerate(zip(scaled.blocks, scaled.transports, strict=True)):
             if transport.row_by_row:
                 for row in index.tolist():
-                    gains = [
-                        add_gain(program, scaled.price, block, k, transport) for k in range(len(block.pieces))
-                    ]
-                    self._states[g].row_gains[row] = gains
+                    self._states[g].row_gains[row] = add_gains(program, scaled.price, block, transport)
                 if transport.radius is None:
-                    distance = distance - transport.way_in(outcomes[:, block.columns])
-            terms.append(self._piece_terms(g, outcomes)[self.chosen[g, index], np.arange(len(index))])
-        constants = sum(each[:, -1] for each in terms)
-        assert isinstance(constants, np.ndarray)
-        hinges = self.hinge[index] = program.rows(constants, penalty=np.inf if self._forced else cap)
+                    lines[:, scaled.price] -= transport.way_in(outcomes[:, block.columns])
+            terms = self._piece_terms(g, outcomes)
+            if chosen is not None:
+                self.chosen[g][index] = chosen[g]
+            lines[:, block.operands] -= (
+                terms[0] if chosen is None else terms[chosen[g], np.arange(len(index))]
+            )
+        hinges = self.hinge[index] = program.rows(-lines[:, -1], penalty=np.inf if self._forced else cap)
         if self._forced:
             program.put(hinges, program.variables(len(index), lower=-np.inf, cost=cap), 1.0)
-        coefficients = np.zeros((len(index), scaled.size + 2))
-        for g, block in enumerate(scaled.blocks):
-            coefficients[:, block.variables] -= terms[g][:, :-1]
+        for g in scaled.gaining:
             self._put_gains(g, hinges, index, self.chosen[g, index], -1.0)
-        coefficients[:, scaled.price], coefficients[:, scaled.level] = distance, 1.0
-        program.put_matrix(hinges, np.arange(scaled.size + 2), coefficients)
+        program.put_matrix(hinges, np.arange(scaled.size + 2), lines[:, :-1])
 
     def open(self, g: int, index: Ints) -> None:
         """Let these rows, already added, use any piece of block g."""
         block, program = self.scaled.blocks[g], self.program
-        self.opened[g, index] = True
+        self.opened[g][index] = True
         count, line = len(block.pieces), np.arange(len(index))
         if count == 1 or not len(index):
             return
-        terms, chosen = self._piece_terms(g, self.rows.outcomes[index]), self.chosen[g, index]
-        rise = program.variables(len(index))
+        terms, chosen = self._piece_terms(g, self.rows.outcomes.take(index, axis=0)), self.chosen[g][index]
+        rise, written = program.variables(len(index)), terms[chosen, line]
         program.put(self.hinge[index], rise, -1.0)
         for step in range(1, count):
             other = (chosen + step) % count
-            change = terms[other, line] - terms[chosen, line]
-            added = program.rows(change[:, -1], limit=self.rows.cap[index] * self.mass)
+            fall = written - terms[other, line]
+            added = program.rows(-fall[:, -1], limit=self.rows.cap[index] * self.mass)
             program.put(added, rise, 1.0)
-            program.put_matrix(added, block.variables, -change[:, :-1])
-            self._put_gains(g, added, index, other, -1.0)
-            self._put_gains(g, added, index, chosen, 1.0)
+            program.put_matrix(added, block.variables, fall[:, :-1])
+            if g in self.scaled.gaining:
+                self._put_gains(g, added, index, other, -1.0)
+                self._put_gains(g, added, index, chosen, 1.0)
             self._states[g].pairs.append((index, other, added))
 
     def _piece_terms(self, g: int, outcomes: Floats) -> Floats:
@@ -113,14 +110,11 @@ class CompactProgram:
         return outcomes[:, block.columns] @ block.pieces[:, :-1] + block.pieces[:, -1:]
 
     def _put_gains(self, g: int, lines: Ints, index: Ints, pieces: Ints, sign: float) -> None:
-        shared, own = self.scaled.gains[g], self._states[g].row_gains
-        if own:
+        if own := self._states[g].row_gains:
             pairs = zip(index.tolist(), pieces.tolist(), strict=True)
             variables = np.array([own[row][k].variables for row, k in pairs])
-        elif shared and len(shared[0].variables):
-            variables = np.array([gain.variables for gain in shared])[pieces]
         else:
-            return
+            variables = np.array([gain.variables for gain in self.scaled.gains[g]])[pieces]
         rates = gain_rates(
             self.scaled.transports[g], self.rows.outcomes[index][:, self.scaled.blocks[g].columns]
         )
@@ -135,13 +129,13 @@ class CompactProgram:
     def duals(self) -> Duals:
         """The duals of the last solve."""
         duals = self.backend.duals() / self.mass
-        index = np.flatnonzero(self.hinge >= 0)
+        index = (self.hinge >= 0).nonzero()[0]
         weights, moves = [], []
         for g, (block, state) in enumerate(zip(self.scaled.blocks, self._states, strict=True)):
             share = np.zeros((len(index), len(block.pieces)))
             for rows, pieces, lines in state.pairs:
                 share[index.searchsorted(rows), pieces] = duals[lines]
-            share[np.arange(len(index)), self.chosen[g, index]] = duals[self.hinge[index]] - share.sum(axis=1)
+            share[np.arange(len(index)), self.chosen[g][index]] = duals[self.hinge[index]] - share.sum(axis=1)
             weights.append(share)
             count = len(block.outcomes)
             if state.row_gains:

@@ -10,7 +10,7 @@ from drocli.model.bound import CompactObjective, Point
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model
 from drocli.solvers.backends.program import Program
-from drocli.solvers.compact.gains import Gain, add_gain
+from drocli.solvers.compact.gains import Gain, add_gains
 from drocli.solvers.compact.scaling import Units, choose_units, scale_model
 
 
@@ -26,17 +26,21 @@ class ScaledModel(CompactObjective):
         super().__init__(model)
         self.units = units
         self.size = len(model.decisions.lower)
-        self.whole = bool(model.decisions.integer.any())
+        self.whole = model.decisions.whole
         self.head = Program()
         add_decisions(self.head, model.decisions, model.loss.linear)
         self.floor = self.least_price(np.zeros(self.size)) if self.floored else 0.0
         self.price = self.head.variable(lower=self.floor)
         self.level = self.head.variable(lower=-np.inf, cost=1.0)
         self.gains: list[list[Gain]] = [
-            []
-            if self.floored or each.row_by_row
-            else [add_gain(self.head, self.price, block, k, each) for k in range(len(block.pieces))]
+            [] if self.floored or each.row_by_row else add_gains(self.head, self.price, block, each)
             for block, each in zip(self.blocks, self.transports, strict=True)
+        ]
+        # The blocks in which a row's gain has variables.
+        self.gaining = [
+            g
+            for g, (each, gains) in enumerate(zip(self.transports, self.gains, strict=True))
+            if each.row_by_row or (gains and len(gains[0].variables))
         ]
         self.head.chunks = [self.head.entries()]
         self.conic = bool(self.head.cones) or any(each.row_by_row and each.curved for each in self.transports)
@@ -58,5 +62,6 @@ class ScaledModel(CompactObjective):
 def scaled_model_of(model: Model, radius: float | None, length: float | None = None) -> ScaledModel:
     """Cached, because a batch or a bootstrap solves one model thousands of times."""
     units = choose_units(model)
-    units = replace(units, length=length or units.length)
-    return ScaledModel(scale_model(model.with_radius(radius), units), units)
+    if length:
+        units = replace(units, length=length)
+    return ScaledModel(scale_model(model, units, radius), units)

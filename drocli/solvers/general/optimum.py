@@ -12,7 +12,7 @@ from drocli.model.arrays import Floats
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model, Problem, Solution
 from drocli.solvers.backends.program import NoOptimum
-from drocli.solvers.compact.scaling import variable_sizes
+from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.conflicts import NoFeasibleDecision, explain, is_feasible
 from drocli.solvers.engine import CONIC_TOLERANCE, failed_check
 from drocli.solvers.general.adversary import worst_distribution
@@ -122,7 +122,7 @@ class Optimiser:
     def _new_search(
         self, objective: Criterion, limits: Limits, sketch: Model, excess: float, attempt: int
     ) -> GeneralSearch:
-        sizes = variable_sizes(sketch)[0]
+        sizes = sizes_of(sketch).typical
         aims = [(objective, None), *((limit.criterion, limit.at_most) for limit in limits)]
         goals = [
             replace(self.posing.goal(each, excess, sizes), at_most=most, attempt=attempt)

@@ -8,13 +8,13 @@ import numpy as np
 from drocli.model.arrays import Floats
 from drocli.model.loss import Loss
 from drocli.model.problem import Model, Problem
+from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.general.appraisal import Proof
 from drocli.solvers.general.completeness import require_recourse
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.loss import Criterion, GeneralLoss, GeneralSolution
 from drocli.solvers.general.search import Goal
 from drocli.solvers.general.terrain import Terrain
-from drocli.solvers.limits.far_bounds import natural_sizes
 
 
 @lru_cache(maxsize=64)
@@ -59,7 +59,7 @@ class Posing:
         key = criterion, self.terrain(excess)
         if key not in self._exposures:
             self._exposures[key] = Exposure(*key)
-        sizes = natural_sizes(self.sketch) if sizes is None else sizes
+        sizes = sizes_of(self.sketch).natural if sizes is None else sizes
         return Goal(self._exposures[key], unit_of(criterion, sizes, self.sketch.spread))
 
     def goal_at(self, criterion: Criterion, excess: float, x: Floats) -> Goal:

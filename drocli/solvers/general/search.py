@@ -119,7 +119,7 @@ class GeneralSearch:
             with suppress(Endless) if fine < FINES[-1] else nullcontext():
                 # The relaxation finds most of what matters, far more cheaply than a search for whole numbers.
                 found = self._settle(excess, False)
-                if found and self.decisions.integer.any():
+                if found and self.decisions.whole:
                     found = self._settle(excess, True)
                 if found:
                     return found

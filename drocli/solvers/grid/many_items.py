@@ -100,7 +100,7 @@ class ItemsSearch:
         # The table's rows that are in the program, and their constraints.
         self._index, self._hinges = np.arange(0), np.arange(0)
         self._simplex = Simplex(program, **DUAL_OPTIONS, simplex_strategy=PRIMAL)
-        self._add_rows(first_by(rows.distance, rows.cap, 1.0))
+        self._add_rows(first_by(rows.distance, rows, 1.0))
         self._add_orders(self._quantiles(rows.nearest[self._index]))
 
     def solve(self, excess: float, whole: bool = False) -> Bracket:

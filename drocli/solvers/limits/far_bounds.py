@@ -16,7 +16,7 @@ from drocli.model.arrays import Flags, Floats
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model, Problem, Solution
 from drocli.model.support import FAR, TIER
-from drocli.solvers.compact.scaling import variable_sizes
+from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import SolveAlong
 
 
@@ -29,7 +29,7 @@ def _solve_without(
     dropped: Flags, solve: SolveAlong, problem: Problem, excesses: Sequence[float]
 ) -> list[Solution]:
     model = problem.model
-    if not dropped.any():
+    if not np.count_nonzero(dropped):
         return solve(problem, excesses)
     try:
         solutions = solve(replace(problem, model=_without(model, dropped.tobytes())), excesses)
@@ -67,24 +67,18 @@ def without_far_bounds(model: Model, reach: float = FAR) -> Model:
 
 
 @lru_cache(maxsize=64)
-def natural_sizes(model: Model) -> Floats:
-    """Each variable's typical size, judged without the limits that 0 meets, since those may be any size."""
-    loose = _slack(model.decisions, np.zeros(len(model.decisions.lower))) > 0
-    return variable_sizes(replace(model, decisions=_relaxed(model.decisions, loose)))[0]
-
-
-@lru_cache(maxsize=64)
 def _remoteness(model: Model) -> Floats:
-    """How many typical sizes each limit lies beyond 0. It is 0 for an absent bound or an equation."""
+    """How many natural sizes each limit lies beyond 0. It is 0 for an absent bound or an equation."""
     decisions = model.decisions
-    slack = _slack(decisions, np.zeros(len(decisions.lower)))
-    if not (slack[np.isfinite(slack)] > 0).any():
+    slack = np.concatenate([-decisions.lower, decisions.upper, -decisions.rhs * ~decisions.equal])
+    slack[np.isinf(slack)] = 0.0
+    if slack.max() <= 0:
         return np.zeros(len(slack))
-    sizes = natural_sizes(model)
+    sizes = sizes_of(model).natural
     unit = np.concatenate([sizes, sizes, np.abs(decisions.matrix) @ sizes])
-    with np.errstate(over="ignore"):
-        ratio = np.divide(slack, unit, out=np.zeros(len(unit)), where=np.isfinite(slack) & (unit > 0))
-    return np.minimum(ratio, 1e300)
+    unit[unit == 0] = np.inf
+    # The floor keeps the ratio finite.
+    return slack / np.maximum(unit, 1e-300 * np.abs(slack))
 
 
 def _slack(decisions: Decisions, x: Floats) -> Floats:

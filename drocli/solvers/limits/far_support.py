@@ -80,7 +80,7 @@ def _standing(solve: SolveAlong, problem: Problem, relaxed: Problem, solutions: 
 
 
 def _worst_case_fits(problem: Problem, relaxed: Problem, solution: Solution, excess: float) -> bool:
-    if problem.model.decisions.integer.any():
+    if problem.model.decisions.whole:
         return False
     if solution.worst_case is not None:
         return True

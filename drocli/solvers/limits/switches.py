@@ -18,8 +18,9 @@ from drocli.model.decisions import Decisions
 from drocli.model.problem import Model, Problem, Solution
 from drocli.model.support import FAR
 from drocli.solvers import engine
+from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import SolveAlong
-from drocli.solvers.limits.far_bounds import natural_sizes, without_far_bounds
+from drocli.solvers.limits.far_bounds import without_far_bounds
 
 # A huge lift is cut to this many times the size of its constraint's other terms.
 MODEST = 64
@@ -43,15 +44,17 @@ class _Lifts:
 @lru_cache(maxsize=64)
 def _huge_lifts(model: Model) -> _Lifts | None:
     decisions = model.decisions
+    if not decisions.whole or not len(decisions.rhs):
+        return None
     binary = decisions.integer & (np.ceil(decisions.lower) == 0) & (np.floor(decisions.upper) == 1)
-    if not binary.any() or not len(decisions.rhs):
+    if not binary.any():
         return None
     rows, lines = np.arange(len(decisions.rhs)), decisions.matrix.copy()
     switches = (np.abs(lines) * binary).argmax(axis=1)
     lift = lines[rows, switches] * binary[switches]
     lines[rows, switches] = 0.0
     rhs = decisions.rhs - np.minimum(lift, 0.0)
-    others = np.abs(lines) @ np.where(binary, 1.0, natural_sizes(model)) + np.abs(rhs)
+    others = np.abs(lines) @ np.where(binary, 1.0, sizes_of(model).natural) + np.abs(rhs)
     huge = (np.abs(lift) > FAR * others) & (others > 0) & ~decisions.equal
     parts = rows, switches, (lift > 0).astype(float), lines, rhs, np.abs(lift), MODEST * others
     return _Lifts(*(each[huge] for each in parts)) if huge.any() else None

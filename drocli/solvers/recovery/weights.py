@@ -55,12 +55,11 @@ def as_trimming(weights: Floats, line: Ints, cap: Floats) -> Floats:
     """Correct the solver's rounding: no row above its cap, and a total of 1."""
     given = np.bincount(line, weights, len(cap))
     totals = np.minimum(given, cap)
-    room = (cap - totals) * (given > 0)
-    partial = totals * (room > STRAY * cap)
-    if totals.sum() < 1 and room.any():
-        totals += room * min(1.0, (1 - totals.sum()) / room.sum())
-    elif 0 < totals.sum() - 1 < partial.sum():
-        totals -= partial * ((totals.sum() - 1) / partial.sum())
+    room, over = (cap - totals) * (given > 0), totals.sum() - 1
+    if over < 0 and room.any():
+        totals += room * min(1.0, -over / room.sum())
+    elif over > 0 and over < (partial := totals * (room > STRAY * cap)).sum():
+        totals -= partial * (over / partial.sum())
     return weights * (totals[line] / given[line] / totals.sum())
 
 

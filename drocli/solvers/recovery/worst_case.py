@@ -6,6 +6,7 @@ weight times move over its atoms, and any split of that sum within the box is a 
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -108,15 +109,15 @@ class _Atoms:
 
     def _on(self, pieces: dict[int, int]) -> Flags:
         """The atoms assigned to these pieces, or failing that, those at a kink with them."""
-        assigned = np.all([self.pieces[g] == k for g, k in pieces.items()], axis=0)
-        if assigned.any():
+        assigned = reduce(np.logical_and, [self.pieces[g] == k for g, k in pieces.items()])
+        if np.count_nonzero(assigned):
             return assigned
         values = {g: self.scaled.blocks[g].values(self.x, self.outcomes) for g in pieces}
         return np.all([values[g][k] >= values[g].max(axis=0) - NOISE for g, k in pieces.items()], axis=0)
 
     def spread(self, shift: _Shift, noise: float) -> None:
         blocks, transport = self.scaled.blocks, self.scaled.model.transport
-        if not shift.move.any():
+        if not np.count_nonzero(shift.move):
             return
         on = self._on(shift.pieces)
         if not on.any() or (self.scaled.conic and self.weights[on].sum() < 1e-7):
@@ -152,13 +153,14 @@ class _Atoms:
             return
         self.weights = within_budget(self.weights, self.index, self.rows, budget)
         left = budget - float(self.weights @ self.rows.distance[self.index])
-        allowed = max(0.0, left) + float(self.weights @ transport.cost(inside - start))
+        allowed = max(0.0, left) + float(self.weights @ transport.way_in(start))
         spent = float(self.weights @ transport.cost(self.outcomes - start))
         # With p > 1 the whole budget is worth spending, so what rounding left over is spent too.
-        if spent > allowed or (transport.p > 1 and spent > 0.999 * allowed):
-            self.outcomes = transport.clip(
-                start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p)
-            )
+        if spent <= (0.999 * allowed if transport.p > 1 else allowed):
+            return
+        self.outcomes = transport.clip(
+            start + (self.outcomes - start) * (allowed / spent) ** (1 / transport.p)
+        )
         # The way into the box cannot be shortened, so any overspending comes off the moves inside it.
         moves = self.outcomes - inside
 

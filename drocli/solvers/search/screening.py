@@ -37,7 +37,7 @@ OPEN_WHEN_MERGED = 0.5
 
 def thinned(rows: Rows) -> Rows:
     few = rows.take(one_in(THINNING, len(rows)))
-    return Rows(few.outcomes, few.distance, few.cap * (rows.cap.sum() / few.cap.sum()))
+    return Rows(few.outcomes, few.distance, few.cap * (rows.capacity / few.capacity))
 
 
 class RowSearch:
@@ -49,7 +49,7 @@ class RowSearch:
     def __init__(self, scaled: ScaledModel, rows: Rows, hint: Point | None = None) -> None:
         self.scaled, self.rows, self._hint = scaled, rows, hint
         self.least = rows.edge + rows.below_edge
-        mass = self.mass = min(len(rows), len(rows) / float(rows.cap.sum()))
+        mass = self.mass = min(len(rows), len(rows) / rows.capacity)
         large = mass * len(scaled.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
         self._coarse = RowSearch(scaled, thinned(rows)) if large else None
         self.merges = (
@@ -58,7 +58,7 @@ class RowSearch:
             and scaled.model.loss.combinations <= MOST_STATES
         )
         # A subsample misplaces about sqrt(mass * variables) rows, so that many stay undecided.
-        self.misplaced = int(np.sqrt(mass * (scaled.size + 2)))
+        self.misplaced = int((mass * (scaled.size + 2)) ** 0.5)
         self._working: WorkingSet | None = None
         self._groups: Ints | None = None
 

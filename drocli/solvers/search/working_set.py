@@ -40,12 +40,12 @@ class Bracket:
         return self.gap <= SETTLED
 
 
-def first_by(key: Floats, cap: Floats, mass: float) -> Ints:
+def first_by(key: Floats, rows: Rows, mass: float) -> Ints:
     """The rows with the smallest keys, until their caps pass `mass`."""
-    enough = int(mass / cap.min()) + 2
-    near = np.argpartition(key, enough)[:enough] if enough < len(key) // 4 else np.arange(len(key))
+    enough = int(mass / rows.lightest) + 2
+    near = key.argpartition(enough)[:enough] if enough < len(key) // 4 else np.arange(len(key))
     near = near[key[near].argsort(kind="stable")]
-    return near[: cap[near].cumsum().searchsorted(mass) + 2]
+    return near[: rows.cap[near].cumsum().searchsorted(mass) + 2]
 
 
 def switch_margins(values: Floats) -> Floats:
@@ -67,15 +67,15 @@ class WorkingSet:
         self.scaled, self.rows, self._open_share = scaled, rows, open_share
         self.compact = CompactProgram(scaled, rows)
         # The nearest trimming keeps every budget feasible.
-        nearest = first_by(rows.distance, rows.cap, 1.0)
+        nearest = first_by(rows.distance, rows, 1.0)
         if guess is None:
             self._add(nearest, None)
         else:
             evaluation = scaled.evaluate(guess, rows, 0.0)
             likely = np.zeros(len(rows), dtype=bool)
-            likely[first_by(-evaluation.surplus, rows.cap, GUESSED_MASS)] = True
+            likely[first_by(-evaluation.surplus, rows, GUESSED_MASS)] = True
             likely[nearest] = True
-            self._add(np.flatnonzero(likely), evaluation)
+            self._add(likely.nonzero()[0], evaluation)
         if open_share == 1 and not scaled.conic:
             # Rows added later come with their highest piece, and seldom need another.
             self._open_share = 0.0
@@ -106,21 +106,20 @@ class WorkingSet:
             for g in range(len(self.scaled.blocks)):
                 self.compact.open(g, index)
             return
-        self.compact.add(index, np.array([values[:, index].argmax(axis=0) for values in evaluation.pieces]))
-        count, cap = int(self._open_share * len(index)), self.rows.cap[index]
+        pieces = [values.take(index, axis=1) for values in evaluation.pieces]
+        self.compact.add(index, [values.argmax(axis=0) for values in pieces])
         # A heavy row with only one piece could make the program unbounded.
-        light = cap < HEAVY * self.rows.cap.min()
-        for g, values in enumerate(evaluation.pieces):
-            margins = switch_margins(values[:, index])
-            self.compact.open(
-                g, index[np.where(light, margins, -1.0).argsort(kind="stable")[: max(count, (~light).sum())]]
-            )
+        heavy = self.rows.cap[index] >= HEAVY * self.rows.lightest
+        if count := max(int(self._open_share * len(index)), int(np.count_nonzero(heavy))):
+            for g, values in enumerate(pieces):
+                margins = np.where(heavy, -1.0, switch_margins(values))
+                self.compact.open(g, index[margins.argsort(kind="stable")[:count]])
 
     def _grow(self, evaluation: Evaluation) -> bool:
         compact, surplus = self.compact, evaluation.surplus
         active, present = surplus > 0, compact.hinge >= 0
         grown = self._open_share < 1 and self._open_switched(evaluation, active & present)
-        absent = np.flatnonzero(~present)
+        absent = (~present).nonzero()[0]
         missed = np.count_nonzero(active[absent])
         if missed:
             # Also add the rows just under the level, to save a later round.
@@ -131,7 +130,9 @@ class WorkingSet:
     def _open_switched(self, evaluation: Evaluation, active: Flags) -> bool:
         compact, grown = self.compact, False
         for g, values in enumerate(evaluation.pieces):
-            closed = np.flatnonzero(active & ~compact.opened[g])
+            closed = (active & ~compact.opened[g]).nonzero()[0]
+            if not len(closed):
+                continue
             written = values[compact.chosen[g, closed], closed]
             switched = closed[values[:, closed].max(axis=0) > written]
             if len(switched):
