@@ -32,7 +32,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'drocli' has no attribute '{name}'")
     from drocli import api
 
-    return getattr(api, name)
+    return globals().setdefault(name, getattr(api, name))
 
 
 def __dir__() -> list[str]:

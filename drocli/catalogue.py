@@ -46,9 +46,10 @@ def problem_type_named(name: str | None) -> "ProblemType":
 def _entry(table: dict[str, str], name: str, package: str, noun: str) -> Any:
     if name not in table:
         raise InputError(f"unknown {noun} {shown(name)}.\n{suggest(name, table)}")
-    return _loaded(package, *table[name].split("."))
+    return _loaded(package, table[name])
 
 
 @cache
-def _loaded(package: str, module: str, attribute: str) -> Any:
+def _loaded(package: str, entry: str) -> Any:
+    module, attribute = entry.split(".")
     return getattr(importlib.import_module(f"drocli.{package}.{module}"), attribute)

@@ -33,9 +33,9 @@ class Names:
         return fold(name) in self._places
 
     def place(self, name: str) -> int:
-        if name not in self:
+        if (place := self._places.get(fold(name))) is None:
             raise InputError(f"unknown {self.noun} {shown(name)}.\n{suggest(name, self.names)}")
-        return self._places[fold(name)]
+        return place
 
     def spelled(self, name: str) -> str:
         return self.names[self.place(name)]

@@ -37,7 +37,7 @@ def landing_of(prepared: PreparedProblem, index: Ints) -> Floats:
 def _moves(prepared: PreparedProblem, worst: WorstCase) -> Moves:
     training = prepared.training
     moved = lengths_of_moves(prepared, worst.rows, worst.outcomes)
-    order = np.lexsort([-moved, -np.round(worst.weights / worst.weights.max(), 7)])
+    order = np.lexsort([-moved, -(worst.weights / worst.weights.max()).round(7)])
     index = prepared.index(worst.rows[order])
     landing = landing_of(prepared, index)
     source = training.series.rows[index] + 1

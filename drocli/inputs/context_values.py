@@ -18,6 +18,7 @@ from drocli.inputs.spacing import Time
 from drocli.model.context_geometry import Contexts
 from drocli.names import Names
 from drocli.spec.schema import Interval, Spec
+from drocli.spec.values import LARGEST
 from drocli.tables import parse_number
 from drocli.tables.typed import category_code, typed_date
 
@@ -46,6 +47,8 @@ def extent_of(feature: Feature, value: Any) -> Extent:
         return _categories(feature.name, feature.labels, value)
     if isinstance(value, Interval):
         return Extent(value.min, value.max)
+    if type(value) in (float, int) and abs(value) <= LARGEST:
+        return Extent(float(value), float(value))
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
     if isinstance(value, list) or "|" in str(value):
@@ -67,7 +70,7 @@ def extent_of(feature: Feature, value: Any) -> Extent:
 
 def _number(feature: Feature, text: str, whole: Any) -> float:
     number = None if "..." in str(whole) else parse_number(text)
-    if number is None or abs(number) > 1e100:
+    if number is None or abs(number) > LARGEST:
         raise InputError(
             f"the column {shown(feature.name)} holds numbers, and {shown(whole)} is not one.\n"
             "Give a number such as 18.5, or an interval such as 10..20."

@@ -98,9 +98,11 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
         whole = Series(
             key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks
         )
-        whole, lost = whole.take(slice(history.warm_up, None)), history.after_gap[history.warm_up :]
-        series.append(whole.take(~lost) if lost.any() else whole)
-        after_gaps += int(lost.sum())
+        if history.warm_up:
+            whole = whole.take(slice(history.warm_up, None))
+        lost = history.after_gap[history.warm_up :]
+        after_gaps += (count := int(np.count_nonzero(lost)))
+        series.append(whole.take(~lost) if count else whole)
     if after_gaps:
         runner.note(f"left out {after_gaps:,} of the periods, whose lags or windows fall on missing ones.")
     features = [
@@ -147,8 +149,8 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
                     f"support {limits.min:g}..{limits.max:g}.\n"
                     "Widen ambiguity.support, or put the interval in the context to condition on it."
                 )
-    walls = support_walls(spec, Mistakes())
-    for series in usable if walls.labels else ():
+    for series in usable if spec.ambiguity.support_constraints else ():
+        walls = support_walls(spec, Mistakes())
         for line, wall in np.argwhere(walls.broken(series.outcomes))[:1].tolist():
             row, name = int(series.rows[line]), names[int(walls.lines[wall].nonzero()[0][0])]
             place = table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
@@ -159,4 +161,4 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
     returns = usable[0].outcomes[:5000]
     if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
         warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
-    return replace(dataset, series=usable)
+    return dataset if len(usable) == len(dataset.series) else replace(dataset, series=usable)

@@ -46,7 +46,8 @@ class _Resolver:
         self.spec, self.bare, self.mistakes = request.spec, request.bare, request.mistakes
         self.table, self.runner = table, runner
         self.columns = Names(table.names, "column")
-        self.known = Names([*table.names, *self.spec.data.derive], "column")
+        derived = self.spec.data.derive
+        self.known = Names([*table.names, *derived], "column") if derived else self.columns
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
         if self.spec.forecasts:
@@ -68,11 +69,13 @@ class _Resolver:
     ) -> dict[str, str]:
         """Each known name as the table spells it; unknown ones are noted as mistakes."""
         found: dict[str, str] = {}
+        seen = set()
         for place, name in enumerate(given):
             with self.mistakes.at(*path, name if by_name else place):
-                if names.spelled(name) in found.values():
+                if (spelled := names.spelled(name)) in seen:
                     raise InputError(f"{shown(name)} is named twice. Keep one.")
-                found[name] = names.spelled(name)
+                found[name] = spelled
+                seen.add(spelled)
         return found
 
     def _listed(self, names: Names, given: Iterable[str], *path: str) -> list[str]:
@@ -240,5 +243,6 @@ class _Resolver:
             self.runner.note(f"assuming a {kind}{' with ' + values if values else ''}.")
         filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})
         self.spec = self.spec.changed(problem=filled)
-        support_walls(self.spec, self.mistakes)
+        if self.spec.ambiguity.support_constraints:
+            support_walls(self.spec, self.mistakes)
         compile_problem(filled, self.mistakes)

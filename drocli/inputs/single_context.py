@@ -19,7 +19,7 @@ from drocli.inputs.context_values import (
 from drocli.inputs.dataset import Feature, Series
 from drocli.inputs.reading import Inputs
 from drocli.inputs.spacing import Time
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Floats, extremes
 from drocli.model.context_geometry import Contexts
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Interval, Spec
@@ -103,7 +103,7 @@ def _far(feature: Feature, extent: Extent, column: Floats) -> str | None:
         return (
             None if seen else f"no row used has {feature.name} = {extent.written(feature)}; all lie outside."
         )
-    least, most = column.min(), column.max()
+    least, most = extremes(column)
     beyond = max(extent.low - most, least - extent.high)
     if beyond <= 0 or beyond <= FAR * column.std():
         return None

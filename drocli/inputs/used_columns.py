@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drocli.errors import InputError, shown
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints, extremes
 from drocli.spec.schema import Spec
 from drocli.tables import Cells, Table, label_key
 
@@ -85,7 +85,8 @@ class UsedColumns:
 
     def numbers(self, name: str) -> Floats:
         values = self.kept(self.table.numbers(name).values)
-        if max(np.fmax.reduce(values), -np.fmin.reduce(values)) > LARGEST:
+        least, most = extremes(values)
+        if not -LARGEST <= least <= most <= LARGEST:
             self._refuse(name, np.abs(values) > LARGEST, "is too large to compute with", "Correct the cell")
         return values
 

@@ -64,7 +64,7 @@ class CategoryScreen:
 
     def contrasts(self, context: Contexts) -> list[Contrast]:
         """The differences that are clear in the whole table, and those that split it further."""
-        return self._answer(context)[1]
+        return self._answer(context)[1] if self.codes else []
 
     def _answer(self, context: Contexts) -> tuple[AlikeRows | None, list[Contrast]]:
         named = self._named(context)

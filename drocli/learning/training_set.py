@@ -126,7 +126,8 @@ def in_canonical_order(series: Series) -> Series:
         return series
     first = series.outcomes[:, 0]
     order = first.argsort()
-    if (np.diff(first[order]) == 0).any():
+    ordered = first[order]
+    if np.count_nonzero(ordered[1:] == ordered[:-1]):
         order = np.lexsort([*reversed(series.columns), *series.outcomes.T[::-1]])
     return series.take(order)
 

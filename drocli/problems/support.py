@@ -45,7 +45,8 @@ def within_constraints(outcomes: Floats, spec: Spec, scale: Floats) -> Floats:
 
 def fitted_to(model: Model, spec: Spec, outcomes: Floats) -> Model:
     """The model with the spec's support constraints, and no recourse bounds far beyond these outcomes."""
-    model = replace(model, loss=without_far_recourse(model.loss, outcomes))
+    if (loss := without_far_recourse(model.loss, outcomes)) is not model.loss:
+        model = replace(model, loss=loss)
     if not spec.ambiguity.support_constraints:
         return model
     box = {each.name: getattr(model.transport, each.name) for each in fields(model.transport)}

@@ -1,7 +1,5 @@
 """Collects what is wrong with a spec, so that all of it is reported at once, each with its line."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from drocli.errors import InputError
@@ -36,21 +34,31 @@ class Mistakes:
     def add_at_line(self, line: int, message: str) -> None:
         self.found.append((line, f"{self.name}, line {line}: {message}"))
 
-    @contextmanager
-    def at(self, *path: str | int) -> Iterator[None]:
-        """Note an input error raised inside, and carry on after the block."""
-        try:
-            yield
-        except (InputError, ExpressionError) as error:
-            self.add(path, str(error).replace("\n", " "))
+    def at(self, *path: str | int) -> "_Noting":
+        """For a `with` block: note an input error raised inside, and carry on after the block."""
+        return _Noting(self, path)
 
     def check(self) -> None:
+        if not self.found:
+            return
         messages = [message for _, message in sorted(dict.fromkeys(self.found), key=lambda each: each[0])]
         self.found = []
         if len(messages) == 1:
             raise InputError(messages[0])
-        if messages:
-            rest = [f"and {len(messages) - MOST_SHOWN} more."] if len(messages) > MOST_SHOWN else []
-            raise InputError(
-                "\n  ".join([f"there are {len(messages)} mistakes:", *messages[:MOST_SHOWN], *rest])
-            )
+        rest = [f"and {len(messages) - MOST_SHOWN} more."] if len(messages) > MOST_SHOWN else []
+        raise InputError("\n  ".join([f"there are {len(messages)} mistakes:", *messages[:MOST_SHOWN], *rest]))
+
+
+@dataclass
+class _Noting:
+    mistakes: Mistakes
+    path: Path
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if error is None or not isinstance(error, InputError | ExpressionError):
+            return False
+        self.mistakes.add(self.path, str(error).replace("\n", " "))
+        return True

@@ -344,6 +344,8 @@ class Spec(Section):
         update = {}
         for name, value in sections.items():
             old = getattr(self, name)
+            if value is old:
+                continue
             if type(value) is not dict or not isinstance(old, Section):
                 update[name] = value
             elif any(vars(old)[key] != each for key, each in value.items()):

@@ -15,6 +15,7 @@ from pydantic import (
     Tag,
     WithJsonSchema,
 )
+from pydantic_core import core_schema
 
 from drocli.errors import near_match, shown
 
@@ -40,7 +41,9 @@ def to_number(value: Any) -> float | None:
 
 
 def _checked(read: Callable[[Any], Any], schema: dict[str, Any]) -> tuple[Any, ...]:
-    return PlainValidator(read), WithJsonSchema(schema), PlainSerializer(lambda value: value)
+    # Unlike a `PlainValidator`, this writes the value out again without a call to Python.
+    validator = GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(read))
+    return validator, WithJsonSchema(schema)
 
 
 def number(allowed: str, test: Callable[[float], bool] = lambda _: True, **schema: Any) -> Any:

@@ -83,8 +83,9 @@ class Table:
             digest.update(ascii((name, len(column))).encode())
             if isinstance(column, ArrayColumn) and column.stored_numbers is not None:
                 # NaN and zero each have several bit patterns.
-                values = column.stored_numbers
-                digest.update(np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes())
+                values = column.stored_numbers + 0.0
+                values[np.isnan(values)] = np.nan
+                digest.update(values.astype("<f8", copy=False).data)
             else:
                 digest.update(ascii(list(column.texts())).encode())
         return digest.hexdigest()
@@ -147,8 +148,9 @@ class Table:
         return Table(self.names, self._columns, self._origin, replace(self._conventions, dialect=dialect))
 
     def labels(self, name: str) -> Cells:
-        position = self._readable_position(name)
+        position = self._position(name)
         if (read_labels, position) not in self._cells:
+            self._refuse_uncalculated(name)
             earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
             cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
             self._cells[read_labels, position] = self._mark_ragged_rows(cells, -1)
@@ -181,15 +183,14 @@ class Table:
             raise InputError(f"{self.name} has no column '{name}'.\n{suggest(name, self.names)}")
         return position
 
-    def _readable_position(self, name: str) -> int:
-        position = self._position(name)
-        if (row := self._columns[position].uncalculated_row) is not None:
+    def _refuse_uncalculated(self, name: str) -> None:
+        if (row := self._columns[self._position(name)].uncalculated_row) is not None:
             raise never_calculated(self.where(name, row))
-        return position
 
     def _read(self, name: str, reader: Reader, blank: object) -> Cells:
-        position = self._readable_position(name)
+        position = self._position(name)
         if (reader, position) not in self._cells:
+            self._refuse_uncalculated(name)
             if self._opening:
                 with suppress(InputError):
                     self._opening._read(name, reader, blank)

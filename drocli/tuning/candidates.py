@@ -40,10 +40,10 @@ class CandidateGrid:
 
 
 def needs_tuning(spec: Spec) -> bool:
-    method, several = method_named(spec.method), len(CandidateGrid.of(spec)) > 1
-    return (
-        several if method.has_degree else spec.ambiguity.budget == "tune" and (method.has_budget or several)
-    )
+    method = method_named(spec.method)
+    if not method.has_degree and isinstance(spec.ambiguity.budget, BudgetSpec):
+        return False
+    return (method.has_budget and not method.has_degree) or len(CandidateGrid.of(spec)) > 1
 
 
 def what_was_tuned(spec: Spec) -> str:

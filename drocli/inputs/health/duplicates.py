@@ -1,6 +1,7 @@
 """Rows that were exported twice. Equal rows are also natural, as when two customers each buy one bun."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -23,11 +24,14 @@ def duplicated_rows(subject: Subject) -> Iterator[str]:
         return
     keys = [table.labels(name).values for name in data.group_by]
     names = [*subject.outcomes, *subject.plain_features][:_COLUMNS_HASHED]
-    values = [
+    columns = (
         (table.numbers if table.kind(name) == "number" else table.labels)(name).values for name in names
-    ]
+    )
+    # Two columns of measurements usually tell all the rows apart.
+    values = list(islice(columns, 2))
     if not data.time and not len(repeated(hashed([*keys, *values]))):
         return
+    values += columns
     if subject.dates is not None:
         keys.append(seconds(table.instants(subject.dates[0])))
     later, earlier = _copies(hashed([*keys, *values]), subject.kept)

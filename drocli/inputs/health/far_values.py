@@ -8,7 +8,7 @@ import numpy as np
 from drocli.errors import shown
 from drocli.inputs.dataset import Series
 from drocli.inputs.health.subject import Subject, more
-from drocli.model.arrays import Floats, Ints
+from drocli.model.arrays import Floats, Ints, extremes
 from drocli.names import Names
 
 MOST_COLUMNS = 3
@@ -23,9 +23,9 @@ _TINY = 50
 
 
 def far_values(subject: Subject, skipped: Collection[str]) -> Iterator[str]:
-    numeric = [j for j, each in enumerate(subject.dataset.features) if each.labels is None]
-    numeric = [j for j in numeric if subject.dataset.features[j].name in subject.plain_features]
-    names = [*subject.outcomes, *(subject.dataset.features[j].name for j in numeric)]
+    features, derived = subject.dataset.features, subject.spec.data.derive
+    numeric = [j for j, each in enumerate(features) if each.labels is None and each.name not in derived]
+    names = subject.outcomes + [features[j].name for j in numeric]
     found: dict[str, list[tuple[Series, Floats, Ints]]] = {}
     for series in subject.dataset.series:
         if len(series) < _LEAST_ROWS:
@@ -38,35 +38,39 @@ def far_values(subject: Subject, skipped: Collection[str]) -> Iterator[str]:
     yield from islice(filter(None, warnings), MOST_COLUMNS)
 
 
-def _suspects(columns: list[Floats]) -> list[int]:
+def _suspects(columns: list[Floats]) -> Iterator[int]:
     """A quick first look, from each column's ends and a sample's quartiles."""
     step = max(1, len(columns[0]) // _ROWS_SAMPLED)
-    sample = np.sort([column[::step] for column in columns])
-    low, middle, high = (sample[:, sample.shape[1] * quarter // 4] for quarter in (1, 2, 3))
-    least, most = np.array([(column.min(), column.max()) for column in columns]).T
-    has_tiny = (least > 0) & (least < middle / _TINY)
-    return np.flatnonzero((np.maximum(most - middle, middle - least) > 5 * (high - low)) | has_tiny).tolist()
+    sample = np.array([column[::step] for column in columns])
+    sample.sort()
+    quartiles = sample.take([sample.shape[1] * quarter // 4 for quarter in (1, 2, 3)], axis=1).tolist()
+    for j, (low, middle, high) in enumerate(quartiles):
+        least, most = extremes(columns[j])
+        if max(most - middle, middle - least) > 5 * (high - low) or 0 < least < middle / _TINY:
+            yield j
 
 
 def _far(values: Floats, series_count: int) -> Ints:
     """The places of the values that a wide gap parts from all the others, the farthest first."""
-    count, values = len(values), np.ascontiguousarray(values)
-    middle = float(np.sort(values)[[(count - 1) // 2, count // 2]].sum() / 2)
+    count, ordered = len(values), np.sort(values)
+    middle = float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2
     # A day without sales is ordinary, however steady the others are.
-    distances = np.where(values == 0, 0, np.abs(values - middle))
+    distances = np.abs(values - middle) * (values != 0)
     ranked = np.sort(distances)[::-1][: count // 5 + 1]
-    floor = max(abs(middle) / 4, 0 if (values != np.floor(values)).any() else 1)
-    gaps = np.where(np.arange(1, len(ranked)) <= max(1, count // 50), _GAP_OF_FEW, _GAP_OF_MANY)
-    if np.count_nonzero(values) < count / 2:
-        gaps[:] = _GAP_OF_SPARSE
-    # Among many series, some will have a spike by chance.
-    gaps = np.maximum(gaps, _GAP_OF_MANY * (series_count > 20))
-    others = np.maximum(ranked[1:], floor)
-    if (parted := np.flatnonzero((ranked[:-1] > gaps * others) & (others > 0))).size:
-        return np.argsort(-distances, kind="stable")[: parted[-1] + 1]
-    tiny = (values > 0) & (values < middle / _TINY)
-    is_apart = 0 < tiny.sum() <= count // 5 and values[~tiny].min() > middle / 2
-    return np.flatnonzero(tiny & is_apart)
+    if np.count_nonzero(ranked[:-1] > _GAP_OF_FEW * ranked[1:]):
+        floor = max(abs(middle) / 4, 0 if (values != np.floor(values)).any() else 1)
+        gaps = np.where(np.arange(1, len(ranked)) <= max(1, count // 50), _GAP_OF_FEW, _GAP_OF_MANY)
+        if np.count_nonzero(values) < count / 2:
+            gaps[:] = _GAP_OF_SPARSE
+        # Among many series, some will have a spike by chance.
+        gaps = np.maximum(gaps, _GAP_OF_MANY * (series_count > 20))
+        others = np.maximum(ranked[1:], floor)
+        if (parted := np.flatnonzero((ranked[:-1] > gaps * others) & (others > 0))).size:
+            return np.argsort(-distances, kind="stable")[: parted[-1] + 1]
+    tiny = int(ordered.searchsorted(middle / _TINY))
+    if ordered[0] > 0 and 0 < tiny <= count // 5 and ordered[tiny] > middle / 2:
+        return np.flatnonzero(values < ordered[tiny])
+    return np.arange(0)
 
 
 def _warning(subject: Subject, name: str, cases: list[tuple[Series, Floats, Ints]]) -> str | None:

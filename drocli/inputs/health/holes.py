@@ -13,9 +13,9 @@ _NOTABLE_SHARE = 0.1
 
 
 def shortened_history(subject: Subject) -> Iterator[str]:
-    table, wanted = subject.table, Wanted.by(subject.spec)
     if subject.spec.data.missing != "drop":
         return
+    table, wanted = subject.table, Wanted.by(subject.spec)
     columns = UsedColumns(table, subject.spec)
     cells = {name: table.numbers(name) for name in wanted.numbers}
     cells |= {

@@ -7,7 +7,7 @@ import numpy as np
 from drocli.errors import shown
 from drocli.inputs.health.far_values import MOST_COLUMNS
 from drocli.inputs.health.subject import Subject, more
-from drocli.model.arrays import Floats
+from drocli.model.arrays import Floats, extremes
 
 _SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50])
 _ROWS_SAMPLED = 200
@@ -25,18 +25,15 @@ def price_jumps(subject: Subject) -> dict[str, str]:
     """A warning for each outcome whose price jumps by a factor that no market explains."""
     found: dict[str, str] = {}
     for series in (each for each in subject.dataset.series if len(each) >= 10):
-        sizes = _sizes(series.outcomes)
-        for j in np.flatnonzero(sizes < _LARGEST_FRACTION):
-            name, returns = subject.outcomes[j], series.outcomes[:, j]
-            if name in found or not (
-                -1 < returns.min() < -0.3 or (returns.max() > 0.8 and returns.min() > -1)
-            ):
+        for name, returns in zip(subject.outcomes, series.outcomes.T, strict=True):
+            least, most = extremes(returns)
+            if name in found or least <= -1 or (least >= -0.3 and most <= 0.8):
+                continue
+            if (size := float(_sizes(returns))) >= _LARGEST_FRACTION:
                 continue
             moves = np.log1p(returns)
-            places = np.flatnonzero(np.abs(moves) > max(0.35, 12 * sizes[j]))
-            causes = [
-                (int(place), cause) for place in places[:20] if (cause := _cause(moves, place, sizes[j]))
-            ]
+            places = np.flatnonzero(np.abs(moves) > max(0.35, 12 * size))
+            causes = [(int(place), cause) for place in places[:20] if (cause := _cause(moves, place, size))]
             if causes and (row := subject.row_behind(series, causes[0][0], name)) is not None:
                 change = returns[causes[0][0]]
                 found[name] = (
@@ -80,18 +77,22 @@ def other_scales(subject: Subject) -> Iterator[str]:
     if len(series) < 10 or len(subject.outcomes) < 2 or subject.spec.data.prices:
         return
     sample = series.outcomes[:: max(1, len(series) // _ROWS_SAMPLED)]
-    sizes, risky = _sizes(sample), sample.min(axis=0) < 0
-    if not (moving := np.sort(sizes[risky & (sizes > 0)])).size:
+    columns = list(zip(_sizes(sample).tolist(), (sample.min(axis=0) < 0).tolist(), strict=True))
+    if not (moving := sorted(size for size, risky in columns if risky and size > 0)):
         return
     usual = moving[(len(moving) - 1) // 2]
-    # Cash may be far calmer than the rest, but nothing earns several times their moves without ever losing.
-    large = ((sizes > 20 * usual) & (sizes > _LARGEST_FRACTION)) | (~risky & (sizes > 3 * usual))
-    small = risky & (sizes < usual / 40) & (sizes > 0) & (usual > _LARGEST_FRACTION)
-    for j in np.flatnonzero(large | small)[:MOST_COLUMNS]:
+    for j in [j for j, each in enumerate(columns) if _is_on_another_scale(*each, usual)][:MOST_COLUMNS]:
         name, row = subject.outcomes[j], subject.row_behind(series, 0, subject.outcomes[j])
         yield (
             f"{subject.table.where(name, row or 0)}: "
             f"{shown(name)} is on another scale than the other returns: "
-            f"its usual size is {sizes[j]:.2g}, and theirs {usual:.2g}. "
+            f"its usual size is {columns[j][0]:.2g}, and theirs {usual:.2g}. "
             "Give every return for one period and in one unit, or take it out of problem.outcomes."
         )
+
+
+def _is_on_another_scale(size: float, risky: bool, usual: float) -> bool:
+    """Cash may be far calmer than the rest, but nothing earns several times their moves and never loses."""
+    if not risky:
+        return size > 3 * usual
+    return size > max(20 * usual, _LARGEST_FRACTION) or (0 < size < usual / 40 and usual > _LARGEST_FRACTION)

@@ -105,9 +105,15 @@ def _from_polars(series: Any) -> Column:
     return _from_objects(series.to_list())
 
 
+def _holds_typed_values(values: Any) -> bool:
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biufM"
+
+
 def _column(name: str, heading: str, values: Any) -> Column:
     if isinstance(values, Column):
         return values
+    if _holds_typed_values(values):
+        return ArrayColumn(values)
     library = _library(values)
     if library == "polars" and hasattr(values, "dtype"):
         return _from_polars(values)
@@ -124,9 +130,7 @@ def _column(name: str, heading: str, values: Any) -> Column:
             f"Column '{heading}' of {name} is not a list of values.\n"
             "Give each column as a list or a one-dimensional array."
         )
-    if type(values) is np.ndarray and values.dtype.kind in "biufM":
-        return ArrayColumn(values)
-    return _from_objects(list(values))
+    return ArrayColumn(values) if _holds_typed_values(values) else _from_objects(list(values))
 
 
 def _pandas_columns(frame: Any) -> list[tuple[str, Any]]:

@@ -166,7 +166,9 @@ def read_numbers(column: Column, position: int, conventions: Conventions) -> Cel
     if (stored := column.stored_numbers) is not None:
         missing = ~np.isfinite(stored)
         if isinstance(column, ArrayColumn) or not missing.any():
-            return Cells(np.where(missing, np.nan, stored), missing, np.zeros(len(column), bool))
+            values = stored.copy()
+            values[missing] = np.nan
+            return Cells(values, missing, np.zeros(len(values), bool))
     written, rows = _text_cells(column)
     values, mark = _bare_values(written, position, conventions)
     if column.stored_numbers is not None:
