@@ -68,6 +68,8 @@ class TrainingSet:
             )
         loss, decisions = compile_problem(self.problem, Mistakes())
         size = np.where(spread > 0, spread, np.abs(self.outcomes[0]))
+        if not np.count_nonzero(size):
+            size += 1.0
         transport = Transport(ambiguity.p, ambiguity.norm, scale, low, high)
         return fitted_to(Model(loss, decisions, transport, size), self.spec, self.outcomes)
 

@@ -75,6 +75,22 @@ def test_a_constant_column_carries_no_distance():
     assert certificate(table | {"still": np.full(len(table["z1"]), 0.1)}, wider) == certificate(table, spec)
 
 
+@pytest.mark.parametrize("items", [1, 2])
+@pytest.mark.parametrize(("scale", "worst"), [("none", 10 * 0.1), ("standard", 0.0)])
+def test_items_that_never_sold_are_not_ordered(items, scale, worst):
+    table = {f"y{j + 1}": np.zeros(24) for j in range(items)}
+    spec = {"problem": {"type": "newsvendor"}, "ambiguity": {"scale": scale}}
+    result = drocli.solve(table, spec, excess=0.1)
+    assert set(result.decision.values()) == {0} and result.certificate == pytest.approx(worst)
+
+
+def test_an_item_that_never_sold_may_have_a_support_and_cones():
+    ambiguity = {"p": 2, "norm": 2, "support": {"y": {"min": -2, "max": 40}}}
+    spec = {"problem": {"integer": True}, "ambiguity": ambiguity, "context": {"z": 3.3}}
+    result = drocli.solve({"z": np.arange(24.0), "y": np.zeros(24)}, spec, excess=0.1)
+    assert result.decision == {"y": 0} and result.certificate == pytest.approx(0, abs=1e-7)
+
+
 def sample_average(order):
     return np.maximum(order - DEMAND, 10 * (DEMAND - order)).mean()
 
