@@ -20,6 +20,7 @@ from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
 from drocli.solvers.recovery.worst_case import worst_case
 from drocli.solvers.search.listed_moves import MOST_PAIRS, ListedMoves
+from drocli.solvers.search.many_items import ItemsSearch, suits_items
 from drocli.solvers.search.screening import RowSearch
 from drocli.solvers.search.working_set import Bracket
 from drocli.solvers.unbounded import has_ray
@@ -36,7 +37,7 @@ LEAP = 4
 REACHES = (8, 64, 512)
 # With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
 HIGH_PRICE = 100
-Search = RowSearch | ListedMoves
+Search = RowSearch | ListedMoves | ItemsSearch
 # The last optimum found for each model. It is the first guess for the next problem on that model.
 Hints = dict[ScaledModel, Point]
 # What an engine does: a solution of a problem for each excess.
@@ -64,7 +65,7 @@ class ScaledProblem:
     rows: Rows
     kept: Ints | None
     shortened: Flags | None = None
-    search: type[Search] = RowSearch
+    search: type[RowSearch | ListedMoves] = RowSearch
 
     @property
     def moving(self) -> bool:
@@ -78,6 +79,10 @@ class ScaledProblem:
     @property
     def tolerance(self) -> float:
         return CONIC_TOLERANCE if self.scaled.conic else LINEAR_TOLERANCE
+
+    def new_search(self, scaled: ScaledModel) -> Search:
+        search = self.search(scaled, self.rows)
+        return ItemsSearch(search) if isinstance(search, RowSearch) and suits_items(search) else search
 
     def scaled_excess(self, excess: float) -> float:
         return excess / self.distance_unit if self.moving else 0.0
@@ -136,7 +141,7 @@ def _scalings(problem: Problem, excess: float) -> Iterator[ScaledProblem]:
     scaled = scaled_model_of(problem.model, None, usual.scaled.units.length * unit ** (1 / p))
     distance = usual.rows.distance / unit
 
-    def rescaled(reach: float, search: type[Search]) -> ScaledProblem:
+    def rescaled(reach: float, search: type[RowSearch | ListedMoves]) -> ScaledProblem:
         rows = replace(usual.rows, distance=distance.clip(-reach, reach))
         return ScaledProblem(problem, scaled, rows, None, np.abs(distance) > reach, search)
 
@@ -187,18 +192,15 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
 
 def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> PathSearch:
     from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
-    from drocli.solvers.grid.many_items import ItemsSearch, suits_items
 
     search = RowSearch(prepared.scaled, prepared.rows, hint)
-    if many and suits_items(search):
+    if suits_items(search):
         return ItemsSearch(search)
     return KinkSearch(search) if suits_kinks(search) and (many or search.merges) else search
 
 
 def _solve_path(prepared: ScaledProblem, search: PathSearch, budgets: list[float]) -> dict[float, Solution]:
     """The optimum is concave in the budget, so a point that is optimal at two is optimal between them."""
-    from drocli.solvers.grid.many_items import ItemsSearch
-
     if isinstance(search, ItemsSearch):
         # It starts from the nearest trimming, so it has least to do going upwards.
         return {each: prepared.solution(_searched(prepared, search, each)) for each in budgets}
@@ -243,7 +245,7 @@ def solve(problem: Problem, excess: float, preferred: Floats | None = None) -> S
 
 
 def _solve_scaled(prepared: ScaledProblem, excess: float, preferred: Floats | None) -> Solution:
-    scaled, search = prepared.scaled, prepared.search(prepared.scaled, prepared.rows)
+    scaled, search = prepared.scaled, prepared.new_search(prepared.scaled)
     bracket = _searched(prepared, search, excess)
     if preferred is not None and not np.allclose(
         preferred / scaled.units.variables, bracket.point.x, 1e-12, 1e-12
@@ -256,7 +258,7 @@ def _solve_scaled(prepared: ScaledProblem, excess: float, preferred: Floats | No
 def _holding(prepared: ScaledProblem, x: Floats, held: Flags) -> Search:
     model, units = prepared.scaled.model, prepared.scaled.units
     decisions = model.decisions.held_at(x / units.variables, held)
-    return prepared.search(ScaledModel(replace(model, decisions=decisions), units), prepared.rows)
+    return prepared.new_search(ScaledModel(replace(model, decisions=decisions), units))
 
 
 def with_worst_case_at(problem: Problem, solution: Solution, excess: float) -> Solution:

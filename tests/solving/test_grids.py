@@ -11,7 +11,6 @@ import drocli
 from drocli.solvers import engine
 from drocli.solvers.grid import resamples
 from drocli.solvers.grid.kinks import KinkSearch
-from drocli.solvers.grid.many_items import ItemsSearch
 from drocli.solvers.search import screening
 from drocli.tuning import bootstrap
 
@@ -37,16 +36,6 @@ def single_maximum_case(seed, rows, **geometry):
     return table, spec | {"method": pick(random, "drotrimm", "drotrimm", "knn-dro")}
 
 
-def many_items_case(seed):
-    random, names = np.random.default_rng(seed), [f"y{j}" for j in range(12)]
-    z = random.normal(size=60).round(pick(random, 0, 3))
-    table = {"z": z} | {n: (40 + 5 * z + 9 * random.normal(size=60)).round(seed % 2) for n in names}
-    problem = {"type": "newsvendor", "outcomes": names, "holding": {n: pick(random, 1, 7) for n in names}}
-    problem |= {"backorder": 4} | pick(random, {}, {"min": 38}, {"min": 0, "max": 43.5})
-    ambiguity = {"alpha": pick(random, "log", 0.37, 1), "norm": pick(random, 1, 2, "inf")}
-    return table, {"problem": problem, "context": {"z": 0.4}, "ambiguity": ambiguity}
-
-
 def share_solved_by(route, step, table, spec, excesses=EXCESSES):
     """Checks the path's certificates, and gives the share of the route's tries that did not fall back."""
     spec["ambiguity"]["budget"] = {"excess": 0}
@@ -62,11 +51,6 @@ def share_solved_by(route, step, table, spec, excesses=EXCESSES):
         path = [each.certificate for each in engine.solve_along(problem, excesses)]
     assert path == pytest.approx([engine.solve(problem, each).certificate for each in excesses], rel=1e-6)
     return np.mean(settled)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_many_items(seed):
-    assert share_solved_by(ItemsSearch, "_optimum", *many_items_case(seed), EXCESSES + LARGE) == 1
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -21,11 +21,11 @@ OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 DEVEX = {"simplex_dual_edge_weight_strategy": 1}
-# The program is scaled already, and Devex pricing halves the time on wide ones.
-DUAL_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0} | DEVEX
+# Devex pricing halves the time on wide programs.
+WELL_SCALED = {"presolve": "off", "simplex_scale_strategy": 0} | DEVEX
 CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strategy": -1}
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
-# Starting HiGHS takes as long as a small solve, so those that a `DualSimplex` is done with are used again.
+# Starting HiGHS takes as long as a small solve, so a few are kept.
 _SPARE: deque[Any] = deque(maxlen=4)
 MOST_SPARE_ENTRIES = 50_000
 # A sparse matrix as HiGHS takes it: the number of entries, where each line starts, their places and values.
@@ -93,13 +93,23 @@ def solve_primal(program: Program) -> Optimum:
     return Optimum(bound, np.array(highs.getSolution().col_value))
 
 
+def lent_to(owner: object) -> Any:
+    """A solver for well-scaled programs, which is used again once its owner is gone."""
+    try:
+        highs = _SPARE.pop()
+    except IndexError:
+        highs = new_highs(WELL_SCALED)
+    weakref.finalize(owner, _keep_as_spare, highs)
+    return highs
+
+
 def _keep_as_spare(highs: Any) -> None:
     if highs.getNumNz() > MOST_SPARE_ENTRIES:
         # Clearing the model would not free its memory.
         return
     highs.clearModel()
     for name in CAREFUL_OPTIONS:
-        highs.setOptionValue(name, DUAL_OPTIONS[name])
+        highs.setOptionValue(name, WELL_SCALED[name])
     _SPARE.append(highs)
 
 
@@ -111,11 +121,7 @@ class DualSimplex:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        try:
-            self._highs = _SPARE.pop()
-        except IndexError:
-            self._highs = new_highs(DUAL_OPTIONS)
-        weakref.finalize(self, _keep_as_spare, self._highs)
+        self._highs = lent_to(self)
         self._variables = self._rows = self._chunks = 0
         self._bounds = 0
 

@@ -3,11 +3,12 @@
 import heapq
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from drocli.model.arrays import Floats
-from drocli.solvers.backends.highs import accepted, compressed, new_highs, run_highs
+from drocli.solvers.backends.highs import WELL_SCALED, accepted, compressed, lent_to, new_highs, run_highs
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
@@ -19,9 +20,9 @@ WHOLE = 1e-9
 class Simplex:
     """The program's rows have no penalties. A new coefficient lies in a new row or a new variable."""
 
-    def __init__(self, program: Program, **options: object) -> None:
-        self.program = program
-        self._highs = new_highs({"presolve": "off"} | options)
+    def __init__(self, program: Program, options: dict[str, Any] | None = None) -> None:
+        self.program, options = program, options or {}
+        self._highs = lent_to(self) if options is WELL_SCALED else new_highs({"presolve": "off"} | options)
         self._variables = self._rows = self._chunks = 0
 
     def set_cost(self, variable: int, cost: float) -> None:
@@ -43,7 +44,7 @@ class Simplex:
         """Integrality is ignored."""
         self._catch_up()
         run_highs(self._highs)
-        return Optimum(self._highs.getObjectiveValue(), np.array(self._highs.getSolution().col_value))
+        return Optimum(self._highs.getObjectiveValue(), self.values())
 
     def duals(self) -> Floats:
         return np.array(self._highs.getSolution().row_dual)

@@ -101,7 +101,7 @@ class SecondStage:
             program.rows(np.zeros(len(rows)), self.equal), w, self.matrix * columns / rows[:, None]
         )
         # HiGHS' default pricing takes longer to set up than a warm solve of a few steps.
-        simplex, optima = Simplex(program, **DEVEX), np.empty(len(needs))
+        simplex, optima = Simplex(program, DEVEX), np.empty(len(needs))
         found = np.zeros((len(needs), self.matrix.shape[decisions]))
         for line, optimum in enumerate(simplex.each_of(needs / size)):
             optima[line] = optimum
