@@ -71,5 +71,5 @@ def test_no_other_orders_do_better_against_the_worst_case(seed):
 def test_the_general_search_takes_over_where_the_bounds_do_not_meet(monkeypatch):
     table, spec = items_case(0)
     expected = drocli.solve(table, spec, excess=0.2).certificate
-    monkeypatch.setattr(many_items, "MOST_ROUNDS", 0)
+    monkeypatch.setattr(many_items, "CLOSE_ENOUGH", -1)
     assert drocli.solve(table, spec, excess=0.2).certificate == pytest.approx(expected, rel=1e-8)

@@ -42,6 +42,8 @@ class ItemCosts:
     unit: Floats
     low: Floats
     high: Floats
+    # The least price of transport.
+    floor: float
 
     def demand(self, outcomes: Floats) -> Floats:
         return np.ascontiguousarray((outcomes * np.sign(self.unit)).T)
@@ -123,4 +125,4 @@ def item_costs_of(scaled: ScaledModel) -> ItemCosts | None:
         return None
     unit = np.where(over > under, -unit, unit)
     low, high = np.sort([decisions.lower * unit, decisions.upper * unit], axis=0)
-    return ItemCosts(np.minimum(over, under), over + under, unit, low, high)
+    return ItemCosts(np.minimum(over, under), over + under, unit, low, high, scaled.floor)

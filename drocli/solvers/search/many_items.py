@@ -25,9 +25,8 @@ from drocli.solvers.search.working_set import Bracket, first_by
 # With fewer, the general search is as fast.
 FEWEST_ITEMS = 5
 CLOSE_ENOUGH = 1e-7
-MOST_ROUNDS = 30
 # This many times the square root of the trimming's rows start undecided.
-UNDECIDED = 2.5
+UNDECIDED = 2.0
 # Branch and bound starts with this many undecided rows more than lie at the level.
 WHOLE_MARGIN = 8
 # A guess at the price is good to this share.
@@ -52,7 +51,7 @@ class ItemsSearch:
         assert costs is not None
         self.scaled, self.least, self._rows, self._search = scaled, search.least, rows, search
         self._costs, self._demand = costs, costs.demand(rows.outcomes)
-        self._program = ItemsProgram(costs, self._demand, rows, scaled.floor)
+        self._program: ItemsProgram | None = None
         self._undecided = int(UNDECIDED * search.mass**0.5) + 2
         # The worst case's weights at the last budget, or None if `search` found it.
         self._weights: Floats | None = None
@@ -80,36 +79,39 @@ class ItemsSearch:
         return Duals(index, list(weights), [np.zeros((2, 1))] * len(weights))
 
     def _optimum(self, budget: float, whole: bool) -> tuple[Bracket, Floats] | None:
-        found = self._widened(*self._guess(budget), budget, self._undecided // 2)
-        if found is None or not whole:
-            return found
-        relaxed, weights = found
-        if np.array_equal(relaxed.point.x, relaxed.point.x.round()):
-            return found
-        surplus = self._losses - relaxed.point.price * self._rows.distance - relaxed.point.level
-        at_level = int(np.count_nonzero(np.abs(surplus) < CLOSE_ENOUGH))
-        undecided = self._in_doubt(weights, surplus, at_level + WHOLE_MARGIN)
-        return self._widened(weights, undecided, budget, 0, whole)
+        # A small step in the budget seldom needs other rows, and the last program still has its basis.
+        bracket = self._program and self._checked(self._program, budget)
+        if not (bracket and bracket.settled):
+            bracket, self._program = self._widened(*self._guess(budget), budget, self._undecided // 2)
+        assert self._program is not None
+        weights, x = self._program.weights(), bracket.point.x
+        if whole and not np.array_equal(x, x.round()):
+            at_level = int(np.count_nonzero(np.abs(self._surplus) < CLOSE_ENOUGH))
+            undecided = self._in_doubt(weights, self._surplus, at_level + WHOLE_MARGIN)
+            bracket, _ = self._widened(weights, undecided, budget, 0, whole)
+        return (bracket, weights) if abs(bracket.gap) <= CLOSE_ENOUGH else None
 
     def _widened(
         self, weights: Floats, undecided: Flags, budget: float, extra: int, whole: bool = False
-    ) -> tuple[Bracket, Floats] | None:
+    ) -> tuple[Bracket, ItemsProgram]:
         """Solve, and make undecided the rows held wrongly and `extra` more, until none is held wrongly."""
-        rows = self._rows
-        for _ in range(MOST_ROUNDS):
-            point, lower, weights = self._program.solve(weights, undecided, budget, whole)
-            self._losses = self._costs.losses(point.x * self._costs.unit, self._demand)
-            self._price = point.price or 1.0
-            surplus = self._losses - point.price * rows.distance - point.level
-            upper = point.price * budget + point.level + float(rows.cap @ np.maximum(surplus, 0.0))
-            bracket = Bracket(point, upper, lower)
+        while True:
+            program = ItemsProgram(self._costs, self._demand, self._rows, weights, undecided, whole)
+            bracket = self._checked(program, budget)
             # How far each held row lies on its own side of the level.
-            margin = np.where(undecided, np.inf, np.where(weights > 0, surplus, -surplus))
-            wrong = int(np.count_nonzero(margin < 0))
-            if bracket.settled or not wrong:
-                return (bracket, weights) if abs(bracket.gap) <= CLOSE_ENOUGH else None
+            margin = np.where(undecided, np.inf, np.where(weights > 0, self._surplus, -self._surplus))
+            if bracket.settled or not (wrong := int(np.count_nonzero(margin < 0))):
+                return bracket, program
             undecided[margin.argsort()[: min(wrong + extra, int(np.count_nonzero(undecided)))]] = True
-        return None
+
+    def _checked(self, program: ItemsProgram, budget: float) -> Bracket:
+        """The program's optimum, with its upper bound on all rows."""
+        rows, (point, lower) = self._rows, program.solve(budget)
+        self._losses = self._costs.losses(point.x * self._costs.unit, self._demand)
+        self._price = point.price or 1.0
+        self._surplus = self._losses - point.price * rows.distance - point.level
+        hinges = float(rows.cap @ np.maximum(self._surplus, 0.0))
+        return Bracket(point, point.price * budget + point.level + hinges, lower)
 
     def _guess(self, budget: float) -> tuple[Floats, Flags]:
         """Weights within the budget that are likely to be near the worst case's, and the rows in doubt."""
