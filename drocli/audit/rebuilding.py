@@ -1,7 +1,7 @@
 """A saved result's problem, rebuilt by the rules of the release that saved it."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from drocli.catalogue import method_named
 from drocli.deciding.one_context import PreparedProblem, Recalled, prepare_problem
 from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.reading import Inputs
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.tuning.candidates import needs_tuning
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rebuilt:
     """`beyond_reach` gives the reason for each saved field that this problem cannot confirm."""
 

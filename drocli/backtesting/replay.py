@@ -1,7 +1,7 @@
 """Decide each later row from earlier rows only, by several methods."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +22,7 @@ from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
+from drocli.records import record
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import ProblemSpec, Spec
@@ -34,7 +35,7 @@ FORECAST_BASELINES = ("knn",)
 ROWS_A_TASK = 128
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Stage:
     """One fit of one series, with each method's spec as tuned on its training rows."""
 
@@ -44,7 +45,7 @@ class _Stage:
     specs: dict[str, Spec]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Replay:
     spec: Spec
     dataset: Dataset

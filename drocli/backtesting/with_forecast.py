@@ -1,6 +1,5 @@
 """A backtest of the methods that decide from a forecast. One model serves all series."""
 
-from dataclasses import dataclass
 from operator import itemgetter
 
 import numpy as np
@@ -15,6 +14,7 @@ from drocli.inputs.dataset import Dataset, Series
 from drocli.inputs.forecast_keys import forecast_features
 from drocli.methods.decide_scenarios import model_of
 from drocli.model.arrays import Ints
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
 
@@ -23,7 +23,7 @@ from drocli.spec.schema import Spec
 WORTH_A_FIT = 1.25
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Cut:
     """One fit: the periods that it learns from, and the places of the rows that it decides."""
 

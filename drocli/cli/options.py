@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import StrEnum
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,6 +12,7 @@ from typer import Argument, Option
 
 from drocli.catalogue import METHODS
 from drocli.errors import InputError
+from drocli.records import record
 
 if TYPE_CHECKING:
     from drocli.inputs.request import Request
@@ -48,7 +48,7 @@ OutputFile = Annotated[
 ]
 
 
-@dataclass(frozen=True)
+@record
 class SpecOptions:
     spec: Annotated[str | None, text_option("--spec", metavar="FILE", help="The YAML spec.")] = None
     context: Annotated[
@@ -94,7 +94,7 @@ class SpecOptions:
         )
 
 
-@dataclass(frozen=True)
+@record
 class Output:
     form: Annotated[
         Format | None, text_option("--format", metavar="table|json|csv", help="The form of the result.")
@@ -106,7 +106,7 @@ class Output:
         return str(self.form or (suffix if suffix in ("json", "csv") else default))
 
 
-@dataclass(frozen=True)
+@record
 class Solver:
     engine: Annotated[
         Engine, Option(metavar="auto|pyomo", help="pyomo builds the paper's own row-by-row model.")
@@ -117,7 +117,7 @@ class Solver:
     ] = None
 
 
-@dataclass(frozen=True)
+@record
 class Running:
     jobs: Annotated[
         int | None,

@@ -1,14 +1,14 @@
 """`drotrimm solve` and `drotrimm tune`."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
 from typer import Exit
 
 from drocli.cli.options import Data, Output, Plot, Running, Solver, SpecOptions, text_option
+from drocli.records import record
 
 
-@dataclass(frozen=True)
+@record
 class Extras:
     worst_case: Annotated[
         str | None,

@@ -5,7 +5,6 @@ import itertools
 import json
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.model.arrays import Floats
+from drocli.records import record
 from drocli.results.batch import BatchRow
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
@@ -37,7 +37,7 @@ ROWS_A_TASK_ONE_ITEM = 256
 _Groups = dict[int, tuple[TrainingSet, Spec] | DrotrimmError]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _TunedGroups:
     """By place in the dataset: a training set and its tuned spec, or why the group has none."""
 
@@ -46,7 +46,7 @@ class _TunedGroups:
     solver: str | None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _DecidedRows:
     """For each row its decisions, certificate and excess. Each warning comes with its group's place."""
 

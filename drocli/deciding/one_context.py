@@ -3,7 +3,7 @@
 Forecasts and tuning load only when they are needed, so that a plain solve starts sooner.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from drocli.catalogue import method_named
@@ -16,6 +16,7 @@ from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.budget import spent
 from drocli.model.arrays import Floats, Ints
+from drocli.records import record
 from drocli.results.solution import Budget, Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from drocli.deciding.one_period import ForecastPeriod
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Recalled:
     """What a saved result supplies, so that nothing is fitted again. `nearness` is in the table's order."""
 
@@ -49,7 +50,7 @@ class Recalled:
         return self.nearness[training.series.rows.argsort().argsort()]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PreparedProblem:
     """A problem ready to solve, with all that led to it. `spec` has the tuned values written in."""
 

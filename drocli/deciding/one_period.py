@@ -1,6 +1,5 @@
 """The one period that `solve`, `tune` and `export` decide for under a forecast."""
 
-from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
@@ -18,11 +17,12 @@ from drocli.inputs.forecast_keys import forecast_features
 from drocli.inputs.keyed_table import single_value
 from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Floats
+from drocli.records import record
 from drocli.results.forecast import ForecastRecord
 from drocli.runtime.runner import Runner
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ForecastPeriod:
     """`context` is in normal form. `drivers` is empty where the forecast comes from a saved result."""
 

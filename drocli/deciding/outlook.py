@@ -1,7 +1,5 @@
 """A forecaster with its past errors and tuned budgets, ready to decide any period of any series."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.errors import DrotrimmError, InputError
@@ -11,6 +9,7 @@ from drocli.forecast.scenarios import PastErrors
 from drocli.methods.base import Setting
 from drocli.methods.decide_scenarios import ScenarioProblems, decide_scenarios, model_of
 from drocli.model.arrays import Floats, Ints
+from drocli.records import record
 from drocli.results.solution import Tuning
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
@@ -22,7 +21,7 @@ MOST_ERRORS = 2000
 MOST_JOINT_ERRORS = 800
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Footing:
     """What decisions at one reach rest on. `spec` has the tuned values written in."""
 
@@ -31,7 +30,7 @@ class Footing:
     tuning: Tuning | None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Planned:
     """A row for each target. `figures` are its certificate, expected cost and excess; NaN after an error."""
 

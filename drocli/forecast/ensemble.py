@@ -1,7 +1,6 @@
 """The regressions of all folds, joined. The rows that each left out decide how far each part is trusted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from drocli.forecast.matrices import Examples, Matrices
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.regressions import LARGEST_SIZE, MeanRegression, SpreadRegression
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.records import record
 from drocli.runtime.parallel import run_in_threads
 from drocli.runtime.runner import Runner
 
@@ -22,7 +22,7 @@ MOST_ROWS_FOR_MEAN, MOST_ROWS_FOR_SPREAD = 45_000, 24_000
 Fit = TypeVar("Fit")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lesson:
     """What one ensemble learns from. `target` is each outcome over its first guess."""
 
@@ -68,7 +68,7 @@ class Ensemble:
         return _by_fold(self._spreads, folds, logs)[:, 0]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Errors:
     """Of forecasts that never saw the row: their `ratio` to the first guess, and the errors' `sizes`."""
 

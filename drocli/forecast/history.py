@@ -4,12 +4,13 @@ Windows count a line's own usable periods, and divide sales by the pattern, so a
 period. Nothing here reads a period after the origin.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 
 from drocli.forecast.time_axis import Windows
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 
 # A run of zeros is a closure once its chance, going by the line's past, falls below exp(-SURPRISE).
 SURPRISE = 9.0
@@ -91,7 +92,7 @@ def _running(values: AnyArray) -> Floats:
     return sums
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Past:
     """For each of some lines and origins: `count` usable periods up to the last sale, then `zeros`."""
 

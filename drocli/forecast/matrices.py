@@ -1,11 +1,10 @@
 """Predictors as the matrices that a ridge regression and trees take."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.forecast.predictors import Predictors
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.records import record
 
 MOST_INDICATORS = 60
 MOST_CATEGORIES = 250
@@ -14,7 +13,7 @@ FEW_ROWS = 100
 SHARES = (1 - np.cos(np.linspace(0, np.pi, 64)[1:-1])) / 2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Examples:
     """A row for each line of each target. The first `categories` columns of `trees` are codes."""
 

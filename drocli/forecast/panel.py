@@ -1,6 +1,6 @@
 """All series side by side on one axis."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from drocli.errors import InputError
 from drocli.forecast.time_axis import TimeAxis
 from drocli.inputs.dataset import Dataset, Series
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 from drocli.spec.schema import Data
 
 MOST_EMPTY_CELLS = 50_000_000
@@ -17,7 +18,7 @@ WILD, WILD_AFTER = 20, 10
 FURTHEST = 100_000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Targets:
     """Periods to forecast, each from the rows up to its `origin`, which lies `horizon` periods before it.
 

@@ -4,17 +4,16 @@ A factor is `(sold + k) / (expected + k)` over the periods of its kind. The prio
 the kinds differ by no more than noise, so a short or sparse line keeps the pattern of the whole table.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.forecast.time_axis import TimeAxis
 from drocli.model.arrays import Floats, Ints
+from drocli.records import record
 
 LEAST_FACTOR = 0.005
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Factors:
     """Weighted sums of shape (lines or 1, kinds, parts). A part is a stretch of time that can be left out."""
 

@@ -1,7 +1,5 @@
 """The columns that the regressions see, for each line of some targets. All are free of the line's scale."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.forecast.history import Past, SalesHistory
@@ -9,9 +7,10 @@ from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
 from drocli.forecast.peers import Peers
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Predictors:
     """A row for each line of each target. The first guess at its outcome is `level * pattern`.
 

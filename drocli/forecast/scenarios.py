@@ -5,13 +5,14 @@ for the outcome `mean + spread * e_i`. It lies near that period if its forecast 
 small counts and large ones err in different shapes, and if it is recent.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from drocli.learning.censoring import evenly
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 
 FEATURES = ("steadiness", "age")
 # Features count for much beside outcomes. The budget then goes to moving outcomes, which widens the bound,
@@ -20,7 +21,7 @@ STEADINESS_WEIGHT, AGE_WEIGHT = 10.0, 0.3
 ROWS_A_STRATUM = 100
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Forecasts:
     """Arrays of shape (targets, outcomes). A spread of 0 marks an outcome that has stopped selling.
 
@@ -64,7 +65,7 @@ def steadiness(mean: Floats, spread: Floats) -> Floats:
     return (logs * live).sum(axis=1) / np.maximum(live.sum(axis=1), 1)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PastErrors:
     """Errors of forecasts whose model never saw the row. `rows` are their places in the table."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from drocli.errors import InputError
 from drocli.inputs.derived import calendar
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.records import record
 
 DAY = 86_400
 WEEK = 7 * DAY
@@ -34,7 +35,7 @@ class Windows:
     longest: int
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TimeAxis:
     """Period k starts at `first + k * step`. `unit` is "s" (seconds), "M" (months) or "" (plain numbers).
 

@@ -1,6 +1,5 @@
 """A table of contexts, read row by row so that one bad row spoils only itself."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -12,11 +11,12 @@ from drocli.inputs.reading import Inputs
 from drocli.inputs.spacing import Time
 from drocli.model.arrays import Ints
 from drocli.model.context_geometry import Contexts
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.tables import Table
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ContextRows:
     """`series` holds each row's place in the dataset, or -1 for a row with an error."""
 

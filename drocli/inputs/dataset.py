@@ -12,6 +12,7 @@ from drocli.inputs.observations import Observations, Wanted, by_row
 from drocli.inputs.shaping.timeline import Timeline
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.problems.support import support_walls
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
@@ -29,7 +30,7 @@ class Feature:
         return value if self.labels is None else self.labels[int(value)]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Series:
     """One group's rows. `rows` are their places in the table; `upcoming` fills the next period's features.
 
@@ -65,7 +66,7 @@ class Series:
         return np.array(self.columns).reshape(len(self.columns), len(self)).T
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Dataset:
     features: tuple[Feature, ...]
     groups: tuple[Feature, ...]

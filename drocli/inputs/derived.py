@@ -1,6 +1,5 @@
 """Returns, lags, rolling windows and calendar parts. Each row's value uses only the rows before it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ from drocli.inputs.shaping.period_grid import PeriodGrid
 from drocli.inputs.shaping.timeline import Timeline
 from drocli.inputs.spacing import Spacing, Time
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 from drocli.spec.schema import Derived, Spec
 from drocli.tables import Table
 
@@ -65,7 +65,7 @@ def next_time(times: AnyArray) -> np.datetime64:
     return upcoming
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lookback:
     """A lag or window at each row of `spacing`, and at the later periods for which it is already known.
 

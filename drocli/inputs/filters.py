@@ -3,7 +3,6 @@
 import ast
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from drocli.errors import InputError, shown
 from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import Flags
+from drocli.records import record
 from drocli.spec.expressions import Expression, parse
 from drocli.tables import label_key, parse_number
 from drocli.tables.typed import category_code, typed_date
@@ -26,7 +26,7 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
 _MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.Gt: ast.Lt, ast.LtE: ast.GtE, ast.GtE: ast.LtE}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Clause:
     """One of the parts that `and` joins: the rows that meet it, and the columns that it reads."""
 

@@ -1,7 +1,5 @@
 """The used columns as arrays, with the rows of each series in time order."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.errors import InputError
@@ -9,12 +7,13 @@ from drocli.inputs.filters import matching, sold_out_rows
 from drocli.inputs.shaping.timeline import Timeline
 from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
 from drocli.tables import Table, in_repeated_hour
 
 
-@dataclass(frozen=True)
+@record
 class Wanted:
     """`numbers` are the outcomes and the columns looked back on. Some are `amounts` and some `prices`."""
 
@@ -33,7 +32,7 @@ class Wanted:
         return cls(numbers, [name for name in outcomes if name not in prices], prices, features)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Observations:
     """`series` picks each series' entries from the arrays. `groups` are the labels of each group column."""
 

@@ -1,7 +1,7 @@
 """A table and a spec, read, checked against each other and prepared."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from drocli.inputs.dataset import Dataset, prepare
@@ -12,13 +12,14 @@ from drocli.inputs.resolve import resolve
 from drocli.inputs.shaping.shapes import reshaped
 from drocli.inputs.time_order import in_time_order, looks_back
 from drocli.names import Names
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import Spec
 from drocli.tables import Dialect, Table, read_table
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Inputs:
     table: Table
     spec: Spec

@@ -1,11 +1,12 @@
 """What the user asks for: a spec, with what the command line or the Python API lays over it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from drocli.errors import InputError, shown
 from drocli.problems.base import check_keys
+from drocli.records import record
 from drocli.spec.context_option import parse_context
 from drocli.spec.loading import Override, SpecSource, checked_spec, raw_spec
 from drocli.spec.mistakes import Mistakes
@@ -22,7 +23,7 @@ _SHORT_FORMS = {
 }
 
 
-@dataclass(frozen=True)
+@record
 class Request:
     """A checked spec, the values of a bare `--context`, and where each key came from."""
 

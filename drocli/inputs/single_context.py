@@ -1,6 +1,5 @@
 """The one context that `solve`, `tune` and `export` decide for."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,11 +20,12 @@ from drocli.inputs.reading import Inputs
 from drocli.inputs.spacing import Time
 from drocli.model.arrays import Floats, extremes
 from drocli.model.context_geometry import Contexts
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Interval, Spec
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SingleContext:
     """One context. `spec` holds it in normal form; `values` adds the features that filled themselves in."""
 

@@ -1,11 +1,11 @@
 """The rhythm of a series' times: which periods have no row, and how far ahead a date lies."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from drocli.model.arrays import AnyArray, Floats
+from drocli.records import record
 
 DAY_SECONDS = 86_400
 WEEK_SECONDS = 7 * DAY_SECONDS
@@ -18,7 +18,7 @@ MOST_HOLIDAYS = 0.08
 Time = np.datetime64 | float
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Rhythm:
     """The open periods: their starts, in seconds into a week or a day."""
 

@@ -1,6 +1,5 @@
 """The rows that resemble a context in its categories and flags, where those clearly matter to the outcome."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +9,14 @@ from drocli.inputs.dataset import Feature, Series
 from drocli.learning.contrast import Moments, clear_differences, normal_scores
 from drocli.model.arrays import Flags, Floats, Ints, reciprocal
 from drocli.model.context_geometry import Contexts
+from drocli.records import record
 
 # With fewer rows of its own, a category has none to spare for matching the numeric features as well.
 ROWS_TO_ADJUST = 20
 MOST_CACHED_CELLS = 20_000_000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Contrast:
     """For each code of a feature: whether the context names it, and whether its rows are alike."""
 
@@ -26,7 +26,7 @@ class Contrast:
     strength: float
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AlikeRows:
     """`index` and `others` split the training set. `contrasts` are what split it."""
 

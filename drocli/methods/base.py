@@ -14,6 +14,7 @@ from drocli.model.arrays import Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Model, Problem
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.spec.schema import AlphaSpec, Spec
 
 
@@ -52,7 +53,7 @@ class Setting:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Formulation:
     """A method's problem for one context. `index` gives each row's place in the training set; None is all."""
 

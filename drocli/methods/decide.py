@@ -1,7 +1,7 @@
 """Decisions for many contexts from one training set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from drocli.methods.borrowing import borrowing_warnings
 from drocli.methods.budget import spent
 from drocli.model.arrays import Flags, Floats
 from drocli.model.context_geometry import Contexts
+from drocli.records import record
 from drocli.solvers.many import CELLS_AT_ONCE, Answers, solve_many
 from drocli.spec.schema import BudgetSpec
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Decided(Answers):
     """Answers, with the excess that each was solved at. Shape (contexts, budgets).
 

@@ -1,6 +1,6 @@
 """Decisions for many periods, each from its own forecast and the same past errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from drocli.methods.scenario_table import counted_rows, on_errors, outcome_scale
 from drocli.model.arrays import Floats
 from drocli.model.problem import Model
 from drocli.problems.newsvendor import lots
+from drocli.records import record
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.general.far_recourse import with_far_recourse
@@ -28,7 +29,7 @@ TARGETS_A_TASK = 8
 _COUNTING_RULES = ("auto", "share", "log", "sqrt", "power", "neighbors")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScenarioAnswers:
     """`figures` has shape (targets, budgets, 3): the certificate, the expected cost and the excess.
 
@@ -40,7 +41,7 @@ class ScenarioAnswers:
     errors: dict[int, DrotrimmError]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScenarioProblems:
     """`budgets` is one budget, or a grid of excesses."""
 

@@ -9,7 +9,7 @@ For any level, and any price from `least_price` up, the worst-case cost of decis
 after paying for the move. The least bound over the price and the level is the certificate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from drocli.model.loss import MOST_PIECES
 from drocli.model.problem import Model
 from drocli.model.transport import Transport
 from drocli.model.trimming import Rows
+from drocli.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Point:
     """A decision with the price of transport (the paper's lambda) and the level (its theta)."""
 
@@ -30,7 +31,7 @@ class Point:
     level: float
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evaluation:
     """The bound at a point. Each block's `pieces` has shape (pieces, rows), and `surplus` (rows,)."""
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.model.arrays import Floats, Ints
+from drocli.records import record
 
 MOST_PIECES = 512
 CELLS_AT_ONCE = 20_000
@@ -32,7 +33,7 @@ def empty_pieces(count: int, outcomes: int, variables: int) -> Floats:
     return np.zeros((count, outcomes + 1, variables + 1))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Block:
     """One maximum. Piece k is `[y[outcomes], 1] @ pieces[k] @ [x[variables], 1]`.
 
@@ -85,7 +86,7 @@ class MeanCvar:
         return -worst / self.tail - self.return_weight * (returns @ weights)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Loss:
     """`linear @ x` plus the blocks' maxima. Each outcome belongs to exactly one block."""
 

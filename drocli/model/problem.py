@@ -1,16 +1,17 @@
 """What goes into a solver and what comes out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Loss
 from drocli.model.transport import Transport
 from drocli.model.trimming import Rows
+from drocli.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Model:
     """All that stays the same from one context to the next.
 
@@ -32,7 +33,7 @@ class Model:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ContextLimits:
     """A scaled move of row i's features reaches the context if `matrix @ move >= needed[i]`, or `=`."""
 
@@ -41,7 +42,7 @@ class ContextLimits:
     equal: Flags
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Problem:
     """A model and its rows. With `per_row`, a budget is the length that each row may move.
 
@@ -58,7 +59,7 @@ class Problem:
         return excess if self.per_row or excess == 0 else None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class WorstCase:
     """Atom j carries `weights[j]` from row `rows[j]` to `outcomes[j]`.
 
@@ -71,7 +72,7 @@ class WorstCase:
     attained: bool
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solution:
     """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound.
 

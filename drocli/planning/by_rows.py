@@ -1,6 +1,6 @@
 """A plan by the paper's method on each series' own rows, with no forecast."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Problem
 from drocli.planning.sheet import HOW_TO_GIVE, PlanSheet
 from drocli.planning.upcoming import by_features_known
+from drocli.records import record
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import Spec
@@ -26,7 +27,7 @@ from drocli.tuning.candidates import falls_short, given_budget, needs_tuning
 from drocli.tuning.holdout import TuningSet, tune_across
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _SeriesTask:
     """One series with the features that its planned periods know, whose values are `points`."""
 

@@ -1,6 +1,6 @@
 """Orders from stock: the paper's newsvendor on what each path of demand would still need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from drocli.methods.scenario_table import counted_rows, outcome_scales
 from drocli.model.arrays import Floats, Ints
 from drocli.planning.rehearsal import Carrying, Positions, Rehearsal, rehearse
 from drocli.planning.stock_flow import needs
+from drocli.records import record
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.item_search import Items, ItemSearch
@@ -43,7 +44,7 @@ def stocked_item(spec: Spec, runner: Runner) -> Items:
     return replace(item, low=item.low.clip(0))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Policy:
     """`spec` has its tuned excess written in. `errors` have a column for each period up to the arrival."""
 

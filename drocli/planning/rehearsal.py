@@ -13,6 +13,7 @@ from drocli.forecast.paths import PathForecaster, recent_mean, sales_in
 from drocli.forecast.scenarios import Forecasts, PastErrors
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.planning.stock_flow import Ledger, needs, replayed
+from drocli.records import record
 from drocli.solvers.item_search import Items
 
 SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
@@ -36,7 +37,7 @@ class Carrying:
 CANDIDATES = [Carrying(), *map(Carrying, SURCHARGES), *(Carrying(unsteady=each) for each in SURCHARGES)]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Positions:
     """Where each of some series stands when an order is due: its costs, its stock and its forecasts."""
 
@@ -52,7 +53,7 @@ class Positions:
         return Positions(self.items.take(index), self.on_hand[index], self.due[index], self.today.take(index))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rehearsal:
     """The best replay's `positions` in time order, each with the `need` that came true.
 

@@ -6,7 +6,6 @@ answer until the two agree.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from drocli.model.arrays import Flags, Floats, Ints
 from drocli.names import Names, fold
 from drocli.planning.stock_file import Stock
 from drocli.problems.newsvendor import stated
+from drocli.records import record
 from drocli.solvers.item_search import Items
 
 # An order of any amount is cut back in this many steps.
@@ -24,7 +24,7 @@ GAP = 1e-4
 MOST_ROUNDS = 40
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SharedRule:
     """`use @ orders <= at_most`, with a use for each planned series."""
 
@@ -83,7 +83,7 @@ def within_limits(
     return program.solved(broken)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _CutBack:
     """An order is `on * smallest + count * step`, with `count <= on * top`. An `optional` one can be off."""
 

@@ -1,7 +1,7 @@
 """The stock file: what each series has on hand and on its way, and the costs and lots that are its own."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Floats, Ints
 from drocli.names import fold
 from drocli.problems.newsvendor import stated
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.solvers.item_search import Items
 from drocli.spec.schema import ProblemSpec
@@ -20,7 +21,7 @@ from drocli.tables import Table
 OVERRIDES = ("holding", "backorder", "price", "cost", "pack", "min_order")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stock:
     """A value for each planned series. `errors` go by the same places, and `amounts` by column."""
 

@@ -4,11 +4,11 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from drocli.model.arrays import Floats
+from drocli.records import record
 
 
 def needs(on_hand: Floats, due: Floats, paths: Floats) -> Floats:
@@ -22,7 +22,7 @@ def needs(on_hand: Floats, due: Floats, paths: Floats) -> Floats:
     return paths[:, :, -1] - stock
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Ledger:
     """Shape (..., series, orders), and `due` has the periods last. Each order is judged when it arrives."""
 

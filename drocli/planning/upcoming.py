@@ -1,6 +1,6 @@
 """The periods that a plan is for, and what the user knows of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from drocli.inputs.context_values import extent_of
 from drocli.inputs.keyed_table import KeyedTable, single_value
 from drocli.inputs.reading import Inputs
 from drocli.model.arrays import Flags, Ints
+from drocli.records import record
 from drocli.runtime.runner import Runner
 from drocli.tables import Table
 
@@ -17,7 +18,7 @@ MOST_TARGETS = 5_000_000
 MOST_FITS = 3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Upcoming:
     """`targets` go series by series, `count` periods each. `strangers` are series that have no history."""
 

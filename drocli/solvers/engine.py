@@ -5,7 +5,7 @@ lower bounds meet, and reads the worst case from the duals.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.problem import Problem, Solution, WorstCase
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
@@ -52,7 +53,7 @@ class PathSearch(Protocol):
     def solve(self, excess: float, whole: bool = False) -> Bracket: ...
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScaledProblem:
     """A problem in solver units.
 

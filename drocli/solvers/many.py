@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from drocli.model.arrays import Flags, Floats
 from drocli.model.problem import Problem, Solution
 from drocli.model.support import without_far_support
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.solvers import engine
 from drocli.solvers.general.loss import GeneralLoss
 from drocli.solvers.limits.any_size import solve_within_limits
@@ -25,7 +25,7 @@ MOST_RESAMPLED_CELLS = 1_000_000
 OUT_OF_REACH = 1e200
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Answers:
     """`x` has shape (problems, budgets, variables), and `certificates` (problems, budgets).
 

@@ -7,6 +7,7 @@ import numpy as np
 from drocli.model.arrays import Floats
 from drocli.model.problem import Model
 from drocli.model.support import without_far_support
+from drocli.records import record
 from drocli.solvers.general.loss import GeneralLoss
 from drocli.solvers.item_search import Items, ItemSearch
 from drocli.solvers.limits.far_bounds import without_far_bounds
@@ -32,7 +33,7 @@ class Item:
         return Items(*(np.full(count, value, dtype=float) for value in values))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Orders:
     """Contexts by budgets. Where the search did not settle, `cost` is NaN."""
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from drocli.model.loss import MOST_PIECES
+from drocli.records import record
 from drocli.spec.expressions import Expression, ExpressionError, parse, summands
 
 # (outcome, decision) to coefficient. ONE in either place stands for the constant 1.
@@ -124,7 +125,7 @@ def pieces_of(total: Sum) -> list[Piece]:
     ]
 
 
-@dataclass(frozen=True)
+@record
 class _Expander:
     expression: Expression
     resolve: Resolver

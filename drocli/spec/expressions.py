@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from drocli.errors import shown
+from drocli.records import record
 from drocli.spec import limits
 
 _TOKEN = re.compile(
@@ -40,7 +41,7 @@ class Leaf:
         return float(self.value[:-1]) / 100 if self.value.endswith("%") else float(self.value)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Expression:
     """Leaves stand in the tree as `_0`, `_1`, ..., so that any column name parses, even `yield`."""
 

@@ -1,6 +1,5 @@
 """Draw samples, decide by each method, and score the decisions against the true distribution."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from drocli.model.arrays import Floats
 from drocli.model.context_geometry import Contexts
 from drocli.model.problem import Problem
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.results.saving import FORMAT
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
@@ -30,7 +30,7 @@ TRUTH, SAMPLE, CONTEXT = range(3)
 Record = dict[str, Any]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Scene:
     """A context, and a large sample of outcomes from the true distribution in it."""
 
@@ -137,8 +137,8 @@ def run_study(design: StudyDesign, runner: Runner) -> dict[str, Any]:
 
 def _grouped(records: list[Record], *keys: str) -> list[list[Record]]:
     groups: dict[tuple[Any, ...], list[Record]] = {}
-    for record in records:
-        groups.setdefault(tuple(record[key] for key in keys), []).append(record)
+    for each in records:
+        groups.setdefault(tuple(each[key] for key in keys), []).append(each)
     return list(groups.values())
 
 

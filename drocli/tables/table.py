@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from drocli.errors import InputError, suggest
 from drocli.model.arrays import AnyArray, Ints
 from drocli.names import fold
+from drocli.records import record
 from drocli.tables.columns import ArrayColumn, Column, never_calculated
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
@@ -28,7 +29,7 @@ _LABELS_RECALLED = 300
 _ROWS_RECALLED = 200
 
 
-@dataclass(frozen=True)
+@record
 class RowOrigins:
     """Where each row of a table came from."""
 

@@ -1,6 +1,6 @@
 """The paper's bootstrap for one context: solve on each resample, and score on the rows that it left out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from drocli.methods.borrowing import Borrowing
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.general.loss import limits_of
@@ -23,7 +24,7 @@ MOST_DRAWS = 500
 FEWEST_TO_ANCHOR = 6
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Bootstrap:
     """Scoring takes the left-out rows nearest by `scoring`; without it, those inside the context."""
 

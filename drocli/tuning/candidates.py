@@ -1,6 +1,6 @@
 """The candidates that tuning tries, and the choice among them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from drocli.catalogue import method_named
 from drocli.errors import UnmetLimitError
 from drocli.methods.base import Setting
 from drocli.model.arrays import Flags, Floats
+from drocli.records import record
 from drocli.results.solution import Candidate, Tuning
 from drocli.spec.consistency import DEFAULT_EXCESSES
 from drocli.spec.schema import AlphaSpec, BudgetSpec, Spec
@@ -16,7 +17,7 @@ ROUNDING = 1e-9
 MUCH_LOOSER = 0.5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CandidateGrid:
     """Every setting with every excess; candidates are numbered setting by setting."""
 
@@ -60,7 +61,7 @@ def given_budget(spec: Spec) -> BudgetSpec:
     return budget if isinstance(budget, BudgetSpec) else BudgetSpec.model_construct(excess=0.0)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scores:
     """Each candidate's mean held-out cost and certificate, and the share of resamples that it covers.
 

@@ -5,7 +5,6 @@ a bootstrap would flatter, because the forest has seen the rows that the bootstr
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from drocli.methods.decide import decide
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.context_geometry import Contexts
 from drocli.model.loss import Loss
+from drocli.records import record
 from drocli.results.solution import Tuning
 from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
@@ -32,7 +32,7 @@ MOST_ROWS = 40
 MOST_CELLS = 1_000_000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TuningSet:
     """Rows to tune on, for each of `specs`. Held-out rows borrow the intervals of the contexts `like`."""
 
@@ -43,7 +43,7 @@ class TuningSet:
     like: Contexts | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Trial:
     """Held-out rows by candidates. `kept_to_categories` has a flag for each setting."""
 

@@ -12,8 +12,9 @@ from drocli.catalogue import METHODS, PROBLEM_TYPES, method_named, problem_type_
 
 # A package may import only those before it.
 LAYERS = """
-    errors catalogue names model tables spec solvers problems runtime inputs samples learning forecast methods
-    results tuning deciding planning backtesting studies audit workflows api report cli __init__ __main__
+    records errors catalogue names model tables spec solvers problems runtime inputs samples learning forecast
+    methods results tuning deciding planning backtesting studies audit workflows api report cli
+    __init__ __main__
 """.split()  # noqa: SIM905
 SOURCE = {
     path.relative_to(ROOT / "drocli"): ast.parse(path.read_text(encoding="utf-8"))

@@ -1,7 +1,7 @@
 """A shift or a trend in demand, which a method that takes old rows at face value ignores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from drocli.inputs.health.subject import Subject, more
 from drocli.inputs.shaping.timeline import spacing
 from drocli.model.arrays import AnyArray, Floats
 from drocli.names import fold
+from drocli.records import record
 
 # Means over a day or a week hide the cycle within it.
 _BLOCK = {"hour": 24, "day": 7, "week": 4, "month": 3}
@@ -21,7 +22,7 @@ _CLEAR_SHIFT, _LARGE_FACTOR = 4.0, 1.4
 _CLEAR_TREND = 0.8
 
 
-@dataclass(frozen=True)
+@record
 class _Drift:
     place: int
     before: float

@@ -1,6 +1,5 @@
 """What the checks look at, and the way back from a series' value to its cell in the file."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +9,12 @@ from drocli.inputs.dataset import Dataset, Series
 from drocli.inputs.filters import matching
 from drocli.inputs.used_columns import UsedColumns
 from drocli.model.arrays import AnyArray, Flags
+from drocli.records import record
 from drocli.spec.schema import Spec
 from drocli.tables import Table
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Subject:
     table: Table
     spec: Spec

@@ -4,16 +4,15 @@
 `channel = web` picks among the lines of a day: a day with no web line sold nothing on the web.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.inputs.filters import Clause
 from drocli.inputs.shaping.timeline import DAY, HOUR, seconds
 from drocli.model.arrays import AnyArray, Flags, Ints
+from drocli.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scope:
     """Flags for the table's rows: those of the days that remain, and those that take a series' day away."""
 

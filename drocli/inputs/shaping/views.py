@@ -1,17 +1,18 @@
 """A table whose cells lie elsewhere in another table. Messages name the line and column of the file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from drocli.model.arrays import AnyArray, Ints
 from drocli.names import fold
+from drocli.records import record
 from drocli.tables import Cells, Table
 from drocli.tables.values.kinds import Kind
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CellSource:
     """Where a column's cells are: in these rows of `names[which]`. A row of -1 is a cell that the file lacks.
 

@@ -1,7 +1,5 @@
 """The column that orders the rows."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.inputs.shaping.timeline import DAY, seconds
@@ -10,12 +8,13 @@ from drocli.inputs.survey.profile import Profile
 from drocli.inputs.survey.roles import LATER_DATE, Role
 from drocli.inputs.vocabulary import Terms
 from drocli.model.arrays import AnyArray
+from drocli.records import record
 
 YEAR = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
 _COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Clock:
     """`dates` are local times, or None where the column only counts periods. `order` sorts the rows."""
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.records import record
 
 Entries = tuple[Ints, Ints, Floats]
 
@@ -22,7 +23,7 @@ class Cone:
     power: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Optimum:
     """`bound` is the solver's lower bound on the objective."""
 

@@ -14,6 +14,7 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.integers import solve_with_integers
@@ -21,7 +22,7 @@ from drocli.solvers.compact.gains import Gain, add_gains, gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Duals:
     """The worst case's weights and moves as the solver gives them, for the rows `index`.
 

@@ -1,6 +1,6 @@
 """Units in which a model's numbers are near 1, whatever the data's own units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from drocli.model.arrays import Floats
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Block, Loss
 from drocli.model.problem import Model
+from drocli.records import record
 from drocli.solvers.compact.sizes import sizes_of
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Units:
     """One solver unit of each variable, of cost and of length, in the data's units."""
 

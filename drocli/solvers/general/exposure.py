@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +11,7 @@ from drocli.errors import InputError
 from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
 from drocli.model.concave import BentBlock, multiplied_out
 from drocli.model.loss import MOST_PIECES, Block
+from drocli.records import record
 from drocli.solvers.compact.gains import steepest_move
 from drocli.solvers.general.loss import Criterion, Part
 from drocli.solvers.general.second_stage import FEW_VERTICES, MOST_VERTICES, SecondStage
@@ -21,7 +21,7 @@ from drocli.solvers.general.terrain import Terrain
 TIE = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lane:
     """A term as some branches of the risk see it. A branch of slope c moves at a price of price / c."""
 
@@ -30,7 +30,7 @@ class Lane:
     branches: tuple[int, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Ceiling:
     """Upper bounds at one decision and its multipliers: for each row, and for each lane's pieces and rows."""
 

@@ -1,6 +1,6 @@
 """A loss with recourse, concave terms, a risk measure or limits."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +10,13 @@ from drocli.model.concave import BentBlock
 from drocli.model.loss import Block, Loss, empty_pieces
 from drocli.model.problem import Solution, WorstCase
 from drocli.model.risk import Risk
+from drocli.records import record
 from drocli.solvers.general.second_stage import SecondStage
 
 Part = Block | SecondStage
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Criterion:
     """`linear @ x`, plus the risk of the sum of the parts. Each outcome belongs to exactly one part."""
 
@@ -66,7 +67,7 @@ def _straightened(block: Block) -> Block:
     return Block(block.outcomes, block.variables, np.concatenate([block.pieces, extra]))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Limit:
     """The criterion, a CVaR, must be at most `at_most` in its own worst case. `words` say of what."""
 
@@ -84,7 +85,7 @@ class Limit:
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class GeneralLoss(Loss):
     """`objective` is what is minimised. `blocks` only sketch it, unless the problem is a portfolio.
 
@@ -92,7 +93,7 @@ class GeneralLoss(Loss):
     `with_far_bounds` is the loss that still has them.
     """
 
-    objective: Criterion
+    objective: Criterion = field(kw_only=True)
     limits: tuple[Limit, ...] = ()
     recourse: SecondStage | None = None
     with_far_bounds: "GeneralLoss | None" = None
@@ -132,7 +133,7 @@ def limits_of(loss: Loss) -> tuple[Limit, ...]:
     return loss.limits if isinstance(loss, GeneralLoss) else ()
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LimitValue:
     """A limit's worst-case value at the decision: an upper bound, its multipliers and what reaches it."""
 
@@ -144,7 +145,7 @@ class LimitValue:
     worst_case: WorstCase
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class GeneralSolution(Solution):
     """`thresholds` are those of the objective's CVaRs."""
 

@@ -1,6 +1,6 @@
 """A support that linear constraints cut out of the box."""
 
-from dataclasses import dataclass
+from dataclasses import field
 
 import numpy as np
 
@@ -8,12 +8,13 @@ from drocli.errors import InfeasibleError, InputError
 from drocli.model.arrays import Floats, length
 from drocli.model.context_geometry import ScaledRegion
 from drocli.model.transport import Transport
+from drocli.records import record
 from drocli.solvers.projection import project
 
 ROUNDING = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Walls:
     """`lines @ y <= ends`. A constraint on the outcomes has the user's words as its label."""
 
@@ -32,11 +33,11 @@ class Walls:
         return self.rooms(outcomes) < -tolerance * ((np.abs(outcomes) + spread) @ np.abs(self.lines).T)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class WalledTransport(Transport):
     """Moves must also end inside `walls`. Only the general engine can price them."""
 
-    walls: Walls
+    walls: Walls = field(kw_only=True)
 
     @property
     def boxed(self) -> bool:  # type: ignore[override]

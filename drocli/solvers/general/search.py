@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Floats
 from drocli.model.decisions import Decisions
+from drocli.records import record
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
@@ -43,7 +43,7 @@ class Endless(Exception):
     """The objective falls without limit."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Goal:
     """A criterion and its typical size. It is minimised, or held to `at_most`.
 
@@ -64,7 +64,7 @@ class Goal:
         return float((at_most - value) / (self.exposure.terrain.tolerance * max(abs(at_most), self.unit)))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Found:
     """A decision, a lower bound on the optimum, and a proof for each goal."""
 

@@ -3,7 +3,7 @@
 By duality its optimum is a maximum of pieces, one for each vertex of its dual.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from drocli.errors import InfeasibleError, listing
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.loss import MOST_COEFFICIENTS, Block
+from drocli.records import record
 from drocli.solvers.backends.highs import DEVEX
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
@@ -26,7 +27,7 @@ SLACK_ADVICE = (
 )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SecondStage:
     """The least `cost @ w + offset` with `matrix @ w >= needs`, or `=` where `equal`, and `w[signed] >= 0`.
 

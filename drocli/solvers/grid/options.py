@@ -7,7 +7,7 @@ These K + 1 affine functions are the row's *options*. A *kink* is where another 
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,13 +15,14 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.solvers.compact.gains import gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 ROWS_AT_ONCE = 512
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Standing:
     """How far each option lies `below` its row's top one, and which is `top`. Shape (options, rows)."""
 
@@ -52,7 +53,7 @@ class Standing:
         return close & ~self.top
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class OptionRows:
     """Option k of row i is `features[i] @ options[k] @ v`, where the features are `[y_i, d_i, 1]`.
 

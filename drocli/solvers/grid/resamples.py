@@ -6,7 +6,7 @@ gives a lower bound. The upper bounds of all budgets are then computed on all ro
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from drocli.errors import DrotrimmError, SolverError
 from drocli.model.arrays import AnyArray, Floats, Ints
 from drocli.model.problem import Problem
+from drocli.records import record
 from drocli.solvers import engine
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.general.loss import GeneralLoss
@@ -29,7 +30,7 @@ from drocli.solvers.search.working_set import Bracket
 POOL = 12
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Anchor:
     """The whole table's optimum `v` at one budget, with its pool's `features`.
 

@@ -7,7 +7,7 @@ In that search a constraint is left out while its switch is open, and is plain o
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from drocli.model.arrays import Floats, Ints
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model, Problem, Solution
 from drocli.model.support import FAR
+from drocli.records import record
 from drocli.solvers import engine
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import SolveAlong
@@ -28,7 +29,7 @@ MOST_NODES = 5000
 NO_BETTER = 1e-7
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Lifts:
     """Constraint `rows[k]` reads `lines[k] @ x >= rhs[k]`, less `lift[k]` if `switches[k]` equals `on[k]`."""
 

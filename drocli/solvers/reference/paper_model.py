@@ -7,7 +7,6 @@ Each supremum is replaced by its dual. The compact program shares no such step, 
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,10 @@ from drocli.model.bound import CompactObjective
 from drocli.model.decisions import Decisions
 from drocli.model.problem import ContextLimits
 from drocli.model.trimming import Rows
+from drocli.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PaperInputs:
     """What to write. Without `limits`, a row's distance stands for the move of its features."""
 

@@ -1,13 +1,12 @@
 """Solve on a few rows, check on all of them, add those that matter, and repeat."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drocli.errors import SolverError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Evaluation, Point
 from drocli.model.trimming import Rows
+from drocli.records import record
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.row_program import CompactProgram, Duals
@@ -23,7 +22,7 @@ HEAVY = 20
 SETTLED = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Bracket:
     """A point, its upper bound on all rows, and a lower bound on the optimum."""
 
