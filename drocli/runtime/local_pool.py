@@ -24,9 +24,12 @@ FED_WHILE_COMPUTING = 3
 
 
 @contextmanager
-def local_pool(count: int, function: Callable[..., Any], shared: Any) -> Iterator[Pool]:
-    """Each of `count` threads takes a task to an idle worker, and waits for the answer."""
-    crew, threads = _Crew(partial(function, shared)), ThreadPoolExecutor(count)
+def local_pool(count: int, function: Callable[..., Any], shared: Any, apart: bool = False) -> Iterator[Pool]:
+    """Each of `count` threads takes a task to an idle worker, and waits for the answer.
+
+    Tasks that must be kept `apart` never run in this process.
+    """
+    crew, threads = _Crew(partial(function, shared), apart), ThreadPoolExecutor(count)
     try:
         crew.start(count)
         yield (lambda task: threads.submit(crew.run, task).result), count
@@ -40,11 +43,15 @@ def local_pool(count: int, function: Callable[..., Any], shared: Any) -> Iterato
         crew.stop()
 
 
+def _no_worker(task: Any) -> Any:
+    raise SolverError("cannot start a worker process.\nTry --jobs 1.")
+
+
 class _Crew:
     """The workers that one pool started. It never touches another process."""
 
-    def __init__(self, work: Work) -> None:
-        self._work = work
+    def __init__(self, work: Work, apart: bool) -> None:
+        self._work, self._apart = work, apart
         self._workers: list[Worker] = []
         self._starters: list[threading.Thread] = []
         self._idle: queue.SimpleQueue[Work] = queue.SimpleQueue()
@@ -60,8 +67,9 @@ class _Crew:
 
         # Pickled before any task runs here, since a task may fill caches in what is shared.
         pickled = cloudpickle.dumps(self._work)
-        self._idle.put(self._work)
-        self._computes = count - 1 <= FED_WHILE_COMPUTING
+        if not self._apart:
+            self._idle.put(self._work)
+        self._computes = count - 1 <= FED_WHILE_COMPUTING and not self._apart
         for _ in range(count - self._computes):
             self._starters.append(threading.Thread(target=self._spawn, args=(pickled,), daemon=True))
             self._starters[-1].start()
@@ -75,7 +83,7 @@ class _Crew:
             raise SolverError(f"cannot start a worker process: {error.strerror}.\nTry --jobs 1.") from None
 
     def _spawn(self, pickled: bytes) -> None:
-        self._stopped.wait(SECONDS_BEFORE_SPAWNING)
+        self._stopped.wait(0 if self._apart else SECONDS_BEFORE_SPAWNING)
         try:
             with self._spawning:
                 if self._stopped.is_set():
@@ -84,7 +92,9 @@ class _Crew:
                 self._workers.append(worker)
             worker.load(pickled)
         except (OSError, SolverError):
-            # The other workers, or this process, do the tasks of one that cannot start.
+            # Unless they must be kept apart, this process does the tasks of a worker that cannot start.
+            if self._apart:
+                self._idle.put(_no_worker)
             return
         self._spawned_one.set()
         self._idle.put(worker.run)
@@ -104,5 +114,7 @@ class _Crew:
             worker.kill()
         for starter in self._starters:
             starter.join()
+        # Threads that still wait for a worker must wake up to end.
+        self._idle.put(_no_worker)
         for worker in self._workers:
             worker.close()

@@ -93,5 +93,6 @@ def _pool(
     if workers > 1:
         from drocli.runtime.local_pool import local_pool
 
-        return local_pool(workers, function, shared)
+        # Pyomo takes over a process's standard output while it solves, and would swallow what is written.
+        return local_pool(workers, function, shared, apart=runner.pyomo_solver is not None)
     return nullcontext()

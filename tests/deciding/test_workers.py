@@ -8,6 +8,7 @@ import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from support import by_pyomo, case, start, wait_until
@@ -136,9 +137,17 @@ def test_a_batch_through_pyomo_gives_the_same_rows_without_forking(cli, folder, 
     (folder / "few.csv").write_text("".join((folder / "newsvendor.csv").read_text().splitlines(True)[:13]))
     line = "batch few.csv --contexts contexts.csv --excess 0.1 --engine pyomo"
     alone = cli(f"{line} --jobs 1").out
-    monkeypatch.setattr(local_pool, "SECONDS_BEFORE_SPAWNING", 0)
+    # Pyomo redirects standard output, so in a thread of this process it would swallow finished rows.
+    monkeypatch.setattr("drocli.solvers.reference.paper_engine.solve_with_pyomo", None)
     with ThreadPoolExecutor(1) as thread:
         assert thread.submit(cli, f"{line} --jobs 2").result(timeout=120).out == alone
+
+
+def test_pyomo_without_a_worker_is_an_error(monkeypatch):
+    monkeypatch.setattr(local_pool.Worker, "spawned", mock.Mock(side_effect=OSError))
+    with ThreadPoolExecutor(1) as thread, pytest.raises(drocli.SolverError, match="--jobs 1"):
+        tasks = run_tasks(Runner(jobs=2, engine="pyomo"), "", max, 0, range(9))
+        thread.submit(list, tasks).result(timeout=60)
 
 
 def test_threads_take_turns_with_pyomo():
