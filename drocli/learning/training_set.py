@@ -129,8 +129,12 @@ def in_canonical_order(series: Series) -> Series:
     first = series.outcomes[:, 0]
     order = first.argsort()
     ordered = first[order]
-    if np.count_nonzero(ordered[1:] == ordered[:-1]):
-        order = np.lexsort([*reversed(series.columns), *series.outcomes.T[::-1]])
+    if np.count_nonzero(same := ordered[1:] == ordered[:-1]):
+        # Only the rows that tie on the first outcome need the other columns.
+        tied = np.append(same, False) | np.append(False, same)
+        rows = np.sort(order[tied])
+        keys = [*reversed(series.columns), *series.outcomes.T[::-1]]
+        order[tied] = rows[np.lexsort([each[rows] for each in keys])]
     return series.take(order)
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Floats, extremes
+from drocli.model.arrays import AnyArray, Floats, Ints, extremes
 from drocli.records import record
 
 # Distances this close are equal but for rounding: |18 - 17.9| and |18 - 18.1|.
@@ -54,7 +54,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.cap)
 
-    def take(self, index: AnyArray) -> "Rows":
+    def take(self, index: Ints) -> "Rows":
         return Rows(self.outcomes[index], self.distance[index], self.cap[index])
 
     @cached_property

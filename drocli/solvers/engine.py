@@ -211,9 +211,7 @@ def _solve_path(prepared: ScaledProblem, search: PathSearch, budgets: list[float
     top = len(rest)
 
     def extended(excess: float, lower: float) -> Bracket:
-        return Bracket(
-            last.point, last.upper - last.point.price * prepared.scaled_excess(largest - excess), lower
-        )
+        return last.extended(prepared.scaled_excess(excess - largest), lower)
 
     while top:
         # Skip budgets while the largest one's point stays optimal, then solve the rest one at a time.

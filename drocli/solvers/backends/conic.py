@@ -62,9 +62,14 @@ class _ByColumns:
 
 
 def _by_columns(shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> _ByColumns:
-    cells, cell = np.unique(columns * shape[0] + rows, return_inverse=True)
+    cells = columns * shape[0] + rows
+    order = cells.argsort()
+    cells, rows, values = cells[order], rows[order], values[order]
+    if np.count_nonzero(repeats := cells[1:] == cells[:-1]):
+        firsts = np.append(True, ~repeats).nonzero()[0]
+        cells, rows, values = cells[firsts], rows[firsts], np.add.reduceat(values, firsts)
     starts = cells.searchsorted(np.arange(shape[1] + 1) * shape[0])
-    return _ByColumns(shape, starts.tolist(), (cells % shape[0]).tolist(), np.bincount(cell, values).tolist())
+    return _ByColumns(shape, starts.tolist(), rows.tolist(), values.tolist())
 
 
 def _standard_form(program: Program) -> tuple[Ints, _ByColumns, Floats, list[Any]]:

@@ -127,6 +127,14 @@ class Program:
         rows, variables, values = map(np.concatenate, zip(*chunks, strict=True))
         return rows, variables, values
 
+    def from_origin(self, origin: Floats) -> "Program":
+        """The same program in the variables `v - origin`. Its objective lacks `cost @ origin`."""
+        moved, (rows, variables, values) = self.copy(), self.entries()
+        moved.chunks = [(rows, variables, values)]
+        moved.rhs = (self.rhs - np.bincount(rows, values * origin[variables], len(self.rhs))).tolist()
+        moved.lower, moved.upper = (self.lower - origin).tolist(), (self.upper - origin).tolist()
+        return moved
+
     def hardened(self) -> "Program":
         """The same program with a slack variable for each row that may fall short."""
         hard = self.copy()

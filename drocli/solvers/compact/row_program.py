@@ -61,7 +61,7 @@ class CompactProgram:
     def add(self, index: Ints, chosen: list[Ints] | None = None) -> None:
         """Add rows, each with the `chosen` piece of each block (by default the first)."""
         scaled, program, rows = self.scaled, self.program, self.rows
-        outcomes, cap = rows.outcomes.take(index, axis=0), rows.cap[index] * self.mass
+        outcomes, cap = rows.outcomes[index], rows.cap[index] * self.mass
         # A line for each row: the coefficients of x, the price and the level, then minus the right side.
         lines = np.zeros((len(index), scaled.size + 3))
         lines[:, scaled.price], lines[:, scaled.level] = rows.distance[index], 1.0
@@ -91,7 +91,7 @@ class CompactProgram:
         count, line = len(block.pieces), np.arange(len(index))
         if count == 1 or not len(index):
             return
-        terms, chosen = self._piece_terms(g, self.rows.outcomes.take(index, axis=0)), self.chosen[g][index]
+        terms, chosen = self._piece_terms(g, self.rows.outcomes[index]), self.chosen[g][index]
         rise, written = program.variables(len(index)), terms[chosen, line]
         program.put(self.hinge[index], rise, -1.0)
         for step in range(1, count):

@@ -25,7 +25,7 @@ MOST_ROUNDS = 10
 # A poor guess, or many tied rows, can call for far more hinges. Past this many another route is faster.
 MOST_HINGES = 1200
 # A conic program gets this many hinges for each row that a guess is likely to misplace.
-CONIC_HINGES = 1.5
+CONIC_HINGES = 2
 # After Newton's steps a linear program needs only this many hinges for each variable.
 LINEAR_HINGES = 16
 # The steps end when one moves fewer rows across a kink than this share of the hinges.
@@ -50,17 +50,20 @@ class HingeSolver:
     def meet(self, upper: float, lower: float) -> bool:
         return upper - lower <= (CONIC_GAP if self.scaled.conic else SETTLED) * max(1.0, abs(upper))
 
-    def optimum(self, rows: OptionRows, v: Floats) -> tuple[Floats, float] | None:
+    def optimum(
+        self, rows: OptionRows, v: Floats, curvature: Floats | None = None
+    ) -> tuple[Floats, float] | None:
         """The optimum on these rows and its lower bound, starting from v; None if it is not found quickly."""
         hinges, best = self._hinges, np.inf
-        standing = self._newton.approach(rows, v, FEW_CROSSINGS * hinges) if self._newton else rows.at(v)
+        few = FEW_CROSSINGS * hinges
+        standing = self._newton.approach(rows, v, few, curvature) if self._newton else rows.at(v)
         tangent = rows.tangent(standing)
         for _ in range(MOST_ROUNDS):
             rivals = standing.rivals(hinges)
             if np.count_nonzero(rivals) > max(MOST_HINGES, 4 * self._hinges):
                 break
             try:
-                optimum = self._solved(self._program(rows, standing, tangent, rivals))
+                optimum = self._solved(self._program(rows, standing, tangent, rivals), standing.v)
             except (NoOptimum, SolverError):
                 hinges *= 2
                 continue
@@ -75,21 +78,28 @@ class HingeSolver:
                 hinges *= 2
         return None
 
-    def _solved(self, program: Program) -> Optimum:
-        return (InteriorPoint(program, quick=True) if self.scaled.conic else DualSimplex(program)).solve()
+    def _solved(self, program: Program, near: Floats) -> Optimum:
+        if self.scaled.conic:
+            return InteriorPoint(program, quick=True).solve()
+        # The simplex method starts at 0, so it takes far fewer steps if 0 is near the optimum.
+        origin = np.zeros(len(program.cost))
+        origin[: len(near) - 1] = near[:-1]
+        found = DualSimplex(program.from_origin(origin)).solve()
+        return Optimum(found.bound + float(origin @ program.cost), found.values + origin)
 
     def _program(self, rows: OptionRows, standing: Standing, tangent: Floats, rivals: Flags) -> Program:
         """With a hinge for each of `rivals`. Its objective lacks the tangent's constant."""
-        other, row = np.divmod(np.flatnonzero(rivals), len(rows.cap))
-        every, line = rows.features[row] @ rows.options, np.arange(len(row))
-        hinges = every[other, line] - every[standing.top[:, row].argmax(axis=0), line]
+        other, row = np.divmod(rivals.ravel().nonzero()[0], len(rows.cap))
+        every, line = rows.features.take(row, axis=0) @ rows.options, np.arange(len(row))
+        hinges = every[other, line] - every[standing.top.take(row, axis=1).argmax(axis=0), line]
         program, cap = self._head.copy(), rows.cap[row] * self._unit
         program.cost = (tangent[:-1] * self._unit).tolist()
         # A row near two kinks pays for the higher of its hinges, not for both.
-        twice = np.bincount(row)[row] > 1
+        counts = np.bincount(row)
+        twice, shared = counts[row] > 1, (counts > 1).nonzero()[0]
         added = program.rows(hinges[:, -1], penalty=np.where(twice, np.inf, cap))
         program.put_matrix(added, np.arange(len(tangent) - 1), -hinges[:, :-1])
-        if twice.any():
-            _, first, owner = np.unique(row[twice], return_index=True, return_inverse=True)
-            program.put(added[twice], program.variables(len(first), cost=cap[twice][first])[owner], 1.0)
+        if len(shared):
+            higher = program.variables(len(shared), cost=rows.cap[shared] * self._unit)
+            program.put(added[twice], higher[shared.searchsorted(row[twice])], 1.0)
         return program

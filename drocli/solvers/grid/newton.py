@@ -14,10 +14,10 @@ from drocli.solvers.grid.options import OptionRows, Standing
 MOST_STEPS = 20
 
 
-def _curvature(rows: OptionRows, standing: Standing, kinks: int) -> Floats:
-    """From about this many kinks. Shape (variables, variables)."""
+def curvature_at(rows: OptionRows, standing: Standing, misplaced: int) -> Floats:
+    """From about twice as many kinks as a guess has `misplaced`. Shape (variables, variables)."""
     total = 1e-7 * np.eye(rows.options.shape[2] - 1)
-    for k, j, close, width in standing.kinks(kinks):
+    for k, j, close, width in standing.kinks(2 * misplaced):
         index = np.flatnonzero(close & (standing.top[k] | standing.top[j]))
         jumps = (rows.options[k] - rows.options[j])[:, :-1].T @ rows.features.take(index, axis=0).T
         total += (jumps * rows.cap.take(index)) @ jumps.T / (2 * width)
@@ -25,7 +25,7 @@ def _curvature(rows: OptionRows, standing: Standing, kinks: int) -> Floats:
 
 
 class Newton:
-    """Steps within a program's linear constraints. The curvature is measured on twice `misplaced` kinks."""
+    """Steps within a program's linear constraints."""
 
     def __init__(self, program: Program, misplaced: int) -> None:
         self._misplaced = misplaced
@@ -38,14 +38,18 @@ class Newton:
         # The constraints read `lines @ v >= 0`.
         self._lines = every[finite]
         self._equal = np.array([*program.equal, *[False] * (2 * size)])[finite]
-        self._binding = self._equal.copy()
+        self._binding, self._variables = self._equal.copy(), np.arange(size)
+        # The optimality conditions if every constraint bound. The small diagonal keeps them solvable when
+        # constraints repeat each other.
+        self._system = -1e-10 * np.eye(size + len(self._lines))
+        self._system[size:, :size], self._system[:size, size:] = self._lines[:, :-1], self._lines[:, :-1].T
 
-    def approach(self, rows: OptionRows, v: Floats, few: float) -> Standing:
+    def approach(self, rows: OptionRows, v: Floats, few: float, curvature: Floats | None = None) -> Standing:
         """Step from v until a step moves only a `few` rows across a kink."""
-        standing, crossed, last = rows.at(v), np.inf, np.zeros(len(v) - 1)
+        standing, crossed, last = rows.at(v), 0, np.zeros(len(v) - 1)
         for _ in range(MOST_STEPS):
-            if crossed > self._misplaced:
-                curvature = _curvature(rows, standing, 2 * self._misplaced)
+            if curvature is None or crossed > self._misplaced:
+                curvature = curvature_at(rows, standing, self._misplaced)
             step = self._step(v, rows.tangent(standing), curvature)
             # A step that undoes most of the last one shows that the curvature is too low.
             if step[:-1] @ curvature @ last < -0.5 * (last @ curvature @ last):
@@ -63,12 +67,11 @@ class Newton:
         """
         lines, size = self._lines, len(curvature)
         slack, step = lines @ v, np.zeros(size + 1)
+        self._system[:size, :size] = curvature
         for _ in range(2 * size):
-            index = np.flatnonzero(self._binding)
-            # The small diagonal keeps the system solvable when constraints repeat each other.
-            system = -1e-10 * np.eye(size + len(index))
-            system[:size, :size], system[size:, :size] = curvature, lines[index, :-1]
-            system[:size, size:] = system[size:, :size].T
+            index = self._binding.nonzero()[0]
+            kept = np.concatenate([self._variables, size + index])
+            system = self._system.take(kept, axis=0).take(kept, axis=1)
             answer = np.linalg.solve(system, -np.concatenate([gradient[:-1], slack[index]]))
             step[:-1], pulls = answer[:size], np.where(self._equal[index], 0.0, answer[size:])
             after = np.where(self._binding, 0.0, slack + lines @ step)

@@ -24,8 +24,9 @@ ROWS_AT_ONCE = 512
 
 @record
 class Standing:
-    """How far each option lies `below` its row's top one, and which is `top`. Shape (options, rows)."""
+    """At `v`, how far each option is `below` its row's top one, and which is `top`. Shape (options, rows)."""
 
+    v: Floats
     below: Floats
     top: Flags
 
@@ -68,7 +69,9 @@ class OptionRows:
     @staticmethod
     def of(scaled: ScaledModel, rows: Rows) -> "OptionRows":
         outcomes = rows.outcomes[:, scaled.blocks[0].columns]
-        features = np.column_stack([outcomes, rows.distance, np.ones(len(rows))])
+        # Stored row by row, whatever the outcomes' order, or taking a few rows would copy them all.
+        features = np.ones((len(rows), outcomes.shape[1] + 2))
+        features[:, :-2], features[:, -2] = outcomes, rows.distance
         # Where the caps leave only one trimming, no row can drop out of it.
         options = _options(scaled)[int(rows.fixed) :]
         return OptionRows(options, features, rows.cap, np.array([*scaled.head.cost, 0.0]))
@@ -81,7 +84,7 @@ class OptionRows:
         for line in top[1:]:
             line &= ~taken
             taken |= line
-        return Standing(below, top)
+        return Standing(v, below, top)
 
     def tangent(self, standing: Standing) -> Floats:
         """The objective with each row held to its top option, as coefficients of v."""

@@ -5,6 +5,7 @@ change option. The pools are chosen once for all resamples. The other rows are h
 gives a lower bound. The upper bounds of all budgets are then computed on all rows, in one pass.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
@@ -20,6 +21,7 @@ from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.general.loss import GeneralLoss
 from drocli.solvers.grid.hinges import HingeSolver
 from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
+from drocli.solvers.grid.newton import curvature_at
 from drocli.solvers.grid.options import OptionRows, variables_at
 from drocli.solvers.limits.far_bounds import without_far_bounds
 from drocli.solvers.many import Answers, solve_many
@@ -32,18 +34,31 @@ POOL = 12
 
 @record
 class _Anchor:
-    """The whole table's optimum `v` at one budget, with its pool's `features`.
+    """The whole table's optimum `v` at one budget, with the `curvature` there and its pool's `features`.
 
     The rows `changed` are held otherwise than at the budget before. `signs`, of shape (options, changed), is
     1 at the option that a row is now held to, and -1 at the one that it was held to.
     """
 
     v: Floats
+    curvature: Floats
     pool: Ints
     features: Floats
     changed: Ints
     signs: AnyArray
     changed_features: Floats
+
+
+def _optima(path: KinkSearch, excesses: list[float]) -> Iterator[Floats]:
+    """An optimum at each excess, in rising order. It stays the same for as long as it is one."""
+    kept, kept_at = None, 0.0
+    for excess in excesses:
+        bracket = path.solve(excess)
+        if path.gave_up:
+            raise SolverError("its resamples would fare no better")
+        if kept is None or not kept.extended(excess - kept_at, bracket.lower).settled:
+            kept, kept_at = bracket, excess
+        yield variables_at(path.scaled, kept.point)
 
 
 class Anchors:
@@ -62,17 +77,18 @@ class Anchors:
             np.zeros((len(rows.options), len(rows.cap)), bool),
         )
         self._anchors = []
-        for excess in excesses[self._columns].tolist():
-            v = variables_at(search.scaled, path.solve(excess / unit).point)
-            if path.gave_up:
-                raise SolverError("its resamples would fare no better")
+        for v in _optima(path, (excesses[self._columns] / unit).tolist()):
             standing = rows.at(v)
             in_pool = standing.rivals(POOL * search.misplaced).any(axis=0)
             before, held = held, standing.top & ~in_pool
             pool, changed = np.flatnonzero(in_pool), np.flatnonzero((held != before).any(axis=0))
             signs = held[:, changed].astype(np.int8) - before[:, changed]
+            near = rows.take(pool)
+            curvature = curvature_at(near, near.at(v), search.misplaced)
             self._anchors.append(
-                _Anchor(v, pool, rows.features[pool], changed, signs, rows.features[changed])
+                _Anchor(
+                    v, curvature, pool, near.features, changed, signs, rows.features.take(changed, axis=0)
+                )
             )
         # Where the table's optimum has stopped moving, a resample is solved only at the ends.
         still = np.array([not len(each.changed) for each in self._anchors] + [False])
@@ -122,12 +138,10 @@ class Anchors:
             sums = (anchor.signs * cap[anchor.changed]) @ anchor.changed_features
             linear = linear + sums.ravel() @ rows.options.reshape(sums.size, -1)
             weights = cap[anchor.pool]
-            drawn = np.flatnonzero(weights > 0)
+            drawn = (weights > 0).nonzero()[0]
             pool = OptionRows(rows.options, anchor.features.take(drawn, axis=0), weights[drawn], linear)
-            v, lower = solver.optimum(pool.plus(scaled.price, search.least + excess), anchor.v) or (
-                anchor.v,
-                -np.inf,
-            )
+            found = solver.optimum(pool.plus(scaled.price, search.least + excess), anchor.v, anchor.curvature)
+            v, lower = found or (anchor.v, -np.inf)
             points.append(scaled.point(v))
             lowers.append(lower)
         vs = np.array([variables_at(scaled, each) for each in points])

@@ -61,8 +61,7 @@ class ItemsSearch:
     def solve(self, excess: float, whole: bool = False) -> Bracket:
         if (more := excess - self._excess) >= 0 and self.last.point.price == self.scaled.floor:
             # Once the price is at its floor, more budget raises both bounds alike.
-            rise = self.scaled.floor * more
-            self.last = Bracket(self.last.point, self.last.upper + rise, self.last.lower + rise)
+            self.last = self.last.extended(more, self.last.lower + self.scaled.floor * more)
         else:
             found = None
             with suppress(NoOptimum, SolverError):

@@ -38,6 +38,10 @@ class Bracket:
     def settled(self) -> bool:
         return self.gap <= SETTLED
 
+    def extended(self, more: float, lower: float) -> "Bracket":
+        """The same point with this much `more` budget, and a lower bound for that budget."""
+        return Bracket(self.point, self.upper + self.point.price * more, lower)
+
 
 def first_by(key: Floats, rows: Rows, mass: float) -> Ints:
     """The rows with the smallest keys, until their caps pass `mass`."""
