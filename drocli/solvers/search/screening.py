@@ -5,6 +5,7 @@ only time.
 """
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -50,8 +51,6 @@ class RowSearch:
         self.scaled, self.rows, self._hint = scaled, rows, hint
         self.least = rows.edge + rows.below_edge
         mass = self.mass = min(len(rows), len(rows) / rows.capacity)
-        large = mass * len(scaled.blocks) > FEW_PAIRS and mass > FEWEST_ROWS
-        self._coarse = RowSearch(scaled, thinned(rows)) if large else None
         self.merges = (
             mass > MERGE_FROM * (1 + scaled.size / 50)
             and not scaled.row_by_row
@@ -61,6 +60,12 @@ class RowSearch:
         self.misplaced = int((mass * (scaled.size + 2)) ** 0.5)
         self._working: WorkingSet | None = None
         self._groups: Ints | None = None
+
+    @cached_property
+    def _coarse(self) -> "RowSearch | None":
+        """The search on a subsample, if the rows are so many that its optimum is worth having as a guess."""
+        large = self.mass * len(self.scaled.blocks) > FEW_PAIRS and self.mass > FEWEST_ROWS
+        return RowSearch(self.scaled, thinned(self.rows)) if large else None
 
     def solve(self, excess: float, whole: bool = False) -> Bracket:
         self.last = self._solve(excess, whole)
