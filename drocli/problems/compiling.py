@@ -8,8 +8,9 @@ from drocli.problems.draft import Draft
 from drocli.spec.mistakes import Mistakes
 from drocli.spec.schema import ProblemSpec
 
-# Checking a spec compiles its problem, and then every group, fold and refit asks for the same one.
-_latest: tuple[ProblemSpec, tuple[Loss, Decisions]] | None = None
+# Checking a spec compiles its problem. Then every group, fold and refit asks for the same one, as does
+# a program that solves one spec on many tables.
+_latest: tuple[ProblemSpec, str, tuple[Loss, Decisions]] | None = None
 
 
 def compile_problem(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Decisions]:
@@ -17,8 +18,11 @@ def compile_problem(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Dec
     global _latest
     latest = _latest
     if latest is None or latest[0] is not problem:
-        latest = _latest = problem, _compiled(problem, mistakes)
-    return latest[1]
+        # As text, since the order of a map's names matters and `==` ignores it.
+        keys = repr(vars(problem))
+        compiled = latest[2] if latest and latest[1] == keys else _compiled(problem, mistakes)
+        latest = _latest = problem, keys, compiled
+    return latest[2]
 
 
 def _compiled(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Decisions]:
