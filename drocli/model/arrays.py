@@ -32,8 +32,8 @@ def deviation(column: Floats) -> float:
     """The population standard deviation, exactly 0 for a constant column."""
     if column[0] == column[-1] and column.min() == column.max():
         return 0.0
-    centred = column - column.sum() / len(column)
-    return math.sqrt(np.square(centred, out=centred).sum() / len(column))
+    centred = column - np.add.reduce(column) / len(column)
+    return math.sqrt(np.add.reduce(np.square(centred, out=centred)) / len(column))
 
 
 def reciprocal(values: Floats) -> Floats:

@@ -185,10 +185,8 @@ class _Cuts:
             )
             order = np.clip(vertex[:, 0], self.cuts[contexts, 0, 3], -self.cuts[contexts, 1, 3])
             price = np.maximum(vertex[:, 1], self.floor[contexts])
-            gap = order[:, None] - self.demand[contexts]
-            saving = np.minimum(gap * -self.over[contexts, None], gap * self.under[contexts, None])
-            saving += price[:, None] * self.distances[contexts]
-            cut = self._cut(contexts, _lowest(saving, self.counts[contexts]), order)
+            worst = _lowest(self._savings(contexts, order, price), self.counts[contexts])
+            cut = self._cut(contexts, worst, order)
             # The worst trimming's own cut gives the cost, so a cut that is found twice ends the search.
             upper = cut[:, 3] - cut[:, 0] * order + price * (excess[live] - cut[:, 1])
             done = upper - (vertex[:, 2] + vertex[:, 1] * excess[live]) <= SETTLED * np.maximum(upper, 1e-3)
@@ -198,6 +196,18 @@ class _Cuts:
                 break
             self._add(contexts[~done], cut[~done])
         return orders * unit + origin, costs * self.cost_unit[index]
+
+    def _savings(self, contexts: Ints, order: Floats, price: Floats) -> Floats:
+        """Each row's priced distance less its loss. The arrays are large, so they are worked on in place."""
+        short = self.demand[contexts]
+        short -= order[:, None]
+        saving = short * self.over[contexts, None]
+        short *= -self.under[contexts, None]
+        np.minimum(saving, short, out=saving)
+        travel = self.distances.take(contexts, axis=0, out=short, mode="clip")
+        travel *= price[:, None]
+        saving += travel
+        return saving
 
     def _cut(self, contexts: Ints, chosen: Ints, order: Floats) -> Floats:
         """The cut of the trimming that keeps the `chosen` rows, the last of them in part."""

@@ -70,7 +70,8 @@ def run_highs(highs: Any) -> None:
 
 
 def compressed(major: Ints, minor: Ints, values: Floats, count: int) -> Compressed:
-    order = major.argsort(kind="stable")
+    # NumPy sorts short integers by radix, which is several times faster.
+    order = (major.astype(np.uint16) if count < 2**16 else major).argsort(kind="stable")
     starts = major[order].searchsorted(np.arange(count))
     return len(order), starts.astype(np.int32), minor[order].astype(np.int32), values[order]
 

@@ -37,7 +37,8 @@ def sizes_of(model: Model) -> Sizes:
         multiplies_outcome[variables] = True
         terms.append((slopes.reshape(-1, len(steepest)), intercepts[:-1]))
     sizes = np.ones((2, count + 1))
-    sizes[:, :-1] = _by_limits(model.decisions, matching)
+    limited = _by_limits(model.decisions)
+    sizes[:, :-1] = np.where(limited > 0, limited, matching)
     swings = [
         (sizes[:, block.operands] @ slopes.T).max(axis=1)
         for block, (slopes, _) in zip(blocks, terms, strict=True)
@@ -50,8 +51,9 @@ def sizes_of(model: Model) -> Sizes:
     return Sizes(sizes[0, :-1], sizes[1, :-1], float(max(swing[0] for swing in swings)))
 
 
-def _by_limits(decisions: Decisions, default: Floats) -> Floats:
-    """The sizes that equations suggest, else the other limits, else `default`. Below, 0 means no size."""
+@lru_cache(maxsize=64)
+def _by_limits(decisions: Decisions) -> Floats:
+    """The sizes that equations suggest, else those that the other limits do, else 0."""
     ends = np.array([decisions.lower, -decisions.upper])
     ends[np.isinf(ends)] = 0.0
     sizes = np.array([np.maximum(*np.abs(ends)), np.maximum(np.maximum(*ends), 0.0)])
@@ -63,7 +65,7 @@ def _by_limits(decisions: Decisions, default: Floats) -> Floats:
             sizes[1] = _tightest(sizes[1], reach[decisions.rhs > 0])
         equations = reach[decisions.equal].max(axis=0, initial=0.0)
         sizes = np.where(equations > 0, equations, sizes)
-    return np.where(sizes > 0, sizes, default)
+    return sizes
 
 
 def _tightest(bounds: Floats, reach: Floats) -> Floats:

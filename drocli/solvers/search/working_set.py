@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length
 from drocli.model.bound import Evaluation, Point
 from drocli.model.trimming import Rows
 from drocli.records import record
@@ -14,6 +14,8 @@ from drocli.solvers.compact.scaled_model import ScaledModel
 
 # The set starts with the rows of highest surplus at the guess, until their caps sum to this.
 GUESSED_MASS = 1.5
+# Before any solve, the price is taken to be this many times the steepest slope.
+TYPICAL_PRICE = 2
 ROWS_A_ROUND = 64
 # This share of new rows, those nearest to changing piece, get all their pieces at once.
 OPEN_SHARE = 0.2
@@ -61,6 +63,12 @@ def switch_margins(values: Floats) -> Floats:
     return top[-1] - top[-2]
 
 
+def _is_like_a_portfolio(scaled: ScaledModel) -> bool:
+    """Whether the program is linear and compact, and the loss one maximum whose slopes are decided."""
+    plain = len(scaled.blocks) == 1 and not scaled.conic and not scaled.row_by_row
+    return plain and not scaled.blocks[0].constant_slopes
+
+
 class WorkingSet:
     """Keeps its rows and its basis from one budget to the next. A `guess` only saves time."""
 
@@ -71,7 +79,9 @@ class WorkingSet:
         self.compact = CompactProgram(scaled, rows)
         # The nearest trimming keeps every budget feasible.
         nearest = first_by(rows.distance, rows, 1.0)
-        if guess is None:
+        if open_share == 1 and len(nearest) < len(rows) and _is_like_a_portfolio(scaled):
+            self._add_with_steepest(nearest)
+        elif guess is None:
             self._add(nearest, None)
         else:
             evaluation = scaled.evaluate(guess, rows, 0.0)
@@ -102,6 +112,27 @@ class WorkingSet:
 
     def duals(self) -> Duals:
         return self.compact.duals()
+
+    def _add_with_steepest(self, nearest: Ints) -> None:
+        """A farther row enters the worst case by a large loss, and so on the steepest piece.
+
+        Ranking the rows by that piece at any decision does better than a similar problem's optimum.
+        """
+        scaled, rows = self.scaled, self.rows
+        [block], [transport] = scaled.blocks, scaled.transports
+        slopes = block.at(np.ones(scaled.size))[0]
+        steepness = length(slopes * transport.scale, DUAL_NORM[transport.norm])
+        piece = steepness.argmax()
+        key = (
+            TYPICAL_PRICE * steepness[piece] * rows.distance - rows.outcomes[:, block.columns] @ slopes[piece]
+        )
+        key[nearest] = np.inf
+        count = min(int(GUESSED_MASS * len(nearest)), len(rows) - len(nearest))
+        farther = key.argsort(kind="stable")[:count]
+        # The nearest rows get every piece. The simplex method takes half the steps from the flattest.
+        chosen = np.array([steepness.argmin(), piece]).repeat([len(nearest), count])
+        self.compact.add(np.concatenate([nearest, farther]), [chosen])
+        self.compact.open(0, nearest)
 
     def _add(self, index: Ints, evaluation: Evaluation | None) -> None:
         if evaluation is None or self._open_share == 1:
