@@ -110,5 +110,5 @@ def _far(feature: Feature, extent: Extent, column: Floats) -> str | None:
     return (
         "the context lies far outside the data: "
         f"{feature.name} is {extent.low if extent.low > most else extent.high:g}, "
-        f"and the rows run from {least:g} to {most:g}. The nearest rows may say little about it."
+        f"and the rows run from {least + 0.0:g} to {most + 0.0:g}. The nearest rows may say little about it."
     )

@@ -35,7 +35,7 @@ class Transport:
     radius: float | None = None
 
     def over(self, outcomes: Ints) -> "Transport":
-        if outcomes.tolist() == list(range(len(self.scale))):
+        if len(outcomes) == len(self.scale) and outcomes.tolist() == list(range(len(outcomes))):
             return self
         return replace(self, scale=self.scale[outcomes], low=self.low[outcomes], high=self.high[outcomes])
 

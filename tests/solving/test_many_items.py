@@ -40,7 +40,7 @@ def by_the_general_search(problem, excesses):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_path_and_single_solves_match_the_general_search(seed):
-    problem = formulation_of(*items_case(seed, rows=(60, 400)[seed % 2])).problem
+    problem = formulation_of(*items_case(seed, (12, 2, 3)[seed % 3], (60, 400)[seed % 2])).problem
     with without_fallback():
         path = [each.certificate for each in engine.solve_along(problem, EXCESSES)]
         singles = [engine.solve(problem, each).certificate for each in EXCESSES]
@@ -56,6 +56,16 @@ def test_whole_orders_match_the_general_search(seed):
     assert all((each.x == each.x.round()).all() for each in solutions)
     certificates = [each.certificate for each in solutions]
     assert certificates == pytest.approx(by_the_general_search(problem, excesses), rel=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e4, 1e12])
+@pytest.mark.parametrize("excess", [1e-6, 0.2])
+def test_the_unit_of_demand_only_scales_the_certificate(unit, excess):
+    table, spec = items_case(1, rows=9)
+    spec |= {"problem": {"type": "newsvendor"}, "method": "drotrimm"}
+    scaled = {name: column * (1 if name == "z" else unit) for name, column in table.items()}
+    expected = unit * drocli.solve(table, spec, excess=excess).certificate
+    assert drocli.solve(scaled, spec, excess=excess).certificate == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -25,6 +25,10 @@ DEVEX = {"simplex_dual_edge_weight_strategy": 1}
 WELL_SCALED = {"presolve": "off", "simplex_scale_strategy": 0} | DEVEX
 CAREFUL_OPTIONS = {"simplex_scale_strategy": 2, "simplex_dual_edge_weight_strategy": -1}
 MIP_OPTIONS = {"mip_rel_gap": 1e-8, "mip_abs_gap": 1e-10, "mip_feasibility_tolerance": 1e-9}
+# On a program of a few rows, these heuristics and restarts take longer than the search that they shorten.
+FEW_ROWS = {"mip_allow_restart": False} | {
+    f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+}
 # Starting HiGHS takes as long as a small solve, so a few are kept.
 _SPARE: deque[Any] = deque(maxlen=4)
 MOST_SPARE_ENTRIES = 50_000
@@ -76,11 +80,11 @@ def compressed(major: Ints, minor: Ints, values: Floats, count: int) -> Compress
     return len(order), starts.astype(np.int32), minor[order].astype(np.int32), values[order]
 
 
-def solve_primal(program: Program) -> Optimum:
+def solve_primal(program: Program, options: dict[str, Any] | None = None) -> Optimum:
     """Solve a linear or mixed-integer program from scratch."""
     hard = program.hardened()
     whole = np.flatnonzero(hard.integer).astype(np.int32)
-    highs = new_highs(MIP_OPTIONS if len(whole) else {})
+    highs = new_highs((MIP_OPTIONS if len(whole) else {}) | (options or {}))
     lower, upper, rhs = np.array(hard.lower), np.array(hard.upper), np.array(hard.rhs)
     if (lower > upper).any():
         raise NoOptimum

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.records import record
 from drocli.solvers.compact.scaled_model import ScaledModel
 
@@ -89,16 +89,17 @@ class ItemCosts:
         """The best orders under these weights."""
         return self.segments(demand, weights, np.zeros(len(weights))).top
 
-    def piece_weights(self, orders: Floats, demand: Floats, weights: Floats) -> Floats:
+    def piece_weights(self, orders: Floats, demand: Floats, weights: Floats, moved: Flags) -> Floats:
         """Each row's weight on the `over` and the `under` piece. Shape (items, rows, 2).
 
-        Rows at the order are split so that `tail` lies on the steep piece, which makes the order a best one.
+        Rows at the order are split so that `tail` lies on the steep piece. The order then stays a best one
+        when the worst case moves that piece's rows. Each split adds an atom, so only `moved` items get one.
         """
         past = demand - orders[:, None]
         at = np.abs(past) <= 1e-12 * np.maximum(np.abs(orders), np.abs(self.unit))[:, None]
         beyond = (past > 0) & ~at
         share = (self.gentle / self.jump - beyond @ weights) / np.maximum(at @ weights, 1e-300)
-        steep = beyond + at * share.clip(0, 1)[:, None]
+        steep = beyond + at * np.where(moved, share.clip(0, 1), 1.0)[:, None]
         under = np.where(self.unit[:, None] > 0, steep, 1 - steep)
         return np.stack([1 - under, under], axis=-1) * weights[:, None]
 

@@ -10,8 +10,7 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats
 from drocli.model.bound import Point
 from drocli.model.trimming import Rows
-from drocli.solvers.backends.highs import WELL_SCALED
-from drocli.solvers.backends.integers import solve_with_integers
+from drocli.solvers.backends.highs import FEW_ROWS, WELL_SCALED, solve_primal
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
 from drocli.solvers.search.item_costs import ItemCosts
@@ -38,28 +37,33 @@ class ItemsProgram:
         )
         losses, jump = costs.losses(segments.top, demand), costs.jump[segments.items]
         self._held_cost, self._held_distance = float(held[index] @ losses), float(held @ rows.distance)
-        # Weights near 1 suit the solver's absolute tolerances.
-        mass = self._mass = min(1 / rows.lightest, 1e4)
-        program = Program()
-        self._cuts = program.variables(
-            len(jump), 0.0, segments.lengths, -mass * segments.lacking * jump, whole
-        )
+        # The solver's tolerances are absolute, so a cut is measured by its cost and a weight is near 1.
+        # A whole cut must keep its unit, and there the objective is enlarged instead.
+        self._steps = np.ones(len(jump)) if whole else 1 / jump
+        rates, program = jump * self._steps, Program()
+        mass = self._mass = min(1 / rows.lightest, 1e4) / float(rates.min(initial=1.0).clip(1e-5))
+        gains = mass * segments.lacking * rates
+        self._cuts = program.variables(len(jump), 0.0, segments.lengths / self._steps, -gains, whole)
         self._price = program.variable(costs.floor)
         self._level = program.variable(-np.inf, mass * float(1 - held.sum()))
         hinges = program.rows(losses[undecided[index]])
         cuts, lines = segments.beyond.nonzero()
-        program.put(lines, cuts, segments.beyond[cuts, lines] * -jump[cuts])
+        program.put(lines, cuts, segments.beyond[cuts, lines] * -rates[cuts])
         program.put(hinges, self._price, rows.distance[free])
         program.put(hinges, self._level, 1.0)
         program.put(hinges, program.variables(len(free), cost=mass * self._caps), 1.0)
         self._simplex = Simplex(program, WELL_SCALED)
 
-    def solve(self, budget: float) -> tuple[Point, float]:
-        """The optimum and its value."""
+    def solve(self, budget: float, gap: float = 0.0) -> tuple[Point, float]:
+        """The optimum and a lower bound. The search for whole orders ends when they are within `gap`."""
         costs, segments = self._costs, self._segments
         self._simplex.set_cost(self._price, self._mass * (budget - self._held_distance))
-        optimum = solve_with_integers(self._simplex.program) if self._whole else self._simplex.solve()
-        cut = np.bincount(segments.items, optimum.values[self._cuts], len(segments.top))
+        if self._whole:
+            optimum = solve_primal(self._simplex.program, FEW_ROWS | {"mip_abs_gap": gap * self._mass})
+        else:
+            optimum = self._simplex.solve()
+        cuts = np.minimum(np.maximum(optimum.values[self._cuts] * self._steps, 0.0), segments.lengths)
+        cut = np.bincount(segments.items, cuts.round() if self._whole else cuts, len(segments.top))
         orders = np.minimum(np.maximum(segments.top - cut, costs.low), costs.high)
         price = max(float(optimum.values[self._price]), costs.floor)
         # The program's level leaves out what the cuts save on every row alike.

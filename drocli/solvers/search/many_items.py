@@ -22,8 +22,8 @@ from drocli.solvers.search.items_program import ItemsProgram
 from drocli.solvers.search.screening import RowSearch
 from drocli.solvers.search.working_set import Bracket, first_by
 
-# With fewer, the general search is as fast.
-FEWEST_ITEMS = 5
+# One item has a search of its own.
+FEWEST_ITEMS = 2
 CLOSE_ENOUGH = 1e-7
 # This many times the square root of the trimming's rows start undecided.
 UNDECIDED = 2.0
@@ -52,6 +52,7 @@ class ItemsSearch:
         self.scaled, self.least, self._rows, self._search = scaled, search.least, rows, search
         self._costs, self._demand = costs, costs.demand(rows.outcomes)
         self._program: ItemsProgram | None = None
+        self._allowed_gap = 0.0
         self._undecided = int(UNDECIDED * search.mass**0.5) + 2
         # The worst case's weights at the last budget, or None if `search` found it.
         self._weights: Floats | None = None
@@ -74,7 +75,11 @@ class ItemsSearch:
         if self._weights is None:
             return self._search.duals()
         index, orders = (self._weights > 0).nonzero()[0], self.last.point.x * self._costs.unit
-        weights = self._costs.piece_weights(orders, self._demand[:, index], self._weights[index])
+        costs, transport = self._costs, self.scaled.model.transport
+        steepness = (costs.jump - costs.gentle) * transport.scale * (not transport.frozen)
+        # In the 1-norm only the steepest item moves.
+        moved = steepness > (0.999 * steepness.max() if transport.norm == 1 else 0.0)
+        weights = costs.piece_weights(orders, self._demand[:, index], self._weights[index], moved)
         return Duals(index, list(weights), [np.zeros((2, 1))] * len(weights))
 
     def _optimum(self, budget: float, whole: bool) -> tuple[Bracket, Floats] | None:
@@ -84,11 +89,12 @@ class ItemsSearch:
             bracket, self._program = self._widened(*self._guess(budget), budget, self._undecided // 2)
         assert self._program is not None
         weights, x = self._program.weights(), bracket.point.x
+        self._allowed_gap = CLOSE_ENOUGH * max(bracket.upper, 0.01)
         if whole and not np.array_equal(x, x.round()):
             at_level = int(np.count_nonzero(np.abs(self._surplus) < CLOSE_ENOUGH))
             undecided = self._in_doubt(weights, self._surplus, at_level + WHOLE_MARGIN)
             bracket, _ = self._widened(weights, undecided, budget, 0, whole)
-        return (bracket, weights) if abs(bracket.gap) <= CLOSE_ENOUGH else None
+        return (bracket, weights) if abs(bracket.upper - bracket.lower) <= self._allowed_gap else None
 
     def _widened(
         self, weights: Floats, undecided: Flags, budget: float, extra: int, whole: bool = False
@@ -105,7 +111,7 @@ class ItemsSearch:
 
     def _checked(self, program: ItemsProgram, budget: float) -> Bracket:
         """The program's optimum, with its upper bound on all rows."""
-        rows, (point, lower) = self._rows, program.solve(budget)
+        rows, (point, lower) = self._rows, program.solve(budget, self._allowed_gap / 2)
         self._losses = self._costs.losses(point.x * self._costs.unit, self._demand)
         self._price = point.price or 1.0
         self._surplus = self._losses - point.price * rows.distance - point.level
