@@ -162,7 +162,8 @@ def _likely_price(prepared: ScaledProblem, excess: float) -> float:
 
 def tidy(x: Floats, units: Floats | float) -> Floats:
     """35.99999999999999 is 36, and -1e-17 is 0."""
-    neat = x.round(6)
+    # Rounding multiplies by a million first, which would change a whole number in the billions.
+    neat = np.where(np.abs(x) < 1e9, x.round(6), x.round())
     return np.where(np.abs(x - neat) <= 1e-13 * np.maximum(np.abs(x), units), neat, x) + 0.0
 
 

@@ -86,9 +86,9 @@ def solve_many(
 def solve_one(problem: Problem, excess: float, solver: str | None = None) -> Solution:
     """A solution with its worst case. Among equally good orders it takes the one that `solve_many` would."""
     if isinstance(problem.model.loss, GeneralLoss):
-        from drocli.solvers.general.engine import GeneralEngine
+        from drocli.solvers.general.engine import solve_general
 
-        return GeneralEngine(problem, solver).solve(excess)
+        return solve_general(problem, excess, solver)
     return solve_within_limits(partial(_with_worst_cases, solver), problem, [excess])[0]
 
 
@@ -96,11 +96,11 @@ def _solve_general(
     problems: Sequence[Problem], excesses: Floats, solver: str | None, answers: Answers
 ) -> None:
     """A problem whose limits cannot be met at its larger budgets keeps its answers at the others."""
-    from drocli.solvers.general.engine import GeneralEngine
+    from drocli.solvers.general.engine import solve_general_along
 
     for place, (problem, budgets) in enumerate(zip(problems, excesses.tolist(), strict=True)):
         try:
-            results = GeneralEngine(problem, solver).along(budgets)
+            results = solve_general_along(problem, budgets, solver)
         except DrotrimmError as error:
             results = dict.fromkeys(budgets, error)
         for column, result in enumerate(results[each] for each in budgets):

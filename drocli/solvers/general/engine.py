@@ -20,6 +20,31 @@ from drocli.solvers.general.plain import as_plain, from_plain
 from drocli.solvers.general.posing import Posing
 from drocli.solvers.general.search import Goal
 from drocli.solvers.limits.any_size import solve_within_limits
+from drocli.solvers.limits.large_wholes import has_large_wholes, solve_with_large_wholes
+
+
+def solve_general(problem: Problem, excess: float, solver: str | None) -> Solution:
+    """A solution with its worst cases."""
+
+    def solve(posed: Problem, excesses: Sequence[float]) -> list[Solution]:
+        return [GeneralEngine(posed, solver).solve(each) for each in excesses]
+
+    return solve_with_large_wholes(solve, problem, [excess])[0]
+
+
+def solve_general_along(
+    problem: Problem, excesses: Sequence[float], solver: str | None
+) -> dict[float, Solution | DrotrimmError]:
+    """For each budget a solution, or the error of a limit that it cannot meet."""
+    if not has_large_wholes(problem.model):
+        return GeneralEngine(problem, solver).along(excesses)
+    results: dict[float, Solution | DrotrimmError] = {}
+    for excess in excesses:
+        try:
+            results[excess] = solve_general(problem, excess, solver)
+        except UnmetLimitError as error:
+            results[excess] = error
+    return results
 
 
 class GeneralEngine:

@@ -1,4 +1,4 @@
-"""Any engine, made fit for limits of any size: the far support, then huge lifts, then far bounds."""
+"""Any engine, made fit for any size: the far support, huge lifts, large whole numbers, then far bounds."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +13,7 @@ from drocli.solvers.conflicts import NoFeasibleDecision, explain
 from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE, SMALL_COST, SolveAlong, failed_check
 from drocli.solvers.limits.far_bounds import solve_within_bounds, without_far_bounds
 from drocli.solvers.limits.far_support import solve_within_support
+from drocli.solvers.limits.large_wholes import solve_with_large_wholes
 from drocli.solvers.limits.switches import solve_with_switches, with_modest_lifts
 
 # Another solver copes with bounds up to about this many typical sizes.
@@ -21,7 +22,9 @@ EXPORTED_REACH = 1e6
 
 def solve_within_limits(solve: SolveAlong, problem: Problem, excesses: Sequence[float]) -> list[Solution]:
     """The solutions of `problem`. `solve` sees far limits only where they bind."""
-    unswitched = partial(solve_with_switches, partial(solve_within_bounds, solve))
+    unswitched = partial(
+        solve_with_switches, partial(solve_with_large_wholes, partial(solve_within_bounds, solve))
+    )
     try:
         solutions = solve_within_support(unswitched, problem, excesses)
     except NoFeasibleDecision as error:
