@@ -18,11 +18,13 @@ ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "945b6e7"
 TUNED = PORTFOLIO | {"ambiguity": {"alpha": "log"}}
 ITEMS = {"problem": {"type": "newsvendor"}, "context": {"z1": 0.3, "z2": -0.5, "z3": 1}}
+WHOLE = ITEMS | {"problem": {"type": "newsvendor", "integer": True}, "tune": {"resamples": 10}}
 CONES = TUNED | {"ambiguity": {"alpha": "log", "p": 2, "norm": 2}}
 # For each row: its title, its table, its spec, and how many turns each version gets.
 WORK = {
     "items": ("`tune`, a newsvendor of 100 items, 700 rows", lambda: items_table(700, 100), ITEMS, 1),
-    "rows": ("`tune`, 100,000 rows", lambda: portfolio_table(100_000), TUNED, 1),
+    "whole": ("`tune`, whole orders of 7 items, 10 resamples", lambda: items_table(700, 7), WHOLE, 1),
+    "rows": ("`tune`, 100,000 rows", lambda: portfolio_table(100_000), TUNED, 3),
     "cones": ("`tune`, p = 2, norm 2, N = 400", lambda: portfolio_table(400), CONES, 3),
 }
 

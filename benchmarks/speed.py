@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from functools import cache, partial
+from itertools import cycle
 from pathlib import Path
 
 import baselines
@@ -83,9 +84,12 @@ def solve():
     case, certificate = case_of(columns, PORTFOLIO), drocli.solve(columns, PORTFOLIO).certificate
     agree(certificate, baselines.papers_lp(case))
     cpu = partial(timed, clock=time.process_time)
+    # Each call gets another table than the last, so that nothing worked out from its rows can be used again.
+    samples = [portfolio_table(400, seed) for seed in range(9)]
+    tables, cases = cycle(samples), iter([case_of(each, PORTFOLIO) for each in samples])
     # In turns, so that a change in the machine's load falls on both.
-    ours, papers = (lambda: drocli.solve(columns, PORTFOLIO)), (lambda: baselines.papers_lp(case))
-    seconds, theirs = np.median([(cpu(ours, 41)[0], cpu(papers, 1)[0]) for _ in range(9)], axis=0)
+    ours, papers = (lambda: drocli.solve(next(tables), PORTFOLIO)), (lambda: baselines.papers_lp(next(cases)))
+    seconds, theirs = np.median([(cpu(ours, 45)[0], cpu(papers, 1)[0]) for _ in samples], axis=0)
     faster("One solve, N = 400, in process, processor time", seconds, "the paper's LP", theirs)
     theirs, optimum = cpu(lambda: baselines.rsome_model(case), 1)
     agree(certificate, optimum)
