@@ -19,6 +19,8 @@ from drocli.runtime.threads import chance_to_fork
 from drocli.runtime.worker import Work, Worker
 
 SECONDS_BEFORE_SPAWNING = 0.3
+# A job that shares this much data is not short, so its workers start at once.
+LONG_JOB_BYTES = 10_000_000
 # This process can feed so many workers and still compute. With more, it must only feed them.
 FED_WHILE_COMPUTING = 3
 
@@ -83,7 +85,8 @@ class _Crew:
             raise SolverError(f"cannot start a worker process: {error.strerror}.\nTry --jobs 1.") from None
 
     def _spawn(self, pickled: bytes) -> None:
-        self._stopped.wait(0 if self._apart else SECONDS_BEFORE_SPAWNING)
+        if not self._apart and len(pickled) < LONG_JOB_BYTES:
+            self._stopped.wait(SECONDS_BEFORE_SPAWNING)
         try:
             with self._spawning:
                 if self._stopped.is_set():

@@ -1,5 +1,6 @@
 """One worker process: it reads pickled tasks from a pipe, and writes their answers to another."""
 
+import gc
 import os
 import pickle
 import queue
@@ -135,6 +136,8 @@ def _outcome(work: Work, task: bytes) -> bytes:
 
 
 if __name__ == "__main__":
+    # Collecting garbage as often as Python does by default slows the imports.
+    gc.set_threshold(200_000)
     # Whatever a library prints must not get among the answers.
     _answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
