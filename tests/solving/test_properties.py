@@ -123,3 +123,11 @@ def test_the_minimum_itself_is_a_budget():
 def test_rows_times_alpha_is_whole_despite_rounding():
     assert 100 * 0.29 < 29
     assert drocli.solve({"y": np.arange(100)}, {"ambiguity": {"alpha": 0.29}}, excess=0).mass == 29
+
+
+def test_a_spec_is_not_taken_for_the_last_one_that_lists_the_same_decisions():
+    bounds = {"a": {"min": 1, "max": 2}, "b": {"min": 3, "max": 4}}
+    for names in ("ab", "ba", "ab"):
+        problem = {"decisions": {name: bounds[name] for name in names}, "loss": "a - b + max(y, 0)"}
+        decision = drocli.solve({"y": DEMAND}, {"problem": problem}, excess=0).decision
+        assert list(decision.items()) == [(name, {"a": 1, "b": 4}[name]) for name in names]
