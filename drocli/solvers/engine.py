@@ -13,7 +13,7 @@ import numpy as np
 from drocli.errors import DrotrimmError, SolverError, UnboundedError
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.bound import Point
-from drocli.model.problem import Problem, Solution, WorstCase
+from drocli.model.problem import Model, Problem, Solution, WorstCase
 from drocli.model.trimming import Rows
 from drocli.records import record
 from drocli.solvers.backends.program import NoOptimum
@@ -158,6 +158,11 @@ def _likely_price(prepared: ScaledProblem, excess: float) -> float:
     """In solver units the certificate rises about as `excess^(1/p)`. The price is its slope."""
     p = prepared.problem.model.transport.p
     return float(prepared.scaled_excess(excess) ** (1 / p - 1) / p)
+
+
+def cost_size(model: Model, x: Floats, certificate: float) -> float:
+    """What an error in this certificate is measured against, in the data's units."""
+    return max(abs(certificate), SMALL_COST * model.swing(x), 1e-300)
 
 
 def tidy(x: Floats, units: Floats | float) -> Floats:

@@ -41,11 +41,15 @@ class _BlockState:
     row_gains: dict[int, list[Gain]] = field(default_factory=dict)
 
 
+def weight_factor(rows: Rows) -> float:
+    """Weights near 1 suit the solvers' absolute tolerances better than weights near 1/m."""
+    return min(1 / rows.lightest, 1e4)
+
+
 class CompactProgram:
     def __init__(self, scaled: ScaledModel, rows: Rows) -> None:
         self.scaled, self.rows = scaled, rows
-        # Weights near 1 suit the solvers' absolute tolerances better than weights near 1/m.
-        self.mass = min(1 / rows.lightest, 1e4)
+        self.mass = weight_factor(rows)
         self.program = scaled.head.copy()
         self.program.cost = [cost * self.mass for cost in self.program.cost]
         self.backend = InteriorPoint(self.program) if scaled.conic else DualSimplex(self.program)

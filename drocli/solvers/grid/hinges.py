@@ -16,6 +16,7 @@ from drocli.model.arrays import Flags, Floats
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
+from drocli.solvers.compact.row_program import weight_factor
 from drocli.solvers.grid.newton import Newton
 from drocli.solvers.grid.options import OptionRows, Standing
 from drocli.solvers.search.screening import RowSearch
@@ -41,7 +42,7 @@ class HingeSolver:
         self._head = scaled.head.copy()
         if search.rows.fixed:
             self._head.lower[scaled.level] = self._head.upper[scaled.level] = 0.0
-        self._unit = min(1 / float(search.rows.cap.min()), 1e4)
+        self._unit = weight_factor(search.rows)
         self._hinges = int(
             CONIC_HINGES * search.misplaced if scaled.conic else LINEAR_HINGES * (scaled.size + 2)
         )

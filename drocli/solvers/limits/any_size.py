@@ -10,7 +10,7 @@ from drocli.model.problem import Problem, Solution
 from drocli.model.support import FAR, TIER, support_relaxations
 from drocli.solvers import engine
 from drocli.solvers.conflicts import NoFeasibleDecision, explain
-from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE, SMALL_COST, SolveAlong, failed_check
+from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE, SolveAlong, cost_size, failed_check
 from drocli.solvers.limits.far_bounds import solve_within_bounds, without_far_bounds
 from drocli.solvers.limits.far_support import solve_within_support
 from drocli.solvers.limits.large_wholes import solve_with_large_wholes
@@ -47,7 +47,7 @@ def well_scaled(problem: Problem, excess: float) -> Problem:
         [exact] = solve_within_limits(engine.solve_along, problem, [excess])
     except DrotrimmError:
         return problem
-    tolerance = LINEAR_TOLERANCE * max(abs(exact.certificate), SMALL_COST * problem.model.swing(exact.x))
+    tolerance = LINEAR_TOLERANCE * cost_size(problem.model, exact.x, exact.certificate)
     for candidate in (first, *candidates):
         with suppress(DrotrimmError):
             [found] = solve_within_limits(engine.solve_along, candidate, [excess])

@@ -19,7 +19,7 @@ from drocli.model.arrays import Flags, Floats
 from drocli.model.problem import Model, Problem, Solution
 from drocli.model.support import inside_support, most_overstated, smaller_boxes, support_relaxations
 from drocli.solvers import engine
-from drocli.solvers.engine import LINEAR_TOLERANCE, SMALL_COST, SolveAlong, failed_check
+from drocli.solvers.engine import LINEAR_TOLERANCE, SolveAlong, cost_size, failed_check
 from drocli.solvers.limits.far_bounds import without_far_bounds
 
 NEGLIGIBLE = LINEAR_TOLERANCE / 2
@@ -46,16 +46,12 @@ def solve_within_support(solve: SolveAlong, problem: Problem, excesses: Sequence
 
 def unaffected(problem: Problem, relaxed: Model, x: Floats, certificates: Floats, excesses: Floats) -> Flags:
     """For each solution of `relaxed`, whether the sides left out are too far away to matter."""
-    sizes = [_size(relaxed, *each) for each in zip(x, certificates, strict=True)]
+    sizes = [cost_size(relaxed, *each) for each in zip(x, certificates, strict=True)]
     return most_overstated(problem, relaxed, x, excesses) <= NEGLIGIBLE * np.array(sizes)
 
 
-def _size(model: Model, x: Floats, certificate: float) -> float:
-    return max(abs(certificate), SMALL_COST * model.swing(x), 1e-300)
-
-
 def _rise(problem: Problem, old: Solution, new: Solution) -> float:
-    return (new.certificate - old.certificate) / _size(problem.model, old.x, old.certificate)
+    return (new.certificate - old.certificate) / cost_size(problem.model, old.x, old.certificate)
 
 
 def _standing(solve: SolveAlong, problem: Problem, relaxed: Problem, solutions: ByExcess) -> ByExcess:
@@ -99,5 +95,5 @@ def _moved_inside(problem: Problem, solution: Solution) -> Solution | None:
         return solution
     after = inside_support(before, model)
     old, new = (model.loss.expected(solution.x[None], w.outcomes, w.weights)[0] for w in (before, after))
-    same = abs(old - new) <= NEGLIGIBLE * _size(model, solution.x, solution.certificate)
+    same = abs(old - new) <= NEGLIGIBLE * cost_size(model, solution.x, solution.certificate)
     return replace(solution, worst_case=after) if same else None

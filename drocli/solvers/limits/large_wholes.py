@@ -17,7 +17,7 @@ from drocli.model.arrays import Flags, Floats
 from drocli.model.decisions import Decisions
 from drocli.model.problem import Model, Problem, Solution
 from drocli.solvers.compact.sizes import sizes_of
-from drocli.solvers.engine import LINEAR_TOLERANCE, SMALL_COST, SolveAlong
+from drocli.solvers.engine import LINEAR_TOLERANCE, SolveAlong, cost_size
 
 # A whole number is *fine* if it takes this many of its steps to match the loss's swing. Rounding is tried
 # first from the lower figure on, and from the higher one branch and bound cannot be trusted.
@@ -76,7 +76,7 @@ def _rounded(solve: SolveAlong, problem: Problem, excess: float, limit: float) -
     """With the numbers finer than `limit` rounded, if that costs no more than the tolerance."""
     model, fine = _relaxed(problem.model, limit), _fineness(problem.model) > limit
     [relaxed] = solve(replace(problem, model=model), [excess])
-    size = max(abs(relaxed.certificate), SMALL_COST * model.swing(relaxed.x), 1e-300)
+    size = cost_size(model, relaxed.x, relaxed.certificate)
     for x in _roundings(model.decisions, relaxed.x, fine):
         held = replace(model, decisions=model.decisions.held_at(x, fine))
         with suppress(InfeasibleError):

@@ -13,6 +13,7 @@ from drocli.model.trimming import Rows
 from drocli.solvers.backends.highs import FEW_ROWS, WELL_SCALED, solve_primal
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
+from drocli.solvers.compact.row_program import weight_factor
 from drocli.solvers.search.item_costs import ItemCosts
 
 
@@ -41,7 +42,7 @@ class ItemsProgram:
         # A whole cut must keep its unit, and there the objective is enlarged instead.
         self._steps = np.ones(len(jump)) if whole else 1 / jump
         rates, program = jump * self._steps, Program()
-        mass = self._mass = min(1 / rows.lightest, 1e4) / float(rates.min(initial=1.0).clip(1e-5))
+        mass = self._mass = weight_factor(rows) / float(rates.min(initial=1.0).clip(1e-5))
         gains = mass * segments.lacking * rates
         self._cuts = program.variables(len(jump), 0.0, segments.lengths / self._steps, -gains, whole)
         self._price = program.variable(costs.floor)
