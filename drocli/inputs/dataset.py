@@ -150,8 +150,17 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
                     f"support {limits.min:g}..{limits.max:g}.\n"
                     "Widen ambiguity.support, or put the interval in the context to condition on it."
                 )
-    for series in usable if spec.ambiguity.support_constraints else ():
-        walls = support_walls(spec, Mistakes())
+    if spec.ambiguity.support_constraints:
+        _refuse_broken_constraints(usable, table, spec)
+    returns = usable[0].outcomes[:5000]
+    if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
+        warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
+    return dataset if len(usable) == len(dataset.series) else replace(dataset, series=usable)
+
+
+def _refuse_broken_constraints(usable: tuple[Series, ...], table: Table, spec: Spec) -> None:
+    walls, names = support_walls(spec, Mistakes()), spec.problem.outcomes or []
+    for series in usable:
         for line, wall in np.argwhere(walls.broken(series.outcomes))[:1].tolist():
             row, name = int(series.rows[line]), names[int(walls.lines[wall].nonzero()[0][0])]
             place = table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
@@ -159,7 +168,3 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
                 f"{place}: this row breaks the support constraint {shown(walls.labels[wall])}.\n"
                 "Loosen ambiguity.support_constraints, or leave such rows out with data.where."
             )
-    returns = usable[0].outcomes[:5000]
-    if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
-        warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
-    return dataset if len(usable) == len(dataset.series) else replace(dataset, series=usable)

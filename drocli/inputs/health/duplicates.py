@@ -28,10 +28,12 @@ def duplicated_rows(subject: Subject) -> Iterator[str]:
         (table.numbers if table.kind(name) == "number" else table.labels)(name).values for name in names
     )
     # Two columns of measurements usually tell all the rows apart.
-    values = list(islice(columns, 2))
-    if not data.time and not len(repeated(hashed([*keys, *values]))):
-        return
-    values += columns
+    values: list[AnyArray] = []
+    for count in (2, _COLUMNS_HASHED):
+        added = list(islice(columns, count))
+        values += added
+        if added and not data.time and not len(repeated(hashed([*keys, *values]))):
+            return
     if subject.dates is not None:
         keys.append(seconds(table.instants(subject.dates[0])))
     later, earlier = _copies(hashed([*keys, *values]), subject.kept)
