@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest bench generate
+.PHONY: demo test lint pytest sweep bench generate
 
 demo: $(VENV)/installed
 	$(BIN)/drotrimm solve sample_data/shop.csv --spec configs/shop.yaml
@@ -21,6 +21,10 @@ lint: $(VENV)/installed-dev
 
 pytest: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# `make sweep TABLES=1000` plans more generated tables.
+sweep: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n auto --dist worksteal -m sweep tests/planning/test_sweep.py
 
 # `make bench ONLY="tune batch"` runs just those.
 bench: $(VENV)/installed-bench

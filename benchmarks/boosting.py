@@ -10,43 +10,57 @@ import numpy as np
 import pandas as pd
 
 ROUNDS = 300
+# By the days in a period: the lags, the windows of the means, and the periods in a cycle.
+HISTORY = {
+    1: ((1, 2, 3, 7, 14), (7, 28, 91, 364), 7),
+    7: ((1, 2, 3, 4, 51, 52, 53), (4, 13, 26, 52), 52),
+    30: ((1, 2, 3, 12, 13, 24), (3, 6, 12, 24), 12),
+}
 
 
-def features(table, groups, known=(), horizon=1, cycle=7):
+def features(table, groups, known=(), horizon=1):
     """`table` is in order of series and date. Returns the lags, the other columns, and each row's level."""
     series = table.groupby(groups, sort=False).ngroup()
-    past = table["demand"].groupby(series).shift(horizon)
-    by_series = past.groupby(series)
+    days = table["date"].diff().median().days
+    steps, windows, cycle = HISTORY[min(HISTORY, key=lambda each: abs(each - days))]
+    demand = table["demand"].groupby(series)
+    by_series = demand.shift(horizon).groupby(series)
 
     def flat(windows):
         return windows.reset_index(level=0, drop=True)
 
-    lags = {f"lag {k}": by_series.shift(k - 1) for k in (1, 2, 3, cycle, 2 * cycle)}
-    lags |= {f"mean {k}": flat(by_series.rolling(k * cycle, min_periods=1).mean()) for k in (1, 4, 13, 52)}
+    lags = {f"lag {k}": demand.shift(k + (horizon - 1) * (k < 12)) for k in steps}
+    lags |= {f"mean {k}": flat(by_series.rolling(k, min_periods=1).mean()) for k in windows}
     phase = table["demand"].groupby([series, series.groupby(series).cumcount() % cycle]).ngroup()
     same = table["demand"].groupby(phase).shift(-(-horizon // cycle)).groupby(phase)
     lags |= {f"same {k}": flat(same.rolling(k, min_periods=1).mean()) for k in (4, 13)}
-    lags["deviation"] = flat(by_series.rolling(4 * cycle, min_periods=2).std())
+    lags["deviation"] = flat(by_series.rolling(windows[1], min_periods=2).std())
     overall = table["demand"].mean()
-    level = (lags["mean 4"] + 0.1 * flat(by_series.expanding().mean()) + 0.02 * overall).fillna(overall)
+    level = lags[f"mean {windows[1]}"] + 0.1 * flat(by_series.expanding().mean()) + 0.02 * overall
+    level = level.fillna(overall).loc[table.index]
     dates = table["date"].dt
     others = table[list(known)].assign(weekday=dates.day_of_week, month=dates.month, day=dates.day_of_year)
     others = others.assign(level=np.log(level), **{name: table[name].astype("category") for name in groups})
-    return pd.DataFrame(lags).loc[table.index], others, level.loc[table.index]
+    return pd.DataFrame(lags).loc[table.index], others, level
 
 
-def fitted(columns, target, weights=None):
-    settings = {"objective": "quantile", "alpha": 0.9, "learning_rate": 0.05, "verbose": -1}
-    return lightgbm.train(settings, lightgbm.Dataset(columns, target, weight=weights), ROUNDS)
+def fitted(columns, target, weights=None, **settings):
+    usual = {"objective": "quantile", "alpha": 0.9, "learning_rate": 0.05, "verbose": -1}
+    return lightgbm.train(usual | settings, lightgbm.Dataset(columns, target, weight=weights), ROUNDS)
 
 
 def orders(table, groups, known, train):
-    """The 90% quantiles of the other rows, from a model of raw demand and from one scaled by the level."""
+    """The 90% quantiles of the other rows, from each of four models.
+
+    Demand is raw or scaled by its level. The trees are the usual ones, or small and blind to the series.
+    """
     lags, others, level = features(table, groups, known)
+    small = {"num_leaves": 15, "min_data_in_leaf": 40, "feature_fraction": 0.7}
     for scale in (level * 0 + 1, level):
         columns = pd.concat([lags.div(scale, axis=0), others], axis=1)
-        model = fitted(columns[train], (table["demand"] / scale)[train], scale[train])
-        yield (model.predict(columns[~train]) * scale[~train]).clip(lower=0)
+        for own, settings in ((columns, {}), (columns.drop(columns=groups), small)):
+            model = fitted(own[train], (table["demand"] / scale)[train], scale[train], **settings)
+            yield (model.predict(own[~train]) * scale[~train]).clip(lower=0)
 
 
 def next_orders(path):

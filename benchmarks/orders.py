@@ -125,7 +125,7 @@ def one_week(folder):
     """One plan of the contest, against a LightGBM fit for each of its three horizons."""
     contest, groups = Contest(folder), CONTEST["data"]["group_by"]
     known, table = len(contest.dates) - 1, contest.table.rename(columns={"sales": "demand"})
-    columns = [pd.concat(boosting.features(table, groups, horizon=h, cycle=4)[:2], axis=1) for h in (1, 2, 3)]
+    columns = [pd.concat(boosting.features(table, groups, horizon=h)[:2], axis=1) for h in (1, 2, 3)]
     theirs = timed(lambda: [boosting.fitted(each, table["demand"]) for each in columns], 1)[0]
     on_hand, *due = contest.start(known)
     ours = timed(lambda: contest.drotrimm(known, on_hand, due), 1)[0]

@@ -22,6 +22,7 @@ from drocli.workflows.verify import verify
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
+FAULTS = ROOT / "tests" / "faults"
 SAMPLES = ROOT / "sample_data"
 PUBLIC_DATA = ROOT.parent / "shared" / "data"
 EXPECTED = json.loads((CASES / "expected.json").read_text())

@@ -11,8 +11,8 @@ _NOT_REFITTED = "taken as saved, since the model is not fitted again"
 _WHY_UNCHECKED = {
     "status gap worst_case.attained limits.worst_case.attained": "would need a new solve",
     "nearness importance": "taken as saved, since a forest differs between releases of scikit-learn",
-    "forecast.mean forecast.spread forecast.drivers forecast.why": _NOT_REFITTED,
-    "forecast.errors.mean forecast.errors.spread": _NOT_REFITTED,
+    "forecast.mean forecast.spread forecast.drivers forecast.why forecast.models": _NOT_REFITTED,
+    "forecast.quantiles forecast.errors.mean forecast.errors.spread forecast.errors.score": _NOT_REFITTED,
     "tuning": "the scores would need a new tuning",
     "spec": "taken as given; read it to see that it states your problem",
     "warnings version libraries": "a record of the run",

@@ -5,48 +5,68 @@ from collections.abc import Iterator
 import numpy as np
 
 from drocli.audit.findings import ARITHMETIC, Check, near
-from drocli.audit.saved import Saved
+from drocli.audit.saved import Saved, SavedForecast
 from drocli.catalogue import problem_type_named
 from drocli.deciding.one_context import PreparedProblem
 from drocli.deciding.one_period import ForecastPeriod, period_asked
-from drocli.deciding.outlook import Footing
+from drocli.deciding.outlook import HorizonCalibration
 from drocli.errors import InputError, listing
 from drocli.forecast.forecaster import Forecaster
 from drocli.forecast.panel import Panel
-from drocli.forecast.scenarios import PastErrors
+from drocli.forecast.scenarios import OF_ERRORS, OF_RANKS, OF_UNDATED_ROWS, SCORES, PastErrors, moments
 from drocli.inputs.forecast_keys import forecast_features
 from drocli.inputs.reading import Inputs
-from drocli.model.arrays import Ints
+from drocli.model.arrays import Floats, Ints
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import ForecastColumn
 
 
 def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPeriod:
     panel, names, forecast = (
-        Panel(inputs.dataset, inputs.spec.data),
+        Panel(inputs.dataset, inputs.spec),
         inputs.spec.problem.outcomes or [],
         saved.forecast,
     )
     if forecast is None or not forecast.errors:
         raise InputError("it asks for a forecast, and the result holds none.")
-    past = [[each.mean, each.spread, each.error] for each in forecast.errors]
+    past = [[each.mean, each.spread, each.error, each.score or each.error] for each in forecast.errors]
     widths = {len(part) for each in past for part in each}
     if widths != {len(names)} or not forecast.mean.keys() == forecast.spread.keys() == set(names):
         raise InputError("the saved forecast is not for the spec's outcomes.")
-    mean, spread, errors = np.array(past).swapaxes(0, 1)
+    mean, spread, errors, scores = np.array(past).swapaxes(0, 1)
     today = [np.array([[each[name] for name in names]]) for each in (forecast.mean, forecast.spread)]
     if min(spread.min(), today[1].min()) < 0:
         raise InputError("a saved spread is negative.")
     rows = np.array([each.row for each in forecast.errors]) - 1
     places, (context, target) = _places(panel, rows), period_asked(inputs, panel, runner)
-    known = Forecaster(panel, range(panel.places.shape[1]), 0)
-    pool = PastErrors(
-        rows, panel.periods[places], known.described(panel.series[places], mean, spread), errors
-    )
-    footing = Footing(pool, inputs.spec.changed(context=context), None)
-    return ForecastPeriod(
-        context, panel, target, known.described(target.series, today[0], today[1]), footing, {}
-    )
+    known, series = Forecaster(panel, range(panel.places.shape[1])), panel.series[places]
+    neighbourhood = OF_RANKS if forecast.quantiles else OF_ERRORS
+    neighbourhood = OF_UNDATED_ROWS if inputs.spec.forecast == "regression" else neighbourhood
+    then = known.described(series, mean, spread)
+    pool = PastErrors(rows, series, panel.periods[places], then, errors, scores, neighbourhood)
+    calibration = HorizonCalibration(pool, inputs.spec.changed(context=context), None)
+    now = known.described(target.series, today[0], today[1], _quantiles(forecast, names))
+    return ForecastPeriod(context, panel, target, now, calibration, None)
+
+
+def _quantiles(forecast: SavedForecast, names: list[str]) -> Floats | None:
+    """A result without them has the scenarios `mean + spread * error`."""
+    if any((each.score is None) != (forecast.quantiles is None) for each in forecast.errors):
+        raise InputError("the saved errors must have scores if the forecast has quantiles, and only then.")
+    if forecast.quantiles is None:
+        return None
+    lengths = {len(each) for each in forecast.quantiles.values()}
+    if (
+        forecast.quantiles.keys() != set(names)
+        or lengths != {len(SCORES)}
+        or forecast.scores != SCORES.tolist()
+    ):
+        raise InputError(
+            "the saved quantiles are not those of the spec's outcomes, at this release's scores."
+        )
+    if max(abs(score) for each in forecast.errors for score in each.score or []) > SCORES[-1]:
+        raise InputError("a saved error's score lies beyond the quantiles.")
+    return np.array([[forecast.quantiles[name] for name in names]])
 
 
 def _places(panel: Panel, rows: Ints) -> Ints:
@@ -60,7 +80,7 @@ def _places(panel: Panel, rows: Ints) -> Ints:
 def check_forecast(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
     if (period := prepared.period) is None or saved.forecast is None:
         return
-    panel, past, spec = period.panel, period.footing.errors, prepared.spec
+    panel, past, spec = period.panel, period.calibration.errors, prepared.spec
     places, spread = _places(panel, past.rows), past.forecasts.spread
     outcomes, implied = panel.outcomes[places], past.forecasts.mean + spread * past.errors
     slack = ARITHMETIC * (np.abs(outcomes) + np.abs(past.forecasts.mean))
@@ -113,11 +133,15 @@ def _summary(prepared: PreparedProblem, period: ForecastPeriod, saved: Saved) ->
         "whole": forecast.whole == np.array(names)[today.whole[0]].tolist(),
         "signed": forecast.signed == np.array(names)[today.floor[0] < 0].tolist(),
     }
+    if today.has_quantiles:
+        mean, spread = (dict(zip(names, each[0].tolist(), strict=True)) for each in moments(today.quantiles))
+        rises = bool((np.diff(today.quantiles) >= -ARITHMETIC * np.abs(today.quantiles).max()).all())
+        agrees["quantiles"] = rises and agree(mean, forecast.mean) and agree(spread, forecast.spread)
     wrong = [name for name, same in agrees.items() if not same]
     detail = f"saved otherwise: {listing(wrong)}" if wrong else "the horizon, the margin and the drivers' sum"
     return Check(
         "the forecast's summary adds up",
         not wrong,
         detail,
-        "forecast.horizon forecast.margin forecast.whole forecast.signed",
+        "forecast.horizon forecast.margin forecast.whole forecast.signed forecast.scores",
     )

@@ -88,6 +88,7 @@ class SavedError(_Part):
     mean: list[Number]
     spread: list[Number]
     error: list[Number]
+    score: list[Number] | None = None
 
 
 class SavedForecast(_Part):
@@ -99,6 +100,8 @@ class SavedForecast(_Part):
     whole: list[str]
     signed: list[str]
     errors: list[SavedError]
+    scores: list[Number] | None = None
+    quantiles: dict[str, list[Number]] | None = None
 
 
 class Saved(_Part):

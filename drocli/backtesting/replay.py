@@ -13,7 +13,7 @@ from drocli.backtesting.with_forecast import forecast_tracks
 from drocli.catalogue import BASELINE, method_named, problem_type_named
 from drocli.errors import DrotrimmError, InputError
 from drocli.inputs.context_values import extent_of
-from drocli.inputs.dataset import Dataset, Series
+from drocli.inputs.dataset import Dataset, Series, shuffled
 from drocli.inputs.reading import Inputs, prepare_inputs
 from drocli.inputs.request import Request
 from drocli.inputs.resolve import numbered
@@ -68,6 +68,9 @@ def backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inp
     inputs = prepare_inputs(
         table, request, runner, offered=None if problem.outcomes else numbered(table.names, "z"), ordered=True
     )
+    if inputs.spec.forecast == "regression" and inputs.spec.data.time:
+        untimed = inputs.spec.changed(data={"time": None, "period": None, "gaps": None})
+        inputs = replace(inputs, spec=untimed, dataset=shuffled(inputs.dataset, untimed.tune.seed))
     spec = _without_context(inputs, runner)
     return inputs, spec.changed(
         problem={"previous": 1 / len(spec.problem.outcomes or [])} if unstated else {}

@@ -59,7 +59,7 @@ def first_period(panel: Panel, cut: int, schedule: Schedule) -> int:
 def forecast_tracks(
     dataset: Dataset, spec: Spec, tested: list[Series], schedule: Schedule, methods: list[str], runner: Runner
 ) -> list[Track]:
-    panel = Panel(dataset, spec.data)
+    panel = Panel(dataset, spec)
     model, features = model_of(spec), forecast_features(spec, panel.dataset)
     decided = {
         name: Planned.blank(len(panel.rows), len(model.decisions.lower), panel.width) for name in methods

@@ -20,7 +20,7 @@ from drocli.inputs.forecast_keys import forecast_features, with_error_tuning
 from drocli.inputs.reading import Inputs
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.planning.policy import Policy, fitted_policy, stocked_item
-from drocli.planning.rehearsal import Positions, stage, usual_start
+from drocli.planning.simulation import Positions, stage, usual_start
 from drocli.planning.stock_flow import Ledger, replayed
 from drocli.results.saving import FORMAT, fields
 from drocli.runtime.runner import Runner
@@ -98,7 +98,7 @@ def replay_stock(
 ) -> tuple[StockBacktest, StockTracks]:
     spec, panel, steps = (
         with_error_tuning(spec),
-        Panel(inputs.dataset, spec.data),
+        Panel(inputs.dataset, spec),
         (spec.problem.lead_time or 0) + 1,
     )
     specs = {
@@ -119,7 +119,10 @@ def replay_stock(
         paths = PathForecaster(
             forecaster_for(spec, panel, features, range(first_period(panel, cut, schedule), cut)), steps
         )
-        policies = {name: fitted_policy(paths, each, series, items, runner) for name, each in specs.items()}
+        policies = {
+            name: fitted_policy(paths, each, item.take(np.zeros(len(panel.places), dtype=np.intp)), runner)
+            for name, each in specs.items()
+        }
         stages += [(paths, policies)] * (stop - start)
     cover, start_stock = _best_cover(stages[0][0], series, items), usual_start(stages[0][0], series, first)
     ledgers, certificates = {}, {}

@@ -12,7 +12,6 @@ from drocli.deciding.batching import MOST_WARNINGS, batch_rows, refuse_clashes
 from drocli.deciding.outlook import Outlook
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.forecast.panel import Panel, Targets
-from drocli.forecast.remarks import remarks
 from drocli.forecast.sources import features_given, forecaster_for
 from drocli.inputs.context_values import conditioned, series_named, time_asked
 from drocli.inputs.keyed_table import KeyedTable, single_value
@@ -32,7 +31,7 @@ class ForecastBatch:
         self.spec = spec = inputs.spec.changed(context=inputs.spec.context | conditioned(inputs))
         self.columns, self.decisions = first.names, model_of(spec).decisions.names
         refuse_clashes(first, self.decisions)
-        self._panel, features = Panel(inputs.dataset, spec.data), inputs.dataset.features
+        self._panel, features = Panel(inputs.dataset, spec), inputs.dataset.features
         if not any(map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])):
             raise InputError(
                 f"{first.name} shares no feature, group or time with {inputs.table.name}.\n"
@@ -73,12 +72,9 @@ class ForecastBatch:
             planned, numbers = self._outlook.decide(targets), np.zeros((len(table), len(self.decisions) + 2))
             numbers[index] = np.hstack([planned.x[:, : len(self.decisions)], planned.figures[:, [0, 2]]])
             errors |= {int(index[place]): error for place, error in planned.errors.items()}
-            found = remarks(self._panel, targets, planned.spread, self.spec.problem.outcomes or [])
-            notes |= {
-                (place, each)
-                for place, own in zip(targets.series.tolist(), found, strict=True)
-                for each in own
-            }
+            decided = targets.take(np.setdiff1d(np.arange(len(targets)), list(planned.errors)))
+            found = zip(decided.series.tolist(), self._outlook.forecaster.remarks(decided), strict=True)
+            notes |= {(place, each) for place, own in found for each in own}
             yield batch_rows(self, cells, numbers, errors)
         for place, remark in sorted(notes)[:MOST_WARNINGS]:
             self._runner.warn(f"{dataset.describe(dataset.series[place])}: {remark}.".removeprefix(": "))

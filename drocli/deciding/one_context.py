@@ -110,11 +110,11 @@ def _from_forecast(inputs: Inputs, recalled: Recalled, runner: Runner, asked: bo
     from drocli.methods.scenario_table import on_errors, scenario_table
 
     period = recalled.period or forecast_period(inputs, runner, asked)
-    spec, tuning = period.footing.spec, period.footing.tuning
+    spec, tuning = period.calibration.spec, period.calibration.tuning
     if tuning and not asked:
         _note_choice(inputs.spec, tuning, runner)
-    training, context = scenario_table(spec, period.footing.errors, period.today)
-    formulation = on_errors(Setting.of(spec), len(training)).formulation(training, context)
+    training, context = scenario_table(spec, period.calibration.errors, period.today)
+    formulation = on_errors(Setting.of(spec), period.calibration.errors).formulation(training, context)
     now = SingleContext(spec, inputs.dataset.series[period.target.series[0]], context, period.context)
     budget, near = _budget(training, formulation, spec), training.metric.distances(context)[0]
     return PreparedProblem(inputs, now, spec, training, formulation, budget, tuning, near, period)

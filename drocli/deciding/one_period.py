@@ -1,22 +1,19 @@
 """The one period that `solve`, `tune` and `export` decide for under a forecast."""
 
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from drocli.deciding.outlook import Footing, Outlook
+from drocli.deciding.outlook import HorizonCalibration, Outlook
 from drocli.errors import InputError
-from drocli.forecast.explanation import explained
+from drocli.forecast.explanation import Explanations
 from drocli.forecast.panel import Panel, Targets
-from drocli.forecast.remarks import remarks
-from drocli.forecast.scenarios import Forecasts
+from drocli.forecast.scenarios import SCORES, Forecasts
 from drocli.forecast.sources import features_given, forecaster_for
 from drocli.inputs.context_values import conditioned, series_named, time_asked
 from drocli.inputs.forecast_keys import forecast_features
 from drocli.inputs.keyed_table import single_value
 from drocli.inputs.reading import Inputs
-from drocli.model.arrays import Floats
 from drocli.records import record
 from drocli.results.forecast import ForecastRecord
 from drocli.runtime.runner import Runner
@@ -24,51 +21,61 @@ from drocli.runtime.runner import Runner
 
 @record
 class ForecastPeriod:
-    """`context` is in normal form. `drivers` is empty where the forecast comes from a saved result."""
+    """`context` is in normal form. `explanations` is None where the forecast comes from a saved result."""
 
     context: dict[str, Any]
     panel: Panel
     target: Targets
     today: Forecasts
-    footing: Footing
-    drivers: dict[str, Floats]
+    calibration: HorizonCalibration
+    explanations: Explanations | None
 
     def record(self, names: list[str], orders: list[float] | None) -> ForecastRecord:
-        today, past = self.today, self.footing.errors
+        today, past, explained = self.today, self.calibration.errors, self.explanations
+        assert explained is not None
         mean, usual = today.mean[0].tolist(), (today.spread[0] * past.usual_size).tolist()
-        drivers = [
-            {name: float(each[0, k]) for name, each in self.drivers.items()} for k in range(len(names))
-        ]
-        why = map(explained, mean, drivers, usual, orders if orders else repeat(None))
-        columns = past.rows + 1, past.forecasts.mean, past.forecasts.spread, past.errors
+        columns = {"row": past.rows + 1, "mean": past.forecasts.mean, "spread": past.forecasts.spread}
+        columns["error"], quantiles = past.errors, None
+        if today.has_quantiles:
+            columns["score"] = past.scores
+            quantiles = dict(zip(names, today.quantiles[0].tolist(), strict=True))
+        weights = {name: explained.weights(0, k) for k, name in enumerate(names)}
         return ForecastRecord(
             horizon=int(self.target.horizons[0]),
             mean=dict(zip(names, mean, strict=True)),
             spread=dict(zip(names, today.spread[0].tolist(), strict=True)),
             margin=orders and dict(zip(names, np.subtract(orders, mean).tolist(), strict=True)) or None,
-            drivers=dict(zip(names, drivers, strict=True)),
-            why=dict(zip(names, why, strict=True)),
+            drivers={name: explained.drivers(0, k) for k, name in enumerate(names)},
+            why={
+                name: explained.text(0, k, usual[k], orders[k] if orders else None)
+                for k, name in enumerate(names)
+            },
+            models=weights if any(weights.values()) else None,
+            scores=SCORES.tolist() if quantiles else None,
+            quantiles=quantiles,
             whole=[name for name, flag in zip(names, today.whole[0], strict=True) if flag],
             signed=[name for name, floor in zip(names, today.floor[0], strict=True) if floor < 0],
             errors=[
-                dict(zip(("row", "mean", "spread", "error"), line, strict=True))
-                for line in zip(*(each.tolist() for each in columns), strict=True)
+                dict(zip(columns, line, strict=True))
+                for line in zip(*(each.tolist() for each in columns.values()), strict=True)
             ],
         )
 
 
 def forecast_period(inputs: Inputs, runner: Runner, tune: bool) -> ForecastPeriod:
-    spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec.data)
+    spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec)
     context, target = period_asked(inputs, panel, runner)
     features = features_given(spec, panel, (~np.isnan(target.known[0])).tolist(), "with --context", runner)
     forecaster = forecaster_for(spec, panel, features)
     for error in forecaster.refusals(target).values():
         raise error
-    footing = Outlook(forecaster, spec.changed(context=context), runner, tune).footing(int(target.reaches[0]))
+    calibration = Outlook(forecaster, spec.changed(context=context), runner, tune).calibration(
+        int(target.reaches[0])
+    )
     today = forecaster.predict(target)
-    for remark in remarks(panel, target, today.spread, spec.problem.outcomes or [])[0]:
+    for remark in forecaster.remarks(target)[0]:
         runner.warn(f"{remark}.")
-    return ForecastPeriod(context, panel, target, today, footing, forecaster.drivers(target))
+    return ForecastPeriod(context, panel, target, today, calibration, Explanations(forecaster, target))
 
 
 def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str, Any], Targets]:

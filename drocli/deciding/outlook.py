@@ -22,7 +22,7 @@ MOST_JOINT_ERRORS = 800
 
 
 @record
-class Footing:
+class HorizonCalibration:
     """What decisions at one reach rest on. `spec` has the tuned values written in."""
 
     errors: PastErrors
@@ -57,14 +57,14 @@ class Outlook:
 
     def __init__(self, forecaster: Forecaster, spec: Spec, runner: Runner, tune: bool = False) -> None:
         self.forecaster, self._spec, self._runner, self._tune = forecaster, spec, runner, tune
-        self._footings: dict[int, Footing] = {}
+        self._calibrations: dict[int, HorizonCalibration] = {}
 
     @property
     def unreliable(self) -> bool:
-        return any(falls_short(each.spec, each.tuning) for each in self._footings.values())
+        return any(falls_short(each.spec, each.tuning) for each in self._calibrations.values())
 
-    def footing(self, reach: int) -> Footing:
-        if reach not in self._footings:
+    def calibration(self, reach: int) -> HorizonCalibration:
+        if reach not in self._calibrations:
             self.forecaster.fit([reach], self._runner)
             errors, spec, tuning = self.forecaster.past_errors(reach), self._spec, None
             if self._tune or needs_tuning(spec):
@@ -72,8 +72,8 @@ class Outlook:
                 for message in caveats(spec, tuning):
                     self._runner.warn(message)
             most = MOST_ERRORS if self.forecaster.panel.width == 1 else MOST_JOINT_ERRORS
-            self._footings[reach] = Footing(errors.thinned(most), spec, tuning)
-        return self._footings[reach]
+            self._calibrations[reach] = HorizonCalibration(errors.thinned(most), spec, tuning)
+        return self._calibrations[reach]
 
     def decide(self, targets: Targets) -> Planned:
         panel, size = self.forecaster.panel, len(model_of(self._spec).decisions.lower)
@@ -85,20 +85,20 @@ class Outlook:
         for reach in wanted:
             index = np.flatnonzero(reaches == reach)
             try:
-                footing = self.footing(reach)
+                calibration = self.calibration(reach)
             except InputError as error:
                 # Only a period further ahead may fail alone. Otherwise the fault is the whole table's.
                 if reach == 0:
                     raise
                 planned.errors.update(dict.fromkeys(index.tolist(), error))
                 continue
-            planned.put(index, self._decide_on(footing, targets.take(index)))
+            planned.put(index, self._decide_on(calibration, targets.take(index)))
         return planned
 
-    def _decide_on(self, footing: Footing, targets: Targets) -> Planned:
-        spec, runner, today = footing.spec, self._runner, self.forecaster.predict(targets)
+    def _decide_on(self, calibration: HorizonCalibration, targets: Targets) -> Planned:
+        spec, runner, today = calibration.spec, self._runner, self.forecaster.predict(targets)
         problems = ScenarioProblems(
-            spec, footing.errors, Setting.of(spec), given_budget(spec), runner.pyomo_solver
+            spec, calibration.errors, Setting.of(spec), given_budget(spec), runner.pyomo_solver
         )
         answers = decide_scenarios(problems, today, runner, "Deciding")
         return Planned(answers.x[:, 0], answers.figures[:, 0], today.mean, today.spread, answers.errors)

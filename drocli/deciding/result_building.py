@@ -7,6 +7,7 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.deciding.general_results import with_general_fields
 from drocli.deciding.one_context import PreparedProblem
+from drocli.learning.encoding import FeatureEncoder
 from drocli.learning.sell_outs import sell_out_remarks, short_share
 from drocli.methods.borrowing import are_few, borrowing_warnings, kept_to
 from drocli.model.arrays import Floats, Ints
@@ -14,6 +15,8 @@ from drocli.model.problem import Solution, WorstCase
 from drocli.results.saving import Versions
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
+
+MANY_FEATURES, MOST_REGRESSION_ROWS = 5, 4000
 
 
 def lengths_of_moves(prepared: PreparedProblem, places: Ints, outcomes: Floats) -> Floats:
@@ -63,6 +66,30 @@ def _tell_of_borrowing(prepared: PreparedProblem, moves: Moves, runner: Runner) 
         runner.warn(message)
 
 
+def _suggest_regression(prepared: PreparedProblem, runner: Runner) -> None:
+    """With many features no row is near in all of them, so the nearest rows differ where it matters."""
+    spec, training = prepared.spec, prepared.training
+    count = len(training.features) - len(training.categories)
+    if spec.forecast or spec.data.time or spec.ambiguity.metric != "plain" or count < MANY_FEATURES:
+        return
+    if not problem_type_named(spec.problem.type).decides_orders or len(training) < 10 * count:
+        return
+    near = prepared.index(np.flatnonzero(prepared.formulation.problem.rows.nearest))
+    some = np.arange(0, len(training), 1 + len(training) // MOST_REGRESSION_ROWS)
+    encoder = FeatureEncoder(training.series.take(some).points, training.categories)
+    fitted, nearby = (
+        np.column_stack([np.ones(len(each)), each, each**2])
+        for each in (encoder.standard(training.series.take(index).points) for index in (some, near))
+    )
+    slopes = np.linalg.lstsq(fitted, training.outcomes[some], rcond=None)[0]
+    noise = ((training.outcomes[some] - fitted @ slopes) ** 2).sum() / max(len(some) - len(slopes), 1)
+    if (nearby @ slopes).var(axis=0).sum() > max(noise, 1e-18 * (training.outcomes[some] ** 2).mean()):
+        runner.warn(
+            f"with {count} features, even the nearest rows differ in those that matter, so the decision is "
+            "likely to cost far more than it needs to. Try forecast: regression, and compare with `backtest`."
+        )
+
+
 def _libraries(prepared: PreparedProblem, runner: Runner) -> Versions:
     forest = (
         ("scipy", "scikit-learn") if prepared.method.uses_forest(prepared.spec) or prepared.period else ()
@@ -77,6 +104,7 @@ def result_of(prepared: PreparedProblem, solution: Solution, runner: Runner) -> 
     moves, importance, nearness = _moves(prepared, solution.worst_case), None, None
     if prepared.method.has_alpha:
         _tell_of_borrowing(prepared, moves, runner)
+        _suggest_regression(prepared, runner)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}

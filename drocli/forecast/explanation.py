@@ -1,43 +1,112 @@
-"""An order in plain words: the forecast, what drove it, and the margin on top."""
+"""An order in plain words: the forecast, what drove it, which model led, and the margin on top."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from drocli.forecast.forecaster import Forecaster
+from drocli.forecast.panel import Targets
+from drocli.model.arrays import Floats
+
+MOST_EFFECTS = 4
 
 
-def explained(mean: float, drivers: Mapping[str, float], error: float, order: float | None) -> str:
-    """`drivers` add up to the `mean`, and start with its base. `error` is the usual absolute one."""
-    if error == 0:
-        return "It has stopped selling, so the forecast is 0."
+def feature_effects(
+    forecaster: Forecaster, targets: Targets, features: list[int], recent: int | None
+) -> tuple[Floats, dict[str, Floats]]:
+    """The mean with every feature at its usual value, and each feature's part of the way to the forecast.
+
+    The features take today's values one at a time, in their order and in reverse. The mean of the two steps
+    estimates the Shapley value, and the parts add up exactly.
+    """
+    if not features:
+        return forecaster.predict(targets).mean, {}
+    usual, count = _usual_values(forecaster, targets, features, recent), len(features)
+    given = [features[:k] for k in range(count + 1)] + [features[k:] for k in range(1, count)]
+    known = [np.where(np.isin(np.arange(usual.shape[1]), each), targets.known, usual) for each in given]
+    stacked = replace(targets.take(np.tile(np.arange(len(targets)), len(known))), known=np.vstack(known))
+    means = forecaster.predict(stacked).mean.reshape(len(known), len(targets), -1)
+    forwards, backwards = means[: count + 1], np.concatenate([means[count:], means[:1]])
+    effects = (np.diff(forwards, axis=0) - np.diff(backwards, axis=0)) / 2
+    names = (forecaster.panel.dataset.features[j].name for j in features)
+    return means[0], dict(zip(names, effects, strict=True))
+
+
+def _usual_values(
+    forecaster: Forecaster, targets: Targets, features: list[int], recent: int | None
+) -> Floats:
+    """Each series' commonest category or flag, or its median amount in the `recent` rows."""
+    dataset, usual = forecaster.panel.dataset, targets.known.copy()
+    series, index = np.unique(targets.series, return_inverse=True)
+    for j in features:
+        found = []
+        for column in (dataset.series[each].columns[j] for each in series):
+            values, counts = np.unique(column, return_counts=True)
+            is_coded = dataset.features[j].labels is not None or len(values) <= 2
+            found.append(
+                values[counts.argmax()] if is_coded else np.median(column[-(recent or len(column)) :])
+            )
+        usual[:, j] = np.array(found)[index]
+    return usual
+
+
+class Explanations:
+    """For each target and outcome: the `drivers` that add up to its mean, and the models' `weights`."""
+
+    def __init__(self, forecaster: Forecaster, targets: Targets) -> None:
+        self._drivers, self._weights = forecaster.drivers(targets), forecaster.weights(targets)
+
+    def drivers(self, target: int, outcome: int) -> dict[str, float]:
+        return {name: float(each[target, outcome]) for name, each in self._drivers.items()}
+
+    def weights(self, target: int, outcome: int) -> dict[str, float]:
+        """The models that have a say, the heaviest first."""
+        weights = [(name, float(each[target, outcome])) for name, each in self._weights.items()]
+        return dict(sorted((each for each in weights if each[1] > 0), key=lambda each: -each[1]))
+
+    def text(self, target: int, outcome: int, error: float, order: float | None, left: float = 0.0) -> str:
+        """`error` is the usual absolute one, and `left` the stock expected when the order arrives."""
+        if error == 0:
+            return "No sale is expected, so the forecast is 0."
+        drivers = self.drivers(target, outcome)
+        mean = sum(drivers.values())
+        sentences = [f"The forecast is {_sum(drivers, error)}, and is usually off by {_amount(error)}."]
+        for name, weight in list(self.weights(target, outcome).items())[:1]:
+            sentences.append(f"The leading model is {name} ({weight:.0%} of the blend).")
+        return " ".join(sentences if order is None else [*sentences, _margin(mean, order, left)])
+
+
+def _sum(drivers: Mapping[str, float], error: float) -> str:
+    """The mean, then its base and largest effects. The amounts add up as they are printed."""
     (base, level), *others = drivers.items()
-    least = 0.005 * max(abs(mean), error)
-    effects = sorted((each for each in others if abs(each[1]) > least), key=lambda each: -abs(each[1]))
-    parts = [f"{base} {_amount(level)}", *(f"{name} {_amount(value, '+')}" for name, value in effects[:4])]
-    text = f"The forecast is {_amount(mean)} ({', '.join(parts) if effects else base})"
-    text += f", and is usually off by {_amount(error)}."
-    if order is None:
-        return text
-    margin = order - mean
-    if margin < 0:
-        return f"{text} At these costs and limits, the order is {_amount(-margin)} below it."
-    return f"{text} At these costs, that calls for a safety margin of {_amount(margin)}."
+    mean = sum(drivers.values())
+    size = max(abs(mean), error, *map(abs, drivers.values()))
+    digits = max(0, 2 - int(np.floor(np.log10(size))))
+    effects = sorted((each for each in others if abs(each[1]) > 0.01 * size), key=lambda each: -abs(each[1]))
+    shown = {name: round(value, digits) for name, value in effects[:MOST_EFFECTS]}
+    rest = round(mean, digits) - round(level, digits) - sum(shown.values())
+    if abs(rest) > 1.5 * 10.0**-digits:
+        shown["other"] = rest
+    first = round(mean, digits) - sum(shown.values())
+    parts = [
+        f"{base} {first + 0.0:,.{digits}f}",
+        *(f"{name} {each:+,.{digits}f}" for name, each in shown.items()),
+    ]
+    return f"{round(mean, digits) + 0.0:,.{digits}f} ({', '.join(parts) if shown else base})"
 
 
-def explained_from_stock(
-    mean: float, drivers: Mapping[str, float], error: float, order: float, left: float
-) -> str:
-    """`left` is the stock that is expected to be there when the order arrives."""
-    if left == 0:
-        return explained(mean, drivers, error, order)
+def _margin(mean: float, order: float, left: float) -> str:
     margin = order + left - mean
-    cover = (
-        f"a safety margin of {_amount(margin)}"
-        if margin >= 0
-        else f"{_amount(-margin)} less than the forecast"
-    )
-    stock = (
-        f"About {_amount(left)} should be in stock by then, so an order of {_amount(order)} leaves {cover}."
-    )
-    return f"{explained(mean, drivers, error, None)} {stock}"
+    if left:
+        cover = f"a safety margin of {_amount(margin)}"
+        cover = cover if margin >= 0 else f"{_amount(-margin)} less than the forecast"
+        stock = f"About {_amount(left)} should be in stock by then"
+        return f"{stock}, so an order of {_amount(order)} leaves {cover}."
+    if margin < 0:
+        return f"At these costs and limits, the order is {_amount(-margin)} below it."
+    return f"At these costs, that calls for a safety margin of {_amount(margin)}."
 
 
-def _amount(value: float, sign: str = "") -> str:
-    return f"{value:{sign},.0f}" if abs(value) >= 100 else f"{value:{sign}.{3 if abs(value) >= 1 else 2}g}"
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{3 if abs(value) >= 1 else 2}g}"

@@ -1,4 +1,4 @@
-"""What each line's past looked like from an origin: its recent means, closures and jumps.
+"""What each line's past looked like from an origin: its recent sales, their means and its jumps.
 
 Windows count a line's own usable periods, and divide sales by the pattern, so a mean is that of an average
 period. Nothing here reads a period after the origin.
@@ -8,53 +8,13 @@ from dataclasses import fields
 
 import numpy as np
 
+from drocli.forecast.closures import Closures, sum_since
 from drocli.forecast.time_axis import Windows
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.records import record
 
-# A run of zeros is a closure once its chance, going by the line's past, falls below exp(-SURPRISE).
-SURPRISE = 9.0
 # A jump is a change by this factor, of this many standard errors.
 JUMP_FACTOR, JUMP_ERRORS = 1.4, 5.0
-
-
-def _latest(flags: Flags) -> AnyArray:
-    """For each period, the last one up to it with a flag, or -1."""
-    return np.maximum.accumulate(np.where(flags, np.arange(flags.shape[1], dtype=np.int32), -1), axis=1)
-
-
-def _since(values: AnyArray, latest: AnyArray) -> AnyArray:
-    """The sum of `values` after the period `latest`."""
-    sums = values.cumsum(axis=1, dtype=np.int32 if values.dtype == bool else float)
-    return sums - np.where(latest >= 0, np.take_along_axis(sums, latest.clip(0), axis=1), 0)
-
-
-class Closures:
-    """Runs of zeros that the line's past cannot explain: a shop shut, a product delisted or out of stock.
-
-    `ongoing` says that one has lasted long enough to expect it to go on. `cells` marks each whole run,
-    with hindsight, so it may only be read for runs that have ended.
-    """
-
-    def __init__(self, values: Floats, windows: Windows) -> None:
-        zero, seen, cycle = values == 0, ~np.isnan(values), windows.cycle
-        self.last_sale = _latest(values > 0)
-        self.zeros = _since(zero, self.last_sale)
-        # The chance of a zero is judged on the same phase, so that nights and Sundays are no surprise.
-        counts = [_earlier_same_phase(each, cycle, 13 if cycle > 1 else 52) for each in (zero, seen)]
-        surprise = _since(zero * -np.log((counts[0] + 0.5) / (counts[1] + 0.5)), self.last_sale)
-        unexplained = (surprise > SURPRISE) & (self.zeros >= min(windows.short, 3))
-        self.ongoing = (unexplained & (self.zeros >= windows.short)) | (self.last_sale < 0)
-        backwards = (unexplained | (self.last_sale < 0))[:, ::-1]
-        self.cells = zero & (_latest(backwards) > _latest((values > 0)[:, ::-1]))[:, ::-1]
-
-
-def _earlier_same_phase(flags: Flags, cycle: int, count: int) -> AnyArray:
-    """How many of the `count` earlier periods of the same phase have a flag."""
-    lines, length = flags.shape
-    padded = np.pad(flags, ((0, 0), ((count + 1) * cycle, -length % cycle))).reshape(lines, -1, cycle)
-    sums = padded.cumsum(axis=1, dtype=np.int32).reshape(lines, -1)
-    return (sums[:, count * cycle :][:, :length] - sums[:, :length]).astype(np.float32)
 
 
 class SalesHistory:
@@ -64,15 +24,19 @@ class SalesHistory:
         self.values, self.pattern, self.closures, self.windows = values, pattern, closures, windows
         usable = ~np.isnan(values) & ~closures.cells
         self.counts = usable.cumsum(axis=1, dtype=np.int32)
-        self.zero_pattern = _since(pattern * (values == 0), closures.last_sale)
+        self.zero_pattern = sum_since(pattern * (values == 0), closures.last_sale)
         order = np.argsort(~usable, axis=1, kind="stable")
         sold, expected = (
             np.take_along_axis(np.where(usable, each, 0), order, 1) for each in (values, pattern)
         )
-        self.sold, self.expected, self.sales = (_running(each) for each in (sold, expected, sold > 0))
-        self.squares = _running(sold**2 / np.maximum(expected, 0.2 * (expected + 1)))
-        self.square_weights = _running(expected**2 / np.maximum(expected, 0.2 * (expected + 1)))
-        self.products = _running(expected * sold / np.maximum(expected, 0.2 * (expected + 1)))
+        self.sold, self.expected, self.sales = (running_sums(each) for each in (sold, expected, sold > 0))
+        # As with counts, the variance grows with the pattern, but a quiet period has some too.
+        variance = np.maximum(expected, 0.2 * (expected + 1))
+        self.squares, self.square_weights, self.products = (
+            running_sums(one * other / variance)
+            for one, other in ((sold, sold), (expected, expected), (sold, expected))
+        )
+        self.largest = np.fmax.accumulate(values.astype(np.float32), axis=1)
 
     def seen_from(self, lines: Ints, origins: Ints) -> "Past":
         origins = np.minimum(origins, self.values.shape[1] - 1)
@@ -86,7 +50,8 @@ class SalesHistory:
         )
 
 
-def _running(values: AnyArray) -> Floats:
+def running_sums(values: AnyArray) -> Floats:
+    """Column k is the sum of the first k columns."""
     sums = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=sums[:, 1:])
     return sums
@@ -124,6 +89,15 @@ class Past:
         sold, expected = self.sums(periods)
         return sold / np.maximum(expected, 1e-9)
 
+    def latest(self, count: int) -> tuple[Floats, Floats]:
+        """Shape (lines, count), the newest first: the sales and their pattern, or 0 before the start."""
+        back = np.arange(count + 1) - self.zeros[:, None]
+        cells = self.lines[:, None], (self.count[:, None] - back.clip(0)).clip(0)
+        sold, expected = (
+            -np.diff(each[cells], axis=1) for each in (self.history.sold, self.history.expected)
+        )
+        return sold, np.where(back[:, :-1] < 0, self.zero_pattern[:, None], expected)
+
     def variance(self, periods: Ints | int, skip: Ints | int = 0) -> Floats:
         """Of an average period, about the mean of the `periods` that end `skip` periods before the origin."""
         history, whole = self.history, periods + skip
@@ -136,20 +110,20 @@ class Past:
         return np.maximum(squares - products**2 / np.maximum(weights, 1e-9), 0.0) / np.maximum(count - 1, 1)
 
     def same_phase(self, periods: Ints, cycle: int, counts: tuple[int, ...]) -> list[tuple[Floats, ...]]:
-        """For each count, the sales and the pattern in that many earlier periods of the same phase."""
+        """For each count of earlier periods of the same phase: their sales, pattern and usable number."""
         history = self.history
         found: list[tuple[Floats, ...]] = []
         nearest = periods - (periods - self.origins + cycle - 1) // cycle * cycle
-        sold, expected = np.zeros(len(periods)), np.zeros(len(periods))
+        sold, expected, number = np.zeros((3, len(periods)))
         for step in range(max(counts)):
             cells = self.lines, (nearest - step * cycle).clip(0)
             values = history.values[cells]
             ended = history.closures.cells[cells] & (cells[1] < self.last_sale)
             usable = (nearest >= step * cycle) & ~np.isnan(values) & ~ended
             sold = sold + np.where(usable, values, 0.0)
-            expected = expected + usable * history.pattern[cells]
+            expected, number = expected + usable * history.pattern[cells], number + usable
             if step + 1 in counts:
-                found.append((sold, expected))
+                found.append((sold, expected, number))
         return found
 
     def around(self, periods: Ints, reach: int) -> tuple[Floats, Floats]:
@@ -208,5 +182,5 @@ class Past:
             best = ages[chosen]
         return best, np.maximum(after[chosen], 1e-9) / np.maximum(before[chosen], 1e-9)
 
-    def take(self, index: Ints) -> "Past":
+    def take(self, index: AnyArray) -> "Past":
         return Past(self.history, *(getattr(self, each.name)[index] for each in fields(self)[1:]))

@@ -10,11 +10,11 @@ from drocli.forecast.time_axis import TimeAxis
 from drocli.inputs.dataset import Dataset, Series
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.records import record
-from drocli.spec.schema import Data
+from drocli.spec.schema import Spec
 
 MOST_EMPTY_CELLS = 50_000_000
-# A row is wild at this many times the largest so far, once its series has had this many sales.
-WILD, WILD_AFTER = 20, 10
+# An outlier is this many times the largest row so far, once its series has had this many sales.
+OUTLIER_FACTOR, OUTLIER_AFTER = 20, 10
 FURTHEST = 100_000
 
 
@@ -49,7 +49,8 @@ class Panel:
     A line is one outcome of one series: line `s * outcomes + k` is series s's outcome k.
     """
 
-    def __init__(self, dataset: Dataset, data: Data) -> None:
+    def __init__(self, dataset: Dataset, spec: Spec) -> None:
+        data, self.names = spec.data, spec.problem.outcomes or []
         self.dataset, series, time_name = dataset, dataset.series, str(data.time)
         times = [_times(each, longest) for longest in [max(map(len, series))] for each in series]
         self.axis = TimeAxis.of(times, time_name, data.period)
@@ -60,6 +61,7 @@ class Panel:
         self.outcomes = np.concatenate([each.outcomes for each in series])
         self.known = np.concatenate([each.points for each in series])
         self.sold_out = np.concatenate([_sold_out(each) for each in series])
+        self.imputed = np.concatenate([_imputed(each) for each in series])
         self.width, shape = self.outcomes.shape[1], (len(series), int(self.periods.max()) + 1)
         if shape[0] * shape[1] * self.width - self.outcomes.size > MOST_EMPTY_CELLS:
             raise InputError(
@@ -100,17 +102,17 @@ class Panel:
         return Targets(series, periods, origins, ahead.searchsorted(periods) + 1, known)
 
     @cached_property
-    def wild(self) -> Flags:
+    def outliers(self) -> Flags:
         """Rows far above all of their series' earlier ones, such as a barcode typed as a quantity."""
-        sizes, wild = np.abs(self.by_line(self.outcomes, 0.0)), np.zeros(len(self.rows), dtype=bool)
-        established = (sizes > 0).cumsum(axis=1, dtype=np.int32)[:, 1:] > WILD_AFTER
-        # A second pass finds one that an earlier wild row hid. A level that stays that high is believed.
+        sizes, found = np.abs(self.by_line(self.outcomes, 0.0)), np.zeros(len(self.rows), dtype=bool)
+        established = (sizes > 0).cumsum(axis=1, dtype=np.int32)[:, 1:] > OUTLIER_AFTER
+        # A second pass finds one that an earlier outlier hid. A level that stays that high is believed.
         for _ in range(2):
             lines, before = np.nonzero(
-                established & (sizes[:, 1:] > WILD * np.maximum.accumulate(sizes, axis=1)[:, :-1])
+                established & (sizes[:, 1:] > OUTLIER_FACTOR * np.maximum.accumulate(sizes, axis=1)[:, :-1])
             )
-            wild[self.places[lines // self.width, before + 1]], sizes[lines, before + 1] = True, 0.0
-        return wild
+            found[self.places[lines // self.width, before + 1]], sizes[lines, before + 1] = True, 0.0
+        return found
 
     @cached_property
     def group_codes(self) -> Ints:
@@ -125,6 +127,11 @@ class Panel:
 def _times(series: Series, longest: int) -> AnyArray:
     """Without a time column, rows count from 1, and every series ends in the same period."""
     return np.arange(longest - len(series), longest) + 1.0 if series.times is None else series.times
+
+
+def _imputed(series: Series) -> Flags:
+    shape = len(series), len(series.columns)
+    return np.zeros(shape, dtype=bool) if series.imputed is None else series.imputed
 
 
 def _sold_out(series: Series) -> Flags:

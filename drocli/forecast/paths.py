@@ -28,7 +28,8 @@ class PathForecaster:
         mean, spread, floor = (
             each.reshape(-1, self.steps) for each in (found.mean, found.spread, found.floor)
         )
-        return Forecasts(mean, spread, floor, found.whole.reshape(mean.shape))
+        quantiles = found.quantiles.reshape(*mean.shape, found.quantiles.shape[2])
+        return Forecasts(mean, spread, floor, found.whole.reshape(mean.shape), quantiles)
 
     def in_table(self, series: Ints, starts: Ints) -> Targets:
         """Paths that begin at the table's own periods `starts`. A gap keeps the last row's features."""
@@ -43,16 +44,13 @@ class PathForecaster:
 
     def past_errors(self) -> PastErrors:
         """Each path is named by its last row."""
-        panel, ends = self.forecaster.panel, self.forecaster.sample
-        ends = np.sort(
-            np.random.default_rng(self.forecaster.seed).permutation(ends)[
-                : max(2000, MOST_CELLS // self.steps)
-            ]
-        )
+        panel, validated = self.forecaster.panel, self.forecaster.validated((self.steps - 1).bit_length())
+        ends = np.random.default_rng(0).permutation(self.forecaster.sample[validated])
+        ends = np.sort(ends[: max(2000, MOST_CELLS // self.steps)])
         starts = panel.seen.searchsorted(panel.periods[ends]) - (self.steps - 1)
         series, starts = panel.series[ends[starts >= 0]], starts[starts >= 0]
         places = panel.places[series[:, None], panel.seen[starts[:, None] + np.arange(self.steps)]]
-        whole = ((places >= 0) & ~panel.wild[places]).all(axis=1)
+        whole = ((places >= 0) & ~panel.outliers[places]).all(axis=1)
         forecasts = self.predict(self.in_table(series[whole], starts[whole]))
         return self.forecaster.errors_of(places[whole], forecasts, self.steps)
 

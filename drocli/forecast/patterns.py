@@ -1,21 +1,30 @@
-"""Repeating patterns, as factors on a line's level: by hour and weekday, and by time of year.
-
-A factor is `(sold + k) / (expected + k)` over the periods of its kind. The prior weight k is large where
-the kinds differ by no more than noise, so a short or sparse line keeps the pattern of the whole table.
-"""
+"""Repeating patterns, as factors on a line's level: by hour and weekday, by holiday, and by time of year."""
 
 import numpy as np
 
-from drocli.forecast.time_axis import TimeAxis
-from drocli.model.arrays import Floats, Ints
+from drocli.forecast.holidays import Holidays
+from drocli.forecast.seasons import CLEAR, YearlyFactors, peaks_seen_once
+from drocli.forecast.time_axis import YEAR, TimeAxis, YearGrid
+from drocli.model.arrays import Flags, Floats, Ints
 from drocli.records import record
 
 LEAST_FACTOR = 0.005
+FOLDS = 4
+# A pattern counts only for what it shows beyond this many standard errors.
+CHANCE_ERRORS = 2.5
+# A daily level follows a mild season by itself, and a factor for each week would only add noise.
+LEAST_DAILY_SEASON = 1.6
+# A season seen once is taken to be this far off, as a share of its size.
+SEASON_ERROR = 0.25
 
 
 @record
 class Factors:
-    """Weighted sums of shape (lines or 1, kinds, parts). A part is a stretch of time that can be left out."""
+    """A factor is `(sold + prior) / (expected + prior)` over the periods of its kind, such as Mondays.
+
+    The prior is large where the kinds differ by no more than noise. The sums have shape (lines or 1, kinds,
+    parts), where a part is a stretch of time that can be left out.
+    """
 
     sold: Floats
     expected: Floats
@@ -41,6 +50,14 @@ class Factors:
         signal = (agreed * weight).sum() / max((pairs * weight).sum(), 1e-12)
         scatter = gaps - sums[1] * (total / np.maximum(due, 1e-9) - 1)[:, :, None]
         noise = (scatter**2).sum() / max((due * pairs).sum(), 1e-12)
+        # A few parts can understate the noise by chance. That of single rows is 1, with the pattern in it.
+        if due.any():
+            signal -= (
+                CHANCE_ERRORS
+                * max(noise, min(2 * noise, 1.0))
+                / np.median(due[due > 0])
+                * np.sqrt(3 / np.count_nonzero(due))
+            )
         return Factors(sums[0], sums[1], max(noise, 1e-6) / signal if signal > 1e-9 else 1e12)
 
     def at(self, lines: Ints, kinds: Ints, without: Ints | None = None) -> Floats:
@@ -59,72 +76,143 @@ class Factors:
 
 
 class Patterns:
-    """Fitted on `values`, of shape (lines, periods) with NaN for a period that says nothing of demand."""
+    """Fitted on `values`, of shape (lines, periods) with NaN for a period that says nothing of demand.
 
-    def __init__(self, values: Floats, axis: TimeAxis, folds: Ints) -> None:
-        self._axis, windows = axis, axis.windows
-        periods, lines = np.arange(values.shape[1]), np.arange(len(values))[:, None]
+    `unusual` marks the periods whose features were far from their usual values, and may explain a peak.
+    """
+
+    def __init__(self, values: Floats, unusual: Flags, axis: TimeAxis, holidays: Holidays | None) -> None:
+        self._axis, self._holidays, self._end = axis, holidays, values.shape[1]
+        self._grid = YearGrid(axis, self._end)
+        periods, lines = np.arange(self._end), np.arange(len(values))[:, None]
+        self._width = max(axis.windows.medium, axis.windows.cycle)
         pattern = np.ones(values.shape)
         self._cycles: list[tuple[int, Factors]] = []
         for shared in (True, False)[: 1 + (len(values) > 1)]:
-            for place, kinds in enumerate(axis.phases(periods)):
-                sums = _against_level(values, pattern, max(windows.medium, windows.cycle))
-                self._cycles.append((place, Factors.fitted(*sums, kinds, folds, shared)))
+            for place, kinds in enumerate(axis.phases(periods) if axis.has_weekdays else []):
+                sums = _against_level(values, pattern, self._width)
+                self._cycles.append((place, Factors.fitted(*sums, kinds, self._folds(periods), shared)))
                 pattern *= self._cycles[-1][1].at(lines, kinds[None])
-        dates = axis.calendar(periods)
-        self._seasons: list[tuple[str, Factors]] = []
-        self._weeks: Factors | None = None
-        if "week" in dates and len(periods) * axis.seconds > 400 * 86_400:
-            self._first_year = int(dates["year"][0])
-            years = dates["year"].astype(np.intp) - self._first_year
-            yearly = _against_level(values, pattern, round(365 * 86_400 / axis.seconds))
-            kinds_of = [("month", True, yearly), ("week", True, yearly)]
-            kinds_of += [("month", False, yearly)] * (len(values) > 1)
-            if "weekday" in dates:
-                kinds_of.append(("date", True, _against_level(values, pattern, windows.medium)))
-            for part, shared, sums in kinds_of:
-                self._seasons.append((part, Factors.fitted(*sums, _kinds(dates, part), years, shared)))
-            self._weeks = self._seasons[1][1] if windows.cycle == 1 else None
+        self._by_holiday = self._by_season = None
+        self._by_date: list[tuple[str, Factors]] = []
+        if holidays:
+            self._by_holiday, values = self._fit_holidays(values, pattern)
+        if self._grid.slots and self._end * axis.seconds > 0.6 * YEAR:
+            self._by_season, self._peaks = self._fit_seasons(values, pattern, unusual)
+        if axis.has_weekdays and self._end * axis.seconds > 1.8 * YEAR:
+            dates, years = axis.calendar(periods), self._grid.at(periods)[0]
+            for part in ("month", "week", "date"):
+                width = axis.windows.medium if part == "date" else axis.year
+                sums = _against_level(values, pattern, width)
+                self._by_date.append((part, Factors.fitted(*sums, _kinds(dates, part), years, True)))
+
+    def _folds(self, periods: Ints) -> Ints:
+        """Interleaved blocks of the fitted periods, and -1 for a later one."""
+        block = max(1, min(self._axis.windows.medium, self._end // (2 * FOLDS)))
+        return np.where(periods < self._end, (self._end - 1 - periods) // block % FOLDS, -1)
+
+    def _holiday_slots(self, lines: Ints, periods: Ints) -> tuple[Ints, Ints]:
+        """The holiday's year, and a slot for each holiday and day or week around it."""
+        assert self._holidays
+        names, offsets = self._holidays.nearest(lines, periods)
+        around, years = self._holidays.around, self._grid.at(periods)[0]
+        return years + 0 * names, np.where(names >= 0, names * len(around) + offsets - around.start, -1)
+
+    def _fit_holidays(self, values: Floats, pattern: Floats) -> tuple[YearlyFactors, Floats]:
+        """Also returns the values as they would have been without the holidays."""
+        lines, periods = np.ogrid[: len(values), : self._end]
+        years, slots = self._holiday_slots(lines, periods)
+        ordinary = ~np.isnan(values) & (slots < 0)
+        sold = np.where(ordinary, values, 0.0)
+        expected = pattern * _around(sold, self._width) / _around(pattern * ordinary, self._width).clip(1e-9)
+        usable = ~np.isnan(values) & (slots >= 0) & (expected > 0)
+        shape = len(values), self._grid.years, max(slots.max() + 1, 1)
+        cells = np.ravel_multi_index(((lines + 0 * slots)[usable], years[usable], slots[usable]), shape)
+        total, due = (
+            np.bincount(cells, each[usable], np.prod(shape)).reshape(shape) for each in (values, expected)
+        )
+        deviations = total / np.where(due > 0, due, np.nan) - 1
+        squares = ((sold - expected) ** 2 * ordinary).sum(axis=1)
+        noise = np.sqrt(squares / (expected**2 * ordinary).sum(axis=1).clip(1e-300))[:, None, None]
+        peaks = np.abs(deviations) > CLEAR * noise * np.sqrt((1 + deviations).clip(1))
+        return YearlyFactors(deviations, peaks, 0 * self._grid.drift), np.where(usable, expected, values)
+
+    def _fit_seasons(self, values: Floats, pattern: Floats, unusual: Flags) -> tuple[YearlyFactors, Flags]:
+        """Also returns the peaks that were seen only once."""
+        seen = ~np.isnan(values)
+        sold, due, odd = map(self._grid.sums, (np.nan_to_num(values), pattern * seen, pattern * unusual))
+        is_weekly = self._grid.slots > 12
+
+        def deviations(in_level: Flags | bool) -> Floats:
+            total, count = (
+                _around((each * in_level).reshape(len(values), -1), self._grid.slots) for each in (sold, due)
+            )
+            expected = due * (total / count.clip(1e-9)).reshape(due.shape)
+            return sold / np.where(expected > 0, expected, np.nan) - 1
+
+        peaks = peaks_seen_once(deviations(True), is_weekly) & (odd < 0.7 * due)
+        factors = YearlyFactors(deviations(~peaks), peaks, self._grid.drift, (5, 1) if is_weekly else (1,))
+        if self._axis.has_weekdays:
+            factors.drop_weak(LEAST_DAILY_SEASON)
+        return factors, peaks
+
+    @property
+    def leaves_months(self) -> bool:
+        """Whether a model may seek a mild season. Until it has come twice, a trend would pass for one."""
+        return bool(self._by_date)
 
     @property
     def has_seasons(self) -> bool:
-        return bool(self._seasons)
+        return self._by_season is not None
 
-    @property
-    def by_week(self) -> bool:
-        """Whether the cycle is that of the weeks of the year."""
-        return self._weeks is not None
+    def weekday(self, lines: Ints, periods: Ints, held_out: bool = False) -> Floats:
+        """The factor of the hour and weekday. With `held_out`, a period's own fold has no say in it."""
+        phases, factors = self._axis.phases(periods), np.ones(np.broadcast(lines, periods).shape)
+        for place, each in self._cycles:
+            factors *= each.at(lines, phases[place], self._folds(periods) if held_out else None)
+        return np.maximum(factors, LEAST_FACTOR)
 
-    def cycle(self, lines: Ints, periods: Ints, without: Ints | None = None) -> Floats:
-        """The factor of the hour and weekday; in a weekly or a monthly table, of the time of year."""
-        phases, pattern = self._axis.phases(periods), np.ones(np.broadcast(lines, periods).shape)
-        for place, factors in self._cycles:
-            pattern *= factors.at(lines, phases[place], without)
-        if self._weeks:
-            low = int(periods.min())
-            dates = self._axis.calendar(np.arange(low, periods.max() + 1))
-            years = dates["year"].astype(np.intp) - self._first_year
-            pattern *= self._weeks.at(0 * years, _kinds(dates, "week"), years)[periods - low]
-        return np.maximum(pattern, LEAST_FACTOR)
+    def holiday(self, lines: Ints, periods: Ints) -> Floats:
+        return (
+            self._by_holiday.at(lines, *self._holiday_slots(lines, periods))
+            if self._by_holiday
+            else np.ones(1)
+        )
 
-    def seasons(self, lines: Ints, periods: Ints, origins: Ints) -> list[Floats]:
-        """For each yearly pattern, the log of the period's factor over that of the periods before `origins`.
+    def season(self, lines: Ints, periods: Ints) -> Floats:
+        return self._by_season.at(lines, *self._grid.at(periods)) if self._by_season else np.ones(1)
 
-        A year never vouches for itself, or a trend would pass for a season.
-        """
-        if not self._seasons:
-            return []
+    def season_error(self, lines: Ints, periods: Ints) -> Floats:
+        """The standard error of the season's factor. It is large in and beside a peak, as feasts move."""
+        own = np.ones(len(lines)) * self.season(lines, periods)
+        step = self._axis.year // 52
+        beside = np.max([np.abs(self.season(lines, periods + way * step) - own) for way in (-1, 1)], axis=0)
+        years = self._end / max(1, self._axis.year)
+        return SEASON_ERROR * np.maximum((own - 1).clip(0), beside) / np.sqrt(max(1, years - 1))
+
+    def saw(self, lines: Ints, periods: Ints) -> Flags:
+        """Whether the period's own sales set its factor, as those of a peak that was seen only once."""
+        if not self._by_season:
+            return np.zeros(len(lines), dtype=bool)
+        years, slots = self._grid.at(periods.clip(0, self._end - 1))
+        return self._peaks[lines, years, slots] & (periods < self._end)
+
+    def calendar_effects(self, lines: Ints, periods: Ints, origins: Ints) -> list[Floats]:
+        """Weaker signs, which a regression may weigh: a holiday nearby, and the table's seasons."""
+        found = []
+        if self._holidays:
+            names, offsets = self._holidays.nearest(lines, periods)
+            found += [0.5 * ((names >= 0) & (offsets == each)) for each in (-1, 0, 1)]
+        if not self._by_date:
+            return found
         steps = np.linspace(0, self._axis.windows.medium - 1, 5).astype(np.intp)
-        low = int(origins.min() - steps[-1])
-        dates = self._axis.calendar(np.arange(low, periods.max() + 1))
-        years, found = dates["year"].astype(np.intp) - self._first_year, []
-        for part, factors in self._seasons:
-            kinds = _kinds(dates, part)
-            now, *before = (
-                factors.at(lines, kinds[each - low], years[each - low])
-                for each in (periods, *(origins - step for step in steps))
-            )
-            found.append(np.log(now if part == "date" else now / np.mean(before, axis=0)).clip(-2, 2))
+        window = np.arange(low := int(origins.min() - steps[-1]), periods.max() + 1)
+        dates, years = self._axis.calendar(window), self._grid.at(window)[0]
+        for part, factors in self._by_date:
+            # A year never vouches for itself, or a trend would pass for a season.
+            own = factors.at(0 * window, _kinds(dates, part), years)
+            before = 1.0 if part == "date" else np.mean([own[origins - step - low] for step in steps], axis=0)
+            found.append(np.log(own[periods - low] / before).clip(-2, 2))
         return found
 
 

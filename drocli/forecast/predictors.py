@@ -1,170 +1,241 @@
-"""The columns that the regressions see, for each line of some targets. All are free of the line's scale."""
+"""What the models know of each target, up to its origin. None of it depends on the unit."""
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
-from drocli.forecast.history import Past, SalesHistory
+from drocli.forecast.closures import OPEN, SHUT_HOLIDAY, SHUT_WEEKDAY, Closures, RegularClosures
+from drocli.forecast.history import Past, SalesHistory, running_sums
+from drocli.forecast.holidays import Holidays
+from drocli.forecast.known import KnownFeatures
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
-from drocli.forecast.peers import Peers
+from drocli.forecast.time_axis import WEEK, TimeAxis
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.records import record
+
+# A line's weight in a pooled fit is its level as a count, within this range.
+COUNTS = (0.3, 50.0)
 
 
 @record
 class Predictors:
-    """A row for each line of each target. The first guess at its outcome is `level * pattern`.
+    """A row for each line of each target. The first guess at its demand is `level * pattern`.
 
-    `ratios` enter a regression as they are, `amounts` may bend, `codes` are categories, and only trees
-    see `others`. Over the line's level, `noise` is its recent standard deviation and `long_run` its mean
-    in the longest window. `length` counts its periods since it began or last jumped. `week` is the part of
-    the pattern that comes from the week of the year.
+    Attributes:
+        past: The line's history, for a model that reads it in its own way.
+        season: The part of the pattern that comes from the time of year and from holidays.
+        season_error: The standard error of the factor for the time of year, as a share of it.
+        step: The smallest gap between the line's sales, which is 1 for a count.
+        noise: The line's recent standard deviation, over its level.
+        selling: The share of its recent periods that had a sale.
+        length: Its periods since it began, or its level last jumped.
+        closure: The kind of regular closure that the period falls in, or OPEN.
+        ratios: Recent sales over what the level expected of them, and signs from the calendar.
+        peers: The same ratios for the whole table, and for the line's store or product.
+        amounts: The numeric features. `recent_amounts` has their means in three recent windows.
+        codes: Categories: the outcome, the groups, the other features and the weekday.
+        dates: Parts of the date. `dates_left` are those that the pattern leaves for a model to find.
+        is_in_sample: Whether the row's own sales set its pattern, so that its error says nothing.
     """
 
-    lines: Ints
+    axis: TimeAxis
+    past: Past
+    periods: Ints
+    horizons: Ints
     level: Floats
     pattern: Floats
-    week: Floats
+    season: Floats
+    season_error: Floats
+    step: Floats
     noise: Floats
-    long_run: Floats
-    closed: Flags
+    selling: Floats
     length: Ints
-    horizons: Ints
+    closure: AnyArray
     ratios: Floats
+    peers: Floats
     amounts: Floats
-    earlier_amounts: Floats
+    recent_amounts: Floats
     codes: Ints
-    others: Floats
+    dates: Floats
+    dates_left: Floats
+    is_in_sample: Flags
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    def take(self, index: AnyArray) -> "Predictors":
+        axis, past, *arrays = vars(self).values()
+        return Predictors(axis, past.take(index), *(each[index] for each in arrays))
 
     @property
     def base(self) -> Floats:
         return self.level * self.pattern
 
-    def first_spread(self, ratio: Floats) -> Floats:
-        """A first guess at the error of the forecast `base * ratio`. As with counts, it grows as the root."""
-        return self.level * np.maximum(self.noise, 1e-3) * np.sqrt(self.pattern * (ratio + 0.05))
+    @property
+    def size(self) -> Floats:
+        """The log of the level in steps, which is the same in any unit. Small counts are noisy."""
+        return np.log(self.level / self.step).clip(-3, 7)
 
-    def take(self, index: AnyArray) -> "Predictors":
-        return Predictors(*(each[index] for each in vars(self).values()))
+    @property
+    def closed(self) -> Flags:
+        return self.past.closed | (self.closure != OPEN)
+
+    @property
+    def weights(self) -> Floats:
+        """For a fit to `demand / base`: large counts and busy periods tell more, but none drowns the rest."""
+        counts = np.exp(self.size).clip(*COUNTS)
+        weights = np.minimum(self.pattern, 6.0) * np.minimum(counts, 3 * np.quantile(counts, 0.7))
+        return weights / weights.mean()
+
+    def deviation(self, mean: Floats) -> Floats:
+        """A first guess at the standard deviation about this mean. As with counts, it grows as the root."""
+        counting = self.noise * np.sqrt(self.level * (mean + 0.05 * self.base))
+        return np.hypot(counting, self.base * self.season_error)
 
 
 class PredictorMaker:
-    """`features` are the places of the dataset's features that are known in advance."""
+    """`values` has shape (lines, periods). Only the periods in `span` shape the patterns and closures."""
 
-    def __init__(self, panel: Panel, patterns: Patterns, history: SalesHistory, features: list[int]) -> None:
-        self._panel, self._patterns, self._history = panel, patterns, history
-        self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
-        self._numeric = [j for j in features if j not in self._coded]
-        self._feature_sums = [self._running(panel.known[:, j]) for j in self._numeric]
-        self._row_counts = self._running(np.ones(len(panel.rows))) if self._numeric else np.zeros((0, 0))
-        self._peers = Peers(history, _groupings(panel))
+    def __init__(self, panel: Panel, values: Floats, span: range, known: KnownFeatures) -> None:
+        self._panel, self._known, axis = panel, known, panel.axis
+        regions = [panel.dataset.regions.get(each.key, "") for each in panel.dataset.series]
+        self.holidays = None
+        if all(regions) and 0 < axis.seconds <= WEEK:
+            self.holidays = Holidays(axis, np.repeat(regions, panel.width).tolist())
+        self._regular = RegularClosures(*_sells_and_idles(panel, values, span), axis, self.holidays)
+        lines, periods = np.ogrid[: len(values), : values.shape[1]]
+        values = np.where((values == 0) & (self._regular.at(lines, periods) != OPEN), np.nan, values)
+        closures, fitted = Closures(values, axis.windows), values[:, : span.stop].copy()
+        # Whether the span ends in a closure must be judged without the periods after it.
+        by_then = closures if span.stop >= values.shape[1] else Closures(fitted, axis.windows)
+        fitted[by_then.cells] = fitted[:, : span.start] = np.nan
+        unusual = panel.by_line(known.unusual[:, None].repeat(panel.width, axis=1), False)[:, : span.stop]
+        self.patterns = patterns = Patterns(fitted, unusual, axis, self.holidays)
+        pattern = patterns.weekday(lines, periods) * patterns.holiday(lines, periods)
+        self._history = SalesHistory(
+            values, pattern * patterns.season(lines, periods), closures, axis.windows
+        )
+        self._steps = _smallest_steps(fitted)
+        self._peers = _Peers(self._history, _groupings(panel))
 
-    def _running(self, column: Floats) -> Floats:
-        dense = np.zeros((len(self._panel.places), self._panel.places.shape[1] + 1))
-        dense[self._panel.series, self._panel.periods + 1] = column
-        return dense.cumsum(axis=1)
-
-    def of(self, targets: Targets, folds: Ints) -> Predictors:
-        """Each target's own fold is left out of its pattern. A later period has the fold -1."""
-        panel, windows = self._panel, self._history.windows
+    def of(self, targets: Targets) -> Predictors:
+        panel, patterns, windows = self._panel, self.patterns, self._history.windows
         lines = panel.lines(targets.series)
-        each = targets.take(np.arange(len(targets)).repeat(panel.width))
-        past = self._history.seen_from(lines, each.origins)
-        age, jump = past.jump()
-        level = _level(past, age)
-        unit = np.where(level > 0, level, 1.0)
-        pattern = self._patterns.cycle(lines, each.periods, folds.repeat(panel.width))
-        noise = np.sqrt(past.variance(np.minimum(max(windows.medium, 12), age))) / unit
-        steady = np.sqrt(past.variance(np.minimum(windows.long, age))) / unit
-        known = np.minimum(past.length, age)
-        noise, steady = (np.sqrt((known * own**2 + 0.1) / (known + 1)) for own in (noise, steady))
-        ratios = [*_recent_ratios(past, each.periods, age, jump, unit), np.log(jump).clip(-2, 2)]
-        ratios += self._patterns.seasons(lines, each.periods, each.origins)
-        if self._patterns.by_week:
-            ratios += _earlier_years(past, each.periods, panel.axis.year, unit * steady**2)
-        ratios += [*self._peers.ratios(lines, past.origins), np.log(pattern).clip(-1.5, 1.5)]
-        dates = panel.axis.calendar(each.periods)
-        selling = past.total(self._history.sales, windows.long) / np.minimum(windows.long, past.length).clip(
-            1
-        )
-        others = [np.log(unit), noise, steady, selling, past.zeros]
-        others += [np.minimum(known, windows.medium), each.horizons]
-        # Until a time of year has come twice, a tree would take a trend for a season.
-        parts = {"hour", "weekday", "day"} if not self._patterns.has_seasons else {*dates} - {"year", "week"}
-        others += [values for part, values in dates.items() if part in parts]
-        codes = [lines % panel.width, *panel.group_codes[each.series].T, *each.known[:, self._coded].T]
-        codes += panel.axis.phases(each.periods)[:1]
-        amounts = each.known[:, self._numeric]
+        targets = targets.take(np.arange(len(targets)).repeat(panel.width))
+        past, periods = self._history.seen_from(lines, targets.origins), targets.periods
+        length, jump = past.jump()
+        level = _level(past, length)
+        level = np.where(level > 0, level, 1.0)
+        season = np.ones(len(lines)) * patterns.holiday(lines, periods) * patterns.season(lines, periods)
+        pattern = patterns.weekday(lines, periods, held_out=True) * season
+        ratios = [*_recent_ratios(past, periods, length, jump, level), np.log(jump).clip(-2, 2)]
+        ratios += patterns.calendar_effects(lines, periods, targets.origins)
+        codes = [lines % panel.width, *panel.group_codes[targets.series].T]
+        codes += [*self._known.codes(targets.series, targets.known).T, *panel.axis.phases(periods)[:1]]
+        amounts = self._known.amounts(targets.series, targets.known)
+        dates = {
+            part: each for part, each in panel.axis.calendar(periods).items() if part not in ("year", "week")
+        }
+        left = [
+            each
+            for part, each in dates.items()
+            if part in ("hour", "weekday", "day") or patterns.leaves_months
+        ]
         return Predictors(
-            lines,
-            unit,
-            pattern,
-            pattern if self._patterns.by_week else np.ones(len(lines)),
-            (noise + steady) / 2,
-            past.mean(np.minimum(windows.longest, age)) / unit,
-            past.closed,
-            known,
-            each.horizons,
-            np.column_stack(ratios),
-            amounts,
-            self._earlier_amounts(each, past.origins, amounts),
-            np.column_stack(codes).astype(np.intp),
-            np.column_stack(others),
+            axis=panel.axis,
+            past=past,
+            periods=periods,
+            horizons=targets.horizons,
+            level=level,
+            pattern=pattern,
+            season=season,
+            season_error=patterns.season_error(lines, periods) / patterns.season(lines, periods).clip(0.5),
+            step=self._steps[lines],
+            noise=_noise(past, length, level),
+            selling=past.total(self._history.sales, windows.longest) / past.length.clip(1, windows.longest),
+            length=np.minimum(past.length, length),
+            closure=self._closure(past, periods),
+            ratios=np.column_stack([*ratios, np.log(pattern).clip(-1.5, 1.5)]),
+            peers=_columns(self._peers.ratios(lines, past.origins), len(lines)),
+            amounts=amounts,
+            recent_amounts=self._known.recent_amounts(targets, past.origins, amounts),
+            codes=np.column_stack(codes).astype(np.intp),
+            dates=_columns(list(dates.values()), len(lines)),
+            dates_left=_columns(left, len(lines)),
+            is_in_sample=patterns.saw(lines, periods),
         )
 
-    def _earlier_amounts(self, targets: Targets, origins: Ints, amounts: Floats) -> Floats:
-        """Each numeric feature's mean over the lags' windows. Shape (rows, features, windows)."""
-        windows, series = self._history.windows, targets.series
-        means = np.repeat(amounts[:, :, None], 3, axis=2)
-        for place, periods in enumerate((1, windows.short, windows.medium) if self._numeric else ()):
-            ends = origins + 1, (origins + 1 - periods).clip(0)
-            count = self._row_counts[series, ends[0]] - self._row_counts[series, ends[1]]
-            for j, sums in enumerate(self._feature_sums):
-                total = sums[series, ends[0]] - sums[series, ends[1]]
-                np.divide(total, count, out=means[:, j, place], where=count > 0)
-        return means
+    def _closure(self, past: Past, periods: Ints) -> AnyArray:
+        """A sale in a closure ends it: the season began early, or the shop now opens on Sundays."""
+        closure, cycle = self._regular.at(past.lines, periods), past.history.windows.cycle
+        step = np.where(closure == SHUT_WEEKDAY, cycle, 1)
+        before = (periods - (periods - past.origins + step - 1) // step * step).clip(0)
+        has_ended = (past.history.values[past.lines, before] > 0) & (closure != SHUT_HOLIDAY)
+        return np.where(has_ended & (self._regular.at(past.lines, before) == closure), OPEN, closure)
 
 
-def _level(past: Past, age: Ints) -> Floats:
+def _columns(arrays: list[Floats], count: int) -> Floats:
+    return np.array(arrays).reshape(len(arrays), count).T
+
+
+def _sells_and_idles(panel: Panel, values: Floats, span: range) -> tuple[Flags, Flags]:
+    """A line is idle if it is in stock and has no sale, between its first sale and its last row."""
+    values, periods = values[:, : span.stop], np.arange(span.stop)
+    sells = (values > 0) & (periods >= span.start)
+    has_begun = np.logical_or.accumulate(sells, axis=1)
+    goes_on = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
+    unknown = np.isnan(values) & (panel.places[:, : span.stop] >= 0).repeat(panel.width, axis=0)
+    return sells, has_begun & goes_on & ~sells & ~unknown
+
+
+def _smallest_steps(values: Floats) -> Floats:
+    """For each line, the least gap between two of its sales: 1 for a count. Tiny until it has two sizes."""
+    ordered = np.sort(np.nan_to_num(values[:, -2000:]), axis=1)
+    gaps, least = np.diff(ordered, axis=1), np.maximum(1e-9 * ordered[:, -1], 1e-300)
+    steps = gaps.min(axis=1, where=gaps > least[:, None], initial=np.inf)
+    # A line that always sells the same amount is no count of one.
+    is_constant = (np.where(values > 0, values, np.inf).min(axis=1) == ordered[:, -1]) & ~(values == 0).any(
+        axis=1
+    )
+    return np.where(np.isfinite(steps) & ~is_constant, steps, least.clip(1e-100))
+
+
+def _level(past: Past, length: Ints) -> Floats:
     """Mostly the recent mean. A line that rarely sells keeps at least half a sale in the longest window."""
     windows, history = past.history.windows, past.history
-    level = 0.75 * past.mean(np.minimum(windows.medium, age)) + 0.25 * past.mean(
-        np.minimum(windows.long, age)
-    )
-    span = np.minimum(age, windows.longest) + past.zeros
+    recent, longer = (past.mean(np.minimum(each, length)) for each in (windows.medium, windows.long))
+    span = np.minimum(length, windows.longest) + past.zeros
     size = past.total(history.sold, span) / np.maximum(past.total(history.sales, span), 1)
-    return np.maximum(level, 0.5 * size / np.maximum(past.sums(span)[1], 1))
+    return np.maximum(0.75 * recent + 0.25 * longer, 0.5 * size / np.maximum(past.sums(span)[1], 1))
 
 
-def _recent_ratios(past: Past, periods: Ints, age: Ints, jump: Floats, level: Floats) -> list[Floats]:
+def _noise(past: Past, length: Ints, level: Floats) -> Floats:
+    """The coefficient of variation in two recent windows. A short history is pulled towards a third."""
+    windows, count = past.history.windows, np.minimum(past.length, length)
+    squares = [
+        past.variance(np.minimum(each, length)) / level**2 for each in (max(windows.medium, 12), windows.long)
+    ]
+    noise = np.mean(
+        [np.sqrt((count * each + 0.1 / np.sqrt(count + 1)) / (count + 1)) for each in squares], axis=0
+    )
+    # Sales in a share p of the periods vary by at least the root of (1 - p) / p, even if none was recent.
+    periods = past.length.clip(1, windows.longest)
+    sales = past.total(past.history.sales, periods).clip(0.5)
+    return np.maximum(noise, np.sqrt(periods / sales - 1) * (sales < 0.5 * periods))
+
+
+def _recent_ratios(past: Past, periods: Ints, length: Ints, jump: Floats, level: Floats) -> list[Floats]:
     """Recent sales over what the level expects of them, less 1; near 0 where a period expects little."""
     windows = past.history.windows
     spans = sorted({1, 2, 3, windows.short, 2 * windows.short, windows.medium, windows.long, windows.longest})
-    sums: list[tuple[Floats, ...]] = [past.sums(np.minimum(span, age)) for span in spans]
+    sums: list[tuple[Floats, ...]] = [past.sums(np.minimum(span, length)) for span in spans]
     for cycle in sorted({windows.cycle, windows.short if windows.cycle > 52 else 1} - {1}):
         counts = (1, 4, 13)
-        same = past.same_phase(periods, cycle, counts)
-        # A window that reaches back past a jump says nothing of the new level.
-        sums += [
-            (sold * keep, due * keep)
-            for count, (sold, due) in zip(counts, same, strict=True)
-            for keep in [(jump == 1) | (age >= count * cycle)]
-        ]
+        for count, (sold, due, _) in zip(counts, past.same_phase(periods, cycle, counts), strict=True):
+            # A window that reaches back past a jump says nothing of the new level.
+            keep = (jump == 1) | (length >= count * cycle)
+            sums.append((sold * keep, due * keep))
     return [((sold / level - due) / (due + 0.1)).clip(-1, 10) for sold, due in sums]
-
-
-def _earlier_years(past: Past, periods: Ints, year: int, dispersion: Floats) -> list[Floats]:
-    """The log of the line's own sales at this time of earlier years, over its level then.
-
-    Once for the very period and once with its neighbours, since feasts move. `dispersion` is the line's
-    variance over its mean: the noisier it is, the more sales it takes to be believed.
-    """
-    earlier, prior, found = periods - year * np.arange(1, 4)[:, None], 4 * dispersion, []
-    sold, count = past.around(earlier, year // 4)
-    for reach in (0, 1):
-        near, near_count = past.around(earlier, reach)
-        due = near_count * sold / np.maximum(count, 1)
-        found.append(np.log((near.sum(axis=0) + prior) / (due.sum(axis=0) + prior)).clip(-2, 2))
-    return found
 
 
 def _groupings(panel: Panel) -> list[Ints]:
@@ -172,3 +243,50 @@ def _groupings(panel: Panel) -> list[Ints]:
     lines = np.arange(len(panel.places) * panel.width)
     columns = [*panel.group_codes[lines // panel.width].T, lines % panel.width]
     return [0 * lines] * (len(lines) > 1) + [each for each in columns if 0 < each.max() < len(lines) - 1]
+
+
+class _Peers:
+    """How each line's group has just sold against its levels. `groupings` has a group for each line."""
+
+    def __init__(self, history: SalesHistory, groupings: list[Ints]) -> None:
+        self._groupings, self._short = groupings, history.windows.short
+        self._sums: list[tuple[Floats, Floats]] = []
+        if not groupings:
+            return
+        surprise, due = _against_levels(history)
+        # A group is shrunk as if one more usual line had sold just as expected.
+        usual = due.sum(axis=0) / np.maximum(np.count_nonzero(due, axis=0), 1)
+        for groups in groupings:
+            members = csr_matrix((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+            self._sums.append((running_sums(members @ surprise), running_sums(members @ due + usual)))
+
+    def ratios(self, lines: Ints, origins: Ints) -> list[Floats]:
+        """Sales over what was due, less 1: in the last period, and in the short window."""
+        found, ends = [], origins + 1
+        for groups, (surprise, due) in zip(self._groupings, self._sums, strict=True):
+            own = groups[lines]
+            for starts in ((ends - 1).clip(0), (ends - self._short).clip(0)):
+                expected = np.maximum(due[own, ends] - due[own, starts], 1e-9)
+                found.append(((surprise[own, ends] - surprise[own, starts]) / expected).clip(-1, 3))
+        return found
+
+
+def _against_levels(history: SalesHistory) -> tuple[Floats, Floats]:
+    """Shape (lines, periods): sales less what the earlier level expected, and that amount.
+
+    Both are divided by the line's earlier deviation, so that steady lines lead, whatever their unit.
+    """
+    closures, width = history.closures, history.windows.medium
+    ends = np.take_along_axis(history.counts, closures.last_sale.clip(0), axis=1)
+    starts = (ends - np.maximum(width - closures.zeros, 1)).clip(0)
+    sold, expected, squares = (
+        np.take_along_axis(each, ends, 1) - np.take_along_axis(each, starts, 1)
+        for each in (history.sold, history.expected, history.squares)
+    )
+    expected = np.maximum(expected + history.zero_pattern, 1e-9)
+    level = np.where(closures.ongoing, 0.0, sold / expected)
+    deviation = np.sqrt((squares / expected - level**2).clip(0) + (0.3 * level) ** 2)
+    level, deviation = (np.pad(each[:, :-1], ((0, 0), (1, 0))) for each in (level, deviation))
+    deviation[np.isnan(history.values) | (level <= 0)] = np.inf
+    due = level * history.pattern / deviation
+    return (np.nan_to_num(history.values) / deviation - due).clip(max=10), due

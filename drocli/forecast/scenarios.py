@@ -1,8 +1,12 @@
 """A forecast's past errors, and the scenarios that they make for another period.
 
-Row i erred by `e_i = (y_i - mean_i) / spread_i`. For a period with its own mean and spread, that row stands
-for the outcome `mean + spread * e_i`. It lies near that period if its forecast was about as steady, since
-small counts and large ones err in different shapes, and if it is recent.
+A forecast is a distribution, given by its quantiles. A past row's error is its rank in its own forecast,
+written as a normal score. For another period, that row stands for the quantile at the same rank, so no
+scenario lies outside that period's quantiles. A forecast without quantiles is a mean and a spread. Its score
+is `(y - mean) / spread`, and the scenario `mean + spread * score`.
+
+A row lies near a period if its forecast was about as steady, since small counts and large ones err in
+different shapes, and if it is recent.
 """
 
 from dataclasses import fields, replace
@@ -15,10 +19,31 @@ from drocli.model.arrays import AnyArray, Flags, Floats, Ints
 from drocli.records import record
 
 FEATURES = ("steadiness", "age")
-# Features count for much beside outcomes. The budget then goes to moving outcomes, which widens the bound,
-# rather than to picking odd rows, which would also distort the order.
-STEADINESS_WEIGHT, AGE_WEIGHT = 10.0, 0.3
 ROWS_A_STRATUM = 100
+# How far a forecast's scores are taken to be off before its errors are seen, and how alike a period's are.
+USUAL_SCORE_ERROR, CORRELATION_IN_A_PERIOD = 0.08, 0.05
+# The normal scores at which a model gives quantiles, from the 1% to the 99.9% one. Tails go on to the ends.
+MODEL_SCORES = np.arange(-7, 10) / 3
+SCORES = np.array([-8.0, *MODEL_SCORES, 8.0])
+
+
+@record
+class Neighbourhood:
+    """The weights of the FEATURES, and the share of the errors that `alpha: auto` keeps.
+
+    Features count for much beside outcomes. The budget then goes to moving outcomes, which widens the bound,
+    rather than to picking odd rows, which would also distort the order.
+    """
+
+    steadiness: float
+    age: float
+    share: float
+
+
+# Ranks are alike from row to row, so most can be kept. Errors in spreads are less so.
+OF_RANKS = Neighbourhood(100.0, 3.0, 0.7)
+OF_UNDATED_ROWS = Neighbourhood(100.0, 0.0, 0.7)
+OF_ERRORS = Neighbourhood(10.0, 0.3, 0.3)
 
 
 @record
@@ -26,12 +51,14 @@ class Forecasts:
     """Arrays of shape (targets, outcomes). A spread of 0 marks an outcome that has stopped selling.
 
     An outcome is never below its `floor`, and where `whole` holds it has always been a whole number.
+    `quantiles` has a last axis for SCORES, which is empty if there are none.
     """
 
     mean: Floats
     spread: Floats
     floor: Floats
     whole: Flags
+    quantiles: Floats
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -43,19 +70,100 @@ class Forecasts:
         return Forecasts(*(getattr(self, each.name)[:, index] for each in fields(self)))
 
     @property
+    def has_quantiles(self) -> bool:
+        return self.quantiles.shape[2] > 0
+
+    @property
     def steadiness(self) -> Floats:
         return steadiness(self.mean, self.spread)
 
-    def scenarios(self, errors: Floats) -> Floats:
-        """`errors` has shape (rows, outcomes), or that for each target. Returns (targets, rows, outcomes)."""
-        outcomes = self.spread[:, None] * errors
-        outcomes += self.mean[:, None]
+    def scenarios(self, scores: Floats) -> Floats:
+        """`scores` has shape (rows, outcomes), or that for each target. Returns (targets, rows, outcomes)."""
+        if not self.has_quantiles:
+            return self.possible(self.mean[:, None] + self.spread[:, None] * scores)
+        place = np.interp(scores, SCORES, np.arange(len(SCORES)))
+        below = place.astype(np.intp).clip(max=len(SCORES) - 2)
+        firsts = np.arange(self.mean.size).reshape(self.mean.shape)[:, None] * len(SCORES)
+        flat, index = self.quantiles.ravel(), firsts + below
+        outcomes = np.diff(flat, append=0.0)[index]
+        outcomes *= place - below
+        outcomes += flat[index]
+        return self.possible(outcomes)
+
+    def possible(self, outcomes: Floats) -> Floats:
+        """Raised to the floor and rounded, in place. Shape (targets, rows, outcomes)."""
         np.maximum(outcomes, self.floor[:, None], out=outcomes)
-        return (
-            np.round(outcomes, out=outcomes)
-            if self.whole.all()
-            else np.where(self.whole[:, None], outcomes.round(), outcomes)
-        )
+        if self.whole.all():
+            return np.round(outcomes, out=outcomes)
+        return np.where(self.whole[:, None], outcomes.round(), outcomes)
+
+    def scores_of(self, outcomes: Floats) -> Floats:
+        """Shape (targets, outcomes). A count or a 0 covers a range of ranks, and takes one at random."""
+        if not self.has_quantiles:
+            return (outcomes - self.mean) / np.where(self.spread > 0, self.spread, 1.0)
+        from scipy.special import ndtr, ndtri
+
+        at_floor = outcomes <= self.floor
+        half = np.maximum(0.5 * self.whole, np.where(at_floor, 0.1, 1e-6) * self.spread)
+        outcomes = np.maximum(outcomes, self.floor)
+        low = np.where(at_floor, SCORES[0], _score_at(self.quantiles, outcomes - half))
+        high = _score_at(self.quantiles, outcomes + half)
+        # Each column draws apart from the others, or the errors of a path would seem to move together.
+        shares = np.column_stack([_spread_evenly(low[:, k], high[:, k], k) for k in range(low.shape[1])])
+        return ndtri(ndtr(low) + shares * (ndtr(high) - ndtr(low))).clip(low, high)
+
+
+def _score_at(quantiles: Floats, values: Floats) -> Floats:
+    below = ((quantiles < values[:, :, None]).sum(axis=2) - 1).clip(0, len(SCORES) - 2)
+    low, high = (np.take_along_axis(quantiles, each[:, :, None], 2)[:, :, 0] for each in (below, below + 1))
+    share = np.where(
+        high > low, (values.clip(low, high) - low) / np.where(high > low, high - low, 1.0), values > low
+    )
+    return SCORES[below] + share * np.diff(SCORES)[below]
+
+
+def _spread_evenly(low: Floats, high: Floats, column: int) -> Floats:
+    """Shares between 0 and 1. Rows with like ranges get all sorts, so that chance adds little noise."""
+    noise = np.random.default_rng(column).random(len(low))
+    shares = np.empty(len(low))
+    shares[np.lexsort([noise, (2 * high).round(), (2 * low).round()])] = evenly(len(low))
+    return shares
+
+
+def steadied(scores: Floats, periods: int) -> Floats:
+    """One column of scores, pulled towards the normal quantiles of their ranks (James and Stein).
+
+    A few errors say little of the true ranks, and those of one period share their luck. Where they show a
+    clear fault in the forecast, they stay as they are.
+    """
+    from scipy.special import ndtri
+
+    ranks = (scores.argsort(kind="stable").argsort() + 0.5) / len(scores)
+    gaps = scores - ndtri(ranks)
+    noise = 2 / len(scores) + 2 * CORRELATION_IN_A_PERIOD / periods
+    signal = np.mean(gaps[np.abs(ranks - 0.5) < 0.45] ** 2) - noise
+    return scores - gaps * noise / (noise + max(signal, USUAL_SCORE_ERROR**2))
+
+
+def with_tails(quantiles: Floats, least_slope: Floats) -> Floats:
+    """From MODEL_SCORES to SCORES, by straight lines. They rise by at least `least_slope` a unit of score."""
+    low, high = (np.maximum((quantiles[:, k + 3] - quantiles[:, k]), least_slope) for k in (0, -4))
+    ends = (
+        quantiles[:, 0] + low * (SCORES[0] - SCORES[1]),
+        quantiles[:, -1] + high * (SCORES[-1] - SCORES[-2]),
+    )
+    return np.column_stack([ends[0], quantiles, ends[1]])
+
+
+def moments(quantiles: Floats) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of each distribution."""
+    grid = np.linspace(SCORES[0], SCORES[-1], 961)
+    density = np.exp(-(grid**2) / 2)
+    weights = (
+        np.array([np.interp(grid, SCORES, each) @ density for each in np.eye(len(SCORES))]) / density.sum()
+    )
+    mean = (quantiles * weights).sum(axis=2)
+    return mean, np.sqrt(((quantiles - mean[:, :, None]) ** 2 * weights).sum(axis=2))
 
 
 def steadiness(mean: Floats, spread: Floats) -> Floats:
@@ -67,44 +175,55 @@ def steadiness(mean: Floats, spread: Floats) -> Floats:
 
 @record
 class PastErrors:
-    """Errors of forecasts whose model never saw the row. `rows` are their places in the table."""
+    """Errors of forecasts whose model never saw the row. `rows` are their places in the table.
+
+    `errors` are in spreads, and `scores` are ranks.
+    """
 
     rows: Ints
+    series: Ints
     periods: Ints
     forecasts: Forecasts
     errors: Floats
+    scores: Floats
+    neighbourhood: Neighbourhood
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, index: AnyArray | slice) -> "PastErrors":
-        return PastErrors(
-            self.rows[index], self.periods[index], self.forecasts.take(index), self.errors[index]
-        )
+        arrays = {
+            name: getattr(self, name)[index] for name in ("rows", "series", "periods", "errors", "scores")
+        }
+        return replace(self, forecasts=self.forecasts.take(index), **arrays)
 
     def columns(self, index: slice) -> "PastErrors":
-        return replace(self, forecasts=self.forecasts.columns(index), errors=self.errors[:, index])
+        errors, scores = self.errors[:, index], self.scores[:, index]
+        return replace(self, forecasts=self.forecasts.columns(index), errors=errors, scores=scores)
 
     @cached_property
     def usual_size(self) -> Floats:
         """The mean absolute error of each outcome, in spreads."""
-        return np.abs(self.errors).mean(axis=0)
+        return np.abs(self.errors).clip(max=SCORES[-1]).mean(axis=0)
 
     @property
     def outcomes(self) -> Floats:
         """What happened; on a sold-out row, what is taken to have been wanted."""
-        return self.forecasts.scenarios(self.errors[:, None])[:, 0]
+        forecasts = self.forecasts
+        return forecasts.possible((forecasts.mean + forecasts.spread * self.errors)[:, None])[:, 0]
 
     @cached_property
     def features(self) -> Floats:
         """Shape (rows, 2). Today's age is 0."""
         age = (self.periods.max() - self.periods) / max(1, np.ptp(self.periods))
-        return np.column_stack([STEADINESS_WEIGHT * self.forecasts.steadiness, AGE_WEIGHT * age])
+        return np.column_stack(
+            [self.neighbourhood.steadiness * self.forecasts.steadiness, self.neighbourhood.age * age]
+        )
 
     def distances(self, today: Forecasts, norm: float) -> Floats:
         """Shape (targets, rows)."""
         steady, age = self.features.T
-        gap = np.abs(STEADINESS_WEIGHT * today.steadiness[:, None] - steady)
+        gap = np.abs(self.neighbourhood.steadiness * today.steadiness[:, None] - steady)
         return gap + age if norm == 1 else np.hypot(gap, age) if norm == 2 else np.maximum(gap, age)
 
     def thinned(self, count: int) -> "PastErrors":
@@ -117,7 +236,7 @@ class PastErrors:
         steady, age = self.features.T
         bands = max(1, count // ROWS_A_STRATUM // 2)
         strata = steady.argsort(kind="stable").argsort() * bands // len(self) * 2 + (age > np.median(age))
-        order, kept = np.lexsort([self.errors.sum(axis=1), strata]), []
+        order, kept = np.lexsort([self.scores.sum(axis=1), strata]), []
         groups = np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
         for group, offset in zip(groups, evenly(len(groups)), strict=True):
             taken = len(group) * count // len(self)

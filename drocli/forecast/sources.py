@@ -1,10 +1,15 @@
 """The forecaster that a spec asks for."""
 
+import numpy as np
+
 from drocli.errors import InputError, listing
 from drocli.forecast.forecaster import Forecaster, too_short
 from drocli.forecast.panel import Panel
 from drocli.forecast.stated import StatedForecaster
+from drocli.inputs.dataset import Series
 from drocli.inputs.forecast_keys import forecast_features
+from drocli.learning.sell_outs import short_share
+from drocli.learning.training_set import TrainingSet
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import ForecastColumn, Spec
 
@@ -14,11 +19,24 @@ def forecaster_for(spec: Spec, panel: Panel, features: list[int], span: range | 
     span = range(panel.places.shape[1]) if span is None else span
     if not ((panel.seen >= span.start) & (panel.seen < span.stop)).any():
         raise too_short(panel, 0, 1)
-    if not spec.forecasts or isinstance(spec.forecast, ForecastColumn):
-        return StatedForecaster(panel, span, spec.tune.seed, features)
-    from drocli.forecast.learned import LearnedForecaster
+    if spec.forecast == "auto":
+        from drocli.forecast.auto import AutoForecaster
 
-    return LearnedForecaster(panel, span, spec.tune.seed, features)
+        return AutoForecaster(panel, span, features, critical_ratio(spec))
+    if spec.forecast == "regression":
+        from drocli.forecast.regression import RegressionForecaster
+
+        return RegressionForecaster(panel, span, features, spec.tune.seed)
+    return StatedForecaster(panel, span, features)
+
+
+def critical_ratio(spec: Spec) -> float:
+    """The quantile of the first outcome that the costs ask for; 0.9 for any problem but a newsvendor."""
+    outcomes = np.arange(2.0)[:, None].repeat(len(spec.problem.outcomes or []), axis=1)
+    short = short_share(
+        TrainingSet(spec.changed(context={}), (), Series((), np.arange(2), outcomes, ())).model
+    )
+    return float(np.clip(1 - short, 0.01, 0.999))
 
 
 def features_given(spec: Spec, panel: Panel, given: list[bool], how: str, runner: Runner) -> list[int]:

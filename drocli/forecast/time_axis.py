@@ -113,12 +113,8 @@ class TimeAxis:
         return names.get(self.seconds, "period")
 
     @property
-    def cycle_name(self) -> str:
-        if self.windows.cycle == 1:
-            return "time of year" * (self.seconds == WEEK)
-        return (
-            "time of year" if self.unit == "M" else "weekday" if self.seconds == DAY else "hour and weekday"
-        )
+    def has_weekdays(self) -> bool:
+        return 0 < self.seconds <= DAY
 
     @cached_property
     def windows(self) -> Windows:
@@ -162,6 +158,55 @@ class TimeAxis:
         opened = np.unique((seen - seen[-1] - 1) % cycle)
         rounds, places = np.divmod(np.arange(count), len(opened))
         return seen[-1] + 1 + rounds * cycle + opened[places]
+
+
+@record
+class YearGrid:
+    """Periods as years and slots, which are the times of year that a season tells apart.
+
+    Years count from 0, and the last of the `years` ends just before the period `end`. A slot is a month or a
+    quarter, or else a week: shops repeat after 52 weeks, so only every 292nd week is merged with the next.
+    """
+
+    axis: TimeAxis
+    end: int
+
+    @property
+    def slots(self) -> int:
+        """In a year, or 0 if the periods have no seasons."""
+        axis = self.axis
+        if axis.unit == "M":
+            return int(12 // axis.step) if 12 % axis.step == 0 and axis.step < 12 else 0
+        return min(52, axis.year) if axis.year >= 4 else 0
+
+    @property
+    def years(self) -> int:
+        return int(self._slots_before_end(np.array(0))) // self.slots + 1
+
+    def _slots_before_end(self, periods: Ints) -> Ints:
+        before = self.end - 1 - periods
+        if self.axis.unit == "M":
+            return before
+        weeks = (before * self.axis.seconds // WEEK).astype(np.intp)
+        return (weeks - np.sign(weeks) * ((np.abs(weeks) + 58) // 292)) * self.slots // 52
+
+    def at(self, periods: Ints) -> tuple[Ints, Ints]:
+        """Each period's year and slot."""
+        return np.divmod(self.years * self.slots - 1 - self._slots_before_end(periods), self.slots)
+
+    @property
+    def drift(self) -> Floats:
+        """For each year and the next: the slots by which its dates lie later than they did in year 0."""
+        back = 52 * (self.years - 0.5 - np.arange(self.years + 1))
+        return ((np.abs(back) + 58) // 292 - back / 292) * (self.slots == 52)
+
+    def sums(self, values: AnyArray) -> Floats:
+        """From shape (lines, periods up to the end) to shape (lines, years, slots)."""
+        years, slots = self.at(np.arange(self.end))
+        cells, firsts = np.unique(years * self.slots + slots, return_index=True)
+        sums = np.zeros((len(values), self.years * self.slots))
+        sums[:, cells] = np.add.reduceat(values, firsts, axis=1, dtype=float)
+        return sums.reshape(len(values), -1, self.slots)
 
 
 def _numbers(times: AnyArray, unit: str) -> Floats:

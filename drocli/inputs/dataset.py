@@ -8,6 +8,7 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
 from drocli.inputs import derived
+from drocli.inputs.holidays import regions_of
 from drocli.inputs.observations import Observations, Wanted, by_row
 from drocli.inputs.shaping.timeline import Timeline
 from drocli.model.arrays import AnyArray, Flags, Floats, Ints
@@ -35,7 +36,8 @@ class Series:
     """One group's rows. `rows` are their places in the table; `upcoming` fills the next period's features.
 
     With `data.period`, a row is a period: `times` holds its start, and `rows` its first row in the table.
-    A period without a row has a number of its own, past the table's last.
+    A period without a row has a number of its own, past the table's last. `imputed` has shape (rows,
+    features), and marks the values that such a period took from the periods beside it.
     """
 
     key: tuple[str, ...]
@@ -46,6 +48,7 @@ class Series:
     upcoming: dict[str, float] | None = None
     sold_out: Flags | None = None
     lookbacks: dict[str, derived.Lookback] = field(default_factory=dict)
+    imputed: Flags | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,6 +61,7 @@ class Series:
             columns=tuple(column[index] for column in self.columns),
             times=None if self.times is None else self.times[index],
             sold_out=None if self.sold_out is None else self.sold_out[index],
+            imputed=None if self.imputed is None else self.imputed[index],
         )
 
     @property
@@ -73,11 +77,37 @@ class Dataset:
     series: tuple[Series, ...]
     # With `data.period`: how periods are numbered, and which are closed.
     timeline: Timeline | None = None
+    # With `data.holidays`: each series' country or region, by its key.
+    regions: dict[tuple[str, ...], str] = field(default_factory=dict)
 
     def describe(self, series: Series) -> str:
         return ", ".join(
             f"{group.name}={label}" for group, label in zip(self.groups, series.key, strict=True)
         )
+
+
+def in_canonical_order(series: Series) -> Series:
+    """Sorted by value, so that resamples, forests and ties do not depend on the order of the file."""
+    first = series.outcomes[:, 0]
+    order = first.argsort()
+    ordered = first[order]
+    if np.count_nonzero(same := ordered[1:] == ordered[:-1]):
+        # Only the rows that tie on the first outcome need the other columns.
+        tied = np.append(same, False) | np.append(False, same)
+        rows = np.sort(order[tied])
+        keys = [] if series.sold_out is None else [series.sold_out.astype(float)]
+        keys += [*reversed(series.columns), *series.outcomes.T[::-1]]
+        order[tied] = rows[np.lexsort([each[rows] for each in keys])]
+    return series.take(order)
+
+
+def shuffled(dataset: Dataset, seed: int) -> Dataset:
+    """Each series without its times, in a random order that does not depend on that of the file."""
+    series = (
+        replace(in_canonical_order(each), times=None).take(np.random.default_rng(seed).permutation(len(each)))
+        for each in dataset.series
+    )
+    return replace(dataset, series=tuple(series), timeline=None)
 
 
 def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
@@ -96,8 +126,12 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
         values = [built[name][0] if name in built else seen.features[name][0][index] for name in names]
         upcoming = {name: each[1] for name, each in built.items()}
         sold_out = None if seen.sold_out is None else seen.sold_out[index]
+        imputed = None
+        if seen.imputed:
+            never = np.zeros(len(rows), dtype=bool)
+            imputed = np.column_stack([seen.imputed[n][index] if n in seen.imputed else never for n in names])
         whole = Series(
-            key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks
+            key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks, imputed
         )
         if history.warm_up:
             whole = whole.take(slice(history.warm_up, None))
@@ -111,7 +145,11 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
         for name in names
     ]
     groups = map(Feature, data.group_by, seen.groups)
-    dataset = Dataset(tuple(features), tuple(groups), tuple(series), seen.timeline)
+    regions = {}
+    if data.holidays:
+        firsts = [int(seen.rows[index].min()) for index in seen.series.values()]
+        regions = dict(zip(seen.series, regions_of(table, data.holidays, firsts), strict=True))
+    dataset = Dataset(tuple(features), tuple(groups), tuple(series), seen.timeline, regions)
     return _checked(dataset, table, spec, runner.warn)
 
 

@@ -14,6 +14,8 @@ from drocli.tables import Table
 
 # Errors are in units of their own spread, so the useful budgets are small and alike from table to table.
 EXCESSES = [round(step * size, 4) for size in (0.001, 0.01, 0.1) for step in (1, 2, 3, 4.5, 7)] + [1.0, 3.0]
+# A fitted forecast errs more on later rows than its own validation shows, by about what this budget adds.
+LEAST_AUTO_EXCESS = 0.02
 
 
 def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:
@@ -36,19 +38,30 @@ def with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Run
             columns = _columns(spec.forecast.column, spec.problem.outcomes or [], table)
             features = list(dict.fromkeys([*(spec.features or []), *columns]))
             spec = spec.changed(forecast={"column": columns}, features=features)
+    elif spec.forecast == "regression":
+        if spec.problem.lead_time is not None:
+            mistakes.add(("forecast",), "a lead time needs rows in time order. Set forecast: auto.")
+        if derived := [name for name in spec.features or [] if name in spec.data.derive]:
+            runner.warn(f"forecast: regression ignores time, so {listing(derived)} plays no part.")
     elif not spec.data.time:
-        runner.note("data.time is not set, so the rows are taken to be evenly spaced, oldest first.")
+        runner.warn(
+            "data.time is not set, so the rows are taken to be evenly spaced, oldest first. "
+            "If they are in no order, the decision and its bound can be far off: set forecast: regression."
+        )
     return with_error_tuning(spec)
 
 
 def with_error_tuning(spec: Spec) -> Spec:
     """The cost hardly changes with the budget, so choosing by it would only loosen the bound at random."""
     select = {} if "select" in spec.tune.model_fields_set else {"select": "tightest"}
-    return spec.changed(ambiguity={"metric": "plain"}, tune={"excess": spec.tune.excess or EXCESSES} | select)
+    usual = [each for each in EXCESSES if each >= LEAST_AUTO_EXCESS or spec.forecast != "auto"]
+    return spec.changed(ambiguity={"metric": "plain"}, tune={"excess": spec.tune.excess or usual} | select)
 
 
 def for_planning(request: Request, table: Table, runner: Runner) -> Request:
     """A forecast derives its own lags. The spec's would only cost each series its first rows."""
+    if request.spec.forecast == "regression":
+        return request
     spec = request.spec if request.spec.data.across else with_time(request.spec, table, runner)
     if spec.forecasts and method_named(spec.method).has_alpha and spec.data.derive:
         derived = Names(spec.data.derive, "feature")

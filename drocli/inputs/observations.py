@@ -1,5 +1,7 @@
 """The used columns as arrays, with the rows of each series in time order."""
 
+from dataclasses import field
+
 import numpy as np
 
 from drocli.errors import InputError
@@ -44,6 +46,8 @@ class Observations:
     times: AnyArray | None
     sold_out: Flags | None
     timeline: Timeline | None = None
+    # For each feature that has any: the periods without a row that took its value from those beside them.
+    imputed: dict[str, Flags] = field(default_factory=dict)
 
 
 def by_row(table: Table, spec: Spec, wanted: Wanted, runner: Runner) -> Observations:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from drocli.inputs.dataset import Dataset, prepare
+from drocli.inputs.dataset import Dataset, prepare, shuffled
 from drocli.inputs.health.checkup import health_warnings
 from drocli.inputs.health.subject import Subject
 from drocli.inputs.request import Request
@@ -58,9 +58,13 @@ def prepare_inputs(
     """`ordered` says that the order of the rows matters even if no value looks back."""
     table, spec = reshaped(table, request.spec, runner)
     spec = resolve(replace(request, spec=spec), table, runner, offered)
-    if request.sorts_by_date and (ordered or looks_back(spec)):
+    if request.sorts_by_date and (ordered and spec.forecast != "regression" or looks_back(spec)):
         spec = in_time_order(spec, table, runner)
     dataset = prepare(table, spec, runner)
     for warning in health_warnings(Subject(table, spec, dataset)):
         runner.warn(warning)
+    if spec.data.holidays and spec.forecast != "auto":
+        runner.warn("data.holidays plays no part without forecast: auto.")
+    if spec.forecast == "regression" and not spec.data.time:
+        dataset = shuffled(dataset, spec.tune.seed)
     return Inputs(table, spec, dataset, request.mistakes)

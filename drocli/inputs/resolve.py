@@ -50,7 +50,7 @@ class _Resolver:
         self.known = Names([*table.names, *derived], "column") if derived else self.columns
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
-        if self.spec.forecasts:
+        if self.spec.forecasts and self.spec.forecast != "regression":
             self.spec = with_time(self.spec, self.table, self.runner)
         self._data()
         self._context()

@@ -9,7 +9,7 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
-from drocli.inputs.dataset import Feature, Series
+from drocli.inputs.dataset import Feature, Series, in_canonical_order
 from drocli.learning.categories import CategoryScreen
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
@@ -35,7 +35,7 @@ class TrainingSet:
     ) -> None:
         self.spec, self.features, self._parent = spec, features, parent
         self.categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
-        self.series = series if parent else recovered(in_canonical_order(series), self.categories)
+        self.series = series if parent else recovered(_sorted(series), self.categories)
         self.outcomes = self.series.outcomes
         self.names = spec.problem.outcomes or []
         self.problem = problem_type_named(spec.problem.type).fitted(spec.problem, self.outcomes)
@@ -122,20 +122,8 @@ class TrainingSet:
         )
 
 
-def in_canonical_order(series: Series) -> Series:
-    """Sorted by value, so that resamples, forests and ties do not depend on the order of the file."""
-    if len(series) > MOST_ROWS_SORTED:
-        return series
-    first = series.outcomes[:, 0]
-    order = first.argsort()
-    ordered = first[order]
-    if np.count_nonzero(same := ordered[1:] == ordered[:-1]):
-        # Only the rows that tie on the first outcome need the other columns.
-        tied = np.append(same, False) | np.append(False, same)
-        rows = np.sort(order[tied])
-        keys = [*reversed(series.columns), *series.outcomes.T[::-1]]
-        order[tied] = rows[np.lexsort([each[rows] for each in keys])]
-    return series.take(order)
+def _sorted(series: Series) -> Series:
+    return series if len(series) > MOST_ROWS_SORTED else in_canonical_order(series)
 
 
 def _ends(intervals: list[Any]) -> tuple[Floats, Floats]:

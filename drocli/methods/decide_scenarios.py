@@ -120,7 +120,7 @@ def _search_items(
 ) -> None:
     spec, budgets = problems.spec, problems.budgets
     excesses = np.array([budgets.excess]) if isinstance(budgets, BudgetSpec) else budgets
-    demand = today.scenarios(problems.errors.errors)[:, :, 0]
+    demand = today.scenarios(problems.errors.scores)[:, :, 0]
     items = replace(items, scale=outcome_scales(spec, today.spread)[:, 0])
     if (signed := demand.min(axis=1) < 0).any() and (unbounded := _item_in(spec, -1.0)):
         items = replace(items, low=np.where(signed, unbounded.low, items.low))
@@ -128,7 +128,7 @@ def _search_items(
         items,
         demand,
         problems.errors.distances(today, spec.ambiguity.norm),
-        counted_rows(problems.setting, len(problems.errors)),
+        counted_rows(problems.setting, problems.errors),
     )
     for column, excess in enumerate(excesses):
         each = np.full(len(today), excess * problems.setting.method.has_budget)
@@ -140,7 +140,7 @@ def _search_items(
 def _solve_table(problems: ScenarioProblems, today: Forecasts) -> tuple[Floats, Floats, DrotrimmError | None]:
     """Budgets that cannot meet the limits have NaN, and their error comes last."""
     training, context = scenario_table(problems.spec, problems.errors, today)
-    setting = on_errors(problems.setting, len(training))
+    setting = on_errors(problems.setting, problems.errors)
     [decided] = decide(training, context, [setting], problems.budgets, problems.solver)
     met, problem = decided.met(), setting.formulation(training, context).problem
     figures, x, used = np.full((len(met), 3), np.nan), decided.x[0], problem.rows.nearest > 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.forecast.scenarios import FEATURES, STEADINESS_WEIGHT, Forecasts, PastErrors
+from drocli.forecast.scenarios import FEATURES, Forecasts, PastErrors
 from drocli.inputs.dataset import Feature, Series
 from drocli.learning.training_set import TrainingSet
 from drocli.methods.base import Setting
@@ -14,14 +14,13 @@ from drocli.model.context_geometry import Contexts
 from drocli.problems.support import within_constraints
 from drocli.spec.schema import AlphaSpec, Spec
 
-AUTO_SHARE = 0.3
 AUTO_FEWEST = 150
 
 
 def scenario_table(spec: Spec, errors: PastErrors, today: Forecasts) -> tuple[TrainingSet, Contexts]:
     """`today` holds one target. Its spread is the unit in which outcomes move, unless the spec names one."""
     names, ambiguity = spec.problem.outcomes or [], spec.ambiguity
-    outcomes = today.scenarios(errors.errors)[0]
+    outcomes = today.scenarios(errors.scores)[0]
     for name, limits in ambiguity.support.items():
         outcomes[:, names.index(name)] = outcomes[:, names.index(name)].clip(limits.min, limits.max)
     scale = dict(zip(names, outcome_scales(spec, today.spread)[0].tolist(), strict=True)) | dict.fromkeys(
@@ -33,7 +32,7 @@ def scenario_table(spec: Spec, errors: PastErrors, today: Forecasts) -> tuple[Tr
         update={"context": events, "ambiguity": ambiguity.model_copy(update={"scale": scale})}
     )
     series = Series((), errors.rows, outcomes, tuple(errors.features.T))
-    context = Contexts.at(np.array([[STEADINESS_WEIGHT * today.steadiness[0], 0.0]]), {})
+    context = Contexts.at(np.array([[errors.neighbourhood.steadiness * today.steadiness[0], 0.0]]), {})
     return TrainingSet(own, tuple(map(Feature, FEATURES)), series), context
 
 
@@ -44,14 +43,14 @@ def outcome_scales(spec: Spec, spread: Floats) -> Floats:
     return np.where(np.isnan(units), spread, units)
 
 
-def on_errors(setting: Setting, rows: int) -> Setting:
+def on_errors(setting: Setting, errors: PastErrors) -> Setting:
     """The forecast has already used the features, so `auto` can afford many more rows than on raw data."""
     if setting.rule.kind != "auto":
         return setting
-    count = min(rows, max(AUTO_FEWEST, math.ceil(AUTO_SHARE * rows)))
+    count = min(len(errors), max(AUTO_FEWEST, math.ceil(errors.neighbourhood.share * len(errors))))
     return replace(setting, alpha=AlphaSpec.model_construct(neighbors=count))
 
 
-def counted_rows(setting: Setting, rows: int) -> float:
+def counted_rows(setting: Setting, errors: PastErrors) -> float:
     """The rows that a trimming stands for, under a rule that needs no distances."""
-    return on_errors(setting, rows).rule.mass(np.zeros(rows), 1.0).rows
+    return on_errors(setting, errors).rule.mass(np.zeros(len(errors)), 1.0).rows

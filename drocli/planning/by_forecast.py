@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.deciding.outlook import Footing, Outlook
-from drocli.forecast.explanation import explained
-from drocli.forecast.remarks import remarks
+from drocli.deciding.outlook import HorizonCalibration, Outlook
+from drocli.forecast.explanation import Explanations
 from drocli.forecast.sources import forecaster_for
 from drocli.methods.base import Setting
 from drocli.methods.scenario_table import on_errors, scenario_table
@@ -33,28 +32,30 @@ def plan_by_forecast(sheet: PlanSheet, runner: Runner) -> None:
 def _explain(sheet: PlanSheet, outlook: Outlook, rows: Ints) -> None:
     spec, planned, targets = sheet.inputs.spec, sheet.planned, sheet.targets.take(rows)
     names, orders = spec.problem.outcomes or [], problem_type_named(spec.problem.type).decides_orders
-    drivers, found = (
-        outlook.forecaster.drivers(targets),
-        remarks(sheet.panel, targets, planned.spread[rows], names),
-    )
+    explained, found = Explanations(outlook.forecaster, targets), outlook.forecaster.remarks(targets)
     for place, (row, reach) in enumerate(zip(rows.tolist(), targets.reaches.tolist(), strict=True)):
-        footing = outlook.footing(reach)
+        calibration = outlook.calibration(reach)
         texts = [
             f"{name}: " * (len(names) > 1)
-            + explained(
-                planned.mean[row, k],
-                {driver: each[place, k] for driver, each in drivers.items()},
-                planned.spread[row, k] * footing.errors.usual_size[k],
+            + explained.text(
+                place,
+                k,
+                planned.spread[row, k] * calibration.errors.usual_size[k],
                 planned.x[row, k] if orders else None,
             )
             for k, name in enumerate(names)
         ]
-        sheet.why[row], sheet.problems[row] = " ".join(texts), partial(_problem, sheet, outlook, footing, row)
+        sheet.why[row], sheet.problems[row] = (
+            " ".join(texts),
+            partial(_problem, sheet, outlook, calibration, row),
+        )
         sheet.remark(row, *found[place])
 
 
-def _problem(sheet: PlanSheet, outlook: Outlook, footing: Footing, row: int) -> tuple[Problem, float]:
+def _problem(
+    sheet: PlanSheet, outlook: Outlook, calibration: HorizonCalibration, row: int
+) -> tuple[Problem, float]:
     today = outlook.forecaster.predict(sheet.targets.take(slice(row, row + 1)))
-    training, context = scenario_table(footing.spec, footing.errors, today)
-    formulation = on_errors(Setting.of(footing.spec), len(training)).formulation(training, context)
+    training, context = scenario_table(calibration.spec, calibration.errors, today)
+    formulation = on_errors(Setting.of(calibration.spec), calibration.errors).formulation(training, context)
     return formulation.problem, formulation.allowance + sheet.planned.figures[row, 2]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from drocli.forecast.explanation import explained_from_stock
+from drocli.forecast.explanation import Explanations
+from drocli.forecast.forecaster import Forecaster
 from drocli.forecast.panel import Targets
 from drocli.forecast.paths import PathForecaster
-from drocli.forecast.remarks import remarks
 from drocli.forecast.sources import forecaster_for
 from drocli.inputs.forecast_keys import with_error_tuning
 from drocli.methods.decide_scenarios import model_of
@@ -17,9 +17,9 @@ from drocli.model.arrays import Floats, Ints
 from drocli.model.problem import Problem
 from drocli.model.trimming import Rows
 from drocli.planning.policy import MOST_PATHS, Policy, checked, fitted_policy, stocked_item
-from drocli.planning.rehearsal import Positions
 from drocli.planning.shared_limits import SharedRule, shared_rules, within_limits
 from drocli.planning.sheet import PlanSheet
+from drocli.planning.simulation import Positions
 from drocli.planning.stock_file import Stock, read_stock
 from drocli.planning.upcoming import Upcoming
 from drocli.runtime.runner import Runner
@@ -31,10 +31,12 @@ def plan_by_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, runne
     """`coming` runs past the sheet's periods by the lead time."""
     inputs, lead = sheet.inputs, sheet.inputs.spec.problem.lead_time or 0
     spec, item, ahead = with_error_tuning(inputs.spec), stocked_item(inputs.spec, runner), coming.count - lead
+    every = np.arange(len(inputs.dataset.series))
     if table is None:
-        stock = Stock.empty(item, len(coming.series), coming.count)
+        stock = Stock.empty(item, len(every), coming.count)
     else:
-        stock = read_stock(table, inputs, coming.series, item, coming.count, runner)
+        stock = read_stock(table, inputs, every, item, coming.count, runner)
+    items, stock = stock.items, stock.take(coming.series)
     rules = shared_rules(inputs, coming.series, stock)
     errors = {place // coming.count: error for place, error in coming.errors.items()} | stock.errors
     sheet.planned.errors.update(
@@ -54,12 +56,10 @@ def plan_by_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, runne
         runner.note("without a forecast, each series is planned from the mean and spread of all its rows.")
     paths = PathForecaster(forecaster_for(spec, sheet.panel, features), coming.count)
     paths.fit(runner)
-    policy = fitted_policy(
-        replace(paths, steps=lead + 1), spec, coming.series[sound], stock.items.take(sound), runner
-    )
+    policy = fitted_policy(replace(paths, steps=lead + 1), spec, items, runner)
     sheet.unreliable = policy.unreliable
     at = Positions(stock.items.take(sound), stock.on_hand[sound], stock.due[sound], paths.predict(targets))
-    rules, drivers = [replace(rule, use=rule.use[sound]) for rule in rules], paths.forecaster.drivers(targets)
+    rules = [replace(rule, use=rule.use[sound]) for rule in rules]
     longest = paths.past_errors().thinned(MOST_PATHS) if ahead > 1 else policy.errors
     for turn in range(ahead):
         # A later order allows for the earlier ones. Without stock, each period stands alone.
@@ -68,15 +68,7 @@ def plan_by_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, runne
         own = replace(policy, errors=longest.columns(steps)) if turn else policy
         rows, arrivals = sound * ahead + turn, slice(lead + turn, None, coming.count)
         at.due[:, lead + turn] += _order(sheet, rows, own, now, rules, runner) * (table is not None)
-        _describe(
-            sheet,
-            rows,
-            own,
-            now,
-            targets.take(arrivals),
-            {name: each[arrivals, 0] for name, each in drivers.items()},
-            table,
-        )
+        _describe(sheet, rows, own, now, targets.take(arrivals), paths.forecaster, table)
 
 
 def _order(
@@ -106,21 +98,15 @@ def _describe(
     policy: Policy,
     at: Positions,
     arrivals: Targets,
-    drivers: dict[str, Floats],
+    forecaster: Forecaster,
     table: Table | None,
 ) -> None:
-    names, usual = sheet.inputs.spec.problem.outcomes or [], policy.errors.usual_size[-1]
-    found = remarks(sheet.panel, arrivals, at.today.spread[:, -1:], names)
+    usual = policy.errors.usual_size[-1] * at.today.spread[:, -1]
+    explained, found = Explanations(forecaster, arrivals), forecaster.remarks(arrivals)
     left = np.concatenate([policy.expected_left(part) for part in policy.parts(at)])
     for place, row in enumerate(rows.tolist()):
-        mean, order, own = (
-            at.today.mean[place, -1],
-            sheet.planned.x[row, 0],
-            {name: each[place] for name, each in drivers.items()},
-        )
-        sheet.why[row] = explained_from_stock(
-            mean, own, usual * at.today.spread[place, -1], order, left[place]
-        )
+        order = sheet.planned.x[row, 0]
+        sheet.why[row] = explained.text(place, 0, usual[place], order, left[place])
         sheet.problems[row] = partial(_problem, policy, at, place)
         sheet.remark(row, *found[place])
         sheet.provides[row] = (

@@ -11,8 +11,8 @@ from drocli.forecast.scenarios import PastErrors
 from drocli.methods.base import Setting
 from drocli.methods.decide_scenarios import searchable_item
 from drocli.methods.scenario_table import counted_rows, outcome_scales
-from drocli.model.arrays import Floats, Ints
-from drocli.planning.rehearsal import Carrying, Positions, Rehearsal, rehearse
+from drocli.model.arrays import Floats
+from drocli.planning.simulation import Carrying, PolicySimulation, Positions, simulate
 from drocli.planning.stock_flow import needs
 from drocli.records import record
 from drocli.runtime.parallel import run_tasks
@@ -59,15 +59,15 @@ class Policy:
 
     @property
     def mass(self) -> float:
-        return counted_rows(Setting.of(self.spec), len(self.errors))
+        return counted_rows(Setting.of(self.spec), self.errors)
 
     def needs(self, at: Positions) -> Floats:
         """Shape (positions, paths)."""
-        return needs(at.on_hand, at.due, at.today.scenarios(self.errors.errors))
+        return needs(at.on_hand, at.due, at.today.scenarios(self.errors.scores))
 
     def expected_left(self, at: Positions) -> Floats:
         """The mean stock that the nearest paths have when the order arrives."""
-        left = at.today.scenarios(self.errors.errors)[:, :, -1] - self.needs(at)
+        left = at.today.scenarios(self.errors.scores)[:, :, -1] - self.needs(at)
         return (left * self.searches(at)[1].nearest).sum(axis=1)
 
     def distances(self, at: Positions) -> Floats:
@@ -120,31 +120,34 @@ def _orders(shared: tuple[Policy, Floats], at: Positions) -> Floats:
     return np.stack(found, axis=1)
 
 
-def fitted_policy(paths: PathForecaster, spec: Spec, series: Ints, items: Items, runner: Runner) -> Policy:
-    """`items` are the costs and lots of these `series`. Without a lead time, nothing is carried over."""
+def fitted_policy(paths: PathForecaster, spec: Spec, items: Items, runner: Runner) -> Policy:
+    """`items` are the costs and lots of all series, so that picking some to plan changes no order.
+
+    Without a lead time, nothing is carried over.
+    """
     paths.fit(runner)
     errors = paths.past_errors()
-    rehearsal = rehearse(paths, errors, series, items)
-    carrying = Carrying() if spec.problem.lead_time is None else rehearsal.carrying
+    simulation = simulate(paths, errors, items)
+    carrying = Carrying() if spec.problem.lead_time is None else simulation.carrying
     policy = Policy(spec, errors.thinned(MOST_PATHS), carrying)
-    return _tuned(policy, rehearsal, runner) if needs_tuning(spec) else policy
+    return _tuned(policy, simulation, runner) if needs_tuning(spec) else policy
 
 
-def _tuned(policy: Policy, rehearsal: Rehearsal, runner: Runner) -> Policy:
+def _tuned(policy: Policy, simulation: PolicySimulation, runner: Runner) -> Policy:
     """As for a forecast without stock, but on the positions that the replay passed through."""
-    at, spec = rehearsal.positions, policy.spec
+    at, spec = simulation.positions, policy.spec
     if not len(at):
         raise InputError(
             "no series has sold lately, so nothing can be tuned.\nGive a budget, such as --excess 0.01."
         )
-    chosen, weights = by_size(policy.scales(at) * at.items.under, ONE_ITEM_SIZES[1])
-    earlier, at = replace(policy, errors=rehearsal.earlier.thinned(ONE_ITEM_SIZES[0])), at.take(chosen)
-    resamples = stretches(weights, spec.tune.resamples)
+    chosen, weights = by_size(policy.scales(at) * at.items.under, simulation.series, ONE_ITEM_SIZES[1])
+    earlier, at = replace(policy, errors=simulation.earlier.thinned(ONE_ITEM_SIZES[0])), at.take(chosen)
+    resamples = stretches(weights, spec.tune.resamples, policy.errors)
 
     def trial(_: Setting, excesses: Floats) -> tuple[Floats, Floats]:
         answers = earlier.orders(at, runner, excesses, "Tuning")
         return resamples @ at.items.losses(
-            answers[:, :, 0], rehearsal.need[chosen, None]
+            answers[:, :, 0], simulation.need[chosen, None]
         ), resamples @ answers[:, :, 1]
 
     spec, tuning = climb(spec, trial)

@@ -1,7 +1,7 @@
 """The stock file: what each series has on hand and on its way, and the costs and lots that are its own."""
 
 import re
-from dataclasses import field, replace
+from dataclasses import astuple, field, replace
 
 import numpy as np
 
@@ -36,6 +36,15 @@ class Stock:
     def empty(item: Items, count: int, periods: int) -> "Stock":
         return Stock(item.take(np.zeros(count, dtype=np.intp)), np.zeros(count), np.zeros((count, periods)))
 
+    def take(self, series: Ints) -> "Stock":
+        errors = {
+            place: self.errors[each] for place, each in enumerate(series.tolist()) if each in self.errors
+        }
+        amounts = {name: each[series] for name, each in self.amounts.items()}
+        return Stock(
+            self.items.take(series), self.on_hand[series], self.due[series], amounts, errors, self.strangers
+        )
+
 
 def read_stock(
     table: Table, inputs: Inputs, series: Ints, item: Items, periods: int, runner: Runner
@@ -64,7 +73,10 @@ def read_stock(
     known = {each.key for each in dataset.series}
     strangers = set(keyed.keys) - known if len(keyed.groups) == len(dataset.groups) else set()
     amounts = {name: each[rows] for name, each in columns.items()}
-    return Stock(items.take(rows), columns["on_hand"][rows], due[rows], amounts, errors, strangers)
+    # A series with an error keeps the spec's terms, which stand last.
+    items = Items(*map(np.append, astuple(items), astuple(item)))
+    items = items.take(np.where(np.isin(np.arange(len(series)), list(errors)), -1, rows))
+    return Stock(items, columns["on_hand"][rows], due[rows], amounts, errors, strangers)
 
 
 def _check_columns(table: Table, inputs: Inputs, spelled: dict[str, str]) -> None:

@@ -11,7 +11,6 @@ from drocli.inputs.survey.findings import Survey
 from drocli.report.text import context_text, inert, label
 from drocli.spec.schema import Data
 
-MANY_FEATURES = 6
 _DATA_KEYS = list(Data.model_fields)
 _SAFE = re.compile(r"[^\W\d][\w ]*(?<! )")
 _YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
@@ -69,13 +68,15 @@ def starter_text(survey: Survey) -> str:
     ]
     if survey.forecast:
         lines.append(_remark("forecast: auto", "follow the level, the weekday and the season"))
+    if survey.regression:
+        lines.append(_remark("forecast: regression", survey.regression))
     if survey.features:
         lines.append(f"features: {_list(survey.features)}")
     if survey.context:
         lines.append(_remark("context:", _context_remark(survey)))
         lines += [f"  {_scalar(name)}: {_scalar(value)}" for name, value in survey.context.items()]
     lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}"), *_keys(survey.ambiguity)]
-    if len(survey.features) >= MANY_FEATURES and not survey.forecast:
+    if survey.metric == "learned":
         lines.append(_remark("  metric: learned", "with many features, learn which ones matter"))
     if survey.tune:
         lines += ["tune:", *_keys(survey.tune)]

@@ -13,13 +13,17 @@ class ForecastRecord:
     Attributes:
         horizon: How many periods ahead the forecast is.
         mean: The forecast.
-        spread: The unit of its errors. A past error `e` stands for the outcome `mean + spread * e`.
+        spread: The unit of its errors, and of the worst case's moves.
         margin: For a newsvendor, the order less the forecast.
         drivers: Named amounts that add up to the forecast.
         why: The same in plain words.
+        models: Where models are blended, each one's weight.
+        scores: With `forecast: auto`, the normal scores at which `quantiles` are given.
+        quantiles: The forecast's distribution. A past row stands for the quantile at its own `score`. Without
+            quantiles, it stands for `mean + spread * error`.
         whole: The outcomes that were always whole numbers, and whose scenarios are rounded.
         signed: The outcomes that have been negative, and whose scenarios may be.
-        errors: For each past row used, its `row` in the table and its `mean`, `spread` and `error`.
+        errors: For each past row used, its `row` in the table and its `mean`, `spread`, `error` and `score`.
     """
 
     horizon: int
@@ -31,6 +35,10 @@ class ForecastRecord:
     whole: list[str]
     signed: list[str]
     errors: list[dict[str, Any]] = field(repr=False)
+    models: dict[str, dict[str, float]] | None = None
+    scores: list[float] | None = field(default=None, repr=False)
+    quantiles: dict[str, list[float]] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        return fields(self, "horizon mean spread margin drivers why whole signed errors", optional="margin")
+        names = "horizon mean spread margin drivers why models whole signed scores quantiles errors"
+        return fields(self, names, optional="margin models scores quantiles")

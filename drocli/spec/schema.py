@@ -237,7 +237,9 @@ class Tune(Section):
     select: Annotated[str, word("cost", "tightest")] = key(
         "Among reliable candidates, take the best held-out cost or the lowest certificate.", "cost"
     )
-    seed: Annotated[int, whole_number(0)] = key("Seeds resamples and forests.", 0)
+    seed: Annotated[int, whole_number(0)] = key(
+        "Seeds resamples, forests and shuffles. `forecast: auto` takes no seed.", 0
+    )
 
 
 class Derived(Section):
@@ -266,6 +268,9 @@ class Data(Section):
     )
     gaps: Annotated[str, word("zero", "missing")] | None = key(
         "What a period without a row is. Default: missing."
+    )
+    holidays: Text | None = key(
+        "For `forecast: auto`: a country or region, such as `DE-BW`, or a column that names each series' own."
     )
     across: Annotated[str, word("dates")] | None = key("The table has a column for each period.")
     assets: Text | None = key(
@@ -310,7 +315,8 @@ class ForecastColumn(Section):
 
 
 ForecastKey = Annotated[
-    Annotated[str, word("none", "auto"), SCALAR] | Annotated[ForecastColumn, MAP], by_shape(dict)
+    Annotated[str, word("none", "auto", "regression"), SCALAR] | Annotated[ForecastColumn, MAP],
+    by_shape(dict),
 ]
 ContextValue = Annotated[
     Annotated[Cell, SCALAR] | Annotated[list[Cell], LIST] | Annotated[Interval, MAP], by_shape(dict, list)
@@ -323,7 +329,8 @@ class Spec(Section):
     )
     problem: ProblemSpec = section(ProblemSpec, "What is decided, and what it costs.")
     forecast: ForecastKey | None = key(
-        "Trim a forecast's errors instead of the rows: `auto` fits one. Default: `none`, the paper's method."
+        "Trim a forecast's errors instead of the rows: `auto` for rows over time, `regression` for rows in "
+        "no order. Default: `none`, the paper's method."
     )
     features: Several[Text] | None = key("The columns known in advance. Default: those in the context.")
     context: dict[Text, ContextValue] = key(

@@ -37,7 +37,7 @@ def plan(
         offered=None if known is None else known.names,
         ordered=True,
     )
-    spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec.data)
+    spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec)
     coming = upcoming(inputs, panel, ahead + (spec.problem.lead_time or 0), known, runner)
     ordered = np.arange(len(coming.targets)) % coming.count < ahead
     sheet = PlanSheet.blank(inputs, panel, coming.targets.take(ordered), coming.strangers)

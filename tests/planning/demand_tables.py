@@ -2,6 +2,11 @@
 
 import numpy as np
 import polars as pl
+from support import FAULTS
+
+import drocli
+from drocli.runtime.runner import Runner
+from drocli.workflows.init import init
 
 WEEK = np.array([0.7, 0.8, 0.8, 0.9, 1.2, 1.8, 0.8])
 START, DAY = np.datetime64("2024-01-01"), np.timedelta64(1, "D")
@@ -31,6 +36,18 @@ def shops(levels, days=140, seed=0):
         daily(weekly_pattern(days, level), seed + place, shop=[name] * days)
         for place, (name, level) in enumerate(levels.items())
     )
+
+
+def started(name, **problem):
+    """A table of tests/faults, and the spec that `init` writes for it."""
+    path = FAULTS / f"{name}.csv"
+    spec = init(path, [], None, [], Runner()).spec()
+    return pl.read_csv(path), spec | {"problem": spec["problem"] | problem}
+
+
+def plan(table, spec, context=None, overrides=None, **options):
+    overrides = (overrides or {}) | {f"context.{name}": value for name, value in (context or {}).items()}
+    return drocli.plan(table, spec, overrides=overrides, **{"excess": 0.02, "jobs": 1} | options)
 
 
 def orders(result):

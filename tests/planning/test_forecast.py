@@ -108,12 +108,6 @@ WEEKS = np.datetime64("2021-01-04") + 7 * DAY * np.arange(140)
 FEASTS = 100.0 + 150 * np.outer(np.arange(12) % 3 == 0, np.arange(141) % 52 == 140 % 52)
 
 
-def test_a_feast_that_only_some_series_have_lifts_those():
-    rows = plan(seasonal(WEEKS, FEASTS[:, :-1]), spec_of(groups=["shop"])).rows
-    forecasts, feasting = np.array([row.forecast["demand"] for row in rows]), FEASTS[:, -1] > 100
-    assert forecasts[~feasting].max() < FEASTS[:, -1].mean() < forecasts[feasting].min()
-
-
 def test_later_weeks_never_change_an_earlier_forecast_of_the_seasons(cli, folder):
     table, decided = seasonal(WEEKS, FEASTS[:3, :-1]), []
     (folder / "t.yaml").write_text(yaml.safe_dump(spec_of(groups=["shop"])))

@@ -11,7 +11,7 @@ from demand_tables import daily, orders, shops, spec_of, weekly_pattern
 from support import by_pyomo, failed_checks, records
 
 import drocli
-from drocli.forecast import learned
+from drocli.forecast import auto
 
 TABLE, SPEC = shops({"2": 20, "10": 70}, days=90), spec_of(groups=["shop"])
 
@@ -47,7 +47,7 @@ def test_a_result_says_why_and_verifies_without_a_fit(solved, monkeypatch):
         solved["decision"]["demand"]
     )
     assert "weekday -" in forecast["why"]["demand"] and "safety margin" in forecast["why"]["demand"]
-    monkeypatch.delattr(learned, "LearnedForecaster")
+    monkeypatch.delattr(auto, "AutoForecaster")
     assert failed_checks(TABLE, json.loads(json.dumps(solved))) == []
 
 
@@ -60,6 +60,8 @@ def test_a_result_says_why_and_verifies_without_a_fit(solved, monkeypatch):
         ("margin", "demand"),
         ("drivers", "demand", "weekday"),
         *(("errors", 5, *end) for end in (("row",), ("mean", 0), ("spread", 0), ("error", 0))),
+        ("quantiles", "demand", 9),
+        ("scores", 3),
     ],
     ids=str,
 )

@@ -46,6 +46,16 @@ def test_results_made_by_earlier_rules_verify_and_say_so(cli, name, warning):
     assert "The result holds" in outcome.out and warning in outcome.err
 
 
+@pytest.mark.parametrize("name", ["auto", "items", "column"])
+def test_forecasts_saved_without_quantiles_verify_and_keep_their_fields(cli, name):
+    data, result = (
+        EARLIER.with_name("second-release") / each for each in ("sales.csv", f"sales-{name}.json")
+    )
+    assert "The result holds" in cli(f"verify {data} {result}").out
+    fresh = cli(f"solve {data} --spec {result} --format json").json
+    assert fields(json.loads(result.read_text())) <= fields(fresh)
+
+
 @pytest.mark.parametrize("name", ["gaps-learned", "gaps-learned-robust", "gaps-forest"])
 def test_a_forest_that_no_longer_grows_alike_leaves_the_bound_unchecked(cli, folder, monkeypatch, name):
     monkeypatch.setattr("drocli.learning.forest.TREES", 3)

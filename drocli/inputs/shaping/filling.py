@@ -10,8 +10,10 @@ _LEFT_OVER = 0.05
 CALENDAR_KEYS = ("weekday", "hour", "month", "year")
 
 
-def fill_feature(frame: pl.DataFrame, name: str, kind: str, groups: Sequence[str]) -> tuple[pl.Series, int]:
-    """The column without nulls, and how many of its values are carried over from the series' neighbours.
+def fill_feature(
+    frame: pl.DataFrame, name: str, kind: str, groups: Sequence[str]
+) -> tuple[pl.Series, pl.Series]:
+    """The column without nulls, and which of its values are carried over from the series' neighbours.
 
     `frame` is in order of series and period. What the calendar settles (a weekday's name) or other series
     share (the weather, a store's holiday) is taken from there. `kind` is number, flag or category.
@@ -26,7 +28,7 @@ def fill_feature(frame: pl.DataFrame, name: str, kind: str, groups: Sequence[str
     before, after = (value.fill_null(strategy=way).over("series") for way in ("forward", "backward"))
     # A promotion or a holiday is carried over only where it holds on both sides.
     nearby = pl.min_horizontal(before, after.fill_null(0)) if kind == "flag" else before.fill_null(after)
-    return frame.select(value.fill_null(nearby)).to_series(), frame[name].null_count()
+    return frame.select(value.fill_null(nearby)).to_series(), frame[name].is_null()
 
 
 def _settles(known: pl.DataFrame, keys: list[str], name: str, left_over: float) -> bool:

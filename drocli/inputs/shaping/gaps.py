@@ -97,11 +97,14 @@ def _with_features(lines: Lines, frame: pl.DataFrame) -> pl.DataFrame:
     filled = {
         name: fill_feature(keyed, name, lines.kinds.get(name, "number"), list(groups)) for name in names
     }
-    if carried := [names[name] for name, (_, count) in filled.items() if count]:
+    if carried := [names[name] for name, (_, imputed) in filled.items() if imputed.any()]:
         lines.runner.note(
             f"a period without a row takes {listing(carried)} from the series' periods beside it."
         )
     frame = frame.with_columns(values for values, _ in filled.values())
+    frame = frame.with_columns(
+        imputed.alias(f"imputed {name}") for name, (_, imputed) in filled.items() if imputed.any()
+    )
     return frame.with_columns(unknown=pl.col("unknown") | pl.any_horizontal(pl.col(list(names)).is_null()))
 
 

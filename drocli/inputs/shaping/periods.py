@@ -50,6 +50,11 @@ def by_period(table: Table, spec: Spec, wanted: Wanted, runner: Runner) -> Obser
         times=lines.timeline.start(frame["period"].to_numpy()),
         sold_out=None if lines.sold_out is None else frame["sold_out"].to_numpy(),
         timeline=lines.timeline,
+        imputed={
+            name: frame[f"imputed f{j}"].to_numpy()
+            for j, name in enumerate(wanted.features)
+            if f"imputed f{j}" in frame.columns
+        },
     )
 
 

@@ -7,6 +7,8 @@ from typing import Any
 from drocli.catalogue import problem_type_named
 from drocli.spec.schema import Spec
 
+MANY_FEATURES = 6
+
 
 @dataclass
 class Survey:
@@ -23,6 +25,8 @@ class Survey:
     features: list[str] = field(default_factory=list)
     context: dict[str, float | str] = field(default_factory=dict)
     forecast: bool = False
+    # For rows in no order: why the spec has `forecast: regression`, or nothing.
+    regression: str = ""
     has_returned_goods: bool = False
     counts_units: bool = False
     ambiguity: list[tuple[str, Any, str]] = field(default_factory=list)
@@ -38,6 +42,14 @@ class Survey:
     @property
     def may_be_market(self) -> bool:
         return self.is_market or not self.kind
+
+    @property
+    def metric(self) -> str:
+        return (
+            "learned"
+            if len(self.features) >= MANY_FEATURES and not (self.forecast or self.regression)
+            else "plain"
+        )
 
     def draft(self, outcomes: list[str]) -> Spec:
         """A spec with the keys found so far, which passes over empty cells."""
@@ -88,6 +100,8 @@ class Survey:
             "tune": {key: value for key, value, _ in self.tune},
             "data": self.data,
         }
+        if self.regression:
+            return spec | {"forecast": "regression"}
         return spec | ({"forecast": "auto"} if self.forecast else {})
 
 

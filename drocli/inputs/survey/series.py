@@ -119,7 +119,9 @@ def _find_periods(profile: Profile, dates: AnyArray, found: Survey, are_lines: b
     absent = _absent_share(Timeline.of(found.data["period"], dates), dates, series)
     amounts = np.concatenate([profile.sample(name) for name in found.outcomes[:20]])
     # A table that writes its zeros down, or has only large amounts, leaves a row out for another reason.
-    is_sparse = absent > 0 and not (amounts == 0).any() and (np.abs(amounts).min() <= 2 or absent > 0.25)
+    # Were the absent rows zeros, the next smallest amounts would be about as common.
+    are_small = np.mean(np.abs(amounts) <= 2) > 0.2 * absent
+    is_sparse = absent > 0 and not (amounts == 0).any() and (are_small or absent > 0.25)
     if are_lines or is_sparse:
         found.suggest("gaps", "zero", f"{found.data['period']}s without a row sold nothing")
     else:

@@ -9,6 +9,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from drocli.forecast.panel import Panel
 from drocli.forecast.paths import PathForecaster, recent_mean, sales_in
 from drocli.forecast.scenarios import Forecasts, PastErrors
 from drocli.model.arrays import Flags, Floats, Ints
@@ -18,7 +19,8 @@ from drocli.solvers.item_search import Items
 
 SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 # A candidate that costs this share more than the best has 1/e of its say.
-NEARLY_AS_GOOD = 0.01
+NEARLY_AS_GOOD = 0.015
+LARGE_SERIES = 0.8
 MOST_SERIES = 600
 MOST_CELLS = 16_000
 MOST_PERIODS = 400
@@ -54,15 +56,16 @@ class Positions:
 
 
 @record
-class Rehearsal:
-    """The best replay's `positions` in time order, each with the `need` that came true.
+class PolicySimulation:
+    """The best replay's `positions` in time order, each with its `series` and the `need` that came true.
 
-    `earlier` are the errors from before the replay, which its orders rested on.
+    `earlier` are the errors that its orders rested on: those from before it, where there are enough.
     """
 
     carrying: Carrying
     earlier: PastErrors
     positions: Positions
+    series: Ints
     need: Floats
 
 
@@ -83,11 +86,15 @@ def usual_start(paths: PathForecaster, series: Ints, first: int) -> tuple[Floats
     return mean, mean[:, None] * (np.arange(paths.steps) < paths.steps - 1)
 
 
-def rehearse(paths: PathForecaster, errors: PastErrors, series: Ints, items: Items) -> Rehearsal:
-    chosen, first, end = stage(paths, series)
-    panel, series, items = paths.forecaster.panel, series[chosen], items.take(chosen)
-    before = np.flatnonzero(errors.periods < panel.seen[first])
-    earlier = errors.take(before if len(before) >= len(errors) // 10 + 3 else slice(None))
+def simulate(paths: PathForecaster, errors: PastErrors, items: Items) -> PolicySimulation:
+    panel = paths.forecaster.panel
+    series, first, end = stage(paths, np.arange(len(panel.places)))
+    items, earlier = items.take(series), errors
+    if errors.forecasts.has_quantiles:
+        # Only the validated periods have forecasts that never saw them.
+        first = max(first, min(int(panel.seen.searchsorted(errors.periods.min())), end - paths.steps))
+    elif len(before := np.flatnonzero(errors.periods < panel.seen[first])) >= len(errors) // 10 + 3:
+        earlier = errors.take(before)
     starts, count, pool = np.arange(first, end - paths.steps + 1), len(series), earlier.thinned(POOL_ROWS)
     forecasts = paths.predict(paths.in_table(np.tile(series, len(starts)), starts.repeat(count)))
 
@@ -96,23 +103,35 @@ def rehearse(paths: PathForecaster, errors: PastErrors, series: Ints, items: Ite
             pool, items, forecasts.take(slice(period * count, (period + 1) * count)), on_hand, due
         )
 
-    sales = sales_in(panel, series, first, end)
+    sales = _with_hidden_demand(sales_in(panel, series, first, end), panel, series, starts, pool, forecasts)
     on_hand, due = (
         np.repeat(each[None], len(CANDIDATES), axis=0) for each in usual_start(paths, series, first)
     )
     ledger = replayed(np.nan_to_num(sales), on_hand, due, order)
     scored = ~np.isnan(sales[:, paths.steps - 1 :]) & forecasts.spread.any(axis=1).reshape(-1, count).T
     costs = ledger.costs(items.over, items.under) * scored
-    best = _clearly_best(costs)
-    carrying = _averaged(costs.sum(axis=(1, 2))) if best else Carrying()
-    return Rehearsal(carrying, earlier, *_positions(ledger, best, scored, items, forecasts))
+    carrying, best = _best_carrying(costs)
+    return PolicySimulation(carrying, earlier, *_positions(ledger, best, scored, series, items, forecasts))
+
+
+def _with_hidden_demand(
+    sales: Floats, panel: Panel, series: Ints, starts: Ints, pool: PastErrors, forecasts: Forecasts
+) -> Floats:
+    """A sold-out period gets the mean scenario beyond its sales. Its sales would favour small orders."""
+    places = panel.places[series[:, None], panel.seen[starts]]
+    rows, periods = np.nonzero(panel.sold_out[places] & (sales[:, : len(starts)] > 0))
+    own = forecasts.take(periods * len(series) + rows).columns(slice(1))
+    scenarios, sold = own.scenarios(pool.scores[:, :1])[:, :, 0], sales[rows, periods, None]
+    beyond = scenarios >= sold
+    sales[rows, periods] += ((scenarios - sold) * beyond).sum(axis=1) / beyond.sum(axis=1).clip(1)
+    return sales
 
 
 def _plain_orders(pool: PastErrors, items: Items, today: Forecasts, on_hand: Floats, due: Floats) -> Floats:
     """Shape (candidates, series): the best order on the nearest paths, with no budget."""
     count = min(NEAREST_PATHS, len(pool))
     nearest = np.argpartition(pool.distances(today, 1.0), count - 1, axis=1)[:, :count]
-    need = np.sort(needs(on_hand, due, today.scenarios(pool.errors[nearest])), axis=2)
+    need = np.sort(needs(on_hand, due, today.scenarios(pool.scores[nearest])), axis=2)
     over = items.over * np.array([each.factor(today) for each in CANDIDATES])
     ranks = np.ceil(items.under / (items.under + over) * count - 1e-9).astype(np.intp).clip(1) - 1
     quantiles = np.take_along_axis(need, ranks[:, :, None], axis=2)[:, :, 0]
@@ -124,25 +143,39 @@ def _plain_orders(pool: PastErrors, items: Items, today: Forecasts, on_hand: Flo
     return np.where(costs[0] <= costs[1], below, above)
 
 
-def _clearly_best(costs: Floats) -> int:
-    """The cheapest candidate, if it beats the first by more than a standard error. Shape as a ledger's."""
-    best = int(costs.sum(axis=(1, 2)).argmin())
-    blocks = np.array_split(costs[0] - costs[best], max(1, min(8, costs.shape[2] // 8)), axis=1)
-    gains = np.concatenate([each.sum(axis=1) for each in blocks])
-    return best if gains.sum() > gains.std() * np.sqrt(len(gains)) and len(gains) > 1 else 0
+def _best_carrying(costs: Floats) -> tuple[Carrying, int]:
+    """The surcharges, and the cheapest candidate. `costs` has a ledger's shape.
 
-
-def _averaged(totals: Floats) -> Carrying:
-    """The cost is flat near its least, where chance picks the best candidate. Their average is steadier."""
+    The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
+    That is shrunk towards no surcharge, by how clear its gain is. Without a threshold, chance matters little.
+    """
+    sizes = costs.mean(axis=0).sum(axis=1)
+    if not (sizes > 0).any():
+        return Carrying(), 0
+    # A series counts by its cost, but a bulk item for no more than the table's other large ones.
+    largest = np.quantile(sizes[sizes > 0], LARGE_SERIES, method="lower")
+    costs = costs * (largest / sizes.clip(largest))[:, None]
+    totals = costs.sum(axis=(1, 2))
     says = np.exp((totals.min() - totals) / (NEARLY_AS_GOOD * max(totals.min(), 1e-9 * totals.max())))
-    return Carrying(*np.average([astuple(each) for each in CANDIDATES], axis=0, weights=says).tolist())
+    blocks = np.array_split(
+        costs[0] - np.average(costs, 0, says), max(1, min(8, costs.shape[2] // 8)), axis=1
+    )
+    gains = np.concatenate([each.sum(axis=1) for each in blocks])
+    signal = max(gains.sum(), 0.0) ** 2 * (len(gains) > 1)
+    trust = signal / max(signal + gains.var() * len(gains), 1e-300)
+    averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=says)
+    return Carrying(*(trust * averaged).tolist()), int(totals.argmin())
 
 
 def _positions(
-    ledger: Ledger, best: int, scored: Flags, items: Items, forecasts: Forecasts
-) -> tuple[Positions, Floats]:
+    ledger: Ledger, best: int, scored: Flags, replayed: Ints, items: Items, forecasts: Forecasts
+) -> tuple[Positions, Ints, Floats]:
     periods, series = np.nonzero(scored.T)
     cells = best, series, periods
     today = forecasts.take(periods * len(scored) + series)
     need = ledger.orders[cells] - ledger.left[cells] + ledger.short[cells]
-    return Positions(items.take(series), ledger.on_hand[cells], ledger.due[cells], today), need
+    return (
+        Positions(items.take(series), ledger.on_hand[cells], ledger.due[cells], today),
+        replayed[series],
+        need,
+    )
