@@ -34,10 +34,16 @@ def features(table, groups, known=(), horizon=1):
     phase = table["demand"].groupby([series, series.groupby(series).cumcount() % cycle]).ngroup()
     same = table["demand"].groupby(phase).shift(-(-horizon // cycle)).groupby(phase)
     lags |= {f"same {k}": flat(same.rolling(k, min_periods=1).mean()) for k in (4, 13)}
+    # The same period of the last cycle, times the growth since then.
+    growth = [
+        lags[f"mean {k}"] / lags[f"mean {k}"].groupby(series).shift(cycle).replace(0, np.nan)
+        for k in windows[:2]
+    ]
+    lags |= {"grown lately": lags[f"lag {cycle}"] * growth[0], "grown": lags[f"lag {cycle}"] * growth[1]}
     lags["deviation"] = flat(by_series.rolling(windows[1], min_periods=2).std())
-    overall = table["demand"].mean()
-    level = lags[f"mean {windows[1]}"] + 0.1 * flat(by_series.expanding().mean()) + 0.02 * overall
-    level = level.fillna(overall).loc[table.index]
+    usual = demand.mean().quantile(0.25)
+    level = lags[f"mean {windows[1]}"] + 0.1 * flat(by_series.expanding().mean()) + 0.02 * usual
+    level = level.fillna(usual).loc[table.index]
     dates = table["date"].dt
     others = table[list(known)].assign(weekday=dates.day_of_week, month=dates.month, day=dates.day_of_year)
     others = others.assign(level=np.log(level), **{name: table[name].astype("category") for name in groups})
@@ -52,15 +58,17 @@ def fitted(columns, target, weights=None, **settings):
 def orders(table, groups, known, train):
     """The 90% quantiles of the other rows, from each of four models.
 
-    Demand is raw or scaled by its level. The trees are the usual ones, or small and blind to the series.
+    They fit raw demand, or demand over its level, or over its level in the same period of earlier cycles.
     """
     lags, others, level = features(table, groups, known)
+    seasonal = (lags["grown"].fillna(level).clip(0.2 * level, 5 * level) + 0.25 * level) / 1.25
     small = {"num_leaves": 15, "min_data_in_leaf": 40, "feature_fraction": 0.7}
-    for scale in (level * 0 + 1, level):
-        columns = pd.concat([lags.div(scale, axis=0), others], axis=1)
-        for own, settings in ((columns, {}), (columns.drop(columns=groups), small)):
-            model = fitted(own[train], (table["demand"] / scale)[train], scale[train], **settings)
-            yield (model.predict(own[~train]) * scale[~train]).clip(lower=0)
+    for scale, settings in ((level * 0 + 1, {}), (level * 0 + 1, small), (level, small), (seasonal, small)):
+        columns = pd.concat([lags.div(scale, axis=0), others.drop(columns=groups * bool(settings))], axis=1)
+        target, weights = (table["demand"] / scale)[train], np.sqrt(scale[train])
+        yield (
+            fitted(columns[train], target, weights, **settings).predict(columns[~train]) * scale[~train]
+        ).clip(0)
 
 
 def next_orders(path):

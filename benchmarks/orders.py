@@ -29,6 +29,9 @@ def _demand_tables(folder):
     yield "Restaurant, 7 series", restaurant.melt(known, ITEMS, "item", "demand")
     yield "Bakery, 9 series", pd.read_csv(folder / "bakery.csv")
     yield "Stores, 30 series", pd.read_csv(folder / "stores.csv.gz")
+    for name in ("car_parts", "hospital", "jewelry", "orange_juice", "prescriptions"):
+        table = pd.read_csv(folder / f"{name}.csv.gz")
+        yield f"{name.replace('_', ' ').capitalize()}, {table['series'].nunique()} series", table
 
 
 def _starter(table):
@@ -39,31 +42,37 @@ def _starter(table):
         )
 
 
-def _lightgbm_saving(table, spec, pooled):
-    """`pooled` has each series' cost without features, in sorted order."""
+def _lightgbm_costs(table, spec):
+    """A row for each series, in sorted order, and a column for each model."""
     groups = spec["data"]["group_by"]
     table = table.assign(date=pd.to_datetime(table["date"])).sort_values([*groups, "date"], ignore_index=True)
     series = table.groupby(groups)["demand"]
     train = series.cumcount() < (0.75 * series.transform("size")).astype(int)
-    test, savings = table[~train], []
+    test, costs = table[~train], []
     for orders in boosting.orders(table, groups, spec.get("features", []), train):
-        costs = np.maximum(orders - test["demand"], 9 * (test["demand"] - orders))
-        savings.append(np.mean(1 - costs.groupby([test[name] for name in groups]).mean().to_numpy() / pooled))
-    return max(savings)
+        gaps = orders - test["demand"]
+        costs.append(np.maximum(gaps, -9 * gaps).groupby([test[name].astype(str) for name in groups]).mean())
+    return np.column_stack(costs)
 
 
 def demand(folder):
     """The last quarter of each series, from one fit on the rest, with the spec that `init` writes."""
-    heading("Table", "drotrimm", "LightGBM", "Certificate over cost")
+    heading("Table", "Saving", "Cost over LightGBM's", "Certificate over cost")
     for title, table in _demand_tables(folder):
-        spec, costs = _starter(table), {"problem.holding": 1, "problem.backorder": 9}
-        result = drocli.backtest(table, spec, refit="never", methods=["drotrimm"], overrides=costs)
-        ours, pooled = result.methods["drotrimm"], [each.methods["pooled"].cost for each in result.groups]
+        spec = _starter(table)
+        terms = {"problem.holding": 1, "problem.backorder": 9}
+        result = drocli.backtest(table, spec, refit="never", methods=["drotrimm"], overrides=terms)
+        groups = sorted(result.groups, key=lambda each: tuple(each.group.values()))
+        ours = np.array([each.methods["drotrimm"].cost for each in groups])
+        theirs, score = _lightgbm_costs(table, spec), result.methods["drotrimm"]
+        # A little is added to each cost, or a series that costs almost nothing would decide the mean.
+        little = 0.05 * np.median(theirs.min(axis=1))
+        typical = np.exp(np.log(np.column_stack([ours, theirs]) + little).mean(axis=0))
         row(
             title,
-            f"{ours.saving:.1%}",
-            f"{_lightgbm_saving(table, spec, pooled):.1%}",
-            f"{ours.certificate / ours.cost:.2f}",
+            f"{score.saving:.1%}",
+            f"{typical[0] / typical[1:].min():.3f}",
+            f"{score.certificate / score.cost:.2f}",
         )
 
 

@@ -7,7 +7,7 @@ from drocli.errors import DrotrimmError, InfeasibleError, InputError, SolverErro
 if TYPE_CHECKING:
     from drocli.api import BacktestResult, BatchResult, PlanResult, Result, backtest, batch, plan, solve, tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BacktestResult",
     "BatchResult",

@@ -23,8 +23,9 @@ LINES_AT_ONCE = 25_000
 # With fewer negative values than this share, they are returns of goods and count as no sale.
 SIGNED_SHARE = 0.05
 FILLING_ROUNDS, MOST_FILLING_ROWS = 3, 10_000
-# No scenario passes this many times the most that the line has sold: without features, and with them.
-CEILING, CEILING_WITH_FEATURES = 4.0, 10.0
+# As multiples of the most that a line has sold: an order past the first is not believed, and no scenario
+# passes the second. Features, such as a promotion, may raise both by the third.
+GUARD, CEILING, WITH_FEATURES = 2.0, 4.0, 2.5
 
 
 @record
@@ -54,6 +55,7 @@ class AutoForecaster(Forecaster):
         values = panel.by_line(np.where(panel.outliers[:, None], np.nan, panel.outcomes), np.nan)
         self._shift = _shifts(values[:, span.start : span.stop])
         self._demand = np.maximum(values + self._shift[:, None], 0.0)
+        self._largest = np.fmax.accumulate(self._demand.astype(np.float32), axis=1)
         sold_out = np.flatnonzero(panel.sold_out)
         sales = self._demand[self._cells(sold_out)]
         self._demand[self._cells(sold_out)] = np.where(sales > 0, sales, np.nan)
@@ -82,7 +84,7 @@ class AutoForecaster(Forecaster):
             filled = sales[:count].copy()
             beyond = Survival(errors[learns], censored[learns]).mean_beyond(errors[fills])
             filled[fills] = (rows.base[fills] + deviation[fills] * beyond).clip(
-                sales[fills], CEILING * sales[fills]
+                sales[fills], GUARD * sales[fills]
             )
             self._demand[self._cells(sold_out)] = filled
             self._maker = PredictorMaker(panel, self._demand, self.span, self._known)
@@ -133,14 +135,14 @@ class AutoForecaster(Forecaster):
     def _guarded(self, rows: Predictors, quantiles: Floats, weights: Floats) -> _Prediction:
         """A forecast far beyond anything that the line has sold gives way to the line's own rows."""
         past = rows.past
-        largest = np.fmax(past.history.largest[past.lines, past.origins.clip(0)], rows.base)
-        ceiling = largest * (CEILING_WITH_FEATURES if self._features else CEILING)
-        ordered = min(ndtr(MODEL_SCORES).searchsorted(self._critical_ratio), MODEL_SCORES.searchsorted(1.3))
-        fell_back = ~(quantiles[:, ordered] <= ceiling) & ~rows.closed
+        largest = np.fmax(self._largest[past.lines, past.origins.clip(0)], rows.base)
+        largest *= WITH_FEATURES if self._features else 1.0
+        ordered = min(ndtr(MODEL_SCORES).searchsorted(self._critical_ratio), MODEL_SCORES.searchsorted(1.6))
+        fell_back = ~(quantiles[:, ordered] <= GUARD * largest) & ~rows.closed
         if fell_back.any():
             [quantiles[fell_back]] = recent_quantiles(rows.take(fell_back))
             weights[fell_back] = [model is RecentQuantiles for model in MODELS.values()]
-        quantiles = with_tails(quantiles, 0.5 * rows.deviation(rows.base)).clip(0, ceiling[:, None])
+        quantiles = with_tails(quantiles, 0.5 * rows.deviation(rows.base)).clip(0, CEILING * largest[:, None])
         quantiles -= self._shift[past.lines, None]
         quantiles[rows.closed] = weights[rows.closed] = 0.0
         return _Prediction(rows, quantiles, weights, fell_back)

@@ -14,7 +14,7 @@ from drocli.runtime.parallel import run_in_threads
 from drocli.runtime.runner import Runner
 
 # The last fit decides, and the earlier ones only validate.
-MOST_ROWS_A_FIT, MOST_ROWS_AN_EARLIER_FIT, MOST_VALIDATION_ROWS = 50_000, 25_000, 24_000
+MOST_ROWS_A_FIT, MOST_ROWS_AN_EARLIER_FIT, MOST_VALIDATION_ROWS = 50_000, 20_000, 12_000
 # The later two fifths of the rows are validated. A small table has too few, and gives up to nine tenths.
 VALIDATION_SHARE, FEWEST_VALIDATION_ROWS = 0.4, 400
 # The pull towards equal weights, in the cost of one row. The rows of one period share their luck, so it grows

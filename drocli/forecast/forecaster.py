@@ -14,7 +14,7 @@ from drocli.runtime.runner import Runner
 FEWEST_ERRORS = 6
 # Rows times outcomes. More would slow the fit, and hardly change it.
 MOST_CELLS = 60_000
-MOST_ERROR_CELLS = 24_000
+MOST_ERROR_CELLS = 16_000
 
 
 class Forecaster:

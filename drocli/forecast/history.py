@@ -36,7 +36,6 @@ class SalesHistory:
             running_sums(one * other / variance)
             for one, other in ((sold, sold), (expected, expected), (sold, expected))
         )
-        self.largest = np.fmax.accumulate(values.astype(np.float32), axis=1)
 
     def seen_from(self, lines: Ints, origins: Ints) -> "Past":
         origins = np.minimum(origins, self.values.shape[1] - 1)

@@ -163,7 +163,7 @@ class Patterns:
 
     @property
     def has_seasons(self) -> bool:
-        return self._by_season is not None
+        return self._grid.slots > 0
 
     def weekday(self, lines: Ints, periods: Ints, held_out: bool = False) -> Floats:
         """The factor of the hour and weekday. With `held_out`, a period's own fold has no say in it."""

@@ -159,10 +159,14 @@ def _commonest(codes: Floats) -> Floats:
 
 def _moments(outcomes: Floats, series: Ints, count: int) -> tuple[Floats, Floats]:
     """Each series' mean and deviation. One without a row takes the table's."""
-    means, deviations = np.tile(outcomes.mean(axis=0), (count, 1)), np.tile(outcomes.std(axis=0), (count, 1))
-    present, firsts = np.unique(series, return_index=True)
+    means, deviations = (np.tile(each, (count, 1)) for each in (outcomes.mean(axis=0), outcomes.std(axis=0)))
+    present, firsts, rows = np.unique(series, return_index=True, return_counts=True)
     for place, own in zip(present, np.split(outcomes, firsts[1:]), strict=True):
         means[place], deviations[place] = own.mean(axis=0), own.std(axis=0)
+    # A few rows understate a deviation, so each series gets one more that varies as the usual series does.
+    sizes = np.hypot(means[present], deviations[present]).clip(1e-300)
+    usual = sizes * np.average(deviations[present] / sizes, axis=0, weights=rows)
+    deviations[present] = np.hypot(deviations[present], usual / np.sqrt(rows)[:, None])
     return means, np.maximum(deviations, 1e-9 * np.abs(means) + 1e-12)
 
 

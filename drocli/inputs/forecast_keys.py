@@ -15,7 +15,7 @@ from drocli.tables import Table
 # Errors are in units of their own spread, so the useful budgets are small and alike from table to table.
 EXCESSES = [round(step * size, 4) for size in (0.001, 0.01, 0.1) for step in (1, 2, 3, 4.5, 7)] + [1.0, 3.0]
 # A fitted forecast errs more on later rows than its own validation shows, by about what this budget adds.
-LEAST_AUTO_EXCESS = 0.02
+LEAST_AUTO_EXCESS = 0.03
 
 
 def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:

@@ -114,7 +114,7 @@ def test_transcripts_show_the_real_output(page, tmp_path):
     )
 
 
-def test_the_recipes_for_a_method_a_problem_type_and_a_format_work(tmp_path):
+def test_the_recipes_for_a_method_a_problem_type_a_model_and_a_format_work(tmp_path):
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     files = {block["file"]: block["body"] for block in BLOCK.finditer(page)}
     package = shutil.copytree(ROOT / "drocli", tmp_path / "drocli")
@@ -129,6 +129,14 @@ def test_the_recipes_for_a_method_a_problem_type_and_a_format_work(tmp_path):
     entry = re.search(r'`("arrow": .+?)`', page)[1]
     listed = (formats / "__init__.py").read_text("utf-8")
     (formats / "__init__.py").write_text(listed.replace('"delimited":', f'{entry}, "delimited":'))
+    models = package / "forecast" / "models"
+    (models / "last.py").write_text(files["last.py"])
+    with open(models / "__init__.py", "a") as table:
+        table.write("from .last import LastPeriod\nMODELS['last period'] = LastPeriod\n")
+    pl.DataFrame({"y": range(100, 130)}).write_csv(tmp_path / "rising.csv")
+    assert "last period" in shell(
+        "python -m drocli solve rising.csv --set forecast=auto --excess 0 --format json", tmp_path
+    )
     pl.DataFrame({"z": [0, 0, 0, 9, 9, 9, 9], "y": [10, 11, 30, 50, 60, 70, 80]}).write_ipc(tmp_path / "rows")
     solve = "solve rows --context z=0 --method soft --set problem.type=estimate -o result.json"
     shell(f"python -m drocli {solve} && python -m drocli verify rows result.json", tmp_path)

@@ -10,7 +10,8 @@ from drocli.forecast.models.spread import Spread, relative_errors
 from drocli.forecast.predictors import Predictors
 from drocli.model.arrays import Floats
 
-FOLDS = 4
+# A large table can spare more rows, and so time.
+FOLDS, FOLDS_IF_LARGE, LARGE_TABLE = 4, 3, 15_000
 # A small table has little to find, and takes fewer and larger steps.
 SMALL_TABLE = 1500
 FEW_STEPS, MANY_STEPS = {"max_iter": 20, "learning_rate": 0.2}, {"max_iter": 50, "learning_rate": 0.12}
@@ -31,8 +32,9 @@ class Trees(QuantileModel):
         columns = self._bins.of(rows.codes, _numbers(rows))
         target, weights = ratio_to_base(rows, demand).round(9), rows.weights.round(9)
         # Blocks of periods, since the rows of one period share their luck.
-        block = max(1, min(rows.axis.windows.medium, int(np.ptp(rows.periods)) // (3 * FOLDS)))
-        folds = (rows.periods // block if np.ptp(rows.periods) >= FOLDS else np.arange(len(rows))) % FOLDS
+        count = FOLDS if len(rows) < LARGE_TABLE else FOLDS_IF_LARGE
+        block = max(1, min(rows.axis.windows.medium, int(np.ptp(rows.periods)) // (3 * count)))
+        folds = (rows.periods // block if np.ptp(rows.periods) >= count else np.arange(len(rows))) % count
         self._fits: list[Any] = []
         held_out = np.zeros(len(rows))
         for fold in np.unique(folds).tolist():
