@@ -25,7 +25,7 @@ SIGNED_SHARE = 0.05
 FILLING_ROUNDS, MOST_FILLING_ROWS = 3, 10_000
 # As multiples of the most that a line has sold: an order past the first is not believed, and no scenario
 # passes the second. Features, such as a promotion, may raise both by the third.
-GUARD, CEILING, WITH_FEATURES = 2.0, 4.0, 2.5
+GUARD, CEILING, WITH_FEATURES = 2.0, 2.5, 4.0
 
 
 @record

@@ -124,7 +124,9 @@ def _out_of_season(sells: Flags, idle: Flags, grid: YearGrid) -> Flags:
     before, after = (sum_since(paused[:, ::way], last_flag(by_slot[:, ::way]))[:, ::way] for way in (1, -1))
     surprise = (before + after - 1) * -np.log((stops + 1) / (goes_on + stops + 1))[:, None]
     is_long = (paused & (surprise > SURPRISE / 2)).reshape(sold.shape)
-    recurs = sold.sum(axis=1).max(axis=1) >= 2
+    # Spells that fall at other times in other years are no season.
+    years = sold.sum(axis=1)
+    recurs = (years >= 2).sum(axis=1) > 0.6 * (years >= 1).sum(axis=1)
     never = ~sold.any(axis=1)
     found = never & (is_long.sum(axis=1) >= 2) & recurs[:, None]
     # A table may end before the second pause does.

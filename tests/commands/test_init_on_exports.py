@@ -99,8 +99,11 @@ def test_it_refuses_a_table_that_poses_no_question(cli, folder):
     assert "periods without a year" in cli("init weeks.csv", 2).err
 
 
-def test_the_samples_and_public_data_draw_no_warning():
+def test_the_samples_and_public_data_draw_no_false_warning():
+    # These two do hold a stray value: 1 among 45 to 136, and 7,281 among 0 to 8.
+    strays = {"hospital.csv.gz": "line 15483", "prescriptions.csv.gz": "line 6931"}
     public = [path for pattern in ("*.csv*", "vn2/sales*") for path in PUBLIC_DATA.glob(pattern)]
     for path in [*SAMPLES.glob("*[!k].csv"), *public]:
         init(path, [], None, [], runner := Runner())
-        assert runner.warnings == [], path.name
+        expected = [strays[path.name]] if path.name in strays else []
+        assert [each.split(", ")[1] for each in runner.warnings] == expected, runner.warnings

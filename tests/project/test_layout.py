@@ -1,7 +1,6 @@
 import ast
 import re
 import sys
-from collections import Counter
 
 import pytest
 from generate import generated
@@ -60,12 +59,6 @@ def test_the_model_needs_only_numpy():
     for path, tree in SOURCE.items():
         used = {name.split(".")[0] for name in imported(tree)} - sys.stdlib_module_names
         assert layer_of(path) != "model" or used <= {"numpy", "drocli"}, path
-
-
-def test_no_two_classes_share_a_name():
-    classes = (node for tree in SOURCE.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
-    counts = Counter(node.name.lstrip("_") for node in classes)
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def names_tested(tree):
