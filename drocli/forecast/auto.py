@@ -83,9 +83,8 @@ class AutoForecaster(Forecaster):
                 return
             filled = sales[:count].copy()
             beyond = Survival(errors[learns], censored[learns]).mean_beyond(errors[fills])
-            filled[fills] = (rows.base[fills] + deviation[fills] * beyond).clip(
-                sales[fills], GUARD * sales[fills]
-            )
+            wanted = rows.base[fills] + deviation[fills] * beyond
+            filled[fills] = wanted.clip(sales[fills], GUARD * sales[fills])
             self._demand[self._cells(sold_out)] = filled
             self._maker = PredictorMaker(panel, self._demand, self.span, self._known)
 
@@ -199,11 +198,8 @@ class AutoForecaster(Forecaster):
 
     def _remark(self, prediction: _Prediction, row: int, name: str) -> str:
         axis, rows = self.panel.axis, prediction.rows
-        closure, last_sale, period = (
-            rows.closure[row],
-            int(rows.past.last_sale[row]),
-            rows.periods[row : row + 1],
-        )
+        closure, last_sale = rows.closure[row], int(rows.past.last_sale[row])
+        period = rows.periods[row : row + 1]
         if prediction.fell_back[row]:
             return f"the forecast of {name} was far beyond its past, so its own recent rows are used instead"
         if closure == OPEN or rows.past.closed[row]:

@@ -26,13 +26,14 @@ LARGEST_LOSS = 3.0
 WHOLE_DISTRIBUTION = 1.0
 # Syntetos, Boylan and Croston's cut-offs: periods between sales, and the squared variation of their sizes.
 INTERMITTENT, ERRATIC = 1.32, 0.49
+KINDS_OF_DEMAND = ("smooth", "erratic", "sparse", "lumpy")
 
 
 class Blend:
     """Each model is fitted on the rows before each of some `cuts`, and the last cut is past all of them.
 
     A period is forecast by the fits of the latest cut up to it, so a validated row was never seen.
-    `critical_ratio` is the quantile that the user's costs ask for.
+    `critical_ratio` is the quantile that the user's costs ask for. `imputed` marks made-up features.
     """
 
     def __init__(
@@ -40,26 +41,16 @@ class Blend:
     ) -> None:
         self.cuts = _cuts(rows.periods)
         tasks = [(model, cut) for model in MODELS.values() for cut in self.cuts[::-1].tolist()]
-        self._fits = dict(
-            zip(
-                tasks,
-                run_in_threads(runner, "Forecasting", _fit, (rows, demand, imputed), tasks),
-                strict=True,
-            )
-        )
-        later = _at_most(
-            np.flatnonzero((rows.periods >= self.cuts[0]) & ~rows.is_in_sample), MOST_VALIDATION_ROWS
-        )
+        fits = run_in_threads(runner, "Forecasting", _fit, (rows, demand, imputed), tasks)
+        self._fits = dict(zip(tasks, fits, strict=True))
+        is_later = (rows.periods >= self.cuts[0]) & ~rows.is_in_sample
+        later = _at_most(np.flatnonzero(is_later), MOST_VALIDATION_ROWS)
         rows, demand = rows.take(later), dithered(demand[later], rows.step[later])
         quantiles, kinds = self._each_model(rows), _kinds_of_demand(rows)
-        self._weights = np.array(
-            [
-                _best_weights(
-                    quantiles[own], demand[own], rows.past.lines[own], rows.periods[own], critical_ratio
-                )
-                for own in (kinds == kind for kind in range(4))
-            ]
-        )
+        self._weights = np.zeros((len(KINDS_OF_DEMAND), len(MODELS)))
+        for kind in range(len(KINDS_OF_DEMAND)):
+            own = kinds == kind
+            self._weights[kind] = _best_weights(quantiles[own], rows.take(own), demand[own], critical_ratio)
 
     def _each_model(self, rows: Predictors) -> Floats:
         """Shape (rows, models, MODEL_SCORES)."""
@@ -80,9 +71,9 @@ class Blend:
 
 
 def _cuts(periods: Ints) -> Ints:
-    share = float(
-        np.clip(1 - FEWEST_VALIDATION_ROWS / len(periods), 0.1 * (len(periods) > 30), 1 - VALIDATION_SHARE)
-    )
+    """The periods at which a new fit takes over. A tiny table is validated from its first row."""
+    earliest = 0.1 if len(periods) > 30 else 0.0
+    share = float(np.clip(1 - FEWEST_VALIDATION_ROWS / len(periods), earliest, 1 - VALIDATION_SHARE))
     shares = np.linspace(share, 1, 2 + (share < 0.4), endpoint=False)
     return np.unique(np.append(np.quantile(periods, shares, method="lower"), periods.max() + 1))
 
@@ -102,7 +93,7 @@ def _fit(
 
 
 def _kinds_of_demand(rows: Predictors) -> Ints:
-    """0 for smooth, 1 for erratic, 2 for sparse and 3 for lumpy."""
+    """Places in KINDS_OF_DEMAND."""
     return 2 * (rows.selling < 1 / INTERMITTENT) + (sizes_of_sales(rows)[1] ** 2 > ERRATIC)
 
 
@@ -111,15 +102,13 @@ def _among_present(weights: Floats, quantiles: Floats) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
 
 
-def _best_weights(
-    quantiles: Floats, demand: Floats, lines: Ints, periods: Ints, critical_ratio: float
-) -> Floats:
+def _best_weights(quantiles: Floats, rows: Predictors, demand: Floats, critical_ratio: float) -> Floats:
     """They minimise the pinball loss, plus a multiple of their Kullback-Leibler divergence from equal ones.
 
     Each line's loss counts relative to its own, so that neither its size nor its unit gives it more say.
     Recent rows count most, since their fits are most like the last one.
     """
-    count = quantiles.shape[1]
+    count, lines, periods = quantiles.shape[1], rows.past.lines, rows.periods
     if not len(demand):
         return np.full(count, 1 / count)
     levels = np.array([critical_ratio, 0.25, 0.5, 0.75])
@@ -135,6 +124,7 @@ def _best_weights(
         gradient = weights * np.einsum("rl,rml->rm", slopes, values - blended[:, None])
         return (slopes * (blended - demand[:, None])).sum(axis=1), gradient
 
+    # A line that was forecast exactly must not get all the say.
     equal = losses(np.zeros(count))[0] + 0.02 * values.mean(axis=(1, 2))
     usual = (np.bincount(index, equal) / np.bincount(index))[index]
     scale = 1 / np.maximum(usual, equal / LARGEST_LOSS).clip(1e-300)
@@ -146,13 +136,10 @@ def _best_weights(
         (loss, gradient), weights = losses(logits), softmax(logits)
         logs = np.log(count * weights)
         divergence = weights @ logs
-        total = (
-            scale @ loss + shrinkage * divergence,
-            scale @ gradient + shrinkage * weights * (logs - divergence),
-        )
-        return total[0] / len(demand), total[1] / len(demand)
+        value = scale @ loss + shrinkage * divergence
+        slope = scale @ gradient + shrinkage * weights * (logs - divergence)
+        return value / len(demand), slope / len(demand)
 
     options = {"maxiter": 60, "ftol": 1e-7, "gtol": 1e-6}
-    return softmax(
-        minimize(objective, np.zeros(count), jac=True, bounds=[(-6, 6)] * count, options=options).x
-    )
+    found = minimize(objective, np.zeros(count), jac=True, bounds=[(-6, 6)] * count, options=options)
+    return softmax(found.x)

@@ -122,15 +122,16 @@ def _out_of_season(sells: Flags, idle: Flags, grid: YearGrid) -> Flags:
     # A season's sales come in unbroken spells. A slow item's do not, so its pauses are no surprise.
     goes_on, stops = ((by_slot[:, :-1] & each[:, 1:]).sum(axis=1) for each in (by_slot, paused))
     before, after = (sum_since(paused[:, ::way], last_flag(by_slot[:, ::way]))[:, ::way] for way in (1, -1))
-    surprise = (before + after - 1) * -np.log((stops + 1) / (goes_on + stops + 1))[:, None]
-    is_long = (paused & (surprise > SURPRISE / 2)).reshape(sold.shape)
+    length = before + after - 1
+    surprise = length * -np.log((stops + 1) / (goes_on + stops + 1))[:, None]
+    is_long = paused & (surprise > SURPRISE / 2) & (length >= grid.slots / 6)
+    # The table may end before its last pause does.
+    may_be_long = is_long | ~known.reshape(paused.shape) | (last_flag(by_slot[:, ::-1]) < 0)[:, ::-1]
+    pauses = is_long.reshape(sold.shape).sum(axis=1) * may_be_long.reshape(sold.shape).all(axis=1)
     # Spells that fall at other times in other years are no season.
     years = sold.sum(axis=1)
     recurs = (years >= 2).sum(axis=1) > 0.6 * (years >= 1).sum(axis=1)
-    never = ~sold.any(axis=1)
-    found = never & (is_long.sum(axis=1) >= 2) & recurs[:, None]
-    # A table may end before the second pause does.
-    return never & is_long.any(axis=1) & found.any(axis=1)[:, None]
+    return (pauses >= 1) & (recurs & (pauses >= 2).any(axis=1))[:, None]
 
 
 def _shut_holidays(sells: Flags, idle: Flags, holidays: Holidays, axis: TimeAxis) -> Flags | None:

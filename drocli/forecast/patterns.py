@@ -97,6 +97,7 @@ class Patterns:
         self._by_date: list[tuple[str, Factors]] = []
         if holidays:
             self._by_holiday, values = self._fit_holidays(values, pattern)
+        # A peak needs the months on both sides of it, and a mild season nearly two years.
         if self._grid.slots and self._end * axis.seconds > 0.6 * YEAR:
             self._by_season, self._peaks = self._fit_seasons(values, pattern, unusual)
         if axis.has_weekdays and self._end * axis.seconds > 1.8 * YEAR:
@@ -150,6 +151,7 @@ class Patterns:
             expected = due * (total / count.clip(1e-9)).reshape(due.shape)
             return sold / np.where(expected > 0, expected, np.nan) - 1
 
+        # A peak during a promotion is the feature's to explain.
         peaks = peaks_seen_once(deviations(True), is_weekly) & (odd < 0.7 * due)
         factors = YearlyFactors(deviations(~peaks), peaks, self._grid.drift, (5, 1) if is_weekly else (1,))
         if self._axis.has_weekdays:
@@ -173,11 +175,9 @@ class Patterns:
         return np.maximum(factors, LEAST_FACTOR)
 
     def holiday(self, lines: Ints, periods: Ints) -> Floats:
-        return (
-            self._by_holiday.at(lines, *self._holiday_slots(lines, periods))
-            if self._by_holiday
-            else np.ones(1)
-        )
+        if not self._by_holiday:
+            return np.ones(1)
+        return self._by_holiday.at(lines, *self._holiday_slots(lines, periods))
 
     def season(self, lines: Ints, periods: Ints) -> Floats:
         return self._by_season.at(lines, *self._grid.at(periods)) if self._by_season else np.ones(1)

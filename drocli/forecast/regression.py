@@ -147,7 +147,7 @@ class RegressionForecaster(Forecaster):
         (low, high), numbers = self._range, targets.known[:, self._numeric]
         is_far: Flags = np.abs(numbers - numbers.clip(low, high)) > 0.25 * (high - low)
         return [
-            [f"{name} is far outside its past values, and counts as less" for name in names[own]]
+            [f"{name} is far outside its past values, and its effect is cut short" for name in names[own]]
             for own in is_far
         ]
 

@@ -30,6 +30,13 @@ def test_a_season_that_only_one_item_has():
     assert row.decision == {"qty": 0} and "out of season" in row.message
 
 
+def test_spells_of_sales_at_no_fixed_time_are_no_season():
+    random = np.random.default_rng(0)
+    is_selling = (random.random((12, 158)) < 0.08).cumsum(axis=1) % 2
+    rows = plan(weekly(6.0 * is_selling), spec_of(groups=["shop"])).rows
+    assert [row.message for row in rows if "season" in row.message] == []
+
+
 def test_a_feast_that_only_some_series_have():
     means = 100.0 + 150 * np.outer(np.arange(12) % 3 == 0, np.arange(141) % 52 == 140 % 52)
     assert forecasts(weekly(means)) == pytest.approx(means[:, -1], rel=0.15)
