@@ -19,7 +19,7 @@ from drocli.runtime.parallel import run_tasks
 from drocli.runtime.runner import Runner
 from drocli.solvers.item_search import Items, ItemSearch
 from drocli.solvers.many import CELLS_AT_ONCE
-from drocli.spec.schema import Spec
+from drocli.spec.schema import BudgetSpec, Spec
 from drocli.tuning.candidates import caveats, falls_short, given_budget, needs_tuning
 from drocli.tuning.in_time_order import ONE_ITEM_SIZES, by_size, climb, stretches
 
@@ -137,9 +137,9 @@ def _tuned(policy: Policy, simulation: PolicySimulation, runner: Runner) -> Poli
     """As for a forecast without stock, but on the positions that the replay passed through."""
     at, spec = simulation.positions, policy.spec
     if not len(at):
-        raise InputError(
-            "no series has sold lately, so nothing can be tuned.\nGive a budget, such as --excess 0.01."
-        )
+        runner.warn("no series has sold lately, so the budget cannot be tuned. The smallest is used.")
+        budget = BudgetSpec(excess=min(spec.tune.excess or [0.0]))
+        return replace(policy, spec=spec.changed(ambiguity={"budget": budget}))
     chosen, weights = by_size(policy.scales(at) * at.items.under, simulation.series, ONE_ITEM_SIZES[1])
     earlier, at = replace(policy, errors=simulation.earlier.thinned(ONE_ITEM_SIZES[0])), at.take(chosen)
     resamples = stretches(weights, spec.tune.resamples, policy.errors)

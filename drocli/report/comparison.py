@@ -35,7 +35,8 @@ def backtest_table(result: BacktestResult) -> str:
         realised = [number(each, 3) for each in score.limits] if score.limits else [""] * len(limits)
         rows.append([method, *figures, *(number(getattr(score, key), 3) for key in extras), *realised])
     groups = f" in {len(result.groups)} groups" if len(result.groups) > 1 else ""
-    title = f"Backtest of {result.test_rows} rows{groups}, each decided from earlier rows only"
+    source = "other rows, shuffled" if result.spec.get("forecast") == "regression" else "earlier rows only"
+    title = f"Backtest of {result.test_rows} rows{groups}, each decided from {source}"
     key = ["The saving is against pooled. A certificate below its cost was too optimistic."]
     return page([title, *columns(rows)], _by_group(result), key)
 

@@ -64,6 +64,12 @@ def test_the_order_nears_the_true_quantile_of_the_need():
     assert 50 < late.decision["demand"] <= poisson.ppf(0.9, 300) - 250
 
 
+def test_a_table_that_has_stopped_selling_orders_nothing():
+    table = daily(np.where(np.arange(120) < 40, 30.0, 0.0), shop=["a"] * 120)
+    [row] = plan(table, {"shop": ["a"], "on_hand": [0]}, excess=None, lead_time=1).rows
+    assert row.decision == {"demand": 0} and "has been 0 since" in row.message
+
+
 def test_each_fault_of_the_stock_file_spoils_only_its_row(cli, folder):
     STEADY.write_csv(folder / "t.csv")
     (folder / "t.yaml").write_text(yaml.safe_dump(spec_of(groups=["shop"], lead_time=1)))
