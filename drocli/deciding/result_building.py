@@ -16,7 +16,7 @@ from drocli.results.saving import Versions
 from drocli.results.solution import Distribution, Moves, Result
 from drocli.runtime.runner import Runner
 
-MANY_FEATURES, MOST_REGRESSION_ROWS = 5, 4000
+FEWEST_TO_SWAMP, MOST_REGRESSION_ROWS = 5, 4000
 
 
 def lengths_of_moves(prepared: PreparedProblem, places: Ints, outcomes: Floats) -> Floats:
@@ -70,17 +70,15 @@ def _suggest_regression(prepared: PreparedProblem, runner: Runner) -> None:
     """With many features no row is near in all of them, so the nearest rows differ where it matters."""
     spec, training = prepared.spec, prepared.training
     count = len(training.features) - len(training.categories)
-    if spec.forecast or spec.data.time or spec.ambiguity.metric != "plain" or count < MANY_FEATURES:
+    if spec.forecast or spec.data.time or spec.ambiguity.metric != "plain" or count < FEWEST_TO_SWAMP:
         return
     if not problem_type_named(spec.problem.type).decides_orders or len(training) < 10 * count:
         return
     near = prepared.index(np.flatnonzero(prepared.formulation.problem.rows.nearest))
     some = np.arange(0, len(training), 1 + len(training) // MOST_REGRESSION_ROWS)
-    encoder = FeatureEncoder(training.series.take(some).points, training.categories)
-    fitted, nearby = (
-        np.column_stack([np.ones(len(each)), each, each**2])
-        for each in (encoder.standard(training.series.take(index).points) for index in (some, near))
-    )
+    points = [training.series.take(index).points for index in (some, near)]
+    standard = map(FeatureEncoder(points[0], training.categories).standard, points)
+    fitted, nearby = (np.column_stack([np.ones(len(each)), each, each**2]) for each in standard)
     slopes = np.linalg.lstsq(fitted, training.outcomes[some], rcond=None)[0]
     noise = ((training.outcomes[some] - fitted @ slopes) ** 2).sum() / max(len(some) - len(slopes), 1)
     if (nearby @ slopes).var(axis=0).sum() > max(noise, 1e-18 * (training.outcomes[some] ** 2).mean()):

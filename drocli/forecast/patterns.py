@@ -183,12 +183,14 @@ class Patterns:
         return self._by_season.at(lines, *self._grid.at(periods)) if self._by_season else np.ones(1)
 
     def season_error(self, lines: Ints, periods: Ints) -> Floats:
-        """The standard error of the season's factor. It is large in and beside a peak, as feasts move."""
+        """The relative error of the season's factor. It is large in and beside a peak, as feasts move."""
         own = np.ones(len(lines)) * self.season(lines, periods)
         step = self._axis.year // 52
         beside = np.max([np.abs(self.season(lines, periods + way * step) - own) for way in (-1, 1)], axis=0)
         years = self._end / max(1, self._axis.year)
-        return SEASON_ERROR * np.maximum((own - 1).clip(0), beside) / np.sqrt(max(1, years - 1))
+        return (
+            SEASON_ERROR * np.maximum((own - 1).clip(0), beside) / np.sqrt(max(1, years - 1)) / own.clip(0.5)
+        )
 
     def saw(self, lines: Ints, periods: Ints) -> Flags:
         """Whether the period's own sales set its factor, as those of a peak that was seen only once."""

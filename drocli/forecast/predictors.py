@@ -149,7 +149,7 @@ class PredictorMaker:
             level=level,
             pattern=pattern,
             season=season,
-            season_error=patterns.season_error(lines, periods) / patterns.season(lines, periods).clip(0.5),
+            season_error=patterns.season_error(lines, periods),
             step=self._steps[lines],
             noise=_noise(past, length, level),
             selling=past.total(self._history.sales, windows.longest) / past.length.clip(1, windows.longest),

@@ -13,7 +13,8 @@ from drocli.forecast.explanation import feature_effects
 from drocli.forecast.forecaster import FEWEST_ERRORS, Forecaster, too_short
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import OF_UNDATED_ROWS, Forecasts
-from drocli.model.arrays import Flags, Floats, Ints
+from drocli.learning.encoding import FeatureEncoder, commonest
+from drocli.model.arrays import Floats, Ints
 from drocli.runtime.parallel import run_in_threads
 from drocli.runtime.runner import Runner
 
@@ -63,15 +64,14 @@ class RegressionForecaster(Forecaster):
         known, series = panel.known[self.sample], panel.series[self.sample]
         self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
         self._numeric = [j for j in features if j not in self._coded]
-        self._categories = [_commonest(each) for each in self._codes(series, known)]
+        self._categories = [commonest(each, MOST_INDICATORS) for each in self._codes(series, known)]
 
     def _codes(self, series: Ints, known: Floats) -> list[Floats]:
         return [*known[:, self._coded].T, *self.panel.group_codes[series].T.astype(float)]
 
     def _columns(self, series: Ints, known: Floats) -> Floats:
         """Standardised numbers, which stop a little past the data, and a 0/1 column for each category."""
-        (low, high), reach = self._range, 0.25 * np.subtract(*self._range[::-1])
-        numbers = (known[:, self._numeric].clip(low - reach, high + reach) - self._center) / self._scale
+        numbers = self._encoder.standard(known[:, self._numeric].clip(*self._range))
         codes = zip(self._codes(series, known), self._categories, strict=True)
         columns = np.hstack([numbers, *(each[:, None] == kept for each, kept in codes if len(kept) > 1)])
         return columns if columns.shape[1] else np.zeros((len(series), 1))
@@ -82,16 +82,10 @@ class RegressionForecaster(Forecaster):
         panel, places = self.panel, self.sample
         if len(places) < FEWEST_ERRORS:
             raise too_short(panel, len(places), 1)
-        series, folds, numbers = (
-            panel.series[places],
-            self._folds[places],
-            panel.known[places][:, self._numeric],
-        )
-        self._range = numbers.min(axis=0), numbers.max(axis=0)
-        self._center, self._scale = (
-            numbers.mean(axis=0),
-            np.where(np.ptp(numbers, axis=0) > 0, numbers.std(axis=0), 1),
-        )
+        series, folds = panel.series[places], self._folds[places]
+        numbers = panel.known[places][:, self._numeric]
+        self._encoder, reach = FeatureEncoder(numbers, ()), 0.25 * np.ptp(numbers, axis=0)
+        self._range = numbers.min(axis=0) - reach, numbers.max(axis=0) + reach
         self._means, self._deviations = _moments(panel.outcomes[places], series, len(panel.places))
         columns = self._columns(series, panel.known[places])
         target = (panel.outcomes[places] - self._means[series]) / self._deviations[series]
@@ -144,17 +138,12 @@ class RegressionForecaster(Forecaster):
 
     def remarks(self, targets: Targets) -> list[list[str]]:
         names = np.array([self.panel.dataset.features[j].name for j in self._numeric])
-        (low, high), numbers = self._range, targets.known[:, self._numeric]
-        is_far: Flags = np.abs(numbers - numbers.clip(low, high)) > 0.25 * (high - low)
+        numbers = targets.known[:, self._numeric]
+        is_far = (numbers < self._range[0]) | (numbers > self._range[1])
         return [
             [f"{name} is far outside its past values, and its effect is cut short" for name in names[own]]
             for own in is_far
         ]
-
-
-def _commonest(codes: Floats) -> Floats:
-    found, counts = np.unique(codes, return_counts=True)
-    return np.sort(found[np.argsort(-counts, kind="stable")[:MOST_INDICATORS]])
 
 
 def _moments(outcomes: Floats, series: Ints, count: int) -> tuple[Floats, Floats]:

@@ -6,10 +6,9 @@ from drocli.errors import InputError, listing
 from drocli.forecast.forecaster import Forecaster, too_short
 from drocli.forecast.panel import Panel
 from drocli.forecast.stated import StatedForecaster
-from drocli.inputs.dataset import Series
 from drocli.inputs.forecast_keys import forecast_features
 from drocli.learning.sell_outs import short_share
-from drocli.learning.training_set import TrainingSet
+from drocli.learning.training_set import model_without_rows
 from drocli.runtime.runner import Runner
 from drocli.spec.schema import ForecastColumn, Spec
 
@@ -32,10 +31,7 @@ def forecaster_for(spec: Spec, panel: Panel, features: list[int], span: range | 
 
 def critical_ratio(spec: Spec) -> float:
     """The quantile of the first outcome that the costs ask for; 0.9 for any problem but a newsvendor."""
-    outcomes = np.arange(2.0)[:, None].repeat(len(spec.problem.outcomes or []), axis=1)
-    short = short_share(
-        TrainingSet(spec.changed(context={}), (), Series((), np.arange(2), outcomes, ())).model
-    )
+    short = short_share(model_without_rows(spec.changed(context={})))
     return float(np.clip(1 - short, 0.01, 0.999))
 
 

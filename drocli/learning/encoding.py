@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import Floats
+from drocli.model.arrays import AnyArray, Floats
 
 # Dense indicators may pass only one of these two limits.
 MOST_CATEGORIES = 1_000
 MOST_INDICATOR_CELLS = 20_000_000
+
+
+def commonest(codes: AnyArray, count: int) -> AnyArray:
+    """At most `count` of the codes, in order."""
+    found, counts = np.unique(codes, return_counts=True)
+    return np.sort(found[np.argsort(-counts, kind="stable")[:count]])
 
 
 class FeatureEncoder:

@@ -122,6 +122,12 @@ class TrainingSet:
         )
 
 
+def model_without_rows(spec: Spec, lowest: float = 0.0) -> Model:
+    """For its loss and decisions, which depend on the rows only through the `lowest` outcome."""
+    outcomes = np.array([[lowest], [1.0]]).repeat(len(spec.problem.outcomes or []), axis=1)
+    return TrainingSet(spec, (), Series((), np.arange(2), outcomes, ())).model
+
+
 def _sorted(series: Series) -> Series:
     return series if len(series) > MOST_ROWS_SORTED else in_canonical_order(series)
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from drocli.errors import DrotrimmError
 from drocli.forecast.scenarios import Forecasts, PastErrors
-from drocli.inputs.dataset import Series
-from drocli.learning.training_set import TrainingSet
+from drocli.learning.training_set import model_without_rows
 from drocli.methods.base import Setting
 from drocli.methods.decide import decide
 from drocli.methods.scenario_table import counted_rows, on_errors, outcome_scales, scenario_table
@@ -67,9 +66,7 @@ def searchable_item(
 
 
 def model_of(spec: Spec, lowest: float = 0.0) -> Model:
-    """For its loss and decisions, which depend on the rows only through the `lowest` outcome."""
-    outcomes = np.array([[lowest], [1.0]]).repeat(len(spec.problem.outcomes or []), axis=1)
-    return with_far_recourse(TrainingSet(spec, (), Series((), np.arange(2), outcomes, ())).model)
+    return with_far_recourse(model_without_rows(spec, lowest))
 
 
 def _item_in(spec: Spec, lowest: float = 0.0) -> Items | None:

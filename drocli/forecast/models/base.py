@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv, gammaln, ndtr
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
 from drocli.learning.censoring import evenly
+from drocli.learning.encoding import commonest
 from drocli.model.arrays import Floats, Ints
 
 MOST_CATEGORIES = 250
@@ -69,10 +71,7 @@ class Categories:
     """Numbers each column's commonest codes from 0. All other codes share the next number."""
 
     def __init__(self, codes: Ints) -> None:
-        self.kept = []
-        for column in codes.T:
-            found, counts = np.unique(column, return_counts=True)
-            self.kept.append(np.sort(found[np.argsort(-counts, kind="stable")[:MOST_CATEGORIES]]))
+        self.kept = [commonest(column, MOST_CATEGORIES) for column in codes.T]
 
     def of(self, codes: Ints) -> list[Ints]:
         found = []
@@ -97,8 +96,6 @@ class Bins:
         return np.column_stack([*self._categories.of(codes), *bins]).astype(np.float32)
 
     def boosting(self, **settings: Any) -> Any:
-        from sklearn.ensemble import HistGradientBoostingRegressor
-
         return HistGradientBoostingRegressor(
             categorical_features=list(range(len(self._categories.kept))),
             early_stopping=False,
