@@ -3,10 +3,8 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from drocli.solvers.compact.row_program import CompactProgram
-from drocli.solvers.engine import scale_problem
-from drocli.solvers.reference.paper_engine import scaled_paper_inputs
-from drocli.solvers.reference.paper_model import build_model
+from drocli.solvers import CompactProgram, scale_problem
+from drocli.solvers.reference import build_model, scaled_paper_inputs
 
 
 def papers_lp(case):

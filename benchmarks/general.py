@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 from measure import agree, case_of, row, timed
 
 import drocli
-from drocli.solvers.general.posing import Posing
-from drocli.solvers.reference.general_model import build_general_model
+from drocli.solvers.general import Posing
+from drocli.solvers.reference import build_general_model
 
 AMBIGUITY = {"alpha": "log", "budget": {"excess": 0.05}}
 

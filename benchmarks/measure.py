@@ -10,11 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from drocli.deciding.one_context import prepare_problem
-from drocli.inputs.reading import prepare_inputs, read
-from drocli.inputs.request import load
-from drocli.runtime.parallel import cores
-from drocli.runtime.runner import Runner
+from drocli.data import load, prepare_inputs, read
+from drocli.parallel import Runner, cores
+from drocli.policy import prepare_problem
 from drocli.samples import worlds
 
 DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))

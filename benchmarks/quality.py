@@ -10,8 +10,7 @@ import polars as pl
 from measure import PAPER_GRID, heading, machine, row, wasserstein_case
 
 import drocli
-from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Runner
+from drocli.parallel import Runner, run_tasks
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 ASSETS = [f"y{j}" for j in range(1, 7)]

@@ -5,19 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from drocli.backtesting.schedule import Schedule
-from drocli.backtesting.scorecard import BacktestResult
-from drocli.backtesting.with_stock import StockBacktest
+from drocli.data import Request, request_from, split_key
 from drocli.errors import InputError, shown
-from drocli.inputs.request import Request, request_from, split_key
-from drocli.results.batch import BatchResult
-from drocli.results.plan import PlanResult
-from drocli.results.solution import Result
-from drocli.runtime.runner import Runner
-from drocli.spec.loading import Override, SpecSource
-from drocli.workflows import backtest as backtesting
-from drocli.workflows import batch as batching
-from drocli.workflows import solve as solving
+from drocli.parallel import Runner
+from drocli.policy import BacktestResult, Schedule, StockBacktest
+from drocli.policy.workflows import backtest as backtesting
+from drocli.policy.workflows import batch as batching
+from drocli.policy.workflows import solve as solving
+from drocli.results import BatchResult, PlanResult, Result
+from drocli.spec import Override, SpecSource
 
 Context = Mapping[str, Any] | str | Sequence[float] | float | None
 Overrides = Mapping[str, Any] | None
@@ -218,7 +214,7 @@ def plan(
         >>> [(row.time, row.decision) for row in drocli.plan(sales, spec, stock={"on_hand": [12]}).rows]
         [('41', {'tea': 3.0})]
     """
-    from drocli.workflows import plan as planning
+    from drocli.policy.workflows import plan as planning
 
     request = _request(spec, None, overrides, excess)
     return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster))[1]

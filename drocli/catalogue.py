@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from drocli.errors import InputError, shown, suggest
 
 if TYPE_CHECKING:
-    from drocli.methods.base import Method
-    from drocli.problems.base import ProblemType
+    from drocli.methods import Method
+    from drocli.problems import ProblemType
 
 METHODS = {
     "drotrimm": "drotrimm.DROTRIMM",

@@ -13,12 +13,11 @@ import numpy as np
 import yaml
 
 from drocli.audit.saved import Saved
-from drocli.deciding.one_context import prepare_problem
-from drocli.inputs.reading import prepare_inputs, read
-from drocli.inputs.request import load
-from drocli.runtime.runner import Runner
-from drocli.workflows.solve import solve
-from drocli.workflows.verify import verify
+from drocli.data import load, prepare_inputs, read
+from drocli.parallel import Runner
+from drocli.policy import prepare_problem
+from drocli.policy.workflows.solve import solve
+from drocli.policy.workflows.verify import verify
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"

@@ -6,16 +6,10 @@ import numpy as np
 
 from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
 from drocli.audit.saved import Saved
-from drocli.deciding.one_context import PreparedProblem
-from drocli.deciding.result_building import landing_of, lengths_of_moves
-from drocli.inputs.dataset import Series
-from drocli.inputs.resolve import region_names
-from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import CompactObjective, Point
-from drocli.model.problem import Model
-from drocli.model.support import support_relaxations
-from drocli.model.trimming import SUM_ROUNDING, Rows
+from drocli.data import Series, region_names
+from drocli.model import SUM_ROUNDING, CompactObjective, Floats, Ints, Model, Point, Rows, support_relaxations
 from drocli.names import Names
+from drocli.policy import PreparedProblem, landing_of, lengths_of_moves
 
 WORST_CASE = 1e-5
 # The solver tidies each decision by up to this share of its size, after it has found the certificate.

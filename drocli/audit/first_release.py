@@ -9,20 +9,14 @@ import numpy as np
 from drocli.audit.findings import ARITHMETIC, SOLVER, near
 from drocli.audit.saved import Saved
 from drocli.catalogue import method_named
-from drocli.deciding.one_context import PreparedProblem
+from drocli.data import Inputs, in_time_order, looks_back, single_context
 from drocli.errors import InputError
-from drocli.inputs.reading import Inputs
-from drocli.inputs.single_context import single_context
-from drocli.inputs.time_order import in_time_order, looks_back
-from drocli.learning.training_set import TrainingSet
-from drocli.methods.base import Formulation, weighted
-from drocli.methods.borrowing import Borrowing
-from drocli.model.alpha import AlphaRule, Mass
-from drocli.model.arrays import Floats
-from drocli.model.problem import Problem
-from drocli.model.trimming import Rows
-from drocli.results.solution import Budget
-from drocli.runtime.runner import Runner
+from drocli.learning import TrainingSet
+from drocli.methods import Borrowing, Formulation, weighted
+from drocli.model import AlphaRule, Floats, Mass, Problem, Rows
+from drocli.parallel import Runner
+from drocli.policy import PreparedProblem
+from drocli.results import Budget
 
 NEED_THE_FOREST = """
     certificate method rows alpha mass budget multipliers.price multipliers.level worst_case.atoms.moved

@@ -7,18 +7,22 @@ import numpy as np
 from drocli.audit.findings import ARITHMETIC, Check, near
 from drocli.audit.saved import Saved, SavedForecast
 from drocli.catalogue import problem_type_named
-from drocli.deciding.one_context import PreparedProblem
-from drocli.deciding.one_period import ForecastPeriod, period_asked
-from drocli.deciding.outlook import HorizonCalibration
+from drocli.data import Inputs, forecast_features
 from drocli.errors import InputError, listing
-from drocli.forecast.forecaster import Forecaster
-from drocli.forecast.panel import Panel
-from drocli.forecast.scenarios import OF_ERRORS, OF_RANKS, OF_UNDATED_ROWS, SCORES, PastErrors, moments
-from drocli.inputs.forecast_keys import forecast_features
-from drocli.inputs.reading import Inputs
-from drocli.model.arrays import Floats, Ints
-from drocli.runtime.runner import Runner
-from drocli.spec.schema import ForecastColumn
+from drocli.forecast import (
+    OF_ERRORS,
+    OF_RANKS,
+    OF_UNDATED_ROWS,
+    SCORES,
+    Forecaster,
+    Panel,
+    PastErrors,
+    moments,
+)
+from drocli.model import Floats, Ints
+from drocli.parallel import Runner
+from drocli.policy import ForecastPeriod, HorizonCalibration, PreparedProblem, period_asked
+from drocli.spec import ForecastColumn
 
 
 def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPeriod:

@@ -12,13 +12,10 @@ import numpy as np
 from drocli.audit.checks import Audit
 from drocli.audit.findings import ARITHMETIC, SOLVER, Check
 from drocli.audit.saved import Saved, SavedLimit, SavedRecourse
-from drocli.deciding.one_context import PreparedProblem
 from drocli.errors import DrotrimmError
-from drocli.model.arrays import Floats, Ints
-from drocli.solvers.general.appraisal import Appraisal, Appraiser
-from drocli.solvers.general.loss import Criterion, GeneralLoss, Limit
-from drocli.solvers.general.polytope import walls_of
-from drocli.solvers.general.posing import Posing
+from drocli.model import Floats, Ints
+from drocli.policy import PreparedProblem
+from drocli.solvers.general import Appraisal, Appraiser, Criterion, GeneralLoss, Limit, Posing, walls_of
 
 LIMIT_FIELDS = """
     limits.of limits.tail limits.at_most limits.value limits.binding limits.multipliers

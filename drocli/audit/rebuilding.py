@@ -1,7 +1,7 @@
 """A saved result's problem, rebuilt by the rules of the release that saved it."""
 
 from contextlib import suppress
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,15 +10,14 @@ from drocli.audit.findings import ARITHMETIC, near
 from drocli.audit.forecast import recalled_period
 from drocli.audit.saved import Saved
 from drocli.catalogue import method_named
-from drocli.deciding.one_context import PreparedProblem, Recalled, prepare_problem
+from drocli.data import Inputs
 from drocli.errors import DrotrimmError, InputError
-from drocli.inputs.reading import Inputs
-from drocli.records import record
-from drocli.runtime.runner import Runner
-from drocli.tuning.candidates import needs_tuning
+from drocli.methods import needs_tuning
+from drocli.parallel import Runner
+from drocli.policy import PreparedProblem, Recalled, prepare_problem
 
 
-@record
+@dataclass(eq=False)
 class Rebuilt:
     """`beyond_reach` gives the reason for each saved field that this problem cannot confirm."""
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
 from drocli.audit.saved import Saved
-from drocli.deciding.one_context import PreparedProblem
 from drocli.errors import listing
-from drocli.tuning.candidates import ROUNDING, given_budget
+from drocli.methods import ROUNDING, given_budget
+from drocli.policy import PreparedProblem
 
 
 def check_sizes(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from drocli.errors import InputError
-from drocli.results.saving import FORMAT
-from drocli.spec.yaml_text import decode
+from drocli.results import FORMAT
+from drocli.spec import decode
 
 Number = Annotated[float, Field(gt=-1e150, lt=1e150)]
 

@@ -46,11 +46,11 @@ def backtest(
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
     runner = running.start(how)
-    from drocli.backtesting.schedule import Schedule
+    from drocli.policy import Schedule
+    from drocli.policy.workflows import backtest as workflow
     from drocli.report import comparison, plots, stock_comparison
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.formats import as_json
-    from drocli.workflows import backtest as workflow
 
     check_outputs([output.path, decisions, plot], [data, given.spec])
     kind = plots.kind_of(plot)

@@ -9,8 +9,8 @@ from drocli.cli.options import Data, Output, Running, Solver, SpecOptions, text_
 from drocli.errors import InputError
 
 if TYPE_CHECKING:
-    from drocli.deciding.batching import Batch
-    from drocli.results.batch import BatchRow
+    from drocli.policy import Batch
+    from drocli.results import BatchRow
 
 
 def batch(
@@ -35,9 +35,9 @@ def batch(
     """
     runner = running.start(how)
     from drocli.cli import stopping
+    from drocli.policy.workflows import batch as workflow
     from drocli.report.files import check_outputs, is_stream
     from drocli.report.resumable import fingerprint_of, partial_of, write_resumably
-    from drocli.workflows import batch as workflow
 
     path, form = output.path or "-", output.format("csv")
     resumable = form == "csv" and not is_stream(path)

@@ -20,8 +20,8 @@ def export(
       drotrimm export portfolio.csv --spec portfolio.yaml --excess 0.1 -o model.lp
     """
     runner = running.start()
+    from drocli.policy.workflows import export as workflow
     from drocli.report.files import Outputs, check_outputs, suffix_of
-    from drocli.workflows import export as workflow
 
     check_outputs([path], [data, given.spec])
     kind = suffix_of(path, ("lp", "mps"), "model")

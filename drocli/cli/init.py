@@ -66,9 +66,9 @@ def init(
         command = f"plan {table} --stock {stock[0]}" if stock else f"solve {table}"
         runner.note(f"wrote {', '.join(contents)}. Try: drotrimm {command} --spec {spec}")
         return
-    from drocli.inputs.request import parse_setting
+    from drocli.data import parse_setting
+    from drocli.policy.workflows import init as workflow
     from drocli.report.starter import explanations, next_steps, starter_text
-    from drocli.workflows import init as workflow
 
     check_outputs([path], [data])
     names = [name for each in outcome or [] for name in comma_list(each) or []]

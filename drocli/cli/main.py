@@ -13,7 +13,7 @@ from drocli.cli import backtest, batch, export, init, plan, schema, solve, stopp
 from drocli.cli.console import say
 from drocli.cli.options import grouped
 from drocli.errors import DrotrimmError, SolverError
-from drocli.runtime.threads import POOL_SIZES
+from drocli.parallel.threads import POOL_SIZES
 
 app = typer.Typer(
     name="drotrimm",

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,11 +13,10 @@ from typer import Argument, Option
 
 from drocli.catalogue import METHODS
 from drocli.errors import InputError
-from drocli.records import record
 
 if TYPE_CHECKING:
-    from drocli.inputs.request import Request
-    from drocli.runtime.runner import Runner
+    from drocli.data import Request
+    from drocli.parallel import Runner
 
 
 class Format(StrEnum):
@@ -48,7 +48,7 @@ OutputFile = Annotated[
 ]
 
 
-@record
+@dataclass(eq=False)
 class SpecOptions:
     spec: Annotated[str | None, text_option("--spec", metavar="FILE", help="The YAML spec.")] = None
     context: Annotated[
@@ -86,7 +86,7 @@ class SpecOptions:
     seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds every random draw.")] = None
 
     def request(self) -> "Request":
-        from drocli.inputs.request import parse_setting, request_from
+        from drocli.data import parse_setting, request_from
 
         short = {key: getattr(self, key) for key in ("alpha", "excess", "budget", "p", "method", "seed")}
         return request_from(
@@ -94,7 +94,7 @@ class SpecOptions:
         )
 
 
-@record
+@dataclass(eq=False)
 class Output:
     form: Annotated[
         Format | None, text_option("--format", metavar="table|json|csv", help="The form of the result.")
@@ -106,7 +106,7 @@ class Output:
         return str(self.form or (suffix if suffix in ("json", "csv") else default))
 
 
-@record
+@dataclass(eq=False)
 class Solver:
     engine: Annotated[
         Engine, Option(metavar="auto|pyomo", help="pyomo builds the paper's own row-by-row model.")
@@ -117,7 +117,7 @@ class Solver:
     ] = None
 
 
-@record
+@dataclass(eq=False)
 class Running:
     jobs: Annotated[
         int | None,
@@ -134,7 +134,7 @@ class Running:
 
     def start(self, solver: Solver | None = None) -> "Runner":
         from drocli.cli import console, stopping
-        from drocli.runtime.runner import Runner
+        from drocli.parallel import Runner
 
         if self.time_limit is not None:
             if not self.time_limit > 0:

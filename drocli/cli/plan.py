@@ -36,9 +36,9 @@ def plan(
       drotrimm plan warehouse.csv --spec warehouse.yaml --stock warehouse-stock.csv -o orders.xlsx
     """
     runner = running.start(how)
+    from drocli.policy.workflows import plan as workflow
     from drocli.report import plan_rows, plots
     from drocli.report.files import Outputs, check_outputs, is_stream
-    from drocli.workflows import plan as workflow
 
     check_outputs([output.path, plot], [data, given.spec, contexts, stock])
     kind, form = (

@@ -9,6 +9,6 @@ def schema() -> None:
       drotrimm schema > spec.schema.json
     """
     from drocli.report.files import write_stream
-    from drocli.spec.reference import json_schema
+    from drocli.spec import json_schema
 
     write_stream("-", json_schema())

@@ -1,14 +1,14 @@
 """`drotrimm solve` and `drotrimm tune`."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 from typer import Exit
 
 from drocli.cli.options import Data, Output, Plot, Running, Solver, SpecOptions, text_option
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Extras:
     worst_case: Annotated[
         str | None,
@@ -50,10 +50,10 @@ def _decide(
     data: str, given: SpecOptions, output: Output, extras: Extras, how: Solver, running: Running, tune: bool
 ) -> None:
     runner = running.start(how)
+    from drocli.policy.workflows import solve as workflow
     from drocli.report import plots, solution
     from drocli.report.files import Outputs, check_outputs, is_stream
     from drocli.report.formats import as_json
-    from drocli.workflows import solve as workflow
 
     check_outputs([output.path, extras.worst_case, extras.plot], [data, given.spec])
     kind = plots.kind_of(extras.plot)

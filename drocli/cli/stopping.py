@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NoReturn
 
+from drocli.parallel.threads import PAUSES
 from drocli.report.text import inert
-from drocli.runtime.threads import PAUSES
 
 STARTED = time.monotonic()
 # Lines to add to the message when the run is cut short, such as how to resume.

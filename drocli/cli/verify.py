@@ -23,9 +23,9 @@ def verify(
     """
     runner = running.start()
     from drocli.audit.saved import read_saved
+    from drocli.policy.workflows import verify as workflow
     from drocli.report.files import Outputs, check_outputs
     from drocli.report.verdict import rendered
-    from drocli.workflows import verify as workflow
 
     check_outputs([output.path], [data, result])
     verdict = workflow.verify(data, read_saved(result), runner)

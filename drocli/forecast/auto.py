@@ -1,5 +1,7 @@
 """`forecast: auto`: a blend of models for all series, with a last guard on what it may forecast."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -14,10 +16,9 @@ from drocli.forecast.models.own_rows import RecentQuantiles, recent_quantiles
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.predictors import PredictorMaker, Predictors
 from drocli.forecast.scenarios import MODEL_SCORES, OF_RANKS, SCORES, Forecasts, moments, with_tails
-from drocli.learning.censoring import Survival
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.records import record
-from drocli.runtime.runner import Runner
+from drocli.learning import Survival
+from drocli.model import Flags, Floats, Ints
+from drocli.parallel import Runner
 
 LINES_AT_ONCE = 25_000
 # With fewer negative values than this share, they are returns of goods and count as no sale.
@@ -28,7 +29,7 @@ FILLING_ROUNDS, MOST_FILLING_ROWS = 3, 10_000
 GUARD, CEILING, WITH_FEATURES = 2.0, 2.5, 4.0
 
 
-@record
+@dataclass(eq=False)
 class _Prediction:
     """A row for each line of each target. `fell_back` marks those that the guard took from their own rows."""
 

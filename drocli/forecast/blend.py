@@ -9,9 +9,8 @@ from drocli.forecast.models.base import dithered
 from drocli.forecast.models.tsb import sizes_of_sales
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.runtime.parallel import run_in_threads
-from drocli.runtime.runner import Runner
+from drocli.model import Flags, Floats, Ints
+from drocli.parallel import Runner, run_in_threads
 
 # The last fit decides, and the earlier ones only validate.
 MOST_ROWS_A_FIT, MOST_ROWS_AN_EARLIER_FIT, MOST_VALIDATION_ROWS = 50_000, 20_000, 12_000

@@ -6,9 +6,9 @@ row. A run without a sale is judged by its surprise: minus the log of its chance
 
 import numpy as np
 
+from drocli.data import TimeAxis, Windows, YearGrid
 from drocli.forecast.holidays import Holidays
-from drocli.forecast.time_axis import TimeAxis, Windows, YearGrid
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.model import AnyArray, Flags, Floats, Ints
 
 SURPRISE = 9.0
 # Shops often shut on holidays, so it takes less to believe it.

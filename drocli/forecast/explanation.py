@@ -7,7 +7,7 @@ import numpy as np
 
 from drocli.forecast.forecaster import Forecaster
 from drocli.forecast.panel import Targets
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 MOST_EFFECTS = 4
 

@@ -7,9 +7,9 @@ import numpy as np
 from drocli.errors import DrotrimmError, InputError
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import OF_ERRORS, SCORES, Forecasts, PastErrors, steadied
-from drocli.learning.censoring import completed
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.runtime.runner import Runner
+from drocli.learning import completed
+from drocli.model import Flags, Floats, Ints
+from drocli.parallel import Runner
 
 FEWEST_ERRORS = 6
 # Rows times outcomes. More would slow the fit, and hardly change it.

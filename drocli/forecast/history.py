@@ -4,14 +4,13 @@ Windows count a line's own usable periods, and divide sales by the pattern, so a
 period. Nothing here reads a period after the origin.
 """
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from drocli.data import Windows
 from drocli.forecast.closures import Closures, sum_since
-from drocli.forecast.time_axis import Windows
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
+from drocli.model import AnyArray, Flags, Floats, Ints
 
 # A jump is a change by this factor, of this many standard errors.
 JUMP_FACTOR, JUMP_ERRORS = 1.4, 5.0
@@ -56,7 +55,7 @@ def running_sums(values: AnyArray) -> Floats:
     return sums
 
 
-@record
+@dataclass(eq=False)
 class Past:
     """For each of some lines and origins: `count` usable periods up to the last sale, then `zeros`."""
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from drocli.forecast.time_axis import DAY, TimeAxis
-from drocli.inputs.holidays import holiday_calendar
-from drocli.model.arrays import Ints
+from drocli.data import DAY, TimeAxis, holiday_calendar
+from drocli.model import Ints
 
 # The periods around a holiday that get an effect of their own: days, or weeks in a weekly table.
 DAYS_AROUND, WEEKS_AROUND = range(-3, 3), range(-1, 2)

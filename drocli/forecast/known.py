@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.forecast.history import running_sums
 from drocli.forecast.panel import Panel, Targets
-from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model import Flags, Floats, Ints
 
 # A series may lack a feature's true value in this share of its rows.
 MOST_IMPUTED = 0.05

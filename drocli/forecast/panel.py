@@ -1,16 +1,14 @@
 """All series side by side on one axis."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
+from drocli.data import Dataset, Series, TimeAxis
 from drocli.errors import InputError
-from drocli.forecast.time_axis import TimeAxis
-from drocli.inputs.dataset import Dataset, Series
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
-from drocli.spec.schema import Spec
+from drocli.model import AnyArray, Flags, Floats, Ints
+from drocli.spec import Spec
 
 MOST_EMPTY_CELLS = 50_000_000
 # An outlier is this many times the largest row so far, once its series has had this many sales.
@@ -18,7 +16,7 @@ OUTLIER_FACTOR, OUTLIER_AFTER = 20, 10
 FURTHEST = 100_000
 
 
-@record
+@dataclass(eq=False)
 class Targets:
     """Periods to forecast, each from the rows up to its `origin`, which lies `horizon` periods before it.
 

@@ -1,18 +1,19 @@
 """Forecasts of several periods from one origin, side by side, so that their errors keep their correlation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from drocli.forecast.forecaster import Forecaster
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import Forecasts, PastErrors
-from drocli.model.arrays import Floats, Ints
-from drocli.records import record
-from drocli.runtime.runner import Runner
+from drocli.model import Floats, Ints
+from drocli.parallel import Runner
 
 MOST_CELLS = 60_000
 
 
-@record
+@dataclass(eq=False)
 class PathForecaster:
     """For one outcome. Its forecasts have a column for each of `steps` periods."""
 

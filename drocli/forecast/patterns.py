@@ -1,12 +1,13 @@
 """Repeating patterns, as factors on a line's level: by hour and weekday, by holiday, and by time of year."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from drocli.data import YEAR, TimeAxis, YearGrid
 from drocli.forecast.holidays import Holidays
 from drocli.forecast.seasons import CLEAR, YearlyFactors, peaks_seen_once
-from drocli.forecast.time_axis import YEAR, TimeAxis, YearGrid
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.records import record
+from drocli.model import Flags, Floats, Ints
 
 LEAST_FACTOR = 0.005
 FOLDS = 4
@@ -18,7 +19,7 @@ LEAST_DAILY_SEASON = 1.6
 SEASON_ERROR = 0.25
 
 
-@record
+@dataclass(eq=False)
 class Factors:
     """A factor is `(sold + prior) / (expected + prior)` over the periods of its kind, such as Mondays.
 

@@ -1,23 +1,24 @@
 """What the models know of each target, up to its origin. None of it depends on the unit."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from drocli.data import WEEK, TimeAxis
 from drocli.forecast.closures import OPEN, SHUT_HOLIDAY, SHUT_WEEKDAY, Closures, RegularClosures
 from drocli.forecast.history import Past, SalesHistory, running_sums
 from drocli.forecast.holidays import Holidays
 from drocli.forecast.known import KnownFeatures
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.patterns import Patterns
-from drocli.forecast.time_axis import WEEK, TimeAxis
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
+from drocli.model import AnyArray, Flags, Floats, Ints
 
 # A line's weight in a pooled fit is its level as a count, within this range.
 COUNTS = (0.3, 50.0)
 
 
-@record
+@dataclass(eq=False)
 class Predictors:
     """A row for each line of each target. The first guess at its demand is `level * pattern`.
 

@@ -13,10 +13,9 @@ from drocli.forecast.explanation import feature_effects
 from drocli.forecast.forecaster import FEWEST_ERRORS, Forecaster, too_short
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import OF_UNDATED_ROWS, Forecasts
-from drocli.learning.encoding import FeatureEncoder, commonest
-from drocli.model.arrays import Floats, Ints
-from drocli.runtime.parallel import run_in_threads
-from drocli.runtime.runner import Runner
+from drocli.learning import FeatureEncoder, commonest
+from drocli.model import Floats, Ints
+from drocli.parallel import Runner, run_in_threads
 
 FOLDS = 5
 MOST_ROWS_A_FIT, ROWS_FOR_TREES, ROWS_FOR_SPREAD = 20_000, 100, 40

@@ -9,14 +9,13 @@ A row lies near a period if its forecast was about as steady, since small counts
 different shapes, and if it is recent.
 """
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from drocli.learning.censoring import evenly
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
+from drocli.learning import evenly
+from drocli.model import AnyArray, Flags, Floats, Ints
 
 FEATURES = ("steadiness", "age")
 ROWS_A_STRATUM = 100
@@ -27,7 +26,7 @@ MODEL_SCORES = np.arange(-7, 10) / 3
 SCORES = np.array([-8.0, *MODEL_SCORES, 8.0])
 
 
-@record
+@dataclass(eq=False)
 class Neighbourhood:
     """The weights of the FEATURES, and the share of the errors that `alpha: auto` keeps.
 
@@ -46,7 +45,7 @@ OF_UNDATED_ROWS = Neighbourhood(100.0, 0.0, 0.7)
 OF_ERRORS = Neighbourhood(10.0, 0.3, 0.3)
 
 
-@record
+@dataclass(eq=False)
 class Forecasts:
     """Arrays of shape (targets, outcomes). A spread of 0 marks an outcome that has stopped selling.
 
@@ -173,7 +172,7 @@ def steadiness(mean: Floats, spread: Floats) -> Floats:
     return (logs * live).sum(axis=1) / np.maximum(live.sum(axis=1), 1)
 
 
-@record
+@dataclass(eq=False)
 class PastErrors:
     """Errors of forecasts whose model never saw the row. `rows` are their places in the table.
 

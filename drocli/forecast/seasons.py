@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model import Flags, Floats, Ints
 
 # A year's weight, against that of the year next to it.
 YEARLY_DECAY = 0.9

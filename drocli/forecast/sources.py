@@ -2,15 +2,14 @@
 
 import numpy as np
 
+from drocli.data import forecast_features
 from drocli.errors import InputError, listing
 from drocli.forecast.forecaster import Forecaster, too_short
 from drocli.forecast.panel import Panel
 from drocli.forecast.stated import StatedForecaster
-from drocli.inputs.forecast_keys import forecast_features
-from drocli.learning.sell_outs import short_share
-from drocli.learning.training_set import model_without_rows
-from drocli.runtime.runner import Runner
-from drocli.spec.schema import ForecastColumn, Spec
+from drocli.learning import model_without_rows, short_share
+from drocli.parallel import Runner
+from drocli.spec import ForecastColumn, Spec
 
 
 def forecaster_for(spec: Spec, panel: Panel, features: list[int], span: range | None = None) -> Forecaster:

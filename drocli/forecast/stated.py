@@ -5,7 +5,7 @@ import numpy as np
 from drocli.forecast.forecaster import Forecaster
 from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import Forecasts
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Floats, Ints
 
 # A series' own errors count against the table's as its rows do against this many.
 PRIOR_ROWS = 5

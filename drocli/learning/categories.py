@@ -1,22 +1,21 @@
 """The rows that resemble a context in its categories and flags, where those clearly matter to the outcome."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from drocli.data import Feature, Series
 from drocli.errors import listing
-from drocli.inputs.dataset import Feature, Series
 from drocli.learning.contrast import Moments, clear_differences, normal_scores
-from drocli.model.arrays import Flags, Floats, Ints, reciprocal
-from drocli.model.context_geometry import Contexts
-from drocli.records import record
+from drocli.model import Contexts, Flags, Floats, Ints, reciprocal
 
 # With fewer rows of its own, a category has none to spare for matching the numeric features as well.
 ROWS_TO_ADJUST = 20
 MOST_CACHED_CELLS = 20_000_000
 
 
-@record
+@dataclass(eq=False)
 class Contrast:
     """For each code of a feature: whether the context names it, and whether its rows are alike."""
 
@@ -26,7 +25,7 @@ class Contrast:
     strength: float
 
 
-@record
+@dataclass(eq=False)
 class AlikeRows:
     """`index` and `others` split the training set. `contrasts` are what split it."""
 

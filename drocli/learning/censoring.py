@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats
+from drocli.model import Flags, Floats
 
 GOLDEN = 0.6180339887498949
 _TAIL = np.linspace(0.0, 6.0, 25)[1:]

@@ -1,11 +1,11 @@
 """Whether the outcomes of some categories clearly differ from those of others."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
+from drocli.model import AnyArray, Flags, Floats, Ints
 
 # A clear difference is large, in standard deviations within the two groups, and unlikely to be chance.
 LARGE = 1.0
@@ -27,7 +27,7 @@ def normal_scores(values: Floats) -> Floats:
     return scores
 
 
-@record
+@dataclass(eq=False)
 class Moments:
     """For groups by measures: `sums` stacks the count, total and squares, and `ends` the most and -least."""
 

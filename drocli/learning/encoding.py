@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import AnyArray, Floats
+from drocli.model import AnyArray, Floats
 
 # Dense indicators may pass only one of these two limits.
 MOST_CATEGORIES = 1_000

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from drocli.learning.encoding import FeatureEncoder
-from drocli.model.arrays import Floats, Ints, deviation, reciprocal
+from drocli.model import Floats, Ints, deviation, reciprocal
 
 TREES = 200
 ROWS_A_LEAF = 10

@@ -4,19 +4,13 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from drocli.data import Series, region_names
 from drocli.errors import InputError, shown
-from drocli.inputs.dataset import Series
-from drocli.inputs.resolve import region_names
 from drocli.learning.forest import Forest
-from drocli.model.arrays import Floats, Ints, length
-from drocli.model.context_geometry import Contexts, ScaledRegion, combined
-from drocli.model.problem import ContextLimits
-from drocli.model.transport import Transport
+from drocli.model import ContextLimits, Contexts, Floats, Ints, ScaledRegion, Transport, combined, length
 from drocli.names import Names
-from drocli.solvers.projection import project
-from drocli.spec import schema
-from drocli.spec.algebra import linear_rules
-from drocli.spec.expressions import ExpressionError
+from drocli.solvers import project
+from drocli.spec import ExpressionError, linear_rules, schema
 
 
 class Metric:

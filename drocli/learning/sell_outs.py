@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.inputs.dataset import Series
+from drocli.data import Series
 from drocli.learning.censoring import Survival, completed
 from drocli.learning.encoding import FeatureEncoder
-from drocli.model.problem import Model
+from drocli.model import Model
 
 FILLING_ROUNDS = 6
 RECENT_ROWS = 400

@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import problem_type_named
+from drocli.data import Feature, Series, in_canonical_order
 from drocli.errors import InputError, shown
-from drocli.inputs.dataset import Feature, Series, in_canonical_order
 from drocli.learning.categories import CategoryScreen
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
 from drocli.learning.sell_outs import recovered
-from drocli.model.arrays import Floats, deviation, reciprocal
-from drocli.model.problem import Model
-from drocli.model.transport import Transport
+from drocli.model import Floats, Model, Transport, deviation, reciprocal
 from drocli.names import Names
-from drocli.problems.compiling import compile_problem
-from drocli.problems.support import fitted_to
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import Interval, Spec
+from drocli.problems import compile_problem, fitted_to
+from drocli.spec import Interval, Mistakes, Spec
 
 # Past this, sorting the rows would cost more than solving.
 MOST_ROWS_SORTED = 100_000

@@ -6,16 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import method_named
-from drocli.learning.categories import AlikeRows
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import AlikeRows, TrainingSet
 from drocli.methods.borrowing import Borrowing
-from drocli.model.alpha import AlphaRule, Mass
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.model.problem import Model, Problem
-from drocli.model.trimming import Rows
-from drocli.records import record
-from drocli.spec.schema import AlphaSpec, Spec
+from drocli.model import AlphaRule, Contexts, Floats, Ints, Mass, Model, Problem, Rows
+from drocli.spec import AlphaSpec, Spec
 
 
 @dataclass(frozen=True)
@@ -53,7 +47,7 @@ class Setting:
         )
 
 
-@record
+@dataclass(eq=False)
 class Formulation:
     """A method's problem for one context. `index` gives each row's place in the training set; None is all."""
 

@@ -1,17 +1,13 @@
 """Which rows an alpha rule may borrow for a context, and what the user should know of them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.learning.categories import AlikeRows
-from drocli.learning.training_set import TrainingSet
-from drocli.model.alpha import ENOUGH_INSIDE, AlphaRule, Mass
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.model.trimming import TIE
-from drocli.records import record
+from drocli.learning import AlikeRows, TrainingSet
+from drocli.model import ENOUGH_INSIDE, TIE, AlphaRule, Contexts, Floats, Ints, Mass
 
 # Among alike rows `auto` takes at least this many, and half of them up to ENOUGH_INSIDE.
 FEWEST_ALIKE = 10
@@ -19,7 +15,7 @@ FEWEST_ALIKE = 10
 MUCH_WEIGHT = 0.1
 
 
-@record
+@dataclass(eq=False)
 class Borrowing:
     """A rule, and the rows that it keeps to. With `counts_all`, it still takes its m from all the rows."""
 

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from drocli.errors import InfeasibleError, InputError
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method
-from drocli.model.guarantee import guaranteed_budget
-from drocli.spec.schema import BudgetSpec
+from drocli.model import guaranteed_budget
+from drocli.spec import BudgetSpec
 
 
 def spent(

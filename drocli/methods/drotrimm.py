@@ -4,13 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting, draws
 from drocli.methods.borrowing import Borrowing
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.model.problem import Problem
-from drocli.model.trimming import Rows
+from drocli.model import Contexts, Floats, Ints, Problem, Rows
 
 
 class Trimmings(Method):

@@ -2,9 +2,9 @@
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.pooled import Pooled
-from drocli.model.problem import Model
+from drocli.model import Model
 
 
 class EqualWeights(Pooled):

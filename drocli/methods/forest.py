@@ -2,13 +2,10 @@
 
 from dataclasses import replace
 
-from drocli.learning.metric import points_of
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet, points_of
 from drocli.methods.base import Formulation, Method, Setting, weighted
-from drocli.model.alpha import Mass
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.spec.schema import Spec
+from drocli.model import Contexts, Floats, Ints, Mass
+from drocli.spec import Spec
 
 
 class ForestWeights(Method):

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting, weighted
 from drocli.methods.drotrimm import DROTRIMM
-from drocli.model.alpha import Mass
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
+from drocli.model import Contexts, Floats, Ints, Mass
 
 
 class NearestRows(Method):

@@ -7,16 +7,11 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError
-from drocli.learning.encoding import FeatureEncoder
-from drocli.learning.metric import points_of
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import FeatureEncoder, TrainingSet, points_of
 from drocli.methods.base import Formulation, Method, Setting, draws, weighted
 from drocli.methods.pooled import POOLED
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.model.loss import Loss
-from drocli.solvers.backends.highs import DualSimplex
-from drocli.solvers.backends.program import Program
+from drocli.model import Contexts, Floats, Ints, Loss
+from drocli.solvers import DualSimplex, Program
 
 
 class Polynomial:

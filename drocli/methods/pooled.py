@@ -1,10 +1,8 @@
 """All rows alike, whatever the context."""
 
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting, draws, weighted
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
-from drocli.model.problem import Model
+from drocli.model import Contexts, Floats, Ints, Model
 
 
 class Pooled(Method):

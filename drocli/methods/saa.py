@@ -1,10 +1,9 @@
 """The rows inside the context, equally weighted: as they are, or in a Wasserstein ball."""
 
 from drocli.errors import InputError
-from drocli.learning.training_set import TrainingSet
+from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting, draws, weighted
-from drocli.model.arrays import Floats, Ints
-from drocli.model.context_geometry import Contexts
+from drocli.model import Contexts, Floats, Ints
 
 
 class RowsInside(Method):

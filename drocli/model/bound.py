@@ -9,7 +9,7 @@ For any level, and any price from `least_price` up, the worst-case cost of decis
 after paying for the move. The least bound over the price and the level is the certificate.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from drocli.model.loss import MOST_PIECES
 from drocli.model.problem import Model
 from drocli.model.transport import Transport
 from drocli.model.trimming import Rows
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Point:
     """A decision with the price of transport (the paper's lambda) and the level (its theta)."""
 
@@ -31,7 +30,7 @@ class Point:
     level: float
 
 
-@record
+@dataclass(eq=False)
 class Evaluation:
     """The bound at a point. Each block's `pieces` has shape (pieces, rows), and `surplus` (rows,)."""
 

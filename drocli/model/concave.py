@@ -3,16 +3,16 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from drocli.model.arrays import Floats, Ints
 from drocli.model.loss import Block, empty_pieces
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Minima:
     """The sum, over groups, of the group's least option. Option j is `options[j] @ [y, 1]`.
 
@@ -45,7 +45,7 @@ class Minima:
         return self.least(self.each_option(outcomes)).sum(axis=1)
 
 
-@record
+@dataclass(eq=False)
 class BentBlock(Block):
     """A maximum whose piece k also adds `minima[k]`. `at` gives the affine parts alone."""
 

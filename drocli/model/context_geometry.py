@@ -1,15 +1,14 @@
 """Contexts, and the plain distance from rows of features to them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drocli.model.arrays import DUAL_NORM, AnyArray, Flags, Floats, Ints, length
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Contexts:
     """A line for each context. A numeric feature lies in `low..high`, a category among those `allowed`.
 
@@ -80,7 +79,7 @@ def combined(gaps: Iterable[Floats], shape: tuple[int, int], norm: float, p: flo
     return total if power == 1 else total**power
 
 
-@record
+@dataclass(eq=False)
 class ScaledRegion:
     """`matrix @ z >= rhs`, and z within `radius` of `center` in the features that `in_ball` marks.
 

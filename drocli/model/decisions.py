@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from drocli.model.arrays import Flags, Floats, Ints
-from drocli.records import record
 
 # The relative error that floating point alone may cause.
 ROUNDING = 1e-9
 
 
-@record
+@dataclass(eq=False)
 class Decisions:
     """The named variables come first; helpers (a CVaR threshold, trades, switches) follow.
 
@@ -121,7 +120,7 @@ class Decisions:
         return np.where(others == 0, 10 * ROUNDING * (weights @ sizes), allowed)
 
 
-@record
+@dataclass(eq=False)
 class Variable:
     lower: float = -np.inf
     upper: float = np.inf

@@ -14,7 +14,6 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.model.arrays import Floats, Ints
-from drocli.records import record
 
 MOST_PIECES = 512
 CELLS_AT_ONCE = 20_000
@@ -33,7 +32,7 @@ def empty_pieces(count: int, outcomes: int, variables: int) -> Floats:
     return np.zeros((count, outcomes + 1, variables + 1))
 
 
-@record
+@dataclass(eq=False)
 class Block:
     """One maximum. Piece k is `[y[outcomes], 1] @ pieces[k] @ [x[variables], 1]`.
 
@@ -86,7 +85,7 @@ class MeanCvar:
         return -worst / self.tail - self.return_weight * (returns @ weights)
 
 
-@record
+@dataclass(eq=False)
 class Loss:
     """`linear @ x` plus the blocks' maxima. Each outcome belongs to exactly one block."""
 

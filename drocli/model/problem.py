@@ -1,17 +1,16 @@
 """What goes into a solver and what comes out."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from drocli.model.arrays import Flags, Floats, Ints
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Loss
 from drocli.model.transport import Transport
 from drocli.model.trimming import Rows
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Model:
     """All that stays the same from one context to the next.
 
@@ -33,7 +32,7 @@ class Model:
         )
 
 
-@record
+@dataclass(eq=False)
 class ContextLimits:
     """A scaled move of row i's features reaches the context if `matrix @ move >= needed[i]`, or `=`."""
 
@@ -42,7 +41,7 @@ class ContextLimits:
     equal: Flags
 
 
-@record
+@dataclass(eq=False)
 class Problem:
     """A model and its rows. With `per_row`, a budget is the length that each row may move.
 
@@ -59,7 +58,7 @@ class Problem:
         return excess if self.per_row or excess == 0 else None
 
 
-@record
+@dataclass(eq=False)
 class WorstCase:
     """Atom j carries `weights[j]` from row `rows[j]` to `outcomes[j]`.
 
@@ -72,7 +71,7 @@ class WorstCase:
     attained: bool
 
 
-@record
+@dataclass(eq=False)
 class Solution:
     """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound.
 

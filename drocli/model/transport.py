@@ -10,16 +10,15 @@ in scaled units. With no box, and L the dual norm of `a * scale`, that is
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length, reciprocal
-from drocli.records import record
 
 
-@record
+@dataclass(eq=False)
 class Transport:
     """A move dy costs `||dy/scale||^p` and must end inside the box `low..high`.
 

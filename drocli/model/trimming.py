@@ -7,12 +7,12 @@ of distance. The *edge* is the distance of the last row that it uses, and the mi
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from drocli.model.arrays import AnyArray, Floats, Ints, extremes
-from drocli.records import record
 
 # Distances this close are equal but for rounding: |18 - 17.9| and |18 - 18.1|.
 TIE = 1e-9
@@ -40,7 +40,7 @@ def sides(distance: Floats, edge: float | Floats) -> AnyArray:
     return (distance > edge + slack).view(np.int8) - (distance < edge - slack).view(np.int8)
 
 
-@record
+@dataclass(eq=False)
 class Rows:
     """`outcomes` has shape (rows, outcomes). `distance` is each row's cost of reaching the context (d_i).
 

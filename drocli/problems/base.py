@@ -5,12 +5,9 @@ from typing import Any
 
 from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.errors import InputError
-from drocli.model.arrays import Floats
-from drocli.model.loss import Loss
+from drocli.model import Floats, Loss
 from drocli.problems.draft import Draft
-from drocli.spec.algebra import Sum
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import ProblemSpec
+from drocli.spec import Mistakes, ProblemSpec, Sum
 
 
 class ProblemType:

@@ -1,12 +1,10 @@
 """A problem compiled to the one loss form and its constraints."""
 
 from drocli.catalogue import problem_type_named
-from drocli.model.decisions import Decisions
-from drocli.model.loss import Loss
+from drocli.model import Decisions, Loss
 from drocli.problems.criteria import with_criteria
 from drocli.problems.draft import Draft
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import ProblemSpec
+from drocli.spec import Mistakes, ProblemSpec
 
 # Checking a spec compiles its problem. Then every group, fold and refit asks for the same one, as does
 # a program that solves one spec on many tables.

@@ -8,15 +8,13 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
-from drocli.model.loss import Loss
-from drocli.model.risk import Risk
+from drocli.model import Loss, Risk
 from drocli.names import fold
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
 from drocli.problems.splitting import Split, split
-from drocli.solvers.general.loss import Criterion, Limit, as_general
-from drocli.spec.algebra import expand
-from drocli.spec.schema import LimitSpec
+from drocli.solvers.general import Criterion, Limit, as_general
+from drocli.spec import LimitSpec, expand
 
 OWN_LOSS = "loss"
 

@@ -2,20 +2,15 @@
 
 from typing import Any
 
-from drocli.model.concave import BentBlock
-from drocli.model.decisions import Variable
-from drocli.model.loss import Loss
+from drocli.model import BentBlock, Loss, Variable
 from drocli.names import Names, fold
 from drocli.problems.base import ProblemType
 from drocli.problems.criteria import OWN_LOSS
 from drocli.problems.draft import Draft
 from drocli.problems.recourse import Recourse
 from drocli.problems.splitting import split
-from drocli.solvers.general.loss import Criterion, GeneralLoss
-from drocli.spec.algebra import expand
-from drocli.spec.expressions import parse
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import Spec
+from drocli.solvers.general import Criterion, GeneralLoss
+from drocli.spec import Mistakes, Spec, expand, parse
 
 
 class Custom(ProblemType):

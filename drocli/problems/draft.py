@@ -3,13 +3,9 @@
 import numpy as np
 
 from drocli.errors import InputError, listing, shown, suggest
-from drocli.model.arrays import Floats
-from drocli.model.decisions import DecisionsBuilder, Variable
-from drocli.model.loss import empty_pieces
+from drocli.model import DecisionsBuilder, Floats, Variable, empty_pieces
 from drocli.names import Names
-from drocli.spec.algebra import ONE, Terms, linear_rules
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import ProblemSpec
+from drocli.spec import ONE, Mistakes, ProblemSpec, Terms, linear_rules
 
 
 class Draft:

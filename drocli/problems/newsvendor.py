@@ -5,15 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Variable
-from drocli.model.loss import Block, Loss
+from drocli.model import Block, Floats, Loss, Variable
 from drocli.names import Names
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
-from drocli.spec.algebra import ONE, Maximum, Piece, Sum
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import ProblemSpec
+from drocli.spec import ONE, Maximum, Mistakes, Piece, ProblemSpec, Sum
 
 _RIVALS = (
     ("price", "holding"),

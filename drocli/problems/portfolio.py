@@ -4,13 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Variable
-from drocli.model.loss import Block, Loss, MeanCvar, empty_pieces
+from drocli.model import Block, Floats, Loss, MeanCvar, Variable, empty_pieces
 from drocli.problems.base import ProblemType
 from drocli.problems.draft import Draft
-from drocli.spec.algebra import Sum
-from drocli.spec.schema import ProblemSpec
+from drocli.spec import ProblemSpec, Sum
 
 
 class Portfolio(ProblemType):

@@ -7,10 +7,8 @@ import numpy as np
 from drocli.errors import InputError, shown, suggest
 from drocli.names import Names
 from drocli.problems.draft import Draft, as_table
-from drocli.solvers.general.second_stage import SecondStage
-from drocli.spec.algebra import ONE, Sum, Terms, added, comparisons, upright
-from drocli.spec.expressions import ExpressionError
-from drocli.spec.schema import RecourseSpec
+from drocli.solvers.general import SecondStage
+from drocli.spec import ONE, ExpressionError, RecourseSpec, Sum, Terms, added, comparisons, upright
 
 # In an expression's terms, recourse decisions are numbered from here, past every other variable.
 FIRST = 10**9

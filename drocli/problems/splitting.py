@@ -5,15 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.concave import block_of, multiplied_out
-from drocli.model.decisions import Variable
-from drocli.model.loss import MOST_PIECES, Block
+from drocli.model import MOST_PIECES, Block, Floats, Variable, block_of, multiplied_out
 from drocli.problems.draft import Draft, as_table
 from drocli.problems.recourse import Recourse, Rule, is_recourse
-from drocli.solvers.general.loss import Part
-from drocli.spec.algebra import ONE, Maximum, Piece, Sum, Terms, added, pieces_of, upright
-from drocli.spec.expressions import ExpressionError
+from drocli.solvers.general import Part
+from drocli.spec import ONE, ExpressionError, Maximum, Piece, Sum, Terms, added, pieces_of, upright
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,10 @@ from dataclasses import fields, replace
 import numpy as np
 
 from drocli.errors import shown
-from drocli.model.arrays import Floats
-from drocli.model.problem import Model
+from drocli.model import Floats, Model
 from drocli.names import Names
-from drocli.solvers.general.far_recourse import without_far_recourse
-from drocli.solvers.general.loss import as_general
-from drocli.solvers.general.polytope import WalledTransport, Walls
-from drocli.spec.algebra import linear_rules
-from drocli.spec.expressions import ExpressionError
-from drocli.spec.mistakes import Mistakes
-from drocli.spec.schema import Interval, Spec
+from drocli.solvers.general import WalledTransport, Walls, as_general, without_far_recourse
+from drocli.spec import ExpressionError, Interval, Mistakes, Spec, linear_rules
 
 
 def support_walls(spec: Spec, mistakes: Mistakes) -> Walls:

@@ -4,11 +4,11 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from drocli.deciding.batching import Batch
+from drocli.policy import Batch
 from drocli.report.formats import as_csv, decision_header
 from drocli.report.layout import aligned, widths_of
 from drocli.report.text import label, number
-from drocli.results.batch import BatchRow
+from drocli.results import BatchRow
 
 
 def header(batch: Batch) -> list[str]:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from drocli.backtesting.scorecard import BacktestResult, Track
-from drocli.backtesting.with_stock import StockBacktest
 from drocli.catalogue import BASELINE, problem_type_named
+from drocli.policy import BacktestResult, StockBacktest, Track
 from drocli.report.formats import as_csv, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import label, number

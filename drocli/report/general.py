@@ -4,7 +4,7 @@ import numpy as np
 
 from drocli.report.layout import columns
 from drocli.report.text import label, number
-from drocli.results.solution import Result
+from drocli.results import Result
 
 MOST_ATOMS = 5
 MOST_DECISIONS = 7

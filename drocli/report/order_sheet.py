@@ -8,7 +8,7 @@ import xlsxwriter
 
 from drocli.errors import InputError
 from drocli.report.text import inert
-from drocli.results.plan import PlanResult, PlanRow
+from drocli.results import PlanResult, PlanRow
 
 MOST_ROWS, MOST_COLUMNS, LONGEST_TEXT = 1_048_576, 16_384, 32_767
 _ABOUT = {

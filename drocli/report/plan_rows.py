@@ -6,7 +6,7 @@ from drocli.errors import InputError
 from drocli.report.formats import as_csv, as_json
 from drocli.report.layout import columns, page, wrapped
 from drocli.report.text import label, number
-from drocli.results.plan import PlanResult, PlanRow
+from drocli.results import PlanResult, PlanRow
 
 MOST_ROWS = 60
 MOST_REASONS = 3

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from drocli.deciding.batching import Batch
 from drocli.errors import InputError
+from drocli.policy import Batch
 from drocli.report import batch_rows
 from drocli.report.files import move_into_place, writing
 from drocli.report.formats import as_csv, cell

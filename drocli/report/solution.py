@@ -3,13 +3,13 @@
 import numpy as np
 
 from drocli.catalogue import DEFAULT_METHOD, method_named, problem_type_named
-from drocli.deciding.one_context import PreparedProblem
-from drocli.problems.criteria import cost_name
+from drocli.policy import PreparedProblem
+from drocli.problems import cost_name
 from drocli.report.formats import as_csv, decision_header, records_csv
 from drocli.report.general import limit_lines, recourse_lines
 from drocli.report.layout import columns, page, wrapped
 from drocli.report.text import alpha_text, context_text, label, number
-from drocli.results.solution import Result, Tuning
+from drocli.results import Result, Tuning
 
 MOST_DECISIONS = 8
 MOST_ATOMS = 5

@@ -6,10 +6,10 @@ import shlex
 import textwrap
 from typing import Any
 
+from drocli.data.survey import Survey
 from drocli.errors import listing
-from drocli.inputs.survey.findings import Survey
 from drocli.report.text import context_text, inert, label
-from drocli.spec.schema import Data
+from drocli.spec import Data
 
 _DATA_KEYS = list(Data.model_fields)
 _SAFE = re.compile(r"[^\W\d][\w ]*(?<! )")

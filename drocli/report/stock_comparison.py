@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from drocli.backtesting.with_stock import COVER, StockBacktest, StockTracks
+from drocli.policy import COVER, StockBacktest, StockTracks
 from drocli.report.comparison import time_text
 from drocli.report.formats import as_csv
 from drocli.report.layout import columns, page

@@ -4,7 +4,7 @@ from drocli.audit.findings import Verdict
 from drocli.report.formats import as_json, records_csv
 from drocli.report.layout import columns, page
 from drocli.report.text import label
-from drocli.results.saving import FORMAT
+from drocli.results import FORMAT
 
 
 def rendered(verdict: Verdict, form: str) -> str:

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from drocli import __version__
-from drocli.inputs.dataset import Feature
-from drocli.model.arrays import Floats, Ints
+from drocli.data import Feature
+from drocli.model import Floats, Ints
 from drocli.results.forecast import ForecastRecord
 from drocli.results.general import LimitResult, RecourseResult
 from drocli.results.saving import FORMAT, fields

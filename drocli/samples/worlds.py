@@ -5,7 +5,7 @@ The portfolio's constants are those that the paper's authors publish with their 
 
 import numpy as np
 
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 # RandomState's streams never change between NumPy releases, so neither do samples and studies.
 Random = np.random.RandomState

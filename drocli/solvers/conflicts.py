@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from drocli.errors import InfeasibleError, listing
-from drocli.model.decisions import Decisions
+from drocli.model import Decisions
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program
 from drocli.solvers.compact.scaled_model import add_decisions

@@ -5,17 +5,13 @@ lower bounds meet, and reads the worst case from the duals.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, SolverError, UnboundedError
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.model.bound import Point
-from drocli.model.problem import Model, Problem, Solution, WorstCase
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import Flags, Floats, Ints, Model, Point, Problem, Rows, Solution, WorstCase
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel, scaled_model_of
 from drocli.solvers.conflicts import NoFeasibleDecision, is_feasible
@@ -53,7 +49,7 @@ class PathSearch(Protocol):
     def solve(self, excess: float, whole: bool = False) -> Bracket: ...
 
 
-@record
+@dataclass(eq=False)
 class ScaledProblem:
     """A problem in solver units.
 

@@ -8,14 +8,12 @@ That is convex and piecewise linear in just two unknowns, the order and the pric
 minimum: a cut is one partial sort of the rows, and the master program's basis is 3 by 3.
 """
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.model.trimming import MASS_ROUNDING, sides
-from drocli.records import record
+from drocli.model import MASS_ROUNDING, AnyArray, Flags, Floats, Ints, sides
 from drocli.solvers.engine import tidy
 
 MOST_CUTS = 80
@@ -25,7 +23,7 @@ SETTLED = 1e-10
 PROHIBITIVE_PRICE = 4.0
 
 
-@record
+@dataclass(eq=False)
 class Items:
     """A value for each context. An order lies in `low..high`.
 

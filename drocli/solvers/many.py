@@ -2,18 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, UnmetLimitError
-from drocli.model.arrays import Flags, Floats
-from drocli.model.problem import Problem, Solution
-from drocli.model.support import without_far_support
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import Flags, Floats, Problem, Rows, Solution, without_far_support
 from drocli.solvers import engine
-from drocli.solvers.general.loss import GeneralLoss
+from drocli.solvers.general import GeneralLoss
 from drocli.solvers.limits.any_size import solve_within_limits
 from drocli.solvers.limits.far_support import unaffected
 from drocli.solvers.single_item import Item, Orders, as_item, item_of, quantile_orders, trimmed_orders
@@ -25,7 +22,7 @@ MOST_RESAMPLED_CELLS = 1_000_000
 OUT_OF_REACH = 1e200
 
 
-@record
+@dataclass(eq=False)
 class Answers:
     """`x` has shape (problems, budgets, variables), and `certificates` (problems, budgets).
 
@@ -86,7 +83,7 @@ def solve_many(
 def solve_one(problem: Problem, excess: float, solver: str | None = None) -> Solution:
     """A solution with its worst case. Among equally good orders it takes the one that `solve_many` would."""
     if isinstance(problem.model.loss, GeneralLoss):
-        from drocli.solvers.general.engine import solve_general
+        from drocli.solvers.general import solve_general
 
         return solve_general(problem, excess, solver)
     return solve_within_limits(partial(_with_worst_cases, solver), problem, [excess])[0]
@@ -96,7 +93,7 @@ def _solve_general(
     problems: Sequence[Problem], excesses: Floats, solver: str | None, answers: Answers
 ) -> None:
     """A problem whose limits cannot be met at its larger budgets keeps its answers at the others."""
-    from drocli.solvers.general.engine import solve_general_along
+    from drocli.solvers.general import solve_general_along
 
     for place, (problem, budgets) in enumerate(zip(problems, excesses.tolist(), strict=True)):
         try:
@@ -112,7 +109,7 @@ def _solve_general(
 
 def _with_worst_cases(solver: str | None, problem: Problem, excesses: Sequence[float]) -> list[Solution]:
     if solver:
-        from drocli.solvers.reference.paper_engine import solve_with_pyomo
+        from drocli.solvers.reference import solve_with_pyomo
 
         return [solve_with_pyomo(problem, each, solver) for each in excesses]
     if as_item(problem.model) is None or len(problem.rows) > CELLS_AT_ONCE:

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from drocli.errors import InfeasibleError
-from drocli.model.arrays import Floats, length
-from drocli.model.context_geometry import ScaledRegion
+from drocli.model import Floats, ScaledRegion, length
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program

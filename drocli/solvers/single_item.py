@@ -4,11 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.problem import Model
-from drocli.model.support import without_far_support
-from drocli.records import record
-from drocli.solvers.general.loss import GeneralLoss
+from drocli.model import Floats, Model, without_far_support
+from drocli.solvers.general import GeneralLoss
 from drocli.solvers.item_search import Items, ItemSearch
 from drocli.solvers.limits.far_bounds import without_far_bounds
 
@@ -33,7 +30,7 @@ class Item:
         return Items(*(np.full(count, value, dtype=float) for value in values))
 
 
-@record
+@dataclass(eq=False)
 class Orders:
     """Contexts by budgets. Where the search did not settle, `cost` is NaN."""
 

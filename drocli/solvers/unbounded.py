@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.model.trimming import Rows
+from drocli.model import Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaled_model import ScaledModel
 from drocli.solvers.search.screening import RowSearch

@@ -9,8 +9,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from drocli.model.loss import MOST_PIECES
-from drocli.records import record
+from drocli.model import MOST_PIECES
 from drocli.spec.expressions import Expression, ExpressionError, parse, summands
 
 # (outcome, decision) to coefficient. ONE in either place stands for the constant 1.
@@ -125,7 +124,7 @@ def pieces_of(total: Sum) -> list[Piece]:
     ]
 
 
-@record
+@dataclass(eq=False)
 class _Expander:
     expression: Expression
     resolve: Resolver

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from drocli.errors import shown
-from drocli.records import record
 from drocli.spec import limits
 
 _TOKEN = re.compile(
@@ -41,7 +40,7 @@ class Leaf:
         return float(self.value[:-1]) / 100 if self.value.endswith("%") else float(self.value)
 
 
-@record
+@dataclass(eq=False)
 class Expression:
     """Leaves stand in the tree as `_0`, `_1`, ..., so that any column name parses, even `yield`."""
 

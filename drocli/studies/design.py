@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import METHODS
+from drocli.data import request_from
 from drocli.errors import InputError, shown, suggest
-from drocli.inputs.request import request_from
 from drocli.samples import worlds
-from drocli.spec.consistency import DEFAULT_EXCESSES
-from drocli.spec.schema import Spec
+from drocli.spec import DEFAULT_EXCESSES, Spec
 
 VARIANTS = ("tuned", "oracle", "sensitivity", "contexts")
 # The paper's DROTRIMM1, which is told the context's true probability. Plain drotrimm estimates it.

@@ -1,28 +1,28 @@
 """Draw samples, decide by each method, and score the decisions against the true distribution."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from drocli.inputs.dataset import Feature, Series
-from drocli.learning.training_set import TrainingSet
-from drocli.methods.base import Setting
-from drocli.methods.decide import decide
-from drocli.model.alpha import AlphaRule
-from drocli.model.arrays import Floats
-from drocli.model.context_geometry import Contexts
-from drocli.model.problem import Problem
-from drocli.model.trimming import Rows
-from drocli.records import record
-from drocli.results.saving import FORMAT
-from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Runner
+from drocli.data import Feature, Series
+from drocli.learning import TrainingSet
+from drocli.methods import (
+    CandidateGrid,
+    Setting,
+    bootstrap_scores,
+    choose,
+    decide,
+    given_budget,
+    needs_tuning,
+)
+from drocli.model import AlphaRule, Contexts, Floats, Problem, Rows
+from drocli.parallel import Runner, run_tasks
+from drocli.results import FORMAT
 from drocli.samples import worlds
-from drocli.solvers.many import solve_many
-from drocli.spec.schema import Spec
+from drocli.solvers import solve_many
+from drocli.spec import Spec
 from drocli.studies.design import BOX_HIGH, BOX_LOW, StudyDesign
-from drocli.tuning.bootstrap import bootstrap_scores
-from drocli.tuning.candidates import CandidateGrid, choose, given_budget, needs_tuning
 
 TRUE_DRAWS = 10_000
 SET_DRAWS = 50_000
@@ -30,7 +30,7 @@ TRUTH, SAMPLE, CONTEXT = range(3)
 Record = dict[str, Any]
 
 
-@record
+@dataclass(eq=False)
 class _Scene:
     """A context, and a large sample of outcomes from the true distribution in it."""
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Floats, Ints
 from drocli.tables.values.calendars import split_clock
 from drocli.tables.values.numerals import bare_number, spell
 

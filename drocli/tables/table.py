@@ -3,15 +3,14 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from drocli.errors import InputError, suggest
-from drocli.model.arrays import AnyArray, Ints
+from drocli.model import AnyArray, Ints
 from drocli.names import fold
-from drocli.records import record
 from drocli.tables.columns import ArrayColumn, Column, never_calculated
 from drocli.tables.conventions import AmbiguousError, Conventions
 from drocli.tables.values.cells import Cells
@@ -29,7 +28,7 @@ _LABELS_RECALLED = 300
 _ROWS_RECALLED = 200
 
 
-@record
+@dataclass(eq=False)
 class RowOrigins:
     """Where each row of a table came from."""
 

@@ -5,7 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.errors import InputError, shown, suggest
-from drocli.tables import Cells, Dialect, read_table
+from drocli.tables.dialect import Dialect
+from drocli.tables.reading import read_table
+from drocli.tables.values.cells import Cells
 
 
 @lru_cache(maxsize=64)

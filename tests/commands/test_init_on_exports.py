@@ -8,11 +8,10 @@ import pytest
 import yaml
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
-from drocli.inputs.survey.findings import Survey
-from drocli.inputs.survey.surveying import survey
-from drocli.runtime.runner import Runner
+from drocli.data.survey import Survey, survey
+from drocli.parallel import Runner
+from drocli.policy.workflows.init import init
 from drocli.tables import read_table
-from drocli.workflows.init import init
 
 SHAPES = [name for name in exports.MAKERS if name not in exports.MISREAD]
 

@@ -9,8 +9,8 @@ from support import failed_checks, records
 
 import drocli
 from drocli.audit.saved import Saved
-from drocli.runtime.runner import Runner
-from drocli.workflows.verify import verify
+from drocli.parallel import Runner
+from drocli.policy.workflows.verify import verify
 
 RANDOM = np.random.default_rng(3)
 TABLE = {

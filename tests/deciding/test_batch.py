@@ -5,7 +5,7 @@ import pytest
 from support import SAMPLES, case, columns_of, records, start, wait_until
 
 import drocli
-from drocli.deciding import many_contexts, read_ahead
+from drocli.policy.deciding import many_contexts, read_ahead
 
 SHOP = "batch shop.csv --spec shop.yaml --excess 0.05"
 

@@ -5,14 +5,11 @@ import pytest
 from support import by_pyomo, failed_checks
 
 import drocli
-from drocli.inputs.dataset import Series
-from drocli.inputs.request import load
-from drocli.learning.training_set import TrainingSet
-from drocli.model.problem import Problem
-from drocli.model.trimming import Rows
-from drocli.solvers.engine import solve_along
-from drocli.solvers.many import solve_many
-from drocli.tuning.candidates import CandidateGrid, Scores, choose
+from drocli.data import Series, load
+from drocli.learning import TrainingSet
+from drocli.methods import CandidateGrid, Scores, choose
+from drocli.model import Problem, Rows
+from drocli.solvers import solve_along, solve_many
 
 WEEK = np.array(["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"])
 MONDAY = {"day": "MON", "heat": 12}

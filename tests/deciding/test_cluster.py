@@ -10,13 +10,13 @@ import pytest
 from distributed import Client
 from support import start, wait_until
 
-from drocli.deciding.many_contexts import RowsBatch
-from drocli.inputs.request import load
-from drocli.methods import decide_scenarios
-from drocli.runtime import cluster as runtime
-from drocli.runtime import parallel
-from drocli.runtime.runner import Runner
-from drocli.workflows.plan import plan
+from drocli.data import load
+from drocli.methods import deciding_scenarios as decide_scenarios
+from drocli.parallel import Runner
+from drocli.parallel import cluster as runtime
+from drocli.parallel import tasks as parallel
+from drocli.policy import RowsBatch
+from drocli.policy.workflows.plan import plan
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -14,9 +14,7 @@ import pytest
 from support import by_pyomo, case, start, wait_until
 
 import drocli
-from drocli.runtime import local_pool
-from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Runner
+from drocli.parallel import Runner, local_pool, run_tasks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -24,9 +22,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 PREAMBLE = """
 import os, signal, sys, threading, time
 import drocli
-from drocli.runtime import local_pool
-from drocli.runtime.parallel import run_tasks
-from drocli.runtime.runner import Runner
+from drocli.parallel import local_pool
+from drocli.parallel.tasks import run_tasks
+from drocli.parallel.runner import Runner
 
 local_pool.SECONDS_BEFORE_SPAWNING = 0
 if sys.argv[1] == "spawn":

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from support import by_pyomo, failed_checks
 
 import drocli
-from drocli.solvers.general.second_stage import SecondStage
+from drocli.solvers.general import SecondStage
 
 AMBIGUITY = {"alpha": "sqrt", "budget": {"excess": 0.1}}
 

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from support import CASES, by_pyomo, columns_of, failed_checks
 
 import drocli
-from drocli.model.risk import Risk
+from drocli.model import Risk
 
 CAFE, MARKET = (columns_of(CASES / name) for name in ("cafe.csv", "market.csv"))
 

@@ -10,8 +10,7 @@ from scipy.stats import norm
 from support import FAULTS, ROOT, failed_checks
 
 import drocli
-from drocli.forecast.models import MODELS, QuantileModel
-from drocli.forecast.scenarios import MODEL_SCORES, Forecasts, moments, with_tails
+from drocli.forecast import MODEL_SCORES, MODELS, Forecasts, QuantileModel, moments, with_tails
 
 SPEC = spec_of(groups=["shop"])
 

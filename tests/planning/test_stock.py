@@ -14,8 +14,8 @@ from scipy.stats import poisson
 from support import records
 
 import drocli
-from drocli.planning.shared_limits import SharedRule, within_limits
-from drocli.solvers.item_search import Items, ItemSearch
+from drocli.inventory import SharedRule, within_limits
+from drocli.solvers import Items, ItemSearch
 
 STEADY = pl.concat(daily(np.zeros(40), shop=[name] * 40).with_columns(demand=pl.lit(10)) for name in "abcde")
 

@@ -11,8 +11,8 @@ from drocli.catalogue import METHODS, PROBLEM_TYPES, method_named, problem_type_
 
 # A package may import only those before it.
 LAYERS = """
-    records errors catalogue names model tables spec solvers problems runtime inputs samples learning forecast
-    methods results tuning deciding planning backtesting studies audit workflows api report cli
+    errors catalogue names model tables spec solvers problems parallel data samples learning forecast
+    results methods inventory policy studies audit api report cli
     __init__ __main__
 """.split()  # noqa: SIM905
 SOURCE = {

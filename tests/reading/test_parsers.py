@@ -9,10 +9,7 @@ from hypothesis import strategies as st
 
 import drocli
 from drocli.errors import InfeasibleError, InputError, UnboundedError
-from drocli.spec.algebra import ONE, expand
-from drocli.spec.expressions import ExpressionError
-from drocli.spec.reference import described_keys
-from drocli.spec.yaml_text import read_yaml
+from drocli.spec import ONE, ExpressionError, described_keys, expand, read_yaml
 
 TABLE = {
     "date": [f"2024-01-{day:02}" for day in range(1, 9)],

@@ -10,11 +10,8 @@ from support import by_pyomo, failed_checks, formulation_of
 
 import drocli
 from drocli.samples import worlds
-from drocli.solvers import engine
-from drocli.solvers.many import solve_many
+from drocli.solvers import Bracket, ListedMoves, engine, solve_many
 from drocli.solvers.search import screening
-from drocli.solvers.search.listed_moves import ListedMoves
-from drocli.solvers.search.working_set import Bracket
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
 

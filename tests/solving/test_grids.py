@@ -8,11 +8,10 @@ from instances import pick, random_case
 from support import formulation_of
 
 import drocli
-from drocli.solvers import engine
+from drocli.methods.tuning import bootstrap
+from drocli.solvers import KinkSearch, engine
 from drocli.solvers.grid import resamples
-from drocli.solvers.grid.kinks import KinkSearch
 from drocli.solvers.search import screening
-from drocli.tuning import bootstrap
 
 EXCESSES = [0, 0.002, 0.003, 0.01, 0.05, 0.1, 0.2, 1, 5]
 # At these the optimum has stopped moving.

@@ -9,9 +9,8 @@ from support import by_pyomo, failed_checks
 
 import drocli
 from drocli.errors import SearchLimitError
+from drocli.solvers import NoOptimum, RowSearch
 from drocli.solvers.backends import integers
-from drocli.solvers.backends.program import NoOptimum
-from drocli.solvers.search.screening import RowSearch
 
 SIZES = (1e5, 1e7, 1e9, 1e12, 1e15, 1e20, 1e30)
 _RANDOM = np.random.default_rng(0)

@@ -8,9 +8,8 @@ from instances import pick
 from support import formulation_of
 
 import drocli
-from drocli.solvers import engine
+from drocli.solvers import RowSearch, engine
 from drocli.solvers.search import many_items
-from drocli.solvers.search.screening import RowSearch
 
 EXCESSES = [0, 0.002, 0.01, 0.05, 0.2, 1, 5, 50]
 

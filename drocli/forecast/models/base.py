@@ -9,9 +9,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
-from drocli.learning.censoring import evenly
-from drocli.learning.encoding import commonest
-from drocli.model.arrays import Floats, Ints
+from drocli.learning import commonest, evenly
+from drocli.model import Floats, Ints
 
 MOST_CATEGORIES = 250
 # Where the bins end. They are finer in the tails, which hold the holidays and the heat waves.

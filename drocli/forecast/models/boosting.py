@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from drocli.forecast.models.base import Bins, QuantileModel, feature_columns
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 BOOSTING = {"loss": "quantile", "max_leaf_nodes": 16, "min_samples_leaf": 30}
 MEDIAN = {"quantile": 0.5, "max_iter": 40, "learning_rate": 0.18}

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from drocli.forecast.models.base import QuantileModel, dithered, gamma_quantiles
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 MOST_PERIODS, MOST_ROWS = 364, 2000
 # The weight of the window's oldest row is exp(-decay).

@@ -6,7 +6,7 @@ from sklearn.linear_model import RidgeCV
 from drocli.forecast.models.base import Categories, QuantileModel, gamma_quantiles, ratio_to_base
 from drocli.forecast.models.spread import Spread
 from drocli.forecast.predictors import Predictors
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 MOST_INDICATORS = 60
 ROWS_FOR_KNOTS = 100

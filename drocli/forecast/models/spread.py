@@ -5,7 +5,7 @@ from sklearn.linear_model import GammaRegressor
 
 from drocli.forecast.models.base import gamma_absolute_error
 from drocli.forecast.predictors import Predictors
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 FEWEST_ROWS, MOST_ROWS = 40, 24_000
 PENALTY = 10.0

@@ -8,7 +8,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from drocli.forecast.models.base import Bins, QuantileModel, feature_columns, gamma_quantiles, ratio_to_base
 from drocli.forecast.models.spread import Spread, relative_errors
 from drocli.forecast.predictors import Predictors
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 # A large table can spare more rows, and so time.
 FOLDS, FOLDS_IF_LARGE, LARGE_TABLE = 4, 3, 15_000

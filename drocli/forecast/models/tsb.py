@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from drocli.forecast.models.base import QuantileModel
 from drocli.forecast.predictors import Predictors
 from drocli.forecast.scenarios import MODEL_SCORES
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 
 # A line that sells in more of its periods than this is left to the other models.
 MOST_SELLING = 0.9

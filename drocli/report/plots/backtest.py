@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from drocli.backtesting.scorecard import Track
 from drocli.catalogue import BASELINE
-from drocli.model.arrays import AnyArray, Floats
+from drocli.model import AnyArray, Floats
+from drocli.policy import Track
 from drocli.report.plots.marks import line, time_axis
 
 

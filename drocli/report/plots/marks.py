@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter
 
-from drocli.model.arrays import AnyArray
+from drocli.model import AnyArray
 
 DARK, WARM, MID, PALE = "#12355b", "#d9701a", "#5f9ea8", "#c4c4c4"
 _COLOURS = (DARK, WARM, MID, "#7a3b69", "#8a8a8a", "#b5a642")

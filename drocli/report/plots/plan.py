@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from drocli.catalogue import problem_type_named
-from drocli.model.arrays import Floats, Ints
-from drocli.planning.sheet import PlanSheet
+from drocli.model import Floats, Ints
+from drocli.policy import PlanSheet
 from drocli.report.plots.marks import DARK, MID, WARM, time_axis
 from drocli.report.text import label
-from drocli.solvers.many import solve_one
+from drocli.solvers import solve_one
 
 MOST_PANELS = 6
 MOST_WORST_CASES = 14

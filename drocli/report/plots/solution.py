@@ -6,12 +6,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from drocli.catalogue import problem_type_named
-from drocli.deciding.one_context import PreparedProblem
-from drocli.model.arrays import Floats, Ints
-from drocli.problems.criteria import cost_name
+from drocli.model import Floats, Ints
+from drocli.policy import PreparedProblem
+from drocli.problems import cost_name
 from drocli.report.plots.marks import DARK, MID, PALE, WARM
 from drocli.report.text import label, number
-from drocli.results.solution import Moves, Result
+from drocli.results import Moves, Result
 
 MOST_POINTS = 3000
 MOST_ATOMS = 400

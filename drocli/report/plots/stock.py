@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from drocli.backtesting.with_stock import StockTracks
+from drocli.policy import StockTracks
 from drocli.report.plots.marks import line, time_axis
 
 

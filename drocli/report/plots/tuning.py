@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from drocli.report.plots.marks import budget_axis, marked_line
 from drocli.report.text import alpha_text, number
-from drocli.results.solution import Tuning
+from drocli.results import Tuning
 
 _PANELS = (
     ("certificate", "Certificate", "mean certificate (cost units)"),

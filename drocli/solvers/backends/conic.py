@@ -1,13 +1,13 @@
 """Clarabel, for programs with second-order or power cones."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats, Ints
-from drocli.records import record
+from drocli.model import Floats, Ints
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 # Interior-point steps can stall on power cones; shorter steps or no equilibration get through.
@@ -48,7 +48,7 @@ class InteriorPoint:
         return Optimum(answer.obj_val_dual * size, np.array(answer.x))
 
 
-@record
+@dataclass(eq=False)
 class _ByColumns:
     """The fields that Clarabel reads from SciPy's `csc_matrix`. Importing SciPy would take longer than most
     solves, and building its matrices longer than a small one.

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Floats, Ints
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
 
 Status = highspy.HighsModelStatus

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drocli.model.arrays import AnyArray, Floats, Ints
-from drocli.records import record
+from drocli.model import AnyArray, Floats, Ints
 
 Entries = tuple[Ints, Ints, Floats]
 
@@ -23,7 +22,7 @@ class Cone:
     power: float | None = None
 
 
-@record
+@dataclass(eq=False)
 class Optimum:
     """`bound` is the solver's lower bound on the objective."""
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 from drocli.solvers.backends.highs import WELL_SCALED, accepted, compressed, lent_to, new_highs, run_highs
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program

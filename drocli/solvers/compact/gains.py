@@ -8,18 +8,17 @@ a row gains `room_up.spill_up + room_down.spill_down`, plus a term in the steepn
     a radius:  radius * L
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
-from drocli.model.loss import Block
-from drocli.model.transport import Transport
-from drocli.records import record
+from drocli.model import DUAL_NORM, Block, Floats, Ints, Transport, length
 from drocli.solvers.backends.program import Cone, Program
 
 _NOTHING = np.arange(0)
 
 
-@record
+@dataclass(eq=False)
 class Gain:
     """A row gains `gain_rates(...) @ v[variables]`.
 

@@ -11,10 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.model.bound import Point
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import Flags, Floats, Ints, Point, Rows
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.integers import solve_with_integers
@@ -22,7 +19,7 @@ from drocli.solvers.compact.gains import Gain, add_gains, gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 
-@record
+@dataclass(eq=False)
 class Duals:
     """The worst case's weights and moves as the solver gives them, for the rows `index`.
 

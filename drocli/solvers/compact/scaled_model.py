@@ -5,10 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.bound import CompactObjective, Point
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model
+from drocli.model import CompactObjective, Decisions, Floats, Model, Point
 from drocli.solvers.backends.program import Program
 from drocli.solvers.compact.gains import Gain, add_gains
 from drocli.solvers.compact.scaling import Units, choose_units, scale_model

@@ -1,18 +1,14 @@
 """Units in which a model's numbers are near 1, whatever the data's own units."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Decisions
-from drocli.model.loss import Block, Loss
-from drocli.model.problem import Model
-from drocli.records import record
+from drocli.model import Block, Decisions, Floats, Loss, Model
 from drocli.solvers.compact.sizes import sizes_of
 
 
-@record
+@dataclass(eq=False)
 class Units:
     """One solver unit of each variable, of cost and of length, in the data's units."""
 

@@ -1,16 +1,14 @@
 """How large a model's variables are likely to be, judged by their limits and by the loss."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model
-from drocli.records import record
+from drocli.model import Decisions, Floats, Model
 
 
-@record
+@dataclass(eq=False)
 class Sizes:
     """Each variable's `typical` size, and the `swing` of the loss with the outcomes at those sizes.
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
-from drocli.model.problem import WorstCase
+from drocli.model import Floats, Ints, WorstCase
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
 from drocli.solvers.general.appraisal import Appraisal, Appraiser

@@ -3,10 +3,11 @@
 Small programs find each row's multipliers. The bound itself is arithmetic, and holds whatever they return.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
-from drocli.records import record
+from drocli.model import Floats, Ints
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.moves import best_moves, steepest_ray
 from drocli.solvers.general.terms import BlockTerm
@@ -16,7 +17,7 @@ ABOVE_FLOOR = {False: 1e-11, True: 1e-8}
 SPARE_ROWS = 4
 
 
-@record
+@dataclass(eq=False)
 class Proof:
     """An upper bound on all rows, and the multipliers that give it."""
 
@@ -26,7 +27,7 @@ class Proof:
     thresholds: Floats
 
 
-@record
+@dataclass(eq=False)
 class Appraisal(Proof):
     """`ends` has shape (branches, rows, outcomes): where each of the rows `index` does best to move.
 

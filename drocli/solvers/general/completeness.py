@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.errors import InfeasibleError, InputError
-from drocli.model.arrays import DUAL_NORM, Floats, length
-from drocli.model.decisions import Decisions
+from drocli.model import DUAL_NORM, Decisions, Floats, length
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program
 from drocli.solvers.compact.scaled_model import add_decisions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drocli.model.arrays import Ints
+from drocli.model import Ints
 from drocli.solvers.backends.program import Cone, Program
 
 

@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from drocli.errors import DrotrimmError, SolverError, UnmetLimitError
-from drocli.model.arrays import Floats
-from drocli.model.problem import Problem, Solution, WorstCase
+from drocli.model import Floats, Problem, Solution, WorstCase
 from drocli.solvers import engine as compact
 from drocli.solvers.engine import failed_check
 from drocli.solvers.general.adversary import worst_distribution
@@ -55,7 +54,7 @@ class GeneralEngine:
         self.loss, self._plain = self.posing.loss, None if solver else as_plain(problem.model)
         self._optimiser = Optimiser(self.posing)
         if solver:
-            from drocli.solvers.reference.general_engine import PyomoSearch
+            from drocli.solvers.reference import PyomoSearch
 
             self._optimiser = Optimiser(self.posing, partial(PyomoSearch, solver))
 

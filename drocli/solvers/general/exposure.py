@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
-from drocli.model.concave import BentBlock, multiplied_out
-from drocli.model.loss import MOST_PIECES, Block
-from drocli.records import record
+from drocli.model import DUAL_NORM, MOST_PIECES, BentBlock, Block, Floats, Ints, length, multiplied_out
 from drocli.solvers.compact.gains import steepest_move
 from drocli.solvers.general.loss import Criterion, Part
 from drocli.solvers.general.second_stage import FEW_VERTICES, MOST_VERTICES, SecondStage
@@ -21,7 +19,7 @@ from drocli.solvers.general.terrain import Terrain
 TIE = 1e-9
 
 
-@record
+@dataclass(eq=False)
 class Lane:
     """A term as some branches of the risk see it. A branch of slope c moves at a price of price / c."""
 
@@ -30,7 +28,7 @@ class Lane:
     branches: tuple[int, ...]
 
 
-@record
+@dataclass(eq=False)
 class Ceiling:
     """Upper bounds at one decision and its multipliers: for each row, and for each lane's pieces and rows."""
 

@@ -10,9 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import Floats
-from drocli.model.loss import Loss
-from drocli.model.problem import Model
+from drocli.model import Floats, Loss, Model
 from drocli.solvers.general.loss import Criterion, GeneralLoss
 from drocli.solvers.general.second_stage import SecondStage
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
+from drocli.model import Floats, Ints
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex

@@ -1,22 +1,17 @@
 """A loss with recourse, concave terms, a risk measure or limits."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.concave import BentBlock
-from drocli.model.loss import Block, Loss, empty_pieces
-from drocli.model.problem import Solution, WorstCase
-from drocli.model.risk import Risk
-from drocli.records import record
+from drocli.model import BentBlock, Block, Floats, Loss, Risk, Solution, WorstCase, empty_pieces
 from drocli.solvers.general.second_stage import SecondStage
 
 Part = Block | SecondStage
 
 
-@record
+@dataclass(eq=False)
 class Criterion:
     """`linear @ x`, plus the risk of the sum of the parts. Each outcome belongs to exactly one part."""
 
@@ -67,7 +62,7 @@ def _straightened(block: Block) -> Block:
     return Block(block.outcomes, block.variables, np.concatenate([block.pieces, extra]))
 
 
-@record
+@dataclass(eq=False)
 class Limit:
     """The criterion, a CVaR, must be at most `at_most` in its own worst case. `words` say of what."""
 
@@ -85,7 +80,7 @@ class Limit:
         )
 
 
-@record
+@dataclass(eq=False)
 class GeneralLoss(Loss):
     """`objective` is what is minimised. `blocks` only sketch it, unless the problem is a portfolio.
 
@@ -133,7 +128,7 @@ def limits_of(loss: Loss) -> tuple[Limit, ...]:
     return loss.limits if isinstance(loss, GeneralLoss) else ()
 
 
-@record
+@dataclass(eq=False)
 class LimitValue:
     """A limit's worst-case value at the decision: an upper bound, its multipliers and what reaches it."""
 
@@ -145,7 +140,7 @@ class LimitValue:
     worst_case: WorstCase
 
 
-@record
+@dataclass(eq=False)
 class GeneralSolution(Solution):
     """`thresholds` are those of the objective's CVaRs."""
 

@@ -8,9 +8,7 @@ from functools import partial
 import numpy as np
 
 from drocli.errors import InfeasibleError, SolverError, UnboundedError, UnmetLimitError
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model, Problem, Solution
+from drocli.model import Decisions, Floats, Model, Problem, Solution
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.conflicts import NoFeasibleDecision, explain, is_feasible

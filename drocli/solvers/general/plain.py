@@ -6,11 +6,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.concave import BentBlock, multiplied_out
-from drocli.model.decisions import Decisions
-from drocli.model.loss import Block, Loss, empty_pieces
-from drocli.model.problem import Model, Solution
-from drocli.model.risk import Risk
+from drocli.model import (
+    BentBlock,
+    Block,
+    Decisions,
+    Loss,
+    Model,
+    Risk,
+    Solution,
+    empty_pieces,
+    multiplied_out,
+)
 from drocli.solvers.general.loss import GeneralLoss, GeneralSolution
 from drocli.solvers.general.polytope import WalledTransport
 from drocli.solvers.general.second_stage import FEW_VERTICES, SecondStage

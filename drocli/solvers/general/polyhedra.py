@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats
+from drocli.model import Flags, Floats
 
 # A sum this small against its own terms is 0. The test does not depend on any variable's unit.
 CANCELLED = 1e-10

@@ -1,20 +1,17 @@
 """A support that linear constraints cut out of the box."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from drocli.errors import InfeasibleError, InputError
-from drocli.model.arrays import Floats, length
-from drocli.model.context_geometry import ScaledRegion
-from drocli.model.transport import Transport
-from drocli.records import record
+from drocli.model import Floats, ScaledRegion, Transport, length
 from drocli.solvers.projection import project
 
 ROUNDING = 1e-9
 
 
-@record
+@dataclass(eq=False)
 class Walls:
     """`lines @ y <= ends`. A constraint on the outcomes has the user's words as its label."""
 
@@ -33,7 +30,7 @@ class Walls:
         return self.rooms(outcomes) < -tolerance * ((np.abs(outcomes) + spread) @ np.abs(self.lines).T)
 
 
-@record
+@dataclass(eq=False)
 class WalledTransport(Transport):
     """Moves must also end inside `walls`. Only the general engine can price them."""
 

@@ -5,9 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import Floats
-from drocli.model.loss import Loss
-from drocli.model.problem import Model, Problem
+from drocli.model import Floats, Loss, Model, Problem
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.general.appraisal import Proof
 from drocli.solvers.general.completeness import require_recourse

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Decisions
-from drocli.records import record
+from drocli.model import Decisions, Floats
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program
@@ -43,7 +42,7 @@ class Endless(Exception):
     """The objective falls without limit."""
 
 
-@record
+@dataclass(eq=False)
 class Goal:
     """A criterion and its typical size. It is minimised, or held to `at_most`.
 
@@ -64,7 +63,7 @@ class Goal:
         return float((at_most - value) / (self.exposure.terrain.tolerance * max(abs(at_most), self.unit)))
 
 
-@record
+@dataclass(eq=False)
 class Found:
     """A decision, a lower bound on the optimum, and a proof for each goal."""
 

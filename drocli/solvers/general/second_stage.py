@@ -3,15 +3,13 @@
 By duality its optimum is a maximum of pieces, one for each vertex of its dual.
 """
 
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from drocli.errors import InfeasibleError, listing
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.model.loss import MOST_COEFFICIENTS, Block
-from drocli.records import record
+from drocli.model import MOST_COEFFICIENTS, Block, Flags, Floats, Ints
 from drocli.solvers.backends.highs import DEVEX
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
@@ -27,7 +25,7 @@ SLACK_ADVICE = (
 )
 
 
-@record
+@dataclass(eq=False)
 class SecondStage:
     """The least `cost @ w + offset` with `matrix @ w >= needs`, or `=` where `equal`, and `w[signed] >= 0`.
 

@@ -9,9 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import DUAL_NORM, Floats, Ints, length
-from drocli.model.concave import BentBlock, Minima, minima_of
-from drocli.model.loss import Block
+from drocli.model import DUAL_NORM, BentBlock, Block, Floats, Ints, Minima, length, minima_of
 from drocli.solvers.general.second_stage import SecondStage
 from drocli.solvers.general.terrain import Terrain
 

@@ -5,10 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints, length
-from drocli.model.problem import Problem
-from drocli.model.transport import Transport
-from drocli.model.trimming import SUM_ROUNDING
+from drocli.model import SUM_ROUNDING, Floats, Ints, Problem, Transport, length
 from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE
 from drocli.solvers.general.polytope import WalledTransport, Walls, walls_of
 

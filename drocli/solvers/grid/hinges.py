@@ -12,7 +12,7 @@ once no held row would change its option.
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Flags, Floats
+from drocli.model import Flags, Floats
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats
-from drocli.model.bound import Point
+from drocli.model import Floats, Point
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.grid.hinges import HingeSolver
 from drocli.solvers.grid.options import OptionRows, nth_smallest, variables_at

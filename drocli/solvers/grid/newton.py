@@ -7,7 +7,7 @@ prove nothing, so they need not be exact.
 
 import numpy as np
 
-from drocli.model.arrays import Floats
+from drocli.model import Floats
 from drocli.solvers.backends.program import Program
 from drocli.solvers.grid.options import OptionRows, Standing
 

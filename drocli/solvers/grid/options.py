@@ -7,22 +7,19 @@ These K + 1 affine functions are the row's *options*. A *kink* is where another 
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats, Ints
-from drocli.model.bound import Point
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import Flags, Floats, Ints, Point, Rows
 from drocli.solvers.compact.gains import gain_rates
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 ROWS_AT_ONCE = 512
 
 
-@record
+@dataclass(eq=False)
 class Standing:
     """At `v`, how far each option is `below` its row's top one, and which is `top`. Shape (options, rows)."""
 
@@ -54,7 +51,7 @@ class Standing:
         return close & ~self.top
 
 
-@record
+@dataclass(eq=False)
 class OptionRows:
     """Option k of row i is `features[i] @ options[k] @ v`, where the features are `[y_i, d_i, 1]`.
 

@@ -7,18 +7,16 @@ gives a lower bound. The upper bounds of all budgets are then computed on all ro
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, SolverError
-from drocli.model.arrays import AnyArray, Floats, Ints
-from drocli.model.problem import Problem
-from drocli.records import record
+from drocli.model import AnyArray, Floats, Ints, Problem
 from drocli.solvers import engine
 from drocli.solvers.backends.program import NoOptimum
-from drocli.solvers.general.loss import GeneralLoss
+from drocli.solvers.general import GeneralLoss
 from drocli.solvers.grid.hinges import HingeSolver
 from drocli.solvers.grid.kinks import KinkSearch, suits_kinks
 from drocli.solvers.grid.newton import curvature_at
@@ -32,7 +30,7 @@ from drocli.solvers.search.working_set import Bracket
 POOL = 12
 
 
-@record
+@dataclass(eq=False)
 class _Anchor:
     """The whole table's optimum `v` at one budget, with the `curvature` there and its pool's `features`.
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from drocli.errors import DrotrimmError
-from drocli.model.problem import Problem, Solution
-from drocli.model.support import FAR, TIER, support_relaxations
+from drocli.model import FAR, TIER, Problem, Solution, support_relaxations
 from drocli.solvers import engine
 from drocli.solvers.conflicts import NoFeasibleDecision, explain
 from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE, SolveAlong, cost_size, failed_check

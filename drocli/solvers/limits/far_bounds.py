@@ -12,10 +12,7 @@ from itertools import compress
 import numpy as np
 
 from drocli.errors import SolverError, UnboundedError
-from drocli.model.arrays import Flags, Floats
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model, Problem, Solution
-from drocli.model.support import FAR, TIER
+from drocli.model import FAR, TIER, Decisions, Flags, Floats, Model, Problem, Solution
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import SolveAlong
 

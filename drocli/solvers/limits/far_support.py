@@ -15,9 +15,17 @@ from dataclasses import replace
 import numpy as np
 
 from drocli.errors import DrotrimmError
-from drocli.model.arrays import Flags, Floats
-from drocli.model.problem import Model, Problem, Solution
-from drocli.model.support import inside_support, most_overstated, smaller_boxes, support_relaxations
+from drocli.model import (
+    Flags,
+    Floats,
+    Model,
+    Problem,
+    Solution,
+    inside_support,
+    most_overstated,
+    smaller_boxes,
+    support_relaxations,
+)
 from drocli.solvers import engine
 from drocli.solvers.engine import LINEAR_TOLERANCE, SolveAlong, cost_size, failed_check
 from drocli.solvers.limits.far_bounds import without_far_bounds

@@ -13,9 +13,7 @@ from itertools import compress
 import numpy as np
 
 from drocli.errors import InfeasibleError, SolverError, listing
-from drocli.model.arrays import Flags, Floats
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model, Problem, Solution
+from drocli.model import Decisions, Flags, Floats, Model, Problem, Solution
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import LINEAR_TOLERANCE, SolveAlong, cost_size
 

@@ -7,17 +7,13 @@ In that search a constraint is left out while its switch is open, and is plain o
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from drocli.errors import InfeasibleError, SearchLimitError, SolverError, UnboundedError
-from drocli.model.arrays import Floats, Ints
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Model, Problem, Solution
-from drocli.model.support import FAR
-from drocli.records import record
+from drocli.model import FAR, Decisions, Floats, Ints, Model, Problem, Solution
 from drocli.solvers import engine
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.engine import SolveAlong
@@ -29,7 +25,7 @@ MOST_NODES = 5000
 NO_BETTER = 1e-7
 
 
-@record
+@dataclass(eq=False)
 class _Lifts:
     """Constraint `rows[k]` reads `lines[k] @ x >= rhs[k]`, less `lift[k]` if `switches[k]` equals `on[k]`."""
 

@@ -5,9 +5,7 @@
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import Evaluation
-from drocli.model.trimming import SUM_ROUNDING, Rows
+from drocli.model import SUM_ROUNDING, Evaluation, Floats, Ints, Rows
 
 # An interior-point solver leaves up to about this share of a row's weight where none belongs.
 STRAY = 1e-4

@@ -5,15 +5,12 @@ weight times move over its atoms, and any split of that sum within the box is a 
 """
 
 from bisect import bisect_left
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from drocli.model.arrays import DUAL_NORM, Flags, Floats, length
-from drocli.model.bound import Point
-from drocli.model.problem import WorstCase
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import DUAL_NORM, Flags, Floats, Point, Rows, WorstCase, length
 from drocli.solvers.compact.gains import steepest_move
 from drocli.solvers.compact.row_program import Duals
 from drocli.solvers.compact.scaled_model import ScaledModel
@@ -24,7 +21,7 @@ FAR_SHARE = 1e-7
 NOISE = 1e-9
 
 
-@record
+@dataclass(eq=False)
 class _Shift:
     """A sum of weight times scaled move, to be shared among the atoms on `pieces` (block to piece)."""
 

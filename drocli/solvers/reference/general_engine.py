@@ -8,16 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from drocli.errors import DrotrimmError
-from drocli.model.arrays import Floats
-from drocli.model.decisions import Decisions
-from drocli.model.problem import Problem
+from drocli.model import Decisions, Floats, Problem
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.scaling import scale_decisions
 from drocli.solvers.engine import LINEAR_TOLERANCE, failed_check, tidy
-from drocli.solvers.general.appraisal import Appraiser
-from drocli.solvers.general.engine import GeneralEngine
-from drocli.solvers.general.posing import Posing, sketch_of
-from drocli.solvers.general.search import Found, GeneralSearch, Goal
+from drocli.solvers.general import Appraiser, Found, GeneralEngine, GeneralSearch, Goal, Posing, sketch_of
 from drocli.solvers.limits.any_size import EXPORTED_REACH
 from drocli.solvers.limits.far_bounds import without_far_bounds
 from drocli.solvers.limits.switches import with_modest_lifts

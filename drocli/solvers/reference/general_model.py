@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from drocli.model.arrays import DUAL_NORM, Floats, length
-from drocli.model.decisions import Decisions
-from drocli.solvers.general.search import Goal
-from drocli.solvers.general.second_stage import SecondStage
-from drocli.solvers.general.terms import BlockTerm, Term
+from drocli.model import DUAL_NORM, Decisions, Floats, length
+from drocli.solvers.general import BlockTerm, Goal, SecondStage, Term
 from drocli.solvers.reference.paper_model import add_decisions, bound_norm, cones_needed, dot, new_variable
 
 

@@ -8,11 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Floats
-from drocli.model.bound import CompactObjective
-from drocli.model.problem import ContextLimits, Problem, Solution
-from drocli.model.support import FAR
-from drocli.model.trimming import Rows
+from drocli.model import FAR, CompactObjective, ContextLimits, Floats, Problem, Rows, Solution
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.engine import ScaledProblem, scale_problem, solve, why_no_optimum, with_worst_case
 from drocli.solvers.limits.any_size import well_scaled

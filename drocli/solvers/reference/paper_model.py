@@ -7,21 +7,17 @@ Each supremum is replaced by its dual. The compact program shares no such step, 
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from drocli.errors import InputError
-from drocli.model.arrays import DUAL_NORM, Floats, length
-from drocli.model.bound import CompactObjective
-from drocli.model.decisions import Decisions
-from drocli.model.problem import ContextLimits
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import DUAL_NORM, CompactObjective, ContextLimits, Decisions, Floats, Rows, length
 
 
-@record
+@dataclass(eq=False)
 class PaperInputs:
     """What to write. Without `limits`, a row's distance stands for the move of its features."""
 

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ended
 
 from drocli.errors import InputError, SolverError, shown
-from drocli.model.problem import Model
+from drocli.model import Model
 from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
 from drocli.solvers.backends.program import NoOptimum
 

@@ -6,8 +6,7 @@ point, which takes one pass over the rows. The search stays in a box around the 
 
 import numpy as np
 
-from drocli.model.bound import Evaluation, Point
-from drocli.model.trimming import Rows
+from drocli.model import Evaluation, Point, Rows
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.program import Program

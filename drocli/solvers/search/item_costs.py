@@ -8,16 +8,16 @@ with `gentle` the smaller rate and `jump` their sum. Orders and demands change s
 larger. Under weights on the rows, the best order leaves a weight of `tail = gentle / jump` beyond it.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
-from drocli.records import record
+from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.solvers.compact.scaled_model import ScaledModel
 
 
-@record
+@dataclass(eq=False)
 class Segments:
     """The stretches between one demand and the next that the best orders may lie in, from `top` down.
 
@@ -33,7 +33,7 @@ class Segments:
     beyond: AnyArray
 
 
-@record
+@dataclass(eq=False)
 class ItemCosts:
     """An order is `unit` times its variable in the solver. `demand` has shape (items, rows) throughout."""
 

@@ -7,9 +7,7 @@ Holding a row can only lower the optimum, so its value is a lower bound.
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats
-from drocli.model.bound import Point
-from drocli.model.trimming import Rows
+from drocli.model import Flags, Floats, Point, Rows
 from drocli.solvers.backends.highs import FEW_ROWS, WELL_SCALED, solve_primal
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex

@@ -10,9 +10,7 @@ so each solve is a lower bound. Each round lists the best moves against the last
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints, length
-from drocli.model.bound import Point
-from drocli.model.trimming import Rows
+from drocli.model import Floats, Ints, Point, Rows, length
 from drocli.solvers.backends.highs import DualSimplex
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import Program

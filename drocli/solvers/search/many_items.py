@@ -14,7 +14,7 @@ from contextlib import suppress
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Flags, Floats
+from drocli.model import Flags, Floats
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.row_program import Duals
 from drocli.solvers.search.item_costs import item_costs_of

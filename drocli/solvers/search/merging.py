@@ -6,9 +6,7 @@ the merged program gives a lower bound. `groups` holds each row's group number.
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
-from drocli.model.bound import Evaluation
-from drocli.model.trimming import Rows
+from drocli.model import Evaluation, Floats, Ints, Rows
 from drocli.solvers.search.working_set import switch_margins
 
 # The golden ratio's fractional part, in 32 bits.

@@ -10,9 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import Ints
-from drocli.model.bound import Evaluation, Point
-from drocli.model.trimming import Rows
+from drocli.model import Evaluation, Ints, Point, Rows
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.row_program import Duals
 from drocli.solvers.compact.scaled_model import ScaledModel

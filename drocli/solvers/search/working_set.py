@@ -1,12 +1,11 @@
 """Solve on a few rows, check on all of them, add those that matter, and repeat."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length
-from drocli.model.bound import Evaluation, Point
-from drocli.model.trimming import Rows
-from drocli.records import record
+from drocli.model import DUAL_NORM, Evaluation, Flags, Floats, Ints, Point, Rows, length
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.row_program import CompactProgram, Duals
@@ -24,7 +23,7 @@ HEAVY = 20
 SETTLED = 1e-11
 
 
-@record
+@dataclass(eq=False)
 class Bracket:
     """A point, its upper bound on all rows, and a lower bound on the optimum."""
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from drocli.model.arrays import AnyArray, Flags, Floats, Ints
+from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.tables.columns import Column, bare_numbers
 from drocli.tables.conventions import Conventions
 from drocli.tables.dialect import Dialect

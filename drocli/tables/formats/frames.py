@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model.arrays import AnyArray
+from drocli.model import AnyArray
 from drocli.tables import limits
 from drocli.tables.columns import ArrayColumn, Column, MixedColumn, StoredNumber
 from drocli.tables.structure.layout import no_rows

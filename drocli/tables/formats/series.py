@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from drocli.model.arrays import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Floats, Ints
 from drocli.tables.columns import Column, Encoded, bare_numbers
 
 BLOCK_ROWS = 500_000

@@ -1,13 +1,13 @@
 """A column once it is read as numbers, dates or categories."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
-from drocli.model.arrays import AnyArray, Flags
-from drocli.records import record
+from drocli.model import AnyArray, Flags
 from drocli.tables.values.words import label_key, spelling_key
 
 
-@record
+@dataclass(eq=False)
 class Cells:
     """`missing` marks empty, n/a and infinite cells; `bad` any other cell that is not of this kind.
 

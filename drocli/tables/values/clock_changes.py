@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags
+from drocli.model import AnyArray, Flags
 
 # One zone for each widely used rule. Zones that change at midnight are left out, because a date
 # that is merely duplicated would pass for a repeated hour.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.model.arrays import AnyArray, Flags
+from drocli.model import AnyArray, Flags
 from drocli.names import fold
 from drocli.tables.columns import Column
 from drocli.tables.conventions import AmbiguousError, Conventions

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drocli.model.arrays import Flags, Floats
+from drocli.model import Flags, Floats
 
 _NEGATIVE = (-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -32768, -99999, -999999)
 _POSITIVE = (999, 999.9, 9999, 9999.9, 99999, 999999, 9999999)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model.arrays import Floats, Ints
+from drocli.model import Floats, Ints
 from drocli.names import fold
 from drocli.tables.columns import ArrayColumn, Column
 from drocli.tables.conventions import AmbiguousError, Conventions

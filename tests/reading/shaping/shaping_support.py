@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from drocli.inputs.reading import read_inputs
-from drocli.inputs.request import load
-from drocli.runtime.runner import Runner
+from drocli.data import load, read_inputs
+from drocli.parallel import Runner
 
 
 def prepared(table, outcomes="qty", features=None, said=None, problem=None, top=None, **data):

@@ -4,9 +4,8 @@ import pytest
 from shaping_support import prepared, saved
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
-from drocli.inputs.reading import read_inputs
-from drocli.inputs.request import load
-from drocli.runtime.runner import Runner
+from drocli.data import load, read_inputs
+from drocli.parallel import Runner
 
 ASSETS = ["A", "B", "C"]
 DAILY = {"time": "at", "period": "day", "gaps": "zero"}

@@ -198,7 +198,7 @@ def test_a_result_on_zero_filled_days_verifies():
     ],
 )
 def test_refusals(keys, phrase, monkeypatch):
-    monkeypatch.setattr("drocli.inputs.shaping.gaps.MOST_PERIODS", 50)
+    monkeypatch.setattr("drocli.data.shaping.gaps.MOST_PERIODS", 50)
     with pytest.raises(InputError, match=phrase):
         prepared(daily(), **keys)
 

@@ -1,1 +1,0 @@
-"""A spec and a table, to series of features and outcomes and the contexts to decide for."""

@@ -1,0 +1,71 @@
+"""`init`: read a table, work out the question that it poses, and try the answer on it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from drocli.catalogue import PROBLEM_TYPES, problem_type_named
+from drocli.data import load, prepare_inputs, read
+from drocli.data.survey import Survey, survey
+from drocli.errors import DrotrimmError, InputError
+from drocli.parallel import Runner
+from drocli.spec import Override, Spec
+from drocli.tables import Table
+
+
+def init(
+    data: Any, settings: Sequence[Override], kind: str | None, outcomes: list[str], runner: Runner
+) -> Survey:
+    stated = load(None, settings).spec
+    if kind not in (None, *PROBLEM_TYPES):
+        raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
+    _warn_of_unused(settings, runner)
+    table = read(data, stated, runner)
+    keys = stated.data.model_dump(exclude_unset=True, exclude_none=True)
+    found = Survey(table.name, keys, kind or "", forecast=_may_forecast(stated))
+    if "missing_codes" not in keys and (codes := _missing_codes(table)):
+        found.suggest("missing_codes", codes, "these stand for an empty cell")
+        table = table.with_missing_codes(codes)
+    survey(table, found, outcomes, runner)
+    if stated.forecast == "regression":
+        found.regression = "from the features, whatever the order of the rows"
+    if _try_out(table, found, runner) and stated.forecast is None:
+        _try_regression(table, found)
+    return found
+
+
+def _may_forecast(stated: Spec) -> bool:
+    return stated.forecast not in ("none", "regression")
+
+
+def _warn_of_unused(settings: Sequence[Override], runner: Runner) -> None:
+    for each in settings:
+        is_choice = each.path == ("forecast",) and each.value in ("auto", "regression", "none")
+        if each.path[0] != "data" and not is_choice:
+            runner.warn(f"init does not use --set {'.'.join(each.path)}. Write it into the spec yourself.")
+
+
+def _missing_codes(table: Table) -> list[float]:
+    return table.likely_missing_codes(name for name in table.names if table.kind(name) == "number")
+
+
+def _try_out(table: Table, found: Survey, runner: Runner) -> bool:
+    """Preparing the data gives the warnings on its health, and finds the cells that would stop the spec."""
+    try:
+        prepare_inputs(table, load(found.spec()), runner)
+    except InputError as error:
+        runner.warn(f"the spec will not run yet. {' '.join(str(error).splitlines())}")
+        return False
+    return True
+
+
+def _try_regression(table: Table, found: Survey) -> None:
+    if "time" in found.data or not found.features or not problem_type_named(found.kind).decides_orders:
+        return
+    from drocli.policy.backtesting.choice import regression_saving
+
+    # Whatever stops the trial, the spec without a regression still stands.
+    with suppress(DrotrimmError):
+        inputs = prepare_inputs(table, load(found.spec() | {"forecast": "regression"}), Runner())
+        if saving := regression_saving(inputs, found.metric):
+            found.regression = f"on held-out rows it cost {saving:.0%} less than the nearest rows"

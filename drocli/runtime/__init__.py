@@ -1,1 +1,0 @@
-"""Where the work runs: in this process, on local workers, or on Dask."""
