@@ -1,4 +1,4 @@
-# Three products in three stores. docs/data.md says where bakery.csv comes from.
+# Three products in three stores. docs/backtests.md says where bakery.csv comes from.
 problem:
   type: newsvendor
   outcomes: [demand]

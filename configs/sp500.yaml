@@ -1,4 +1,4 @@
-# Twenty stocks, given the index's recent volatility. docs/data.md says where sp500_prices.csv comes from.
+# Twenty stocks, given the index's recent volatility. docs/backtests.md says where sp500_prices.csv comes from.
 problem:
   type: portfolio
   outcomes: [AAPL, AMD, BAC, BBY, CVX, GE, HD, JNJ, JPM, KO, LLY, MRK, MSFT, PEP, PFE, PG, RRC,

@@ -1,4 +1,4 @@
-# A restaurant's steak order. docs/data.md says where yaz.csv comes from.
+# A restaurant's steak order. docs/backtests.md says where yaz.csv comes from.
 problem:
   type: newsvendor
   outcomes: [steak]
