@@ -1,4 +1,4 @@
-"""Orders from a forecast, on other people's sales: `orders.py FOLDER [NAME ...]`. See docs/data.md."""
+"""Orders from a forecast, on other people's sales: `orders.py FOLDER [NAME ...]`. See docs/backtests.md."""
 
 import subprocess
 import sys

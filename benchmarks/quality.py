@@ -1,4 +1,4 @@
-"""Decision quality on other people's data: `quality.py FOLDER [NAME ...]`. docs/data.md lists the files."""
+"""Decision quality on other people's data: `quality.py FOLDER [NAME ...]`. See docs/backtests.md."""
 
 import sys
 import time

@@ -1,5 +1,6 @@
-"""Tuning against the first release, which is taken from git. Name rows to run only those."""
+"""A check that tuning is no slower than at a git revision: `release.py REVISION [NAME ...]`."""
 
+import argparse
 import compileall
 import io
 import json
@@ -15,7 +16,6 @@ from pathlib import Path
 from measure import PORTFOLIO, agree, heading, items_table, machine, portfolio_table, row, save
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "945b6e7"
 TUNED = PORTFOLIO | {"ambiguity": {"alpha": "log"}}
 ITEMS = {"problem": {"type": "newsvendor"}, "context": {"z1": 0.3, "z2": -0.5, "z3": 1}}
 WHOLE = ITEMS | {"problem": {"type": "newsvendor", "integer": True}, "tune": {"resamples": 10}}
@@ -58,14 +58,20 @@ def compare(title, columns, spec, turns, release, folder):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", help="a commit, branch or tag")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(WORK)}; all by default")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in WORK]:
+        parser.error(f"no row is called {unknown[0]}; use any of {', '.join(WORK)}")
     with tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "drocli"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", arguments.revision, "drocli"], cwd=ROOT)
         release = Path(scratch, "release")
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(release, filter="data")
         for source in (ROOT, release):
             compileall.compile_dir(source / "drocli", quiet=1)
         print(machine())
-        heading("Work", "drotrimm", "The first release", "Ratio", "In processor time")
-        for name in sys.argv[1:] or WORK:
+        heading("Work", "This checkout", arguments.revision, "Speed-up", "In processor time")
+        for name in arguments.names or WORK:
             compare(*WORK[name], release, Path(scratch))

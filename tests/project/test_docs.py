@@ -186,6 +186,14 @@ def test_the_architecture_names_real_code():
         assert (ROOT / "drocli" / file).exists(), file
 
 
+def test_pages_that_the_code_cites_exist():
+    folders = ("drocli", "benchmarks", "scripts", "configs")
+    files = [file for each in folders for file in (ROOT / each).rglob("*") if file.suffix in (".py", ".yaml")]
+    cited = {page for file in files for page in re.findall(r"docs/[\w-]+\.md", file.read_text("utf-8"))}
+    assert cited
+    assert [page for page in cited if not (ROOT / page).exists()] == []
+
+
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
