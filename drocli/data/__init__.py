@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from drocli.data.calendar import Calendar
     from drocli.data.context_table import ContextReader, ContextRows
     from drocli.data.context_values import conditioned, extent_of, filled_in, series_named, time_asked
     from drocli.data.dataset import Dataset, Feature, Series, in_canonical_order, shuffled
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from drocli.data.time_order import in_time_order, looks_back
 
 _HOMES = {
+    "Calendar": "drocli.data.calendar",
     "ContextReader": "drocli.data.context_table",
     "ContextRows": "drocli.data.context_table",
     "DAY": "drocli.data.time_axis",
@@ -69,6 +71,7 @@ __all__ = [
     "DAY",
     "WEEK",
     "YEAR",
+    "Calendar",
     "ContextReader",
     "ContextRows",
     "Dataset",

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.data import derived
+from drocli.data.calendar import Calendar
 from drocli.data.holidays import regions_of
 from drocli.data.observations import Observations, Wanted, by_row
 from drocli.data.shaping.timeline import Timeline
@@ -77,6 +79,23 @@ class Dataset:
     timeline: Timeline | None = None
     # With `data.holidays`: each series' country or region, by its key.
     regions: dict[tuple[str, ...], str] = field(default_factory=dict)
+    # `data.time` and `data.period`.
+    time: str | None = None
+    period: str | None = None
+
+    @property
+    def times(self) -> list[AnyArray]:
+        """Each series' times. Without any, rows count from 1, and every series ends in the same period."""
+        longest = max(map(len, self.series))
+        return [
+            np.arange(longest - len(each), longest) + 1.0 if each.times is None else each.times
+            for each in self.series
+        ]
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The periods of all series, numbered from the first. Times that are unevenly spaced are refused."""
+        return Calendar.of_series(self.times, self.period, str(self.time))
 
     def describe(self, series: Series) -> str:
         return ", ".join(
@@ -105,7 +124,7 @@ def shuffled(dataset: Dataset, seed: int) -> Dataset:
         replace(in_canonical_order(each), times=None).take(np.random.default_rng(seed).permutation(len(each)))
         for each in dataset.series
     )
-    return replace(dataset, series=tuple(series), timeline=None)
+    return replace(dataset, series=tuple(series), timeline=None, time=None, period=None)
 
 
 def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
@@ -147,7 +166,9 @@ def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
     if data.holidays:
         firsts = [int(seen.rows[index].min()) for index in seen.series.values()]
         regions = dict(zip(seen.series, regions_of(table, data.holidays, firsts), strict=True))
-    dataset = Dataset(tuple(features), tuple(groups), tuple(series), seen.timeline, regions)
+    dataset = Dataset(
+        tuple(features), tuple(groups), tuple(series), seen.timeline, regions, data.time, data.period
+    )
     return _checked(dataset, table, spec, runner.warn)
 
 
