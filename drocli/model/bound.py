@@ -15,7 +15,7 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.model.arrays import DUAL_NORM, Floats, length
-from drocli.model.loss import MOST_PIECES
+from drocli.model.blocks import MAX_PIECES
 from drocli.model.problem import Model
 from drocli.model.transport import Transport
 from drocli.model.trimming import Rows
@@ -60,7 +60,7 @@ class CompactObjective:
         self.row_by_row = any(each.row_by_row for each in self.transports)
 
     def starts(self, outcomes: Floats) -> Floats:
-        """The outcomes clipped into the box, but for blocks that price the way in together with the move."""
+        """The outcomes clipped into the box, but for blocks that price that move together with the rest."""
         transport = self.model.transport
         if not transport.boxed:
             return outcomes
@@ -99,10 +99,10 @@ class CompactObjective:
 
 
 def _as_one_block(model: Model) -> Model:
-    if model.loss.combinations > MOST_PIECES:
+    if model.loss.combinations > MAX_PIECES:
         raise InputError(
             f"with this p and norm the {len(model.loss.blocks)} terms of the loss interact, and an exact "
-            f"answer would need more than {MOST_PIECES} combinations of their pieces.\n"
+            f"answer would need more than {MAX_PIECES} combinations of their pieces.\n"
             + _additive_remedy(model.transport)
         )
     return replace(model, loss=model.loss.as_one_block())

@@ -15,10 +15,10 @@ ROUNDING = 1e-9
 
 @dataclass(eq=False)
 class Decisions:
-    """The named variables come first; helpers (a CVaR threshold, trades, switches) follow.
+    """The named variables come first; auxiliaries (a CVaR threshold, trades, switches) follow.
 
     Constraints read `matrix @ x >= rhs`, or `=` where `equal`. An empty label marks a rule
-    that only defines a helper, and so is never blamed for a conflict.
+    that only defines an auxiliary, and so is never blamed for a conflict.
     """
 
     names: tuple[str, ...]
@@ -53,11 +53,11 @@ class Decisions:
             self, matrix=self.matrix[rows], rhs=self.rhs[rows], equal=self.equal[rows], row_labels=labels
         )
 
-    def requiring(self, line: Floats, rhs: float) -> "Decisions":
+    def requiring(self, coefficients: Floats, rhs: float) -> "Decisions":
         """With the unlabelled constraint `line @ x >= rhs` added last."""
         return replace(
             self,
-            matrix=np.vstack([self.matrix, line]),
+            matrix=np.vstack([self.matrix, coefficients]),
             rhs=np.append(self.rhs, rhs),
             equal=np.append(self.equal, False),
             row_labels=(*self.row_labels, ""),
@@ -68,7 +68,7 @@ class Decisions:
         return ~self.integer & (self.lower < self.upper)
 
     @cached_property
-    def _lone_terms(self) -> tuple[Ints, Ints]:
+    def _implied_bounds(self) -> tuple[Ints, Ints]:
         """The constraints that have one continuous variable, and that variable.
 
         Once the whole numbers are set, each is a bound. Holdings and minimum positions are such constraints.
@@ -79,7 +79,7 @@ class Decisions:
 
     def clipped(self, x: Floats) -> Floats:
         """x within its bounds, and within those that its whole numbers imply: a weight not held is 0."""
-        rows, variables = self._lone_terms
+        rows, variables = self._implied_bounds
         if len(rows):
             x, rate = x.copy(), self.matrix[rows, variables]
             ends = (self.rhs[rows] - self.matrix[rows] @ np.where(self._continuous, 0.0, x)) / rate
@@ -114,9 +114,12 @@ class Decisions:
         allowed = weights @ (tolerance * np.maximum(sizes, typical) * ~self.integer)
         if not self.whole:
             return allowed
-        with_whole, others = weights[:, self.integer].any(axis=1), (weights * ~self.integer > 0).sum(axis=1)
+        with_integers, others = (
+            weights[:, self.integer].any(axis=1),
+            (weights * ~self.integer > 0).sum(axis=1),
+        )
         exact = weights @ ((ROUNDING * sizes + dust * typical) * ~self.integer + 1e-15 * sizes)
-        allowed = np.where(with_whole & (others == 1), exact, allowed + exact)
+        allowed = np.where(with_integers & (others == 1), exact, allowed + exact)
         return np.where(others == 0, 10 * ROUNDING * (weights @ sizes), allowed)
 
 
@@ -145,8 +148,8 @@ class DecisionsBuilder:
 
     def build(self, names: tuple[str, ...]) -> Decisions:
         matrix = np.zeros((len(self.rows), len(self.variables)))
-        for line, (terms, *_) in zip(matrix, self.rows, strict=True):
-            line.put(list(terms), list(terms.values()))
+        for coefficients, (terms, *_) in zip(matrix, self.rows, strict=True):
+            coefficients.put(list(terms), list(terms.values()))
         return Decisions(
             names=names,
             lower=np.array([each.lower for each in self.variables], dtype=float),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.blocks import largest_swing
 from drocli.model.decisions import Decisions
 from drocli.model.loss import Loss
 from drocli.model.transport import Transport
@@ -27,13 +28,15 @@ class Model:
 
     def swing(self, x: Floats) -> float:
         """The most that the loss of decision x changes when one outcome moves by its spread."""
-        return max(
-            float((abs(each.at(x)[0]) * self.spread[each.outcomes]).max()) for each in self.loss.blocks
-        )
+        return largest_swing(self.loss.blocks, x, self.spread)
+
+    def with_far_recourse(self) -> "Model":
+        """With every bound of its recourse, for outcomes other than those that it was made from."""
+        return replace(self, loss=self.loss.with_far_bounds) if self.loss.with_far_bounds else self
 
 
 @dataclass(eq=False)
-class ContextLimits:
+class ContextConstraints:
     """A scaled move of row i's features reaches the context if `matrix @ move >= needed[i]`, or `=`."""
 
     matrix: Floats
@@ -51,7 +54,7 @@ class Problem:
     model: Model
     rows: Rows
     per_row: bool = False
-    limits: Callable[[], ContextLimits | None] | None = None
+    limits: Callable[[], ContextConstraints | None] | None = None
 
     def radius(self, excess: float) -> float | None:
         """How far each row's outcomes may move, or None if all rows share the excess. No excess is 0."""
@@ -72,10 +75,23 @@ class WorstCase:
 
 
 @dataclass(eq=False)
+class RiskLimitValue:
+    """A limit's worst-case value at the decision: an upper bound, its multipliers and what reaches it."""
+
+    value: float
+    binding: bool
+    price: float | None
+    level: float | None
+    thresholds: tuple[float, ...]
+    worst_case: WorstCase
+
+
+@dataclass(eq=False)
 class Solution:
     """`certificate` is an upper bound computed on all rows; `gap` is its distance to a lower bound.
 
     `price` and `level` prove the bound. With no excess, or with `per_row`, it needs neither.
+    A general loss adds the `thresholds` of the objective's CVaRs, and the value of each of its `limits`.
     """
 
     x: Floats
@@ -84,3 +100,5 @@ class Solution:
     price: float | None = None
     level: float | None = None
     worst_case: WorstCase | None = None
+    thresholds: tuple[float, ...] = ()
+    limits: tuple[RiskLimitValue, ...] = ()

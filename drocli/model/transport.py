@@ -10,12 +10,36 @@ in scaled units. With no box, and L the dual norm of `a * scale`, that is
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from drocli.errors import InfeasibleError, InputError
 from drocli.model.arrays import DUAL_NORM, Flags, Floats, Ints, length, reciprocal
+from drocli.model.contexts import ScaledRegion
+
+
+@dataclass(eq=False)
+class SupportConstraints:
+    """`matrix @ y <= rhs`. A constraint on the outcomes has the user's words as its label."""
+
+    matrix: Floats
+    rhs: Floats
+    labels: tuple[str, ...]
+
+    @property
+    def lines(self) -> Floats:  # RENAMED
+        return self.matrix
+
+    def slacks(self, outcomes: Floats) -> Floats:
+        """Shape (rows, constraints); negative where one is broken."""
+        return self.rhs - outcomes @ self.matrix.T
+
+    def broken(self, outcomes: Floats, tolerance: float = 1e-9, spread: Floats | float = 0.0) -> Flags:
+        """Shape (rows, constraints). The tolerance is relative to the size of each one's terms."""
+        return self.slacks(outcomes) < -tolerance * ((np.abs(outcomes) + spread) @ np.abs(self.matrix).T)
 
 
 @dataclass(eq=False)
@@ -99,6 +123,12 @@ class Transport:
         unit = np.where(self.scale > 0, self.scale, 1.0)
         return (self.high - outcomes) / unit, (outcomes - self.low) / unit
 
+    def support(self) -> SupportConstraints:
+        """Every side of the support, as linear constraints."""
+        identity, tops, bottoms = np.eye(len(self.scale)), np.isfinite(self.high), np.isfinite(self.low)
+        rhs = np.concatenate([self.high[tops], -self.low[bottoms]])
+        return SupportConstraints(np.vstack([identity[tops], -identity[bottoms]]), rhs, ("",) * len(rhs))
+
     def open_sides(self, slopes: Floats) -> Flags:
         """Whether the box has no side in the direction that each slope points in."""
         return np.where(slopes > 0, np.isinf(self.high), np.isinf(self.low))
@@ -113,7 +143,7 @@ class Transport:
         return float(length(steep, DUAL_NORM[self.norm]).max())
 
     def gains(self, slopes: Floats, outcomes: Floats, price: float) -> Floats | None:
-        """The gains, or None if all are 0. A row's way into the box is not charged: its distance has it."""
+        """The gains, or None if all are 0. A row's move into the box is not charged: its distance has it."""
         if self.frozen or (self.radius is None and self.p == 1 and not self.boxed):
             return None
         steep = slopes * self.scale
@@ -125,12 +155,7 @@ class Transport:
         steepness = length(steep, DUAL_NORM[self.norm])[:, None]
         if self.radius is not None:
             return self.radius * steepness
-        return steepness * self._stride(steepness, price) * (1 - 1 / self.p)
-
-    def _stride(self, steepness: Floats, price: float) -> Floats:
-        """The length at which a further step costs what it gains."""
-        with np.errstate(over="ignore"):
-            return np.minimum((steepness / (self.p * max(price, 1e-300))) ** (1 / (self.p - 1)), 1e100)
+        return steepness * best_distance(steepness, price, self.p) * (1 - 1 / self.p)
 
     def _gain_in_box(self, steep: Floats, outcomes: Floats, price: float) -> Floats:
         move = self.best_move(steep, outcomes, price)
@@ -153,11 +178,13 @@ class Transport:
     def _greedy_move(self, steep: Floats, low: Floats, high: Floats, entry: Floats, price: float) -> Floats:
         """In the 1-norm, the steepest outcome moves first, until it meets the box."""
         size = np.abs(steep)
-        reach = self._stride(size, price) if self.radius is None else np.full(len(steep), self.radius)
+        farthest = (
+            best_distance(size, price, self.p) if self.radius is None else np.full(len(steep), self.radius)
+        )
         move, used = entry.copy(), length(entry, 1)
         for j in np.argsort(-size):
             room = high[:, j] - entry[:, j] if steep[j] > 0 else entry[:, j] - low[:, j]
-            step = np.clip(reach[j] - used, 0, room) * (size[j] > 0)
+            step = np.clip(farthest[j] - used, 0, room) * (size[j] > 0)
             move[:, j] += np.sign(steep[j]) * step
             used = used + step
         return move
@@ -181,3 +208,57 @@ class Transport:
                     onward = rise > price * self.p * size ** (self.p - 1) * (1 + 1e-13)
             short, far = np.where(onward, middle, short), np.where(onward, far, middle)
         return np.clip((start + np.exp(short))[:, None] * direction, low, high)
+
+
+@dataclass(eq=False)
+class PolytopeTransport(Transport):
+    """Moves must also end within `constraints`, which makes the loss a general one.
+
+    `project` gives the nearest points of a region, which takes more than NumPy.
+    """
+
+    constraints: SupportConstraints = field(kw_only=True)
+    project: Callable[[Floats, ScaledRegion], Floats] = field(kw_only=True)
+
+    def support(self) -> SupportConstraints:
+        box, own = super().support(), self.constraints
+        return SupportConstraints(
+            np.vstack([box.matrix, own.matrix]), np.append(box.rhs, own.rhs), box.labels + own.labels
+        )
+
+    @property
+    def boxed(self) -> bool:  # type: ignore[override]
+        return True
+
+    def clip(self, outcomes: Floats) -> Floats:
+        """The nearest points of the support."""
+        inside = np.clip(outcomes, self.low, self.high)
+        if (beyond := self.constraints.broken(inside).any(axis=1)).any():
+            inside[beyond] = self._nearest(np.where(self.scale > 0, outcomes, inside)[beyond])
+        return inside
+
+    def _nearest(self, outcomes: Floats) -> Floats:
+        support, moving, centre = self.support(), np.flatnonzero(self.scale > 0), outcomes[0]
+        normals = support.matrix[:, moving] * self.scale[moving]
+        sizes, slacks = length(normals, np.inf), support.slacks(centre)
+        empty_support = InputError(
+            "no outcomes meet ambiguity.support_constraints together with the support and the context.\n"
+            "Widen one of them."
+        )
+        if support.broken(outcomes)[:, sizes == 0].any():
+            raise empty_support
+        matrix, rhs = -normals[sizes > 0] / sizes[sizes > 0, None], -slacks[sizes > 0] / sizes[sizes > 0]
+        region = ScaledRegion(moving.tolist(), matrix, rhs, np.arange(0), np.zeros(0), 0.0, self.norm)
+        nearest = outcomes.copy()
+        try:
+            steps = self.project((outcomes - centre)[:, moving] / self.scale[moving], region)
+        except InfeasibleError:
+            raise empty_support from None
+        nearest[:, moving] = centre[moving] + steps * self.scale[moving]
+        return np.clip(nearest, self.low, self.high)
+
+
+def best_distance(steepness: Floats, price: float, p: float) -> Floats:
+    """For p above 1, the t that maximises `steepness * t - price * t^p`."""
+    with np.errstate(over="ignore"):
+        return np.minimum((steepness / (p * max(price, 1e-300))) ** (1 / (p - 1)), 1e100)

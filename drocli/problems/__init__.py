@@ -1,30 +1,11 @@
-"""The problem types: a file each, holding all that differs between them."""
+"""The problem types, a file each, and the compiler from a spec's problem to a loss and constraints."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from drocli.problems.base import ProblemType, check_keys, default_type, implied_type
+from drocli.problems.compiling import compile_problem, cost_name
+from drocli.problems.custom import undecided_names
+from drocli.problems.newsvendor import lots, stated
+from drocli.problems.support import fitted_to, support_constraints, within_constraints
 
-if TYPE_CHECKING:
-    from drocli.problems.base import ProblemType, check_keys, default_type, implied_type
-    from drocli.problems.compiling import compile_problem
-    from drocli.problems.criteria import cost_name
-    from drocli.problems.custom import undecided_names
-    from drocli.problems.newsvendor import lots, stated
-    from drocli.problems.support import fitted_to, support_walls, within_constraints
-
-_HOMES = {
-    "ProblemType": "drocli.problems.base",
-    "check_keys": "drocli.problems.base",
-    "compile_problem": "drocli.problems.compiling",
-    "cost_name": "drocli.problems.criteria",
-    "default_type": "drocli.problems.base",
-    "fitted_to": "drocli.problems.support",
-    "implied_type": "drocli.problems.base",
-    "lots": "drocli.problems.newsvendor",
-    "stated": "drocli.problems.newsvendor",
-    "support_walls": "drocli.problems.support",
-    "undecided_names": "drocli.problems.custom",
-    "within_constraints": "drocli.problems.support",
-}
 __all__ = [
     "ProblemType",
     "check_keys",
@@ -35,13 +16,9 @@ __all__ = [
     "implied_type",
     "lots",
     "stated",
-    "support_walls",
+    "support_constraints",
     "undecided_names",
     "within_constraints",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(_HOMES[name]), name)
+support_walls = support_constraints  # RENAMED

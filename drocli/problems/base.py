@@ -1,13 +1,78 @@
-"""What every problem type answers for itself."""
+"""What every problem type answers for itself, and the builder that it fills in."""
 
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from drocli.catalogue import PROBLEM_TYPES, problem_type_named
-from drocli.errors import InputError
-from drocli.model import Floats, Loss
-from drocli.problems.draft import Draft
-from drocli.spec import Mistakes, ProblemSpec, Sum
+from drocli.errors import InputError, listing, shown, suggest
+from drocli.model import DecisionsBuilder, Floats, Loss, Variable
+from drocli.names import Names
+from drocli.spec import ONE, Mistakes, ProblemSpec, Sum, linear_rules
+
+
+class ProblemBuilder(DecisionsBuilder):
+    """A problem while it is compiled: its names, its variables and constraints so far, and its mistakes."""
+
+    def __init__(self, problem: ProblemSpec, mistakes: Mistakes) -> None:
+        super().__init__()
+        self.problem, self.mistakes = problem, mistakes
+        self.outcomes = Names(problem.outcomes or [], "outcome")
+        self.decisions = Names(problem.decisions or self.outcomes.names, "decision")
+
+    def values(self, key: str, default: float | None = None) -> Floats:
+        """A key's value for each outcome. With no `default`, a map must name them all."""
+        given, count = getattr(self.problem, key), len(self.outcomes.names)
+        if not isinstance(given, dict):
+            return np.full(count, default if given is None else given, dtype=float)
+        values = np.full(count, np.nan if default is None else default, dtype=float)
+        for name, value in given.items():
+            with self.mistakes.at("problem", key, name):
+                values[self.outcomes.place(name)] = value
+        absent = [self.outcomes.names[j] for j in np.flatnonzero(np.isnan(values))]
+        if absent and all(name in self.outcomes for name in given):
+            self.mistakes.add(
+                ("problem", key), f"there is no value for {listing(absent)}. Give one for each."
+            )
+        return np.where(np.isnan(values), 0.5, values)
+
+    def label(self, key: str, index: int, value: float) -> str:
+        """A per-name bound in the user's words. One number for all names is one rule."""
+        by_name = isinstance(getattr(self.problem, key), dict)
+        return f"{key} of {self.outcomes.names[index]}: {value:g}" if by_name else f"{key}: {value:g}"
+
+    def add_bounded(self, lower: Floats, upper: Floats, integer: Floats) -> None:
+        """A decision for each outcome."""
+        for j, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            labels = (
+                self.label("min", j, low),
+                self.label("max", j, high),
+                "integer: true" if integer[j] else "",
+            )
+            self.add(Variable(low, high, bool(integer[j]), *labels))
+
+    def symbol(self, name: str) -> tuple[int, int]:
+        """A name in an expression. `decision.NAME` and `outcome.NAME` tell apart two that are the same."""
+        kind, _, rest = name.partition(".")
+        if name in self.decisions and name in self.outcomes and not self.problem.decisions:
+            raise InputError(
+                f"{shown(name)} is both a decision and an outcome. Write decision.{name} or outcome.{name}."
+            )
+        if name in self.decisions:
+            return ONE, self.decisions.place(name)
+        if name in self.outcomes:
+            return self.outcomes.place(name), ONE
+        if rest and kind.lower() == "decision":
+            return ONE, self.decisions.place(rest)
+        if rest and kind.lower() == "outcome":
+            return self.outcomes.place(rest), ONE
+        hint = suggest(name, dict.fromkeys(self.decisions.names + self.outcomes.names))
+        raise InputError(f"{shown(name)} is neither a decision nor an outcome. {hint}")
+
+    def constrain(self, text: str) -> None:
+        for terms, sense, rhs in linear_rules(text, self.decisions.place):
+            self.require(terms, sense, rhs, text.strip())
 
 
 class ProblemType:
@@ -27,11 +92,11 @@ class ProblemType:
         """The problem with the defaults that depend on the rows."""
         return problem
 
-    def build(self, draft: Draft) -> Loss | None:
-        """Add the decisions and their limits to the draft, and return the loss; None after a mistake."""
+    def build(self, builder: ProblemBuilder) -> Loss | None:
+        """Add the decisions and their constraints, and return the loss; None after a mistake."""
         raise NotImplementedError
 
-    def limited(self, draft: Draft) -> tuple[str, Sum]:
+    def default_limit(self, builder: ProblemBuilder) -> tuple[str, Sum]:
         """What a limit without `of` is on, in words and as an expression."""
         raise InputError("this problem has no default. Say what to limit, such as `of: demand - stock`.")
 

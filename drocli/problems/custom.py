@@ -2,14 +2,11 @@
 
 from typing import Any
 
-from drocli.model import BentBlock, Loss, Variable
+from drocli.model import Criterion, GeneralLoss, Loss, MaxOfConcave, Variable
 from drocli.names import Names, fold
-from drocli.problems.base import ProblemType
-from drocli.problems.criteria import OWN_LOSS
-from drocli.problems.draft import Draft
-from drocli.problems.recourse import Recourse
-from drocli.problems.splitting import split
-from drocli.solvers.general import Criterion, GeneralLoss
+from drocli.problems.base import ProblemBuilder, ProblemType
+from drocli.problems.compiling import OWN_LOSS
+from drocli.problems.expressions import Recourse, split
 from drocli.spec import Mistakes, Spec, expand, parse
 
 
@@ -21,21 +18,23 @@ class Custom(ProblemType):
             if not given.get(key):
                 mistakes.add(("problem", key), "a custom problem needs this key. Add it.")
 
-    def build(self, draft: Draft) -> Loss | None:
-        for name, each in (draft.problem.decisions or {}).items():
-            if name in draft.outcomes or draft.decisions.spelled(name) != name:
-                draft.mistakes.add(("problem", "decisions", name), "this name is taken. Rename the decision.")
+    def build(self, builder: ProblemBuilder) -> Loss | None:
+        for name, each in (builder.problem.decisions or {}).items():
+            if name in builder.outcomes or builder.decisions.spelled(name) != name:
+                builder.mistakes.add(
+                    ("problem", "decisions", name), "this name is taken. Rename the decision."
+                )
             labels = (
                 f"min of {name}: {each.min:g}",
                 f"max of {name}: {each.max:g}",
-                f"{name} is whole" * each.integer,
+                f"{name} is whole" if each.integer else "",
             )
-            draft.builder.add(Variable(each.min, each.max, each.integer, *labels))
-        before = len(draft.mistakes.found)
-        recourse = Recourse(draft, draft.problem.recourse) if draft.problem.recourse else None
-        if len(draft.mistakes.found) == before:
-            with draft.mistakes.at("problem", "loss"):
-                return _loss(draft, str(draft.problem.loss), recourse)
+            builder.add(Variable(each.min, each.max, each.integer, *labels))
+        before = len(builder.mistakes.found)
+        recourse = Recourse(builder, builder.problem.recourse) if builder.problem.recourse else None
+        if len(builder.mistakes.found) == before:
+            with builder.mistakes.at("problem", "loss"):
+                return _loss(builder, str(builder.problem.loss), recourse)
         return None
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
@@ -60,11 +59,11 @@ def undecided_names(spec: Spec) -> list[str]:
     return [name for text in filter(None, texts) for name in parse(text).names if name not in decisions]
 
 
-def _loss(draft: Draft, text: str, recourse: Recourse | None) -> Loss:
-    total = expand(text, recourse.symbol if recourse else draft.symbol)
-    whole = recourse.whole(total) if recourse else None
-    terms = split(draft, total, recourse)
-    objective = Criterion(terms.parts, terms.costs(draft))
-    if whole is None and not any(isinstance(part, BentBlock) for part in terms.parts):
-        return Loss(objective.sketch, objective.linear)
-    return GeneralLoss(objective.sketch, objective.linear, objective=objective, recourse=whole)
+def _loss(builder: ProblemBuilder, text: str, recourse: Recourse | None) -> Loss:
+    total = expand(text, recourse.symbol if recourse else builder.symbol)
+    stage = recourse.full_stage(total) if recourse else None
+    terms = split(builder, total, recourse)
+    objective = Criterion(terms.parts, terms.costs(builder))
+    if stage is None and not any(isinstance(part, MaxOfConcave) for part in terms.parts):
+        return Loss(objective.proxy, objective.linear)
+    return GeneralLoss(objective.proxy, objective.linear, objective=objective, recourse=stage)

@@ -5,13 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from drocli.model import Block, Floats, Loss, Variable
+from drocli.model import (
+    Block,
+    Floats,
+    Loss,
+    Variable,
+)
 from drocli.names import Names
-from drocli.problems.base import ProblemType
-from drocli.problems.draft import Draft
-from drocli.spec import ONE, Maximum, Mistakes, Piece, ProblemSpec, Sum
+from drocli.problems.base import ProblemBuilder, ProblemType
+from drocli.spec import (
+    ONE,
+    Maximum,
+    Mistakes,
+    Piece,
+    ProblemSpec,
+    Sum,
+)
 
-_RIVALS = (
+_EXCLUSIVE_KEYS = (
     ("price", "holding"),
     ("price", "backorder"),
     ("price", "service_level"),
@@ -38,7 +49,7 @@ class Newsvendor(ProblemType):
     decides_orders = True
 
     def check(self, given: dict[str, Any], mistakes: Mistakes) -> None:
-        for key, rival in _RIVALS:
+        for key, rival in _EXCLUSIVE_KEYS:
             if key in given and rival in given:
                 mistakes.add(("problem", rival), f"{key} and {rival} both set the costs. Keep one.")
         for key, needed in (("price", "cost"), ("cost", "price"), ("salvage", "price")):
@@ -59,20 +70,22 @@ class Newsvendor(ProblemType):
         open_below = {name: -math.inf for name, low in lows if low < 0 and name not in given}
         return problem.model_copy(update={"min": open_below | (problem.min or {})}) if open_below else problem
 
-    def build(self, draft: Draft) -> Loss:
-        draft.add_bounded(draft.values("min", 0.0), draft.values("max", np.inf), draft.values("integer", 0.0))
+    def build(self, builder: ProblemBuilder) -> Loss:
+        builder.add_bounded(
+            builder.values("min", 0.0), builder.values("max", np.inf), builder.values("integer", 0.0)
+        )
         blocks = tuple(
             Block(
                 np.array([j]), np.array([j]), np.array([[[0, -over], [over, 0]], [[0, under], [-under, 0]]])
             )
-            for j, (over, under) in enumerate(zip(*_costs(draft), strict=True))
+            for j, (over, under) in enumerate(zip(*_costs(builder), strict=True))
         )
-        _add_lots(draft)
-        return Loss(blocks, np.zeros(len(draft.builder.variables)))
+        _add_lots(builder)
+        return Loss(blocks, np.zeros(len(builder.variables)))
 
-    def limited(self, draft: Draft) -> tuple[str, Sum]:
+    def default_limit(self, builder: ProblemBuilder) -> tuple[str, Sum]:
         shortages = [
-            [Piece({(j, ONE): 1.0, (ONE, j): -1.0}), Piece({})] for j in range(len(draft.outcomes.names))
+            [Piece({(j, ONE): 1.0, (ONE, j): -1.0}), Piece({})] for j in range(len(builder.outcomes.names))
         ]
         return "the units short", Sum({}, [Maximum(1.0, pieces, "units short") for pieces in shortages])
 
@@ -89,48 +102,50 @@ NEWSVENDOR = Newsvendor()
 
 def lots(problem: ProblemSpec) -> tuple[Floats, Floats]:
     """Each outcome's pack, which is 1 for whole units and 0 for any amount; and its minimum order."""
-    draft = Draft(problem, Mistakes())
-    pack = draft.values("pack", 0.0)
-    return np.where(pack > 0, pack, draft.values("integer", 0.0)), draft.values("min_order", 0.0)
+    builder = ProblemBuilder(problem, Mistakes())
+    pack = builder.values("pack", 0.0)
+    return np.where(pack > 0, pack, builder.values("integer", 0.0)), builder.values("min_order", 0.0)
 
 
 def stated(problem: ProblemSpec, key: str) -> float:
     """The first outcome's value of a key, or NaN."""
     return (
-        math.nan if getattr(problem, key) is None else float(Draft(problem, Mistakes()).values(key, 0.0)[0])
+        math.nan
+        if getattr(problem, key) is None
+        else float(ProblemBuilder(problem, Mistakes()).values(key, 0.0)[0])
     )
 
 
-def _add_lots(draft: Draft) -> None:
-    builder, whole = draft.builder, draft.values("integer", 0.0)
-    for j, (pack, least) in enumerate(
-        zip(draft.values("pack", 0.0), draft.values("min_order", 0.0), strict=True)
+def _add_lots(builder: ProblemBuilder) -> None:
+    integer = builder.values("integer", 0.0)
+    for j, (pack, min_order) in enumerate(
+        zip(builder.values("pack", 0.0), builder.values("min_order", 0.0), strict=True)
     ):
-        if whole[j] and pack % 1:
-            draft.mistakes.add(
+        if integer[j] and pack % 1:
+            builder.mistakes.add(
                 ("problem", "pack"), f"{pack:g} is not a whole number. Remove problem.integer."
             )
         if pack:
-            label = draft.label("pack", j, pack)
+            label = builder.label("pack", j, pack)
             builder.require({j: 1.0, builder.add(Variable(integer=True)): -pack}, "=", 0.0, label)
-        if least:
-            # For whole k, the ranges `k * least` to `2 * k * least` cover 0 and all from `least` up.
-            times, label = builder.add(Variable(0.0, np.inf, True)), draft.label("min_order", j, least)
-            builder.require({j: 1.0, times: -least}, ">=", 0.0, label)
-            builder.require({j: 1.0, times: -2 * least}, "<=", 0.0, label)
+        if min_order:
+            # For whole k, the ranges `k * least` to `2 * k * least` cover 0 and all from `min_order` up.
+            times, label = builder.add(Variable(0.0, np.inf, True)), builder.label("min_order", j, min_order)
+            builder.require({j: 1.0, times: -min_order}, ">=", 0.0, label)
+            builder.require({j: 1.0, times: -2 * min_order}, "<=", 0.0, label)
 
 
-def _costs(draft: Draft) -> tuple[Floats, Floats]:
-    if draft.problem.price is not None:
-        price, cost, salvage = draft.values("price"), draft.values("cost"), draft.values("salvage", 0.0)
+def _costs(builder: ProblemBuilder) -> tuple[Floats, Floats]:
+    if builder.problem.price is not None:
+        price, cost, salvage = builder.values("price"), builder.values("cost"), builder.values("salvage", 0.0)
         for key, wrong, side in (("price", price < cost, "below"), ("salvage", salvage > cost, "above")):
             if wrong.any():
-                name = draft.outcomes.names[wrong.argmax()]
+                name = builder.outcomes.names[wrong.argmax()]
                 message = f"the {key} of {name} is {side} its cost. Use salvage <= cost <= price."
-                draft.mistakes.add(("problem", key), message)
+                builder.mistakes.add(("problem", key), message)
         return cost - salvage, price - cost
-    holding = draft.values("holding")
-    if draft.problem.service_level is None:
-        return holding, draft.values("backorder")
-    level = draft.values("service_level")
+    holding = builder.values("holding")
+    if builder.problem.service_level is None:
+        return holding, builder.values("backorder")
+    level = builder.values("service_level")
     return holding, holding * level / (1 - level)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from drocli.model import Block, Floats, Loss, MeanCvar, Variable, empty_pieces
-from drocli.problems.base import ProblemType
-from drocli.problems.draft import Draft
+from drocli.problems.base import ProblemBuilder, ProblemType
 from drocli.spec import ProblemSpec, Sum
 
 
@@ -19,8 +18,9 @@ class Portfolio(ProblemType):
         "max_turnover",
         "max_holdings",
         "min_position",
+        "min",
+        "max",
     )
-    keys += ("min", "max")
     decides_weights = True
     cost_name = "mean-CVaR cost"
     baselines = ("equal",)
@@ -28,26 +28,26 @@ class Portfolio(ProblemType):
     def defaults(self, problem: ProblemSpec) -> dict[str, Any]:
         return {"tail": 0.5, "return_weight": 0.1}
 
-    def build(self, draft: Draft) -> Loss:
-        problem, count = draft.problem, len(draft.outcomes.names)
+    def build(self, builder: ProblemBuilder) -> Loss:
+        problem, count = builder.problem, len(builder.outcomes.names)
         assert problem.tail is not None and problem.return_weight is not None
-        lower, upper = draft.values("min", 0.0), draft.values("max", 1.0)
-        draft.add_bounded(lower, upper, np.zeros(count))
-        threshold = draft.builder.add(Variable())
-        draft.builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
-        costs = _add_trades(draft)
-        _add_holdings(draft, lower, upper)
+        lower, upper = builder.values("min", 0.0), builder.values("max", 1.0)
+        builder.add_bounded(lower, upper, np.zeros(count))
+        threshold = builder.add(Variable())
+        builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
+        costs = _add_trades(builder)
+        _add_holdings(builder, lower, upper)
         pieces, assets = empty_pieces(2, count, count + 1), np.arange(count)
         pieces[0, assets, assets], pieces[0, count, threshold] = -problem.return_weight, 1.0
         pieces[1, assets, assets] = -problem.return_weight - 1 / problem.tail
         pieces[1, count, threshold] = 1 - 1 / problem.tail
-        linear = np.zeros(len(draft.builder.variables))
+        linear = np.zeros(len(builder.variables))
         linear[list(costs)] = list(costs.values())
         risk = MeanCvar(problem.tail, problem.return_weight)
         return Loss((Block(assets, np.arange(count + 1), pieces),), linear, risk)
 
-    def limited(self, draft: Draft) -> tuple[str, Sum]:
-        return "minus the return", Sum({(j, j): -1.0 for j in range(len(draft.outcomes.names))})
+    def default_limit(self, builder: ProblemBuilder) -> tuple[str, Sum]:
+        return "minus the return", Sum({(j, j): -1.0 for j in range(len(builder.outcomes.names))})
 
     def starter(self, terms: list[str]) -> list[tuple[str, Any, str]]:
         tail = ("tail", 0.5, "the share of worst outcomes that CVaR averages")
@@ -57,15 +57,15 @@ class Portfolio(ProblemType):
 PORTFOLIO = Portfolio()
 
 
-def _add_trades(draft: Draft) -> dict[int, float]:
+def _add_trades(builder: ProblemBuilder) -> dict[int, float]:
     """A variable for the size of each trade, and its cost."""
-    problem, builder = draft.problem, draft.builder
-    previous = draft.values("previous", 0.0)
+    problem = builder.problem
+    previous = builder.values("previous", 0.0)
     keys = [key for key in ("trading_cost", "max_turnover") if getattr(problem, key) is not None]
     if not keys:
         return {}
     if problem.previous is None:
-        draft.mistakes.add(("problem", keys[0]), "this needs the weights held now. Add problem.previous.")
+        builder.mistakes.add(("problem", keys[0]), "this needs the weights held now. Add problem.previous.")
     trades = [builder.add(Variable(0.0)) for _ in previous]
     for j, trade in enumerate(trades):
         builder.require({trade: 1.0, j: -1.0}, ">=", -previous[j])
@@ -73,48 +73,50 @@ def _add_trades(draft: Draft) -> dict[int, float]:
     if problem.max_turnover is not None:
         label = f"max_turnover: {problem.max_turnover:g}"
         builder.require(dict.fromkeys(trades, 1.0), "<=", problem.max_turnover, label)
-    return dict(zip(trades, draft.values("trading_cost", 0.0).tolist(), strict=True))
+    return dict(zip(trades, builder.values("trading_cost", 0.0).tolist(), strict=True))
 
 
-def _add_holdings(draft: Draft, lower: Floats, upper: Floats) -> None:
-    """A switch for each side, long or short, that a weight may take."""
-    problem, builder = draft.problem, draft.builder
-    least = draft.values("min_position", 0.0)
-    if problem.max_holdings is None and not least.any():
+def _add_holdings(builder: ProblemBuilder, lower: Floats, upper: Floats) -> None:
+    """A binary variable for each side, long or short, that a weight may take."""
+    problem = builder.problem
+    min_position = builder.values("min_position", 0.0)
+    if problem.max_holdings is None and not min_position.any():
         return
-    most_long, most_short = _reach(lower, upper)
-    if not np.isfinite([most_long, most_short]).all():
+    max_long, max_short = _largest_positions(lower, upper)
+    if not np.isfinite([max_long, max_short]).all():
         key = "min_position" if problem.max_holdings is None else "max_holdings"
-        draft.mistakes.add(
+        builder.mistakes.add(
             ("problem", key), "this cannot be solved exactly for unlimited weights. Set a min."
         )
         return
     switches = []
     for j in range(len(lower)):
         long = builder.add(Variable(0.0, 1.0, True))
-        builder.require({j: 1.0, long: -most_long[j]}, "<=", 0.0)
-        if 0 < upper[j] < most_long[j]:
-            # Stated apart from the looser limit above, so that a conflict can name it.
+        builder.require({j: 1.0, long: -max_long[j]}, "<=", 0.0)
+        if 0 < upper[j] < max_long[j]:
+            # Stated apart from the looser bound above, so that a conflict can name it.
             builder.require({j: 1.0, long: -upper[j]}, "<=", 0.0, builder.variables[j].upper_label)
-        size_label = draft.label("min_position", j, least[j])
+        size_label = builder.label("min_position", j, min_position[j])
         switches.append(long)
         if lower[j] >= 0:
-            builder.require({j: 1.0, long: -least[j]}, ">=", 0.0, size_label * bool(least[j]))
+            builder.require(
+                {j: 1.0, long: -min_position[j]}, ">=", 0.0, size_label if min_position[j] else ""
+            )
             continue
         short = builder.add(Variable(0.0, 1.0, True))
-        builder.require({j: 1.0, short: most_short[j]}, ">=", 0.0)
+        builder.require({j: 1.0, short: max_short[j]}, ">=", 0.0)
         builder.require({long: 1.0, short: 1.0}, "<=", 1.0)
-        if least[j]:
-            builder.require({j: 1.0, long: -least[j], short: most_short[j]}, ">=", 0.0, size_label)
-            builder.require({j: 1.0, long: -most_long[j], short: least[j]}, "<=", 0.0, size_label)
+        if min_position[j]:
+            builder.require({j: 1.0, long: -min_position[j], short: max_short[j]}, ">=", 0.0, size_label)
+            builder.require({j: 1.0, long: -max_long[j], short: min_position[j]}, "<=", 0.0, size_label)
         switches.append(short)
     if problem.max_holdings is not None:
         label = f"max_holdings: {problem.max_holdings}"
         builder.require(dict.fromkeys(switches, 1.0), "<=", problem.max_holdings, label)
 
 
-def _reach(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def _largest_positions(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The largest long and short positions that the bounds and a total of 1 allow."""
     shorts, longs = np.maximum(-lower, 0.0), np.maximum(upper, 0.0)
-    most_long = np.full(len(lower), 1 + shorts.sum()) if np.isfinite(shorts).all() else longs
-    return most_long, np.minimum(shorts, max(longs.sum() - 1, 0.0))
+    max_long = np.full(len(lower), 1 + shorts.sum()) if np.isfinite(shorts).all() else longs
+    return max_long, np.minimum(shorts, max(longs.sum() - 1, 0.0))

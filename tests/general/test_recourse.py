@@ -6,7 +6,8 @@ from scipy.optimize import linprog
 from support import by_pyomo, failed_checks
 
 import drocli
-from drocli.solvers.general import SecondStage
+from drocli.model import SecondStage
+from drocli.solvers.second_stage import solve_second_stage
 
 AMBIGUITY = {"alpha": "sqrt", "budget": {"excess": 0.1}}
 
@@ -49,14 +50,26 @@ def test_vertices_and_rays_agree_with_the_program(seed):
     cost = random.integers(0, 3, rows) @ matrix + signed * random.integers(0, 3, columns)
     needs, names = np.eye(rows, rows + 1)[:, :, None], tuple(map(str, range(columns)))
     stage = SecondStage(
-        np.arange(rows), np.arange(0), names, cost, signed, matrix, equal, needs, 0 * needs[0], ("",) * rows
+        np.arange(rows),
+        np.arange(0),
+        names,
+        cost,
+        signed,
+        matrix,
+        equal,
+        needs,
+        0 * needs[0],
+        ("",) * rows,
+        solve_second_stage,
     )
     bounds = [(0 if each else None, None) for each in signed]
     for y in random.normal(size=(4, rows)):
         found = linprog(cost, -matrix[~equal], -y[~equal], matrix[equal], y[equal], bounds)
         assert found.success == (stage.rays @ y <= 1e-9).all()
         if found.success:
-            assert stage.listed(500).values(np.zeros(0), y[None]).max() == pytest.approx(found.fun, abs=1e-8)
+            assert stage.as_block(500).values(np.zeros(0), y[None]).max() == pytest.approx(
+                found.fun, abs=1e-8
+            )
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.model import Floats, Ints, WorstCase
+from drocli.model import (
+    Floats,
+    Ints,
+    WorstCase,
+)
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex
 from drocli.solvers.general.appraisal import Appraisal, Appraiser
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.hinges import Hinges
-from drocli.solvers.general.polytope import walls_of
 from drocli.solvers.general.terms import StageTerm
 
 MOST_ROUNDS = 100
@@ -100,9 +103,9 @@ class _Adversary:
         """Spend what is left of the budget on the atoms whose loss rises fastest, or else on one far atom."""
         criterion, terrain, floor = self.exposure.criterion, self.terrain, self.appraiser.floor
         atoms, rays = np.flatnonzero(in_tail), self.appraiser.rays * terrain.scale
-        before, probe = criterion.uncertain(self.x, worst.outcomes[atoms]), 1e-3 * terrain.length
+        before, probe = criterion.random_cost(self.x, worst.outcomes[atoms]), 1e-3 * terrain.length
         for ray in rays:
-            rises = criterion.uncertain(self.x, worst.outcomes[atoms] + probe * ray) - before
+            rises = criterion.random_cost(self.x, worst.outcomes[atoms] + probe * ray) - before
             on = rises >= floor * probe * (1 - 1e-7)
             if (weight := worst.weights[atoms[on]].sum()) > 0 and left / weight <= self._room(
                 worst.outcomes[atoms[on]], ray
@@ -110,7 +113,7 @@ class _Adversary:
                 outcomes = worst.outcomes.copy()
                 outcomes[atoms[on]] += left / weight * ray
                 gain = worst.weights[atoms[on]] @ (
-                    criterion.uncertain(self.x, outcomes[atoms[on]]) - before[on]
+                    criterion.random_cost(self.x, outcomes[atoms[on]]) - before[on]
                 )
                 if gain >= floor * left * (1 - 1e-8):
                     return replace(worst, outcomes=outcomes)
@@ -128,10 +131,10 @@ class _Adversary:
 
     def _room(self, outcomes: Floats, ray: Floats) -> float:
         """How far all of these can go before they meet one of the far walls, which the terrain leaves out."""
-        walls = walls_of(self.terrain.transport)
-        speeds = walls.lines @ ray
-        ahead = speeds > 1e-7 * (np.abs(walls.lines) @ self.terrain.scale)
-        return float((walls.rooms(outcomes)[:, ahead] / speeds[ahead]).min(initial=np.inf))
+        walls = self.terrain.transport.support()
+        speeds = walls.matrix @ ray
+        ahead = speeds > 1e-7 * (np.abs(walls.matrix) @ self.terrain.scale)
+        return float((walls.slacks(outcomes)[:, ahead] / speeds[ahead]).min(initial=np.inf))
 
 
 def worst_distribution(

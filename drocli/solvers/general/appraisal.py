@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drocli.model import Floats, Ints
+from drocli.model import (
+    Floats,
+    Ints,
+)
 from drocli.solvers.general.exposure import Exposure
 from drocli.solvers.general.moves import best_moves, steepest_ray
 from drocli.solvers.general.terms import BlockTerm

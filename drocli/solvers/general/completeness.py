@@ -6,13 +6,18 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.errors import InfeasibleError, InputError
-from drocli.model import DUAL_NORM, Decisions, Floats, length
+from drocli.model import (
+    DUAL_NORM,
+    SLACK_ADVICE,
+    Decisions,
+    Floats,
+    SecondStage,
+    length,
+)
 from drocli.solvers.backends.highs import solve_primal
 from drocli.solvers.backends.program import NoOptimum, Program
 from drocli.solvers.compact.scaled_model import add_decisions
 from drocli.solvers.conflicts import explain, is_feasible
-from drocli.solvers.general.polytope import walls_of
-from drocli.solvers.general.second_stage import SLACK_ADVICE, SecondStage
 from drocli.solvers.general.terrain import Terrain
 
 ROUNDING = 1e-9
@@ -25,7 +30,7 @@ def require_recourse(stage: SecondStage, decisions: Decisions, terrain: Terrain)
             "problem.recourse has too many ways to be infeasible to rule them all out.\n" + SLACK_ADVICE
         )
     for ray, need, by_decisions in zip(
-        stage.rays, stage.ray_needs, _by_decisions(stage, decisions), strict=True
+        stage.rays, stage.feasibility_cuts, _by_decisions(stage, decisions), strict=True
     ):
         terms = [need[-1, -1], by_decisions, _highest_outcomes(stage, need[:-1, -1], terrain)]
         terms += [
@@ -46,7 +51,7 @@ def require_recourse(stage: SecondStage, decisions: Decisions, terrain: Terrain)
 @lru_cache(maxsize=16)
 def _by_decisions(stage: SecondStage, decisions: Decisions) -> list[float]:
     """For each ray, the most that the decisions alone can add to its need."""
-    return [_highest_decisions(stage, need[-1, :-1], decisions) for need in stage.ray_needs]
+    return [_highest_decisions(stage, need[-1, :-1], decisions) for need in stage.feasibility_cuts]
 
 
 def _highest_decisions(stage: SecondStage, rates: Floats, decisions: Decisions) -> float:
@@ -74,10 +79,10 @@ def _highest_outcomes(stage: SecondStage, rates: Floats, terrain: Terrain) -> fl
         if terrain.priced
         else (at_rows + terrain.reach * length(slopes, DUAL_NORM[terrain.norm])).max()
     )
-    walls, size, program = walls_of(terrain.transport), float(np.abs(slopes).max()), Program()
+    walls, size, program = terrain.transport.support(), float(np.abs(slopes).max()), Program()
     moves = program.variables(len(line), -np.inf, cost=-slopes / size)
     program.put_matrix(
-        program.rows(-np.maximum(walls.rooms(terrain.inside[0]), 0.0)), moves, -walls.lines * terrain.scale
+        program.rows(-np.maximum(walls.slacks(terrain.inside[0]), 0.0)), moves, -walls.matrix * terrain.scale
     )
     try:
         end = terrain.inside[0] + solve_primal(program).values * terrain.scale

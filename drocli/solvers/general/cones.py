@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from drocli.model import Ints
+from drocli.model import (
+    Ints,
+)
 from drocli.solvers.backends.program import Cone, Program
 
 

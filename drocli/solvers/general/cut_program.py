@@ -5,7 +5,10 @@ A cut is what one trimming costs, with each row held to one piece and one branch
 
 import numpy as np
 
-from drocli.model import Floats, Ints
+from drocli.model import (
+    Floats,
+    Ints,
+)
 from drocli.solvers.general.exposure import Ceiling, Exposure
 from drocli.solvers.general.goal_program import VIOLATED, GoalProgram
 from drocli.solvers.general.hinges import Hinges

@@ -8,12 +8,18 @@ from functools import partial
 import numpy as np
 
 from drocli.errors import DrotrimmError, SolverError, UnmetLimitError
-from drocli.model import Floats, Problem, Solution, WorstCase
+from drocli.model import (
+    Floats,
+    Problem,
+    RiskLimit,
+    RiskLimitValue,
+    Solution,
+    WorstCase,
+)
 from drocli.solvers import engine as compact
 from drocli.solvers.engine import failed_check
 from drocli.solvers.general.adversary import worst_distribution
 from drocli.solvers.general.far_recourse import require_far_bounds_idle
-from drocli.solvers.general.loss import GeneralSolution, Limit, LimitValue
 from drocli.solvers.general.optimum import Optimiser
 from drocli.solvers.general.plain import as_plain, from_plain
 from drocli.solvers.general.posing import Posing
@@ -75,7 +81,7 @@ class GeneralEngine:
                 return results | dict.fromkeys(budgets[place:], error)
         return results
 
-    def solve(self, excess: float) -> GeneralSolution:
+    def solve(self, excess: float) -> Solution:
         """With a worst case for the objective, and one for each limit."""
         for solution in self._solve_plain(_with_worst_cases, [excess]):
             goal = self.posing.goal_at(self.loss.objective, excess, solution.x)
@@ -91,7 +97,7 @@ class GeneralEngine:
         limits = tuple(self._value_of(limit, first.x, excess) for limit in self.loss.limits)
         return replace(found, gap=gap, limits=limits)
 
-    def _solve_plain(self, solve: compact.SolveAlong, budgets: list[float]) -> list[GeneralSolution]:
+    def _solve_plain(self, solve: compact.SolveAlong, budgets: list[float]) -> list[Solution]:
         """By the compact engine; nothing if it cannot take this problem, or fails on it."""
         if self._plain is None:
             return []
@@ -107,18 +113,18 @@ class GeneralEngine:
 
     def _with_worst_case(
         self, goal: Goal, x: Floats, excess: float, hint: tuple[float, Floats] | None = None
-    ) -> GeneralSolution:
+    ) -> Solution:
         proof, worst = worst_distribution(goal.exposure, x, excess, goal.unit, hint)
         if not _reaches(goal, x, proof.bound, worst):
             raise failed_check(f"its worst case falls short of the bound {proof.bound:.9g}")
         return replace(self.posing.solution(x, proof, 0.0, excess), worst_case=worst)
 
-    def _value_of(self, limit: Limit, x: Floats, excess: float) -> LimitValue:
+    def _value_of(self, limit: RiskLimit, x: Floats, excess: float) -> RiskLimitValue:
         goal = self.posing.goal_at(limit.criterion, excess, x)
         found = self._with_worst_case(goal, x, excess)
         assert found.worst_case is not None
         binding = goal.room(found.certificate, limit.at_most) <= 1
-        return LimitValue(
+        return RiskLimitValue(
             found.certificate, binding, found.price, found.level, found.thresholds, found.worst_case
         )
 

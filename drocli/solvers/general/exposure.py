@@ -9,10 +9,22 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.errors import InputError
-from drocli.model import DUAL_NORM, MOST_PIECES, BentBlock, Block, Floats, Ints, length, multiplied_out
+from drocli.model import (
+    DUAL_NORM,
+    FEW_VERTICES,
+    MAX_PIECES,
+    MAX_VERTICES,
+    Block,
+    Criterion,
+    Floats,
+    Ints,
+    MaxOfConcave,
+    Part,
+    SecondStage,
+    length,
+    multiplied_out,
+)
 from drocli.solvers.compact.gains import steepest_move
-from drocli.solvers.general.loss import Criterion, Part
-from drocli.solvers.general.second_stage import FEW_VERTICES, MOST_VERTICES, SecondStage
 from drocli.solvers.general.terms import BlockTerm, Pool, StageTerm, Term
 from drocli.solvers.general.terrain import Terrain
 
@@ -70,13 +82,13 @@ class Exposure:
                 terms.append(BlockTerm(_as_one_block(tuple(group), _remedy(terrain)), terrain, False))
                 continue
             for part in group:
-                block = part.listed(FEW_VERTICES) if isinstance(part, SecondStage) else part
+                block = part.as_block(FEW_VERTICES) if isinstance(part, SecondStage) else part
                 terms.append(BlockTerm(block, terrain, True) if block else StageTerm(part, terrain))  # type: ignore[arg-type]
         return terms
 
     def _open(self, directions: Floats) -> np.ndarray:
         """Which scaled directions never meet a wall."""
-        normals = self.terrain.walls.lines * self.terrain.scale
+        normals = self.terrain.walls.matrix * self.terrain.scale
         return (directions @ normals.T <= 1e-12 * (np.abs(directions) @ np.abs(normals).T)).all(axis=1)
 
     def _still_by_outcome(self, groups: list[list[Part]]) -> list[bool]:
@@ -91,7 +103,7 @@ class Exposure:
         self.floor = max(0.0, float(open_rises.max()))
         self.rays = directions[(open_rises >= self.floor * (1 - TIE)) & (open_rises > 0)]
         calm = known & (rises.max(axis=0) <= self.floor * (1 + 1e-12))
-        walled = terrain.walls.lines.any(axis=0) & terrain.way_in.any()
+        walled = terrain.walls.matrix.any(axis=0) & terrain.way_in.any()
         return [all((calm & ~walled)[part.outcomes].all() for part in group) for group in groups]
 
     def _all_still(self) -> bool:
@@ -146,11 +158,11 @@ class Exposure:
 
 
 def _has_known_slopes(part: Part) -> bool:
-    return part.constant_slopes and not isinstance(part, BentBlock)
+    return part.constant_slopes and not isinstance(part, MaxOfConcave)
 
 
 def _steepest(part: Part) -> Floats:
-    block = part.listed(FEW_VERTICES) if isinstance(part, SecondStage) else part
+    block = part.as_block(FEW_VERTICES) if isinstance(part, SecondStage) else part
     if block is None:
         return part.steepest  # type: ignore[union-attr]
     slopes = block.pieces[:, :-1, -1]
@@ -162,7 +174,7 @@ def _coupled(parts: Sequence[Part], terrain: Terrain) -> list[list[Part]]:
     group_of = np.zeros(len(terrain.scale), dtype=np.intp)
     for g, part in enumerate(parts):
         group_of[part.outcomes] = g
-    touched = terrain.walls.lines * terrain.scale != 0
+    touched = terrain.walls.matrix * terrain.scale != 0
     for line in touched[touched.sum(axis=1) > 1]:
         group_of[np.isin(group_of, group_of[line])] = group_of[line].min()
     groups: Mapping[int, list[Part]] = {int(g): [] for g in np.unique(group_of)}
@@ -181,20 +193,20 @@ def _remedy(terrain: Terrain) -> str:
 
 @lru_cache(maxsize=64)
 def _as_one_block(parts: tuple[Part, ...], remedy: str) -> Block:
-    blocks = [part.listed(MOST_VERTICES) if isinstance(part, SecondStage) else part for part in parts]
-    listed = [block for block in blocks if block is not None]
-    if len(listed) < len(blocks):
+    blocks = [part.as_block(MAX_VERTICES) if isinstance(part, SecondStage) else part for part in parts]
+    as_block = [block for block in blocks if block is not None]
+    if len(as_block) < len(blocks):
         raise InputError(
             "an exact answer here needs every vertex of the dual of problem.recourse, and there are more "
-            f"than {MOST_VERTICES:,}.\nUse p: 1 with norm: 1, a method other than knn-robust, no support "
+            f"than {MAX_VERTICES:,}.\nUse p: 1 with norm: 1, a method other than knn-robust, no support "
             "that limits the costliest move, and no decision that multiplies an outcome."
         )
     if (
-        sum(len(each.pieces) > 1 for each in listed) > 1
-        and math.prod(len(b.pieces) for b in listed) > MOST_PIECES
+        sum(len(each.pieces) > 1 for each in as_block) > 1
+        and math.prod(len(b.pieces) for b in as_block) > MAX_PIECES
     ):
         raise InputError(
-            f"the moves of {len(listed)} terms of the loss interact here, and an exact answer would need "
-            f"more than {MOST_PIECES} combinations of their pieces.\n{remedy}"
+            f"the moves of {len(as_block)} terms of the loss interact here, and an exact answer would need "
+            f"more than {MAX_PIECES} combinations of their pieces.\n{remedy}"
         )
-    return multiplied_out(listed)
+    return multiplied_out(as_block)

@@ -7,7 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drocli.model import DUAL_NORM, Flags, Floats, Ints
+from drocli.model import (
+    DUAL_NORM,
+    Flags,
+    Floats,
+    Ints,
+)
 from drocli.solvers.general.cones import bound_norms, bound_products, free
 from drocli.solvers.general.exposure import Ceiling, Lane
 from drocli.solvers.general.hinges import Hinges

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from drocli.model import Floats, Ints
+from drocli.model import (
+    Floats,
+    Ints,
+)
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.program import Program
 from drocli.solvers.backends.simplex import Simplex

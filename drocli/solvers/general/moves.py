@@ -3,7 +3,12 @@
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model import DUAL_NORM, Floats, Ints, length
+from drocli.model import (
+    DUAL_NORM,
+    Floats,
+    Ints,
+    length,
+)
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.program import NoOptimum, Program
 from drocli.solvers.backends.simplex import Simplex

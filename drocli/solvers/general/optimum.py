@@ -8,14 +8,21 @@ from functools import partial
 import numpy as np
 
 from drocli.errors import InfeasibleError, SolverError, UnboundedError, UnmetLimitError
-from drocli.model import Decisions, Floats, Model, Problem, Solution
+from drocli.model import (
+    Criterion,
+    Decisions,
+    Floats,
+    Model,
+    Problem,
+    RiskLimit,
+    Solution,
+)
 from drocli.solvers.backends.program import NoOptimum
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.conflicts import NoFeasibleDecision, explain, is_feasible
 from drocli.solvers.engine import CONIC_TOLERANCE, failed_check
 from drocli.solvers.general.adversary import worst_distribution
 from drocli.solvers.general.far_recourse import require_far_bounds_idle
-from drocli.solvers.general.loss import Criterion, GeneralSolution, Limit
 from drocli.solvers.general.posing import Posing
 from drocli.solvers.general.search import STRETCHES, Endless, Found, GeneralSearch, Goal
 from drocli.solvers.limits.far_bounds import solve_within_bounds
@@ -23,7 +30,7 @@ from drocli.solvers.limits.switches import solve_with_switches
 
 # A limit this many times its criterion's size is left out, unless the answer breaks it.
 FAR_LIMIT = 1e5
-Limits = tuple[Limit, ...]
+Limits = tuple[RiskLimit, ...]
 SearchType = Callable[[list[Goal], Decisions, Floats], GeneralSearch]
 
 
@@ -39,7 +46,7 @@ class Optimiser:
         self._search_type = search_type
         self._searches: dict[tuple[Criterion, Limits, Model, float | None], GeneralSearch] = {}
 
-    def solve(self, excess: float) -> GeneralSolution:
+    def solve(self, excess: float) -> Solution:
         objective, limits = self.loss.objective, self.loss.limits
         units = [self.posing.goal(limit.criterion, excess).unit for limit in limits]
         near = tuple(
@@ -60,7 +67,7 @@ class Optimiser:
                 raise
             raise failed_check("it found no decision, but there is one") from None
 
-    def nearest(self, excess: float) -> GeneralSolution:
+    def nearest(self, excess: float) -> Solution:
         """The best decision once each limit that cannot be met is raised, in turn, to just what can."""
         limits = self.loss.limits
         while obstacle := self._obstacle(limits, excess):
@@ -70,11 +77,11 @@ class Optimiser:
             limits = tuple(eased if each is limit else each for each in limits)
         return self._least(self.loss.objective, limits, excess)
 
-    def _holds(self, limit: Limit, x: Floats, excess: float) -> bool:
+    def _holds(self, limit: RiskLimit, x: Floats, excess: float) -> bool:
         goal = self.posing.goal_at(limit.criterion, excess, x)
         return worst_distribution(goal.exposure, x, excess, goal.unit)[0].bound <= limit.at_most
 
-    def _least(self, objective: Criterion, limits: Limits, excess: float) -> GeneralSolution:
+    def _least(self, objective: Criterion, limits: Limits, excess: float) -> Solution:
         """Far bounds on the decisions join only where they bind."""
 
         def solve(sketched: Problem, budgets: Sequence[float]) -> list[Solution]:
@@ -88,12 +95,10 @@ class Optimiser:
         if self.problem.model.decisions.broken(solution.x, CONIC_TOLERANCE, np.abs(solution.x).max()):
             raise failed_check("its decision breaks a constraint")
         require_far_bounds_idle(self.loss, solution.x, self.problem.rows.outcomes)
-        assert isinstance(solution, GeneralSolution)
+        assert isinstance(solution, Solution)
         return solution
 
-    def _searched(
-        self, objective: Criterion, limits: Limits, sketch: Model, excess: float
-    ) -> GeneralSolution:
+    def _searched(self, objective: Criterion, limits: Limits, sketch: Model, excess: float) -> Solution:
         key, errors = (objective, limits, sketch, self.problem.radius(excess)), []
         for attempt in range(len(STRETCHES) if self.posing.terrain(excess).conic else 2):
             search = self._searches.pop(key, None) or self._new_search(
@@ -129,7 +134,7 @@ class Optimiser:
         units = np.where(sketch.decisions.integer, 1.0, np.exp2(np.round(np.log2(sizes))))
         return self._search_type(goals, sketch.decisions, units)
 
-    def _checked(self, search: GeneralSearch, found: Found, excess: float) -> GeneralSolution:
+    def _checked(self, search: GeneralSearch, found: Found, excess: float) -> Solution:
         (goal, *limits), (proof, *proofs) = search.goals, found.proofs
         tolerance = search.terrain.tolerance
         gap = abs(proof.bound - found.lower) / goal.size(proof.bound)
@@ -145,10 +150,10 @@ class Optimiser:
             raise failed_check("its decision breaks a constraint")
         return self.posing.solution(found.x + 0.0, proof, gap, excess)
 
-    def _obstacle(self, limits: Limits, excess: float) -> tuple[Limit, Limits, float] | None:
+    def _obstacle(self, limits: Limits, excess: float) -> tuple[RiskLimit, Limits, float] | None:
         """A limit that cannot be met alone, or within the limits before it; those; and its least value."""
         optimiser = self if self._search_type is GeneralSearch else Optimiser(self.posing)
-        trials: list[tuple[Limit, Limits]] = [(limit, ()) for limit in limits]
+        trials: list[tuple[RiskLimit, Limits]] = [(limit, ()) for limit in limits]
         trials += [(limits[place], limits[:place]) for place in range(1, len(limits))]
         for limit, others in trials:
             with suppress(_Unmet, UnboundedError, SolverError):
@@ -158,7 +163,7 @@ class Optimiser:
         return None
 
 
-def _unmet(limit: Limit, others: Limits, least: float, excess: float) -> UnmetLimitError:
+def _unmet(limit: RiskLimit, others: Limits, least: float, excess: float) -> UnmetLimitError:
     beside = "".join(f", while {each.name} is at most {each.at_most:g}" for each in others)
     step = 10.0 ** (np.floor(np.log10(abs(least) or 1.0)) - 5)
     enough = np.ceil(least / step - 1e-4) * step + 0.0

@@ -7,19 +7,20 @@ from functools import lru_cache
 import numpy as np
 
 from drocli.model import (
-    BentBlock,
+    FEW_VERTICES,
     Block,
     Decisions,
+    GeneralLoss,
     Loss,
+    MaxOfConcave,
     Model,
+    PolytopeTransport,
     Risk,
+    SecondStage,
     Solution,
     empty_pieces,
     multiplied_out,
 )
-from drocli.solvers.general.loss import GeneralLoss, GeneralSolution
-from drocli.solvers.general.polytope import WalledTransport
-from drocli.solvers.general.second_stage import FEW_VERTICES, SecondStage
 
 MOST_PLAIN_PIECES = 32
 
@@ -30,9 +31,9 @@ def as_plain(model: Model) -> Model | None:
     loss = model.loss
     assert isinstance(loss, GeneralLoss)
     risk, parts = loss.objective.risk, loss.objective.parts
-    listed = [part.listed(FEW_VERTICES) if isinstance(part, SecondStage) else part for part in parts]
-    blocks = [block for block in listed if block is not None and not isinstance(block, BentBlock)]
-    if loss.limits or isinstance(model.transport, WalledTransport) or len(blocks) < len(parts):
+    as_block = [part.as_block(FEW_VERTICES) if isinstance(part, SecondStage) else part for part in parts]
+    blocks = [block for block in as_block if block is not None and not isinstance(block, MaxOfConcave)]
+    if loss.limits or isinstance(model.transport, PolytopeTransport) or len(blocks) < len(parts):
         return None
     counts = [len(block.pieces) for block in blocks]
     if risk == Risk():
@@ -73,7 +74,7 @@ def _with_free_variables(decisions: Decisions, count: int) -> Decisions:
     )
 
 
-def from_plain(solution: Solution, loss: GeneralLoss) -> GeneralSolution:
+def from_plain(solution: Solution, loss: GeneralLoss) -> Solution:
     """The plain model's pieces hold the thresholds' own cost, and so its level does too."""
     x, thresholds = np.split(solution.x, [len(loss.linear)])
     level = (
@@ -81,7 +82,7 @@ def from_plain(solution: Solution, loss: GeneralLoss) -> GeneralSolution:
         if solution.level is None
         else solution.level - float(np.dot(loss.objective.risk.weights, thresholds))
     )
-    return GeneralSolution(
+    return Solution(
         x,
         solution.certificate,
         solution.gap,

@@ -5,12 +5,20 @@ from functools import lru_cache
 
 import numpy as np
 
-from drocli.model import Floats, Loss, Model, Problem
+from drocli.model import (
+    Criterion,
+    Floats,
+    GeneralLoss,
+    Loss,
+    Model,
+    Problem,
+    Solution,
+    largest_swing,
+)
 from drocli.solvers.compact.sizes import sizes_of
 from drocli.solvers.general.appraisal import Proof
 from drocli.solvers.general.completeness import require_recourse
 from drocli.solvers.general.exposure import Exposure
-from drocli.solvers.general.loss import Criterion, GeneralLoss, GeneralSolution
 from drocli.solvers.general.search import Goal
 from drocli.solvers.general.terrain import Terrain
 
@@ -20,14 +28,14 @@ def sketch_of(model: Model) -> Model:
     """A plain model of the same sizes, for the code that chooses units and leaves far bounds out."""
     loss = model.loss
     assert isinstance(loss, GeneralLoss)
-    blocks = [block for limit in loss.limits for block in limit.criterion.sketch]
-    return replace(model, loss=Loss((*blocks, *loss.objective.sketch), loss.linear))
+    blocks = [block for limit in loss.limits for block in limit.criterion.proxy]
+    return replace(model, loss=Loss((*blocks, *loss.objective.proxy), loss.linear))
 
 
 def unit_of(criterion: Criterion, sizes: Floats, spread: Floats) -> float:
     """A power of two near the criterion's swing with the outcomes, or else with decisions of these sizes."""
     swings, rates = [], [float(np.abs(criterion.linear * sizes).max())]
-    for block in criterion.sketch:
+    for block in criterion.proxy:
         terms = np.abs(block.pieces) @ np.append(sizes[block.variables], 1.0)
         swings.append(float((terms[:, :-1] * spread[block.outcomes]).max()))
         rates.append(float(terms[:, -1].max()))
@@ -63,11 +71,11 @@ class Posing:
     def goal_at(self, criterion: Criterion, excess: float, x: Floats) -> Goal:
         """In a unit that suits this decision."""
         goal = self.goal(criterion, excess)
-        return replace(goal, unit=criterion.swing(x, self.sketch.spread) or goal.unit)
+        return replace(goal, unit=largest_swing(criterion.proxy, x, self.sketch.spread) or goal.unit)
 
-    def solution(self, x: Floats, proof: Proof, gap: float, excess: float) -> GeneralSolution:
+    def solution(self, x: Floats, proof: Proof, gap: float, excess: float) -> Solution:
         """A proof measures distances from the trimming's edge, and a solution's level from 0."""
-        solution = GeneralSolution(x, proof.bound, gap, thresholds=tuple(proof.thresholds.tolist()))
+        solution = Solution(x, proof.bound, gap, thresholds=tuple(proof.thresholds.tolist()))
         if self.problem.radius(excess) is not None:
             return solution
         return replace(solution, price=proof.price, level=proof.level - proof.price * self.problem.rows.edge)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model import Decisions, Floats
+from drocli.model import (
+    Decisions,
+    Floats,
+)
 from drocli.solvers.backends.conic import InteriorPoint
 from drocli.solvers.backends.integers import solve_with_integers
 from drocli.solvers.backends.program import NoOptimum, Optimum, Program

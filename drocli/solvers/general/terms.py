@@ -9,8 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model import DUAL_NORM, BentBlock, Block, Floats, Ints, Minima, length, minima_of
-from drocli.solvers.general.second_stage import SecondStage
+from drocli.model import (
+    DUAL_NORM,
+    Block,
+    Floats,
+    Ints,
+    MaxOfConcave,
+    Minima,
+    SecondStage,
+    length,
+    minima_of,
+)
 from drocli.solvers.general.terrain import Terrain
 
 # For each piece, lines of multipliers: a weight for each option of its minima, then one for each wall.
@@ -25,12 +34,12 @@ class BlockTerm:
         self.block, self.terrain, self.still = block, terrain, still
         self.outcomes, self.variables = block.outcomes, block.variables
         self.scale = terrain.scale[block.outcomes]
-        normals = terrain.walls.lines[:, block.outcomes] * self.scale
+        normals = terrain.walls.matrix[:, block.outcomes] * self.scale
         self._walls = np.flatnonzero(normals.any(axis=1) & (not still))
         self._sizes = length(normals[self._walls], np.inf)
         # Scaled moves must keep `normals @ move <= rooms`.
         self.normals = normals[self._walls] / self._sizes[:, None]
-        self.has_multipliers = not still and (isinstance(block, BentBlock) or len(self._walls) > 0)
+        self.has_multipliers = not still and (isinstance(block, MaxOfConcave) or len(self._walls) > 0)
 
     @cached_property
     def minima(self) -> list[Minima]:
@@ -41,13 +50,13 @@ class BlockTerm:
         """Whether each row needs its own multipliers. In a box, each outcome may be priced on its own."""
         terrain, boxed = self.terrain, bool((np.count_nonzero(self.normals, axis=1) == 1).all())
         separable = boxed and terrain.priced and terrain.p == terrain.norm == 1 and not terrain.way_in.any()
-        return self.has_multipliers and (isinstance(self.block, BentBlock) or not separable)
+        return self.has_multipliers and (isinstance(self.block, MaxOfConcave) or not separable)
 
     def starts(self, index: Ints) -> Floats:
         return self.terrain.outcomes[index][:, self.block.columns]
 
     def rooms(self, index: Ints) -> Floats:
-        rooms = self.terrain.walls.rooms(self.terrain.outcomes[index])[:, self._walls] / self._sizes
+        rooms = self.terrain.walls.slacks(self.terrain.outcomes[index])[:, self._walls] / self._sizes
         return np.where(self.terrain.way_in[index, None] > 0, rooms, np.maximum(rooms, 0.0))
 
     def rates(self, k: int, index: Ints) -> Floats:

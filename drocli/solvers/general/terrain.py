@@ -5,9 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.model import SUM_ROUNDING, Floats, Ints, Problem, Transport, length
+from drocli.model import (
+    SUM_ROUNDING,
+    Floats,
+    Ints,
+    PolytopeTransport,
+    Problem,
+    SupportConstraints,
+    Transport,
+    length,
+)
 from drocli.solvers.engine import CONIC_TOLERANCE, LINEAR_TOLERANCE
-from drocli.solvers.general.polytope import WalledTransport, Walls, walls_of
 
 # A wall this many spreads away (to the power 1/p) can change the worst case by a millionth at most.
 FAR_WALL = 1e7
@@ -96,7 +104,7 @@ class Terrain:
 
     def _one_way_in(self, outcomes: Floats) -> bool:
         """Whether each row has just one nearest point in the support."""
-        cornered = isinstance(self.transport, WalledTransport) or self.norm == np.inf
+        cornered = isinstance(self.transport, PolytopeTransport) or self.norm == np.inf
         return self.norm == 2 or not cornered or np.array_equal(outcomes, self.inside)
 
     def _starts(self, outcomes: Floats, transport: Transport) -> Floats:
@@ -106,11 +114,11 @@ class Terrain:
         boxed = np.clip(outcomes, transport.low, transport.high)
         return boxed if self.p == self.norm == 1 else np.where(self.scale > 0, outcomes, boxed)
 
-    def _near_walls(self) -> Walls:
+    def _near_walls(self) -> SupportConstraints:
         """Far walls would ruin the scaling. Without them the certificate is still an upper bound."""
-        walls = walls_of(self.transport)
-        sizes = length(walls.lines * self.scale, np.inf)
+        walls = self.transport.support()
+        sizes = length(walls.matrix * self.scale, np.inf)
         far = max(FAR_WALL ** (1 / self.p), 1e3) * self.length + (self.radius or 0.0)
-        near = (sizes > 0) & (walls.rooms(self.outcomes).min(axis=0) < far * sizes) & (not self.frozen)
+        near = (sizes > 0) & (walls.slacks(self.outcomes).min(axis=0) < far * sizes) & (not self.frozen)
         labels = tuple(label for label, kept in zip(walls.labels, near, strict=True) if kept)
-        return replace(walls, lines=walls.lines[near], ends=walls.ends[near], labels=labels)
+        return replace(walls, matrix=walls.matrix[near], rhs=walls.rhs[near], labels=labels)

@@ -10,7 +10,7 @@ from drocli.model.arrays import DUAL_NORM, AnyArray, Flags, Floats, Ints, length
 
 @dataclass(eq=False)
 class Contexts:
-    """A line for each context. A numeric feature lies in `low..high`, a category among those `allowed`.
+    """A row for each context. A numeric feature lies in `low..high`, a category among those `allowed`.
 
     For a category, `low` and `high` are the first and last code allowed.
     """
@@ -101,7 +101,7 @@ class ScaledRegion:
         return replace(self, matrix=matrix[np.isfinite(rhs)], rhs=rhs[np.isfinite(rhs)])
 
     def margins(self, points: Floats) -> Floats:
-        """Rows by limits: the distance to each limit's boundary, negative outside. The ball is last."""
+        """Rows by constraints: the distance to each one's boundary, negative outside. The ball is last."""
         slack = points @ self.matrix.T - self.rhs
         rounding = 1e-13 * (np.abs(points) @ np.abs(self.matrix).T + np.abs(self.rhs))
         flat = np.where(np.abs(slack) <= rounding, 0.0, slack) / length(self.matrix, DUAL_NORM[self.norm])

@@ -13,20 +13,20 @@ import numpy as np
 from drocli.model.arrays import Flags, Floats
 from drocli.model.problem import Model, Problem, WorstCase
 
-# A limit is far if it lies this many typical sizes from 0.
+# A bound is far if it lies this many typical sizes from 0.
 FAR = 1e3
-# Far limits come back in tiers, each this many times farther than the last.
+# Far bounds come back in tiers, each this many times farther than the last.
 TIER = 1e2
 
 
 @lru_cache(maxsize=64)
-def without_far_support(model: Model, reach: float = FAR) -> Model:
-    """The model without the sides beyond `reach` spreads; the same object if there are none."""
+def without_far_support(model: Model, spreads: float = FAR) -> Model:
+    """The model without the sides beyond `spreads` spreads; the same object if there are none."""
     box = model.transport
     if not box.boxed:
         return model
-    low = np.where(box.low < -reach * model.spread, -np.inf, box.low)
-    high = np.where(box.high > reach * model.spread, np.inf, box.high)
+    low = np.where(box.low < -spreads * model.spread, -np.inf, box.low)
+    high = np.where(box.high > spreads * model.spread, np.inf, box.high)
     if np.array_equal(low, box.low) and np.array_equal(high, box.high):
         return model
     return replace(model, transport=replace(box, low=low, high=high))
@@ -34,16 +34,16 @@ def without_far_support(model: Model, reach: float = FAR) -> Model:
 
 def support_relaxations(problem: Problem) -> Iterator[Problem]:
     """The problem with more and more of its far sides. The last is the problem itself."""
-    reach = FAR
-    while (model := without_far_support(problem.model, reach)) is not problem.model:
-        # A row outside a side has its way in counted in its distance, so that side must stay.
+    spreads = FAR
+    while (model := without_far_support(problem.model, spreads)) is not problem.model:
+        # A row outside a side has its move into the box counted in its distance, so that side must stay.
         if _room(problem, model) >= 0:
             yield replace(problem, model=model)
         left_out = _left_out(problem.model, model)
         sizes = np.abs([problem.model.transport.high, problem.model.transport.low])
         if not (spread := np.broadcast_to(model.spread, sizes.shape)[left_out]).any():
             break
-        reach = TIER * float((sizes[left_out][spread > 0] / spread[spread > 0]).min())
+        spreads = TIER * float((sizes[left_out][spread > 0] / spread[spread > 0]).min())
     yield problem
 
 
@@ -51,9 +51,9 @@ def smaller_boxes(problem: Problem, relaxed: Model) -> Iterator[Problem]:
     """The problem with the sides that `relaxed` lacks brought in to a growing distance from the rows."""
     model, box, outcomes = problem.model, problem.model.transport, problem.rows.outcomes
     tops, bottoms = _left_out(model, relaxed)
-    for reach in (TIER, TIER**2, TIER**3):
-        high = np.where(tops, np.minimum(box.high, outcomes.max(axis=0) + reach * model.spread), box.high)
-        low = np.where(bottoms, np.maximum(box.low, outcomes.min(axis=0) - reach * model.spread), box.low)
+    for spreads in (TIER, TIER**2, TIER**3):
+        high = np.where(tops, np.minimum(box.high, outcomes.max(axis=0) + spreads * model.spread), box.high)
+        low = np.where(bottoms, np.maximum(box.low, outcomes.min(axis=0) - spreads * model.spread), box.low)
         if not (np.array_equal(low, box.low) and np.array_equal(high, box.high)):
             yield replace(problem, model=replace(model, transport=replace(box, low=low, high=high)))
 
@@ -71,7 +71,7 @@ def _room(problem: Problem, relaxed: Model) -> float:
     return float(rooms[_left_out(problem.model, relaxed)].min(initial=np.inf))
 
 
-def most_overstated(problem: Problem, relaxed: Model, decisions: Floats, excesses: Floats) -> Floats:
+def relaxation_error(problem: Problem, relaxed: Model, decisions: Floats, excesses: Floats) -> Floats:
     """For each decision and excess, how much less the worst case can cost in `problem` than in `relaxed`.
 
     Moves longer than R carry at most `excess / R^p` of the weight. Sending more weight only as far as R
@@ -79,8 +79,8 @@ def most_overstated(problem: Problem, relaxed: Model, decisions: Floats, excesse
     between the pieces at a row.
     """
     box, outcomes = problem.model.transport, problem.rows.outcomes
-    way_in = float(box.way_in(outcomes).max()) ** (1 / box.p)
-    room = _room(problem, relaxed) - way_in
+    entry = float(box.way_in(outcomes).max()) ** (1 / box.p)
+    room = _room(problem, relaxed) - entry
     if room <= 0:
         return np.full(len(excesses), np.inf)
     if problem.per_row:

@@ -1,24 +1,29 @@
 """Recourse: a linear program that is solved once the outcomes are known.
 
-By duality its optimum is a maximum of pieces, one for each vertex of its dual.
+By duality its optimum is a maximum of pieces, one for each vertex of its dual, and it is feasible where no
+extreme ray of its dual has a positive value. Where the vertices are few they are listed, and no LP is solved.
 """
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from drocli.errors import InfeasibleError, listing
-from drocli.model import MOST_COEFFICIENTS, Block, Flags, Floats, Ints
-from drocli.solvers.backends.highs import DEVEX
-from drocli.solvers.backends.program import Program
-from drocli.solvers.backends.simplex import Simplex
-from drocli.solvers.general.polyhedra import extreme_rays
+from drocli.model.arrays import Flags, Floats, Ints
+from drocli.model.blocks import MAX_COEFFICIENTS, Block
 
 # Up to this many pieces, listing them is quicker than solving a program for each row.
 FEW_VERTICES = 64
-MOST_VERTICES = 2048
+MAX_VERTICES = 2048
 ROWS_AT_ONCE = 2000
+CELLS_AT_ONCE = 4_000_000
+# A sum this small against its own terms is 0. The test does not depend on any variable's unit.
+CANCELLED = 1e-10
+# While rays are enumerated, the intermediate lists may be this many times longer than the final one.
+MAX_GROWTH = 3
 SLACK_ADVICE = (
     "Add a slack with a price: a recourse decision such as `short: {min: 0}` that makes up the difference, "
     "and costs something in the loss."
@@ -29,8 +34,9 @@ SLACK_ADVICE = (
 class SecondStage:
     """The least `cost @ w + offset` with `matrix @ w >= needs`, or `=` where `equal`, and `w[signed] >= 0`.
 
-    `offset` and each line of `needs` have the form of a `Block`'s piece. The `names` of w come first, and
-    helpers follow. `labels` has the user's words for each constraint, or nothing.
+    `offset` and each row of `needs` have the form of a `Block`'s piece. The `names` of w come first, and
+    auxiliary variables follow. `labels` has the user's words for each constraint, or nothing.
+    `solver` computes `optima`, which takes more than NumPy.
     """
 
     outcomes: Ints
@@ -43,24 +49,25 @@ class SecondStage:
     needs: Floats
     offset: Floats
     labels: tuple[str, ...]
-    _lists: dict[int, Block | None] = field(default_factory=dict, init=False, repr=False)
+    solver: Callable[["SecondStage", Floats, bool], tuple[Floats, Floats]]
+    _blocks: dict[int, Block | None] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def constant_slopes(self) -> bool:
         return not (self.needs[:, :-1, :-1].any() or self.offset[:-1, :-1].any())
 
     def keeping(self, rows: Flags) -> "SecondStage":
-        labels = tuple(label for label, kept in zip(self.labels, rows, strict=True) if kept)
+        labels = tuple(itertools.compress(self.labels, rows))
         return replace(
             self, matrix=self.matrix[rows], equal=self.equal[rows], needs=self.needs[rows], labels=labels
         )
 
     def pieces(self, duals: Floats) -> Floats:
-        """For each line of `duals`, a piece that is nowhere above the optimum."""
+        """For each row of `duals`, its Benders cut: a piece that is nowhere above the optimum."""
         return np.tensordot(duals, self.needs, 1) + self.offset
 
     def at(self, table: Floats, x: Floats, outcomes: Floats) -> Floats:
-        """Shape (rows, lines of `table`). `x` is one decision, or one for each row."""
+        """Shape (rows, pieces in `table`). `x` is one decision, or one for each row."""
         ones = np.ones((len(outcomes), 1))
         y = np.hstack([outcomes[:, self.outcomes], ones])
         if x.ndim == 1:
@@ -69,8 +76,8 @@ class SecondStage:
 
     def values(self, x: Floats, outcomes: Floats) -> Floats:
         """The optimum at each row."""
-        block, rays = self.listed(FEW_VERTICES), self.rays
-        if block is None or rays is None or (self.at(self.ray_needs, x, outcomes) > 0).any():
+        block, rays = self.as_block(FEW_VERTICES), self.rays
+        if block is None or rays is None or (self.at(self.feasibility_cuts, x, outcomes) > 0).any():
             return self.solve(x, outcomes)[0]
         return self.at(block.pieces, x, outcomes).max(axis=1)
 
@@ -89,24 +96,8 @@ class SecondStage:
         return np.concatenate(values), np.vstack(details)
 
     def optima(self, needs: Floats, decisions: bool = False) -> tuple[Floats, Floats]:
-        """As `solve`, for lines of right sides and without the offset. Where none exists it is inf."""
-        rows, columns = self.units
-        cost, needs = self.cost * columns, needs / rows
-        price, sizes = float(np.abs(cost).max()) or 1.0, np.abs(needs[needs != 0])
-        size = float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 1.0
-        program = Program()
-        w = program.variables(len(cost), np.where(self.signed, 0.0, -np.inf), cost=cost / price)
-        program.put_matrix(
-            program.rows(np.zeros(len(rows)), self.equal), w, self.matrix * columns / rows[:, None]
-        )
-        # HiGHS' default pricing takes longer to set up than a warm solve of a few steps.
-        simplex, optima = Simplex(program, DEVEX), np.empty(len(needs))
-        found = np.zeros((len(needs), self.matrix.shape[decisions]))
-        for line, optimum in enumerate(simplex.each_of(needs / size)):
-            optima[line] = optimum
-            if optimum < np.inf:
-                found[line] = simplex.values() if decisions else simplex.duals()
-        return optima * price * size, found * (columns * size if decisions else price / rows)
+        """As `solve`, for rows of right-hand sides and without the offset. Where none exists it is inf."""
+        return self.solver(self, needs, decisions)
 
     @cached_property
     def units(self) -> tuple[Floats, Floats]:
@@ -120,12 +111,12 @@ class SecondStage:
         return np.exp2(rows.round()), np.exp2(columns.round())
 
     def cost_of(self, decisions: Floats, x: Floats, outcomes: Floats, tolerance: float) -> Floats:
-        """For each row, the cost of its named decisions with the best helpers; inf if they break a rule."""
+        """For each row, the cost of its named decisions with the best auxiliaries; inf if infeasible."""
         count, needs = len(self.names), self.at(self.needs, x, outcomes)
-        # A helper stands for one maximum: it is as high as the highest of its own constraints asks.
+        # An auxiliary stands for one maximum: it is as high as the highest of its own constraints asks.
         owns, short = self.matrix[:, count:] > 0, needs - decisions @ self.matrix[:, :count].T
-        helpers = np.where(owns, short[:, :, None], -np.inf).max(axis=1, initial=-np.inf)
-        w = np.hstack([decisions, helpers])
+        auxiliaries = np.where(owns, short[:, :, None], -np.inf).max(axis=1, initial=-np.inf)
+        w = np.hstack([decisions, auxiliaries])
         short, rows = needs - w @ self.matrix.T, self.units[0]
         size = np.abs(w) @ np.abs(self.matrix).T + self.at(np.abs(self.needs), np.abs(x), np.abs(outcomes))
         size = size + rows * np.abs(w / self.units[1]).max(axis=1, keepdims=True)
@@ -133,21 +124,8 @@ class SecondStage:
         broken |= (w[:, self.signed] < 0).any(axis=1)
         return np.where(broken, np.inf, w @ self.cost)
 
-    def endless(self) -> str | None:
-        """The name of a decision along which the cost falls without limit, if there is one."""
-        rows, columns = self.units
-        cost, program = self.cost * columns, Program()
-        w = program.variables(
-            len(cost), np.where(self.signed, 0.0, -1.0), 1.0, cost / (np.abs(cost).max() or 1.0)
-        )
-        program.put_matrix(
-            program.rows(np.zeros(len(rows)), self.equal), w, self.matrix * columns / rows[:, None]
-        )
-        optimum, named = Simplex(program).solve(), len(self.names)
-        blame = (cost * optimum.values - 1e-9 * np.abs(optimum.values * cost.max()))[:named]
-        return self.names[int(blame.argmin())] if optimum.bound < -1e-9 else None
-
     def _no_recourse(self, needs: Floats) -> InfeasibleError:
+        """The error that names an irreducible infeasible set of constraints, found by a deletion filter."""
         kept = np.ones(len(needs), dtype=bool)
         for row in range(len(needs)):
             kept[row] = False
@@ -162,7 +140,7 @@ class SecondStage:
         labels = dict.fromkeys(
             f"'{each}'" for each, used in zip(self.labels, rows, strict=True) if used and each
         )
-        return listing(labels, most=4) + " together" * (len(labels) > 1)
+        return listing(labels, most=4) + (" together" if len(labels) > 1 else "")
 
     @cached_property
     def steepest(self) -> Floats:
@@ -171,19 +149,21 @@ class SecondStage:
         rises = self.optima(np.vstack([slopes, -slopes]))[0].reshape(2, -1)
         return rises + [self.offset[:-1, -1], -self.offset[:-1, -1]]
 
-    def listed(self, most: int) -> Block | None:
-        """The optimum as a block, wherever it is finite; None if that takes more than `most` pieces."""
-        if most not in self._lists:
-            found = next((each for each in self._lists.values() if each is not None), None)
-            if found is None and len(self.matrix) < most:
-                found = self._list_vertices(min(most, MOST_COEFFICIENTS // self.offset.size))
-            self._lists[most] = found if found is not None and len(found.pieces) <= most else None
-        return self._lists[most]
+    def as_block(self, max_pieces: int) -> Block | None:
+        """The optimum as a block, wherever it is finite; None if that takes more than `max_pieces` pieces."""
+        if max_pieces not in self._blocks:
+            found = next((each for each in self._blocks.values() if each is not None), None)
+            if found is None and len(self.matrix) < max_pieces:
+                found = self._list_vertices(min(max_pieces, MAX_COEFFICIENTS // self.offset.size))
+            self._blocks[max_pieces] = (
+                found if found is not None and len(found.pieces) <= max_pieces else None
+            )
+        return self._blocks[max_pieces]
 
-    def _list_vertices(self, most: int) -> Block | None:
+    def _list_vertices(self, max_pieces: int) -> Block | None:
         rows = self.units[0]
-        lines = np.column_stack([-self.matrix.T / rows, self.cost / (np.abs(self.cost).max() or 1.0)])
-        found = extreme_rays(np.append(~self.equal, True), lines, ~self.signed, most + 2 * len(rows))
+        cone = np.column_stack([-self.matrix.T / rows, self.cost / (np.abs(self.cost).max() or 1.0)])
+        found = _extreme_rays(np.append(~self.equal, True), cone, ~self.signed, max_pieces + 2 * len(rows))
         if found is None:
             return None
         vertices = found[found[:, -1] > 0]
@@ -192,18 +172,13 @@ class SecondStage:
 
     @cached_property
     def rays(self) -> Floats | None:
-        """Weights on the constraints; a recourse exists if each weighted sum of `needs` is at most 0.
-
-        None if there are too many to list.
-        """
+        """The extreme rays of the dual, as weights on the constraints; None if there are too many to list."""
         live, columns = np.ones(len(self.matrix), dtype=bool), np.ones(len(self.cost), dtype=bool)
         while True:
             # A decision that can only help, such as a slack, can always meet the constraints that it is in.
             own, equal = self.matrix[live], self.equal[live, None]
-            rises, falls = (
-                ((own > 0) | equal & (own != 0)).any(axis=0),
-                ((own < 0) | equal & (own != 0)).any(axis=0),
-            )
+            rises = ((own > 0) | equal & (own != 0)).any(axis=0)
+            falls = ((own < 0) | equal & (own != 0)).any(axis=0)
             helps = columns & (~falls | (~rises & ~self.signed))
             # One that can only harm stays at 0.
             columns &= rises | ~self.signed
@@ -212,10 +187,10 @@ class SecondStage:
             live &= ~self.matrix[:, helps].any(axis=1)
             columns &= ~helps
         rows = self.units[0][live]
-        lines = -self.matrix[live][:, columns].T / rows
+        cone = -self.matrix[live][:, columns].T / rows
         # Constraints on few weights go first, which keeps the list short on the way.
-        order = np.count_nonzero(lines, axis=1).argsort(kind="stable")
-        found = extreme_rays(~self.equal[live], lines[order], ~self.signed[columns][order], MOST_VERTICES)
+        order = np.count_nonzero(cone, axis=1).argsort(kind="stable")
+        found = _extreme_rays(~self.equal[live], cone[order], ~self.signed[columns][order], MAX_VERTICES)
         if found is None:
             return None
         rays = np.zeros((len(found), len(live)))
@@ -223,8 +198,8 @@ class SecondStage:
         return rays
 
     @cached_property
-    def ray_needs(self) -> Floats:
-        """Each ray's weighted sum of `needs`."""
+    def feasibility_cuts(self) -> Floats:
+        """Each ray's weighted sum of `needs`. By Farkas' lemma a recourse exists where none is above 0."""
         return self._weighted(np.zeros((0, len(self.needs))) if self.rays is None else self.rays, 0.0)
 
     def _weighted(self, weights: Floats, offset: Floats | float) -> Floats:
@@ -235,9 +210,70 @@ class SecondStage:
         )
 
     @cached_property
-    def sketch(self) -> Block:
+    def proxy(self) -> Block:
         """Pieces of about the right sizes, for choosing units."""
-        if (block := self.listed(FEW_VERTICES)) is not None:
+        if (block := self.as_block(FEW_VERTICES)) is not None:
             return block
         ratios = np.divide(self.cost, self.matrix, out=np.zeros(self.matrix.shape), where=self.matrix != 0)
         return Block(self.outcomes, self.variables, self.pieces(np.diag(np.abs(ratios).max(axis=1))))
+
+
+def _extreme_rays(signed: Flags, matrix: Floats, equal: Flags, max_rays: int) -> Floats | None:
+    """The extreme rays of `{z: z[signed] >= 0, matrix @ z >= 0, or = 0 where equal}`; None if too many.
+
+    This is Motzkin's double description method.
+    A direction that the cone holds both ways is listed as two rays.
+    """
+    identity = np.eye(len(signed))
+    rays, free = identity[signed], identity[~signed]
+    # For each ray, which of the constraints so far hold with equality.
+    tight = rays[:, signed] == 0
+    for row in np.argsort(~equal, kind="stable"):
+        normal = matrix[row]
+        heights, slopes = _products(rays, normal), _products(free, normal)
+        if slopes.any():
+            pivot = int(np.abs(slopes).argmax())
+            step, others = free[pivot] / slopes[pivot], np.arange(len(free)) != pivot
+            rays = _sum(rays, -heights[:, None] * step)
+            free = _sum(free[others], -slopes[others, None] * step)
+            if not equal[row]:
+                rays = np.vstack([rays, step])
+                tight = np.vstack([tight, np.ones(tight.shape[1], dtype=bool)])
+                tight = np.column_stack([tight, np.arange(len(rays)) < len(rays) - 1])
+            continue
+        above, below = _neighbours(tight, heights, np.linalg.matrix_rank(rays) if len(rays) else 0)
+        between = _sum(heights[above, None] * rays[below], -heights[below, None] * rays[above])
+        kept = heights == 0 if equal[row] else heights >= 0
+        tight = np.column_stack([tight, heights == 0])
+        shared = tight[above] & tight[below]
+        shared[:, -1] = True
+        rays, tight = np.vstack([rays[kept], between]), np.vstack([tight[kept], shared])
+        if len(rays) > MAX_GROWTH * max_rays + len(signed):
+            return None
+    return np.vstack([rays, free, -free]) if len(rays) <= max_rays else None
+
+
+def _products(vectors: Floats, normal: Floats) -> Floats:
+    values = vectors @ normal
+    return np.where(np.abs(values) <= CANCELLED * (np.abs(vectors) @ np.abs(normal)), 0.0, values)
+
+
+def _sum(first: Floats, second: Floats) -> Floats:
+    """Each sum, with what cancels set to exactly 0, and its largest entry near 1."""
+    total = first + second
+    total[np.abs(total) <= CANCELLED * np.abs(first)] = 0.0
+    return np.ldexp(total, -np.frexp(np.abs(total).max(axis=1, keepdims=True))[1])
+
+
+def _neighbours(tight: Flags, heights: Floats, dimension: int) -> tuple[Ints, Ints]:
+    """The pairs of rays on opposite sides that span an edge: no third ray is tight wherever both are."""
+    above, below = np.flatnonzero(heights > 0), np.flatnonzero(heights < 0)
+    marks = tight.astype(np.float32)
+    first, second = np.nonzero(marks[above] @ marks[below].T >= dimension - 2)
+    above, below = above[first], below[second]
+    edges, step = np.zeros(len(above), dtype=bool), CELLS_AT_ONCE // max(1, *tight.shape)
+    for start in range(0, len(above), step):
+        part = slice(start, start + step)
+        missed = (marks[above[part]] * marks[below[part]]) @ (1 - marks).T
+        edges[part] = (missed == 0).sum(axis=1) == 2
+    return above[edges], below[edges]

@@ -1,0 +1,39 @@
+"""Upper bounds on a given decision's worst case, for checking a saved result without solving again."""
+
+import numpy as np
+
+from drocli.model import Criterion, Floats, Problem
+from drocli.solvers.general import Appraiser, Posing
+
+
+class DualBound:
+    """The dual objective of one criterion of a general loss, at decision x.
+
+    `unit` is the criterion's typical size. `priced` says whether the bound has a price and a level.
+    Below `least_price` the worst case is infinite.
+    """
+
+    def __init__(self, problem: Problem, criterion: Criterion, excess: float, x: Floats) -> None:
+        self._edge = problem.rows.edge
+        self._goal = Posing(problem).goal_at(criterion, excess, x)
+        self._appraiser = Appraiser(self._goal.exposure, x, excess)
+        self.unit = self._goal.unit
+        self.priced = self._appraiser.terrain.priced
+        self.least_price = float(criterion.risk.slopes[-1] * self._appraiser.floor)
+
+    def at(self, price: float, thresholds: Floats, level: float | None) -> tuple[float, float]:
+        """The bound at the best level, and that at this `level`. With no level they are the same."""
+        price = max(price, 0.0)
+        from_edge = np.inf if level is None else level + price * self._edge
+        found = self._appraiser.at(price, thresholds, from_edge)
+        if level is None:
+            return found.bound, found.bound
+        terrain = self._appraiser.terrain
+        at_level, best = (
+            terrain.mean_at(found.values, found.price, each) for each in (from_edge, found.level)
+        )
+        return found.bound, found.bound + at_level - best
+
+    def slack(self, value: float, at_most: float) -> float:
+        """How many of the solver's tolerances a value lies below a risk limit."""
+        return self._goal.room(value, at_most)
