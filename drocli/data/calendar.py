@@ -1,13 +1,18 @@
-"""Time as numbered periods: how long they are, when each starts, which are closed, and which come next."""
+"""Time as numbered periods: how long they are, when each starts, which are closed, and which come next.
+
+Also the parts of a date, and public holidays.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import lru_cache
 
 import numpy as np
 
-from drocli.errors import InputError
+from drocli.errors import InputError, listing, shown
 from drocli.model import AnyArray, Flags, Floats, Ints
-from drocli.tables import in_skipped_hour
+from drocli.tables import Table, in_skipped_hour
 
 # Lengths in seconds.
 HOUR = 3_600
@@ -52,17 +57,20 @@ class Calendar:
     not_skipped: tuple[int, ...] | None = None
 
     @staticmethod
+    def of_period(period: str) -> "Calendar":
+        """The periods of a value of `data.period`, all open. Weeks start on Monday."""
+        return Calendar(*PERIODS[period], origin=-_EPOCH_WEEKDAY * DAY if period == "week" else 0)
+
+    @staticmethod
     def of_rows(period: str, times: AnyArray) -> "Calendar":
         """The periods into which rows with these times, in any order, are summed.
 
         A weekday or an hour of the day that never has a row is closed.
         Weeks start on Monday, unless every date falls on one other weekday.
         """
-        calendar, days = Calendar(*PERIODS[period]), distinct_starts(times, DAY)
-        if period == "week":
-            worked = np.unique(weekdays(days))
-            first_weekday = int(worked[0]) if len(worked) == 1 and len(days) > 1 else 0
-            return replace(calendar, origin=(first_weekday - _EPOCH_WEEKDAY) * DAY)
+        calendar, days = Calendar.of_period(period), distinct_starts(times, DAY)
+        if period == "week" and len(days) > 1 and np.ptp(weekdays(days)) == 0:
+            return replace(calendar, origin=calendar.origin + int(weekdays(days)[0]) * DAY)
         if period in ("hour", "day"):
             calendar = replace(calendar, closed_weekdays=_never_seen(_days(days) + _EPOCH_WEEKDAY, 7))
         if period == "hour":
@@ -255,7 +263,7 @@ def infer_period(times: AnyArray) -> str:
         return "day"
     steps = np.diff(_days(days))
     for period, shortest in (("year", 360), ("quarter", 85), ("month", 25)):
-        if steps.min() >= shortest and np.diff(Calendar(*PERIODS[period]).periods(days)).all():
+        if steps.min() >= shortest and np.diff(Calendar.of_period(period).periods(days)).all():
             return period
     # A holiday may move a weekly date by a day or two.
     on_one_weekday = np.bincount(weekdays(days)).max() > 0.8 * len(days)
@@ -324,3 +332,40 @@ def _in_unit(times: AnyArray, unit: str) -> AnyArray:
 
 def _days(times: AnyArray) -> Ints:
     return seconds(times) // DAY
+
+
+def holiday_regions(table: Table, key: str, rows: list[int]) -> list[str]:
+    """The region of each series that begins in one of these rows. `key` is a region, or their column."""
+    if not table.has(key):
+        return [_checked_region(key, "data.holidays", ", or name a column of such codes")] * len(rows)
+    name = table.find(key)
+    return [_checked_region(table.text(name, row), table.where(name, row), "") for row in rows]
+
+
+def _checked_region(text: str, location: str, alternative: str) -> str:
+    from holidays import list_supported_countries
+
+    country, _, part = text.strip().partition("-")
+    if (parts := list_supported_countries().get(country.upper())) is None:
+        raise InputError(
+            f"{location}: {shown(text)} is no country with known holidays.\n"
+            f"Give an ISO code, such as US, GB or DE-BW{alternative}."
+        )
+    spelled = {each.casefold(): each for each in parts}
+    if part and part.casefold() not in spelled:
+        choices = f", or add one of {listing(parts, 60)}" if parts else ""
+        raise InputError(
+            f"{location}: {country} has no region {shown(part)}.\nWrite {country} alone{choices}."
+        )
+    return "-".join(filter(None, [country.upper(), spelled.get(part.casefold())]))
+
+
+@lru_cache(maxsize=256)
+def holiday_calendar(region: str, years: frozenset[int]) -> dict[date, str]:
+    """Holidays' names by date, in order. They are in English in any locale, so that all runs agree."""
+    from holidays import country_holidays
+
+    country, _, part = region.partition("-")
+    years = frozenset(year for year in years if date.min.year < year < date.max.year)
+    calendar = country_holidays(country, subdiv=part or None, years=years, language="en_US")
+    return {day: calendar.get_list(day)[0] for day in sorted(calendar)}

@@ -1,4 +1,4 @@
-"""The table as the spec means it: filtered, in time order, split into groups, with derived features."""
+"""The table as the spec means it: series of features and outcomes, in time order, on one calendar."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,22 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.data import derived
-from drocli.data.calendar import Calendar
-from drocli.data.holidays import regions_of
-from drocli.data.observations import Observations, Wanted, by_row
-from drocli.data.shaping.timeline import Timeline
+from drocli.data.calendar import Calendar, holiday_regions
+from drocli.data.derived import FeatureBuilder, Lookback, calendar_labels
+from drocli.data.rows import ColumnRoles, Observations, by_row
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.problems import support_walls
-from drocli.spec import Mistakes, Spec
+from drocli.spec import ForecastColumn, Mistakes, Spec
 from drocli.tables import Table
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A categorical feature has `labels`, and its values are their places."""
+    """A categorical feature has `labels`, and its values index them."""
 
     name: str
     labels: tuple[str, ...] | None = None
@@ -33,7 +31,7 @@ class Feature:
 
 @dataclass(eq=False)
 class Series:
-    """One group's rows. `rows` are their places in the table; `upcoming` fills the next period's features.
+    """One group's rows. `rows` index the table; `upcoming` fills the next period's features.
 
     With `data.period`, a row is a period: `times` holds its start, and `rows` its first row in the table.
     A period without a row has a number of its own, past the table's last. `imputed` has shape (rows,
@@ -47,7 +45,7 @@ class Series:
     times: AnyArray | None = None
     upcoming: dict[str, float] | None = None
     sold_out: Flags | None = None
-    lookbacks: dict[str, derived.Lookback] = field(default_factory=dict)
+    lookbacks: dict[str, Lookback] = field(default_factory=dict)
     imputed: Flags | None = None
 
     def __len__(self) -> int:
@@ -66,17 +64,18 @@ class Series:
 
     @property
     def points(self) -> Floats:
-        """The features, a line for each row."""
+        """The features, with shape (rows, features)."""
         return np.array(self.columns).reshape(len(self.columns), len(self)).T
 
 
 @dataclass(eq=False)
 class Dataset:
+    """All series of a table. `groups` are the columns of `data.group_by`, whose labels key the series."""
+
     features: tuple[Feature, ...]
     groups: tuple[Feature, ...]
     series: tuple[Series, ...]
-    # With `data.period`: how periods are numbered, and which are closed.
-    timeline: Timeline | None = None
+
     # With `data.holidays`: each series' country or region, by its key.
     regions: dict[tuple[str, ...], str] = field(default_factory=dict)
     # `data.time` and `data.period`.
@@ -103,6 +102,105 @@ class Dataset:
         )
 
 
+def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
+    """The spec must be resolved, so that it names the columns as the table spells them."""
+    data, names = spec.data, spec.features or []
+    observed = _observations(table, spec, runner)
+    rules = {name: data.derive[name] for name in names if name in data.derive}
+    series, misplaced, after_gaps = [], None, 0
+    for key, index in observed.series.items():
+        rows, when = observed.rows[index], None if observed.times is None else observed.times[index]
+        numbers = {name: each[index] for name, each in observed.numbers.items()}
+        builder = FeatureBuilder(table, spec, rows, numbers, when, observed.calendar)
+        built = {name: builder.feature(name, rule) for name, rule in rules.items()}
+        if not misplaced and (misplaced := builder.misplaced_lag()):
+            runner.warn(misplaced)
+        values = [built[name][0] if name in built else observed.features[name][0][index] for name in names]
+        upcoming = {name: each[1] for name, each in built.items()}
+        sold_out = None if observed.sold_out is None else observed.sold_out[index]
+        imputed = None
+        if observed.imputed:
+            never = np.zeros(len(rows), dtype=bool)
+            imputed = np.column_stack(
+                [observed.imputed[n][index] if n in observed.imputed else never for n in names]
+            )
+        full = Series(
+            key, rows, builder.outcomes(), tuple(values), when, upcoming, sold_out, builder.lookbacks, imputed
+        )
+        if builder.warm_up:
+            full = full.take(slice(builder.warm_up, None))
+        lost = builder.after_gap[builder.warm_up :]
+        after_gaps += (count := int(np.count_nonzero(lost)))
+        series.append(full.take(~lost) if count else full)
+    if after_gaps:
+        runner.note(f"left out {after_gaps:,} of the periods, whose lags or windows fall on missing ones.")
+    features = [
+        Feature(name, calendar_labels(rules[name]) if name in rules else observed.features[name][1])
+        for name in names
+    ]
+    groups = map(Feature, data.group_by, observed.groups)
+    regions = {}
+    if data.holidays:
+        firsts = [int(observed.rows[index].min()) for index in observed.series.values()]
+        regions = dict(zip(observed.series, holiday_regions(table, data.holidays, firsts), strict=True))
+    dataset = Dataset(tuple(features), tuple(groups), tuple(series), regions, data.time, data.period)
+    return _checked(dataset, table, spec, runner.warn)
+
+
+def _observations(table: Table, spec: Spec, runner: Runner) -> Observations:
+    if not spec.data.period:
+        return by_row(table, spec, ColumnRoles.of_spec(spec), runner)
+    from drocli.data.periods import by_period  # Loads polars.
+
+    return by_period(table, spec, ColumnRoles.of_spec(spec), runner)
+
+
+def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
+    usable = tuple(each for each in dataset.series if len(each))
+    if not usable:
+        raise InputError(
+            f"{table.name} has too few rows for its returns, lags and windows.\n"
+            "Use shorter ones, or more rows."
+        )
+    for each in dataset.series:
+        if not len(each):
+            warn(
+                f"left out the group {dataset.describe(each)}: it has too few rows for the lags and windows."
+            )
+    names = spec.problem.outcomes or []
+    for series in usable:
+        for name, bounds in spec.ambiguity.support.items():
+            column = series.outcomes[:, names.index(name)]
+            if (outside := np.flatnonzero((column < bounds.min) | (column > bounds.max))).size:
+                raise InputError(
+                    f"{_location(table, name, series.rows[outside[0]])}: {column[outside[0]]:g} is outside "
+                    f"the support {bounds.min:g}..{bounds.max:g}.\n"
+                    "Widen ambiguity.support, or put the interval in the context to condition on it."
+                )
+    if spec.ambiguity.support_constraints:
+        _refuse_broken_constraints(usable, table, spec)
+    returns = usable[0].outcomes[:5000]
+    if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
+        warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
+    return dataset if len(usable) == len(dataset.series) else replace(dataset, series=usable)
+
+
+def _refuse_broken_constraints(usable: tuple[Series, ...], table: Table, spec: Spec) -> None:
+    constraints, names = support_walls(spec, Mistakes()), spec.problem.outcomes or []
+    for series in usable:
+        for row, broken in np.argwhere(constraints.broken(series.outcomes))[:1].tolist():
+            name = names[int(constraints.lines[broken].nonzero()[0][0])]
+            location = _location(table, name, series.rows[row])
+            raise InputError(
+                f"{location}: this row breaks the support constraint {shown(constraints.labels[broken])}.\n"
+                "Loosen ambiguity.support_constraints, or leave such rows out with data.where."
+            )
+
+
+def _location(table: Table, name: str, row: int) -> str:
+    return table.where(name, int(row)) if row < len(table) else f"{table.name}, a period without a row"
+
+
 def in_canonical_order(series: Series) -> Series:
     """Sorted by value, so that resamples, forests and ties do not depend on the order of the file."""
     first = series.outcomes[:, 0]
@@ -124,104 +222,13 @@ def shuffled(dataset: Dataset, seed: int) -> Dataset:
         replace(in_canonical_order(each), times=None).take(np.random.default_rng(seed).permutation(len(each)))
         for each in dataset.series
     )
-    return replace(dataset, series=tuple(series), timeline=None, time=None, period=None)
+    return replace(dataset, series=tuple(series), time=None, period=None)
 
 
-def prepare(table: Table, spec: Spec, runner: Runner) -> Dataset:
-    """`spec` names its columns as the table spells them."""
-    data, names = spec.data, spec.features or []
-    seen = _observations(table, spec, runner)
-    rules = {name: data.derive[name] for name in names if name in data.derive}
-    series, misplaced, after_gaps = [], None, 0
-    for key, index in seen.series.items():
-        rows, when = seen.rows[index], None if seen.times is None else seen.times[index]
-        numbers = {name: each[index] for name, each in seen.numbers.items()}
-        history = derived.History(table, spec, rows, numbers, when, seen.timeline)
-        built = {name: history.feature(name, rule) for name, rule in rules.items()}
-        if not misplaced and (misplaced := history.misplaced_lag()):
-            runner.warn(misplaced)
-        values = [built[name][0] if name in built else seen.features[name][0][index] for name in names]
-        upcoming = {name: each[1] for name, each in built.items()}
-        sold_out = None if seen.sold_out is None else seen.sold_out[index]
-        imputed = None
-        if seen.imputed:
-            never = np.zeros(len(rows), dtype=bool)
-            imputed = np.column_stack([seen.imputed[n][index] if n in seen.imputed else never for n in names])
-        whole = Series(
-            key, rows, history.outcomes(), tuple(values), when, upcoming, sold_out, history.lookbacks, imputed
-        )
-        if history.warm_up:
-            whole = whole.take(slice(history.warm_up, None))
-        lost = history.after_gap[history.warm_up :]
-        after_gaps += (count := int(np.count_nonzero(lost)))
-        series.append(whole.take(~lost) if count else whole)
-    if after_gaps:
-        runner.note(f"left out {after_gaps:,} of the periods, whose lags or windows fall on missing ones.")
-    features = [
-        Feature(name, derived.labels(rules[name]) if name in rules else seen.features[name][1])
-        for name in names
-    ]
-    groups = map(Feature, data.group_by, seen.groups)
-    regions = {}
-    if data.holidays:
-        firsts = [int(seen.rows[index].min()) for index in seen.series.values()]
-        regions = dict(zip(seen.series, regions_of(table, data.holidays, firsts), strict=True))
-    dataset = Dataset(
-        tuple(features), tuple(groups), tuple(series), seen.timeline, regions, data.time, data.period
-    )
-    return _checked(dataset, table, spec, runner.warn)
-
-
-def _observations(table: Table, spec: Spec, runner: Runner) -> Observations:
-    if not spec.data.period:
-        return by_row(table, spec, Wanted.by(spec), runner)
-    from drocli.data.shaping.periods import by_period
-
-    return by_period(table, spec, Wanted.by(spec), runner)
-
-
-def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
-    usable = tuple(each for each in dataset.series if len(each))
-    if not usable:
-        raise InputError(
-            f"{table.name} has too few rows for its returns, lags and windows.\n"
-            "Use shorter ones, or more rows."
-        )
-    for each in dataset.series:
-        if not len(each):
-            warn(
-                f"left out the group {dataset.describe(each)}: it has too few rows for the lags and windows."
-            )
-    names = spec.problem.outcomes or []
-    for series in usable:
-        for name, limits in spec.ambiguity.support.items():
-            column = series.outcomes[:, names.index(name)]
-            if (outside := np.flatnonzero((column < limits.min) | (column > limits.max))).size:
-                row = int(series.rows[outside[0]])
-                place = (
-                    table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
-                )
-                raise InputError(
-                    f"{place}: "
-                    f"{column[outside[0]]:g} is outside the "
-                    f"support {limits.min:g}..{limits.max:g}.\n"
-                    "Widen ambiguity.support, or put the interval in the context to condition on it."
-                )
-    if spec.ambiguity.support_constraints:
-        _refuse_broken_constraints(usable, table, spec)
-    returns = usable[0].outcomes[:5000]
-    if problem_type_named(spec.problem.type).decides_weights and len(returns) >= 10 and (returns > 0).all():
-        warn("every return is above 0, so the outcomes look like prices. If they are, set data.prices: true.")
-    return dataset if len(usable) == len(dataset.series) else replace(dataset, series=usable)
-
-
-def _refuse_broken_constraints(usable: tuple[Series, ...], table: Table, spec: Spec) -> None:
-    walls, names = support_walls(spec, Mistakes()), spec.problem.outcomes or []
-    for series in usable:
-        for line, wall in np.argwhere(walls.broken(series.outcomes))[:1].tolist():
-            row, name = int(series.rows[line]), names[int(walls.lines[wall].nonzero()[0][0])]
-            place = table.where(name, row) if row < len(table) else f"{table.name}, a period without a row"
-            raise InputError(
-                f"{place}: this row breaks the support constraint {shown(walls.labels[wall])}.\n"
-                "Loosen ambiguity.support_constraints, or leave such rows out with data.where."
-            )
+def forecast_features(spec: Spec, dataset: Dataset) -> list[int]:
+    """The indices of the features that a forecast reads. It derives its own lags and calendar."""
+    names = [feature.name for feature in dataset.features]
+    if isinstance(spec.forecast, ForecastColumn):
+        return [names.index(name) for name in spec.forecast.column]
+    own = {*spec.data.derive, spec.data.time}
+    return [position for position, name in enumerate(names) if name not in own and spec.forecasts]

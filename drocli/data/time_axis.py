@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.data.derived import calendar
+from drocli.data.calendar import date_part as calendar
 from drocli.errors import InputError
 from drocli.model import AnyArray, Floats, Ints
 

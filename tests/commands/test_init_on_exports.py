@@ -8,7 +8,7 @@ import pytest
 import yaml
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
-from drocli.data.survey import Survey, survey
+from drocli.data.guess import SpecGuess, guess_spec
 from drocli.parallel import Runner
 from drocli.policy.workflows.init import init
 from drocli.tables import read_table
@@ -50,7 +50,7 @@ def test_it_names_the_other_reading(name, option, tmp_path):
 
 def test_a_forecast_needs_no_lags_calendar_or_context(tmp_path):
     exports.write("engineered_features", 0, path := tmp_path / "export.csv")
-    spec = survey(read_table(path), Survey("", {}, forecast=True), [], Runner()).spec()
+    spec = guess_spec(read_table(path), SpecGuess("", {}, forecast=True), [], Runner()).spec()
     assert (spec["forecast"], spec["features"], spec["context"]) == ("auto", ["promo"], {})
     assert "derive" not in spec["data"]
 

@@ -57,8 +57,8 @@ def test_totals_match_pandas(period, rule, gaps):
 
 
 def test_the_next_period_skips_closed_days_and_hours():
-    timeline = prepared(till(), time="at", period="hour").timeline
-    following = timeline.after(np.datetime64("2024-06-29T16:00"), 2)
+    calendar = prepared(till(), time="at", period="hour").calendar
+    following = calendar.times(calendar.following(calendar.period(np.datetime64("2024-06-29T16:00")), 2))
     assert following.astype("M8[h]").astype(str).tolist() == ["2024-06-29T17", "2024-07-01T08"]
 
 
@@ -198,7 +198,7 @@ def test_a_result_on_zero_filled_days_verifies():
     ],
 )
 def test_refusals(keys, phrase, monkeypatch):
-    monkeypatch.setattr("drocli.data.shaping.gaps.MOST_PERIODS", 50)
+    monkeypatch.setattr("drocli.data.periods.MAX_PERIODS", 50)
     with pytest.raises(InputError, match=phrase):
         prepared(daily(), **keys)
 

@@ -1,0 +1,193 @@
+"""Plain facts about a table's columns, worked out once, and the column that orders its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drocli.data.calendar import DAY, seconds
+from drocli.data.column_names import Terms, words_of
+from drocli.data.guess.roles import LATER_DATE, SERIES, Role, role_of
+from drocli.data.guess.spec_guess import SpecGuess, option
+from drocli.data.health import hashed, repeated
+from drocli.model import AnyArray, Floats, Ints
+from drocli.tables import Table
+
+ROWS_SAMPLED = 20_000
+YEAR_NAMES = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
+_COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
+
+
+class Profile:
+    """`numeric` are the columns that hold some number, and `texts` those of words or codes."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.roles = {name: role_of(name) for name in table.names}
+        self.numeric = [
+            name
+            for name in table.names
+            if table.kind(name) == "number" and np.isfinite(table.numbers(name).values).any()
+        ]
+        self.texts = [name for name in table.names if table.kind(name) == "text"]
+        self._samples: dict[str, Floats] = {}
+
+    def values(self, name: str) -> Floats:
+        return self.table.numbers(name).values
+
+    @cached_property
+    def sampled_rows(self) -> Ints:
+        """Drawn at random, since a fixed stride could meet the same series or weekday every time."""
+        count = len(self.table)
+        if count <= ROWS_SAMPLED:
+            return np.arange(count)
+        return np.sort(np.random.default_rng(0).choice(count, ROWS_SAMPLED, replace=False))
+
+    def sample(self, name: str) -> Floats:
+        """Some of the column's numbers, and never none."""
+        if name not in self._samples:
+            values = self.values(name)
+            some = values[self.sampled_rows] if np.isfinite(values[self.sampled_rows]).any() else values
+            self._samples[name] = some[np.isfinite(some)]
+        return self._samples[name]
+
+    def named(self, *roles: Role, among: Sequence[str] | None = None) -> list[str]:
+        return [name for name in (self.numeric if among is None else among) if self.roles[name] in roles]
+
+    def is_integer(self, name: str) -> bool:
+        return name in self.numeric and not (self.sample(name) % 1).any()
+
+    def is_flag(self, name: str) -> bool:
+        return name in self.numeric and bool(np.isin(self.sample(name), (0, 1)).all())
+
+    def is_constant(self, name: str) -> bool:
+        if name in self.numeric:
+            return bool(np.nanmin(self.values(name)) == np.nanmax(self.values(name)))
+        return self.label_count(name) <= 1
+
+    def label_count(self, name: str) -> int:
+        """For numbers, as far as the sample shows."""
+        return (
+            len(np.unique(self.sample(name))) if name in self.numeric else len(self.table.labels(name).labels)
+        )
+
+    def missing(self, name: str) -> AnyArray:
+        if self.table.kind(name) == "date":
+            return self.table.dates(name).missing
+        return (self.table.numbers if name in self.numeric else self.table.labels)(name).missing
+
+    def counts_up(self, name: str) -> bool:
+        """A row number, or a ticket number that several lines share."""
+        if not self.is_integer(name) or len(self.table) <= 5:
+            return False
+        steps = np.abs(np.diff(self.values(name)[:ROWS_SAMPLED]))
+        if (steps == 1).all() and self.label_count(name) > len(steps) / 2:
+            return True
+        ranked = np.unique(self.values(name)[:ROWS_SAMPLED])
+        is_sorted = np.ptp(self.values(name)[:ROWS_SAMPLED]) == steps.sum()
+        is_dense = bool((np.diff(ranked) == 1).all())
+        return len(ranked) > max(20, len(steps) / 10) and is_dense and (is_sorted or len(ranked) > len(steps))
+
+    def codes(self, names: Sequence[str]) -> Ints:
+        """A number for each row, the same for rows that agree in these columns."""
+        codes = np.zeros(len(self.table), dtype=np.int64)
+        for name in names:
+            cells = self.table.labels(name)
+            codes = codes * (len(cells.labels) + 1) + cells.values + 1
+        return codes
+
+
+def is_determined_by(values: AnyArray, *keys: AnyArray) -> bool:
+    """Whether rows with the same keys always have the same value, and enough of them share keys to tell."""
+    cells = distinct_count(*keys)
+    return cells <= 0.7 * len(values) and distinct_count(values, *keys) == cells
+
+
+def distinct_count(*columns: AnyArray) -> int:
+    """The number of different rows that these columns make."""
+    return len(columns[0]) - len(repeated(hashed(list(columns))))
+
+
+def correlation(first: Floats, second: Floats) -> float:
+    """Pearson's correlation over the rows that have both values, or 0 where it is not defined."""
+    both = np.isfinite(first) & np.isfinite(second)
+    if both.sum() < 3 or not (np.ptp(first[both]) and np.ptp(second[both])):
+        return 0.0
+    return float(np.corrcoef(first[both], second[both])[0, 1])
+
+
+def is_code(profile: Profile, name: str) -> bool:
+    """Whole numbers that name things: by their name, or since a few recur equally often, as counts do not."""
+    if not profile.is_integer(name) or profile.roles[name] not in (*SERIES, Role.UNKNOWN):
+        return False
+    counts = np.unique(profile.sample(name), return_counts=True)[1]
+    if profile.roles[name] is not Role.UNKNOWN:
+        return not _one_of_many(profile, name)
+    is_sampled = len(profile.table) > len(profile.sampled_rows)
+    noise = 3 * counts.min() ** 0.5 if is_sampled else 0
+    return len(counts) > 1 and counts.min() >= 8 and counts.max() <= 1.2 * counts.min() + noise
+
+
+def _one_of_many(profile: Profile, name: str) -> bool:
+    """`store 1`, `store 2` and `product A`, `product B` are amounts with a column each."""
+    first = words_of(name).split()[0]
+    alike = [each for each in profile.numeric if words_of(each).startswith(f"{first} ")]
+    return len(alike) > 1 and all(
+        role_of(words_of(each).removeprefix(first)) is Role.UNKNOWN for each in alike
+    )
+
+
+@dataclass(eq=False)
+class TimeColumn:
+    """`dates` are local times, or None where the column only counts periods. `order` sorts the rows."""
+
+    name: str
+    dates: AnyArray | None
+    order: AnyArray
+
+
+def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) -> TimeColumn | None:
+    """The likeliest column of dates, or else one of years or one that counts periods."""
+    table = profile.table
+    names = [name for name in table.names if name not in outcomes]
+    if "time" in guess.data:
+        names = [table.find(guess.data["time"])]
+    # A number such as 201905 is a date only in a column that could be one by its name.
+    dated = [
+        name
+        for name in names
+        if table.kind(name) == "date"
+        or (profile.roles[name] in (Role.CALENDAR, Role.UNKNOWN) and table.holds_dates(name))
+    ]
+    dated.sort(
+        key=lambda n: (LATER_DATE.search(n), profile.missing(n).mean() > 0.2, -_days(profile, n, dated))
+    )
+    if dated:
+        guess.leave_out(dated[1:], "another date")
+        if dated[1:] and LATER_DATE.search(dated[1]):
+            guess.doubts.append(f"to count by {dated[1]}, use --set {option('data.time', dated[1])}")
+        return _dated(profile, dated[0])
+    calendar = profile.named(Role.CALENDAR)
+    for name in (name for name in names if profile.is_integer(name)):
+        values = profile.sample(name)
+        if YEAR_NAMES.fullmatch(name) and calendar == [name] and values.min() > 1800 and values.max() < 2200:
+            return _dated(profile, name) if np.ptp(values) > 5 else None
+        if _COUNTER.fullmatch(name) and set(calendar) <= {name} and profile.label_count(name) > 31:
+            return TimeColumn(name, None, profile.values(name))
+    return TimeColumn(names[0], None, profile.values(names[0])) if "time" in guess.data else None
+
+
+def _dated(profile: Profile, name: str) -> TimeColumn:
+    instants = profile.table.instants(name)
+    return TimeColumn(
+        name, profile.table.dates(name).values, np.where(np.isnat(instants), np.nan, seconds(instants))
+    )
+
+
+def _days(profile: Profile, name: str, dated: list[str]) -> float:
+    """Roughly how many days a column holds, which sets a date apart from its month or a launch date."""
+    if len(dated) == 1:
+        return 0
+    days = seconds(profile.table.dates(name).values[profile.sampled_rows]) // DAY
+    return round(np.log(len(np.unique(days))))

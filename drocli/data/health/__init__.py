@@ -1,1 +1,0 @@
-"""Warnings on the health of the data. They change no result."""
