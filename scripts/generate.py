@@ -41,10 +41,10 @@ def spec_page():
 def command_page():
     """Built from the parameters, not from `--help`, whose layout changes with typer's releases."""
     lines = [NOTICE.format("drocli/cli"), "# Commands", ""]
-    lines.append(
-        "[Output](output.md) has the formats and exit codes. `drotrimm --version` prints the version,"
-    )
-    lines.append("and `drotrimm --install-completion` sets up completion in your shell.")
+    lines += [
+        "[Batches and scripts](batch.md#output) has the formats and exit codes. `drotrimm --version` prints",
+        "the version, and `drotrimm --install-completion` sets up completion in your shell.",
+    ]
     for name, command in typer.main.get_command(app).commands.items():
         description, _, examples = inspect.cleandoc(command.help).partition("\b")
         shown = [line.strip() for line in examples.splitlines() if line.startswith("  ")]

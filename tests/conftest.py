@@ -12,8 +12,8 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from transcripts import write_examples  # noqa: E402
 
+from drocli import parallel  # noqa: E402
 from drocli.cli.main import run  # noqa: E402
-from drocli.parallel import tasks as parallel  # noqa: E402
 
 # With all the libraries loaded, the default threshold spends a twentieth of the run on collecting.
 gc.set_threshold(200_000)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+# Relative tolerances: for a figure found by arithmetic, and for one found by a solver.
 ARITHMETIC = 1e-9
 SOLVER = 1e-6
 
@@ -22,7 +23,7 @@ _REASONS = {field: reason for fields, reason in _WHY_UNCHECKED.items() for field
 
 @dataclass(frozen=True)
 class Check:
-    """`fields` are the dotted paths of the saved fields that it vouches for, and all under them."""
+    """`fields` are the dotted paths of the saved fields that it covers, and all under them."""
 
     name: str
     passed: bool
@@ -35,22 +36,22 @@ class Check:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`unchecked` gives the reason for each saved field that no check vouches for."""
+    """`unchecked` gives the reason for each saved field that no check covers."""
 
     checks: list[Check]
     unchecked: dict[str, str]
 
     @staticmethod
-    def of(checks: list[Check], record: dict[str, Any], beyond_reach: Mapping[str, str]) -> "Verdict":
-        """Checks on the fields `beyond_reach` would prove nothing, and are left out."""
-        checks = [each for each in checks if beyond_reach.keys().isdisjoint(each.fields.split())]
-        vouched = {"format", *(field for each in checks for field in each.fields.split())}
-        parents = {"", *(field[:place] for field in vouched for place, c in enumerate(field) if c == ".")}
-        reasons = dict(beyond_reach) | _REASONS
+    def of(checks: list[Check], record: dict[str, Any], unverifiable: Mapping[str, str]) -> "Verdict":
+        """Checks on `unverifiable` fields would prove nothing, and are left out."""
+        checks = [each for each in checks if unverifiable.keys().isdisjoint(each.fields.split())]
+        covered = {"format", *(field for each in checks for field in each.fields.split())}
+        parents = {"", *(field[:end] for field in covered for end, char in enumerate(field) if char == ".")}
+        reasons = dict(unverifiable) | _REASONS
         unchecked = dict.fromkeys(_fields(record, "", parents), "no check applies")
         ordered = {field: reason for field, reason in reasons.items() if field in unchecked}
         ordered |= {field: reason for field, reason in unchecked.items() if field not in reasons}
-        return Verdict(checks, {field: reason for field, reason in ordered.items() if field not in vouched})
+        return Verdict(checks, {field: reason for field, reason in ordered.items() if field not in covered})
 
     @property
     def verified(self) -> bool:

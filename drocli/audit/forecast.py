@@ -26,11 +26,8 @@ from drocli.spec import ForecastColumn
 
 
 def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPeriod:
-    panel, names, forecast = (
-        Panel(inputs.dataset, inputs.spec),
-        inputs.spec.problem.outcomes or [],
-        saved.forecast,
-    )
+    panel = Panel(inputs.dataset, inputs.spec)
+    names, forecast = inputs.spec.problem.outcomes or [], saved.forecast
     if forecast is None or not forecast.errors:
         raise InputError("it asks for a forecast, and the result holds none.")
     past = [[each.mean, each.spread, each.error, each.score or each.error] for each in forecast.errors]
@@ -42,12 +39,13 @@ def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPer
     if min(spread.min(), today[1].min()) < 0:
         raise InputError("a saved spread is negative.")
     rows = np.array([each.row for each in forecast.errors]) - 1
-    places, (context, target) = _places(panel, rows), period_asked(inputs, panel, runner)
-    known, series = Forecaster(panel, range(panel.places.shape[1])), panel.series[places]
+    indices = _panel_indices(panel, rows)
+    context, target = period_asked(inputs, panel, runner)
+    known, series = Forecaster(panel, range(panel.places.shape[1])), panel.series[indices]
     neighbourhood = OF_RANKS if forecast.quantiles else OF_ERRORS
     neighbourhood = OF_UNDATED_ROWS if inputs.spec.forecast == "regression" else neighbourhood
     then = known.described(series, mean, spread)
-    pool = PastErrors(rows, series, panel.periods[places], then, errors, scores, neighbourhood)
+    pool = PastErrors(rows, series, panel.periods[indices], then, errors, scores, neighbourhood)
     calibration = HorizonCalibration(pool, inputs.spec.changed(context=context), None)
     now = known.described(target.series, today[0], today[1], _quantiles(forecast, names))
     return ForecastPeriod(context, panel, target, now, calibration, None)
@@ -73,47 +71,39 @@ def _quantiles(forecast: SavedForecast, names: list[str]) -> Floats | None:
     return np.array([[forecast.quantiles[name] for name in names]])
 
 
-def _places(panel: Panel, rows: Ints) -> Ints:
+def _panel_indices(panel: Panel, rows: Ints) -> Ints:
+    """The index in the panel of each of these rows of the table."""
     order = panel.rows.argsort()
-    places = order[panel.rows.searchsorted(rows, sorter=order).clip(0, len(order) - 1)]
-    if (panel.rows[places] != rows).any() or len(np.unique(rows)) < len(rows):
+    indices = order[panel.rows.searchsorted(rows, sorter=order).clip(0, len(order) - 1)]
+    if (panel.rows[indices] != rows).any() or len(np.unique(rows)) < len(rows):
         raise InputError("the saved errors name rows that are not used, or name one twice.")
-    return places
+    return indices
 
 
 def check_forecast(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
     if (period := prepared.period) is None or saved.forecast is None:
         return
     panel, past, spec = period.panel, period.calibration.errors, prepared.spec
-    places, spread = _places(panel, past.rows), past.forecasts.spread
-    outcomes, implied = panel.outcomes[places], past.forecasts.mean + spread * past.errors
+    indices, spread = _panel_indices(panel, past.rows), past.forecasts.spread
+    outcomes, implied = panel.outcomes[indices], past.forecasts.mean + spread * past.errors
     slack = ARITHMETIC * (np.abs(outcomes) + np.abs(past.forecasts.mean))
     # A sold-out row's error is an estimate, and an outcome that was not on sale borrows another row's.
     right = np.where(
-        panel.sold_out[places, None], implied >= outcomes - slack, np.abs(implied - outcomes) <= slack
+        panel.sold_out[indices, None], implied >= outcomes - slack, np.abs(implied - outcomes) <= slack
     )
     right = (right | (spread == 0)).all(axis=1) & spread.any(axis=1)
-    estimated = int((panel.sold_out[places] | ~spread.all(axis=1)).sum())
-    detail = (
-        f"{right.sum():,} of {len(right):,} rows"
-        + f"; {estimated:,} are estimates, for rows sold out or not on sale" * (estimated > 0)
-    )
-    yield Check(
-        "the past errors follow from the data",
-        bool(right.all()),
-        detail,
-        "forecast.errors.row forecast.errors.error",
-    )
+    estimated = int((panel.sold_out[indices] | ~spread.all(axis=1)).sum())
+    detail = f"{right.sum():,} of {len(right):,} rows"
+    if estimated:
+        detail += f"; {estimated:,} are estimates, for rows sold out or not on sale"
+    fields = "forecast.errors.row forecast.errors.error"
+    yield Check("the past errors follow from the data", bool(right.all()), detail, fields)
     if isinstance(spec.forecast, ForecastColumn):
         columns = forecast_features(spec, panel.dataset)
-        same = np.array_equal(panel.known[places][:, columns], past.forecasts.mean)
+        same = np.array_equal(panel.known[indices][:, columns], past.forecasts.mean)
         same &= np.array_equal(period.target.known[:, columns], period.today.mean)
-        yield Check(
-            "the forecast is your column's",
-            same,
-            listing(spec.forecast.column),
-            "forecast.mean forecast.errors.mean",
-        )
+        fields = "forecast.mean forecast.errors.mean"
+        yield Check("the forecast is your column's", same, listing(spec.forecast.column), fields)
     yield _summary(prepared, period, saved)
 
 
@@ -143,9 +133,5 @@ def _summary(prepared: PreparedProblem, period: ForecastPeriod, saved: Saved) ->
         agrees["quantiles"] = rises and agree(mean, forecast.mean) and agree(spread, forecast.spread)
     wrong = [name for name, same in agrees.items() if not same]
     detail = f"saved otherwise: {listing(wrong)}" if wrong else "the horizon, the margin and the drivers' sum"
-    return Check(
-        "the forecast's summary adds up",
-        not wrong,
-        detail,
-        "forecast.horizon forecast.margin forecast.whole forecast.signed forecast.scores",
-    )
+    fields = "forecast.horizon forecast.margin forecast.whole forecast.signed forecast.scores"
+    return Check("the forecast's summary adds up", not wrong, detail, fields)

@@ -1,1 +1,1 @@
-"""One thin file a command. Heavy imports wait inside the commands, so that `--help` is instant."""
+"""The command line. `main.main` is the `drotrimm` command."""

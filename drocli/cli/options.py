@@ -1,4 +1,4 @@
-"""The options that commands share, in groups."""
+"""The options that commands share, in dataclasses that `grouped` spreads out for typer."""
 
 import dataclasses
 import inspect
@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from drocli.catalogue import METHODS
+from drocli.cli import console
 from drocli.errors import InputError
+from drocli.parallel import Runner
 
 if TYPE_CHECKING:
     from drocli.data import Request
-    from drocli.parallel import Runner
 
 
 class Format(StrEnum):
@@ -77,11 +78,7 @@ class SpecOptions:
     ] = None
     method: Annotated[
         str | None,
-        text_option(
-            "--method",
-            metavar="NAME",
-            help=f"One of {', '.join(METHODS)}.",
-        ),
+        text_option("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}."),
     ] = None
     seed: Annotated[str | None, text_option("--seed", metavar="N", help="Seeds every random draw.")] = None
 
@@ -95,7 +92,7 @@ class SpecOptions:
 
 
 @dataclass(eq=False)
-class Output:
+class OutputOptions:
     form: Annotated[
         Format | None, text_option("--format", metavar="table|json|csv", help="The form of the result.")
     ] = None
@@ -107,7 +104,7 @@ class Output:
 
 
 @dataclass(eq=False)
-class Solver:
+class SolverOptions:
     engine: Annotated[
         Engine, Option(metavar="auto|pyomo", help="pyomo builds the paper's own row-by-row model.")
     ] = Engine.auto
@@ -118,7 +115,7 @@ class Solver:
 
 
 @dataclass(eq=False)
-class Running:
+class RunOptions:
     jobs: Annotated[
         int | None,
         Option(min=1, max=1024, metavar="N", help="Local workers. Default: all cores.", show_default=False),
@@ -132,17 +129,14 @@ class Running:
     ] = None
     quiet: Annotated[bool, Option("--quiet", "-q", help="No notes, warnings or progress.")] = False
 
-    def start(self, solver: Solver | None = None) -> "Runner":
-        from drocli.cli import console, stopping
-        from drocli.parallel import Runner
-
+    def start(self, solver: SolverOptions | None = None) -> Runner:
         if self.time_limit is not None:
             if not self.time_limit > 0:
                 raise InputError(
                     f"--time-limit {self.time_limit:g} is not allowed.\nUse a number of seconds above 0."
                 )
-            stopping.stop_after(self.time_limit)
-        solver = solver or Solver()
+            console.stop_after(self.time_limit)
+        solver = solver or SolverOptions()
         runner = Runner(self.jobs, self.cluster, str(solver.engine), solver.solver)
         if not self.quiet:
             runner.tell = console.say

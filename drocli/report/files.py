@@ -33,6 +33,7 @@ def _same(output: str, source: str) -> bool:
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
     seen = set()
     for path in (each for each in outputs if each is not None):
         if not path or os.path.isdir(path) or path.endswith(os.sep):
@@ -65,8 +66,19 @@ def suffix_of(path: str, allowed: Sequence[str], what: str) -> str:
     return suffix
 
 
+def plot_kind(path: str | None) -> str:
+    if path is None:
+        return ""
+    import logging
+
+    # Set before matplotlib is imported, since the import itself logs remarks on its font cache.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    return suffix_of(path, ("png", "svg", "pdf"), "plot")
+
+
 @contextmanager
 def writing(path: str) -> Iterator[None]:
+    """Turns a failure to write into a clear error."""
     try:
         yield
     except BrokenPipeError:

@@ -1,4 +1,4 @@
-"""A survey of a table, written as a short commented spec."""
+"""What `init` guessed about a table, written as a short commented spec."""
 
 import json
 import re

@@ -1,15 +1,13 @@
 """What `verify` found, as a table, JSON or CSV."""
 
-from drocli.audit.findings import Verdict
-from drocli.report.formats import as_json, records_csv
-from drocli.report.layout import columns, page
-from drocli.report.text import label
+from drocli.audit import Verdict
+from drocli.report.text import as_json, columns, label, page, records_csv
 from drocli.results import FORMAT
 
 
-def rendered(verdict: Verdict, form: str) -> str:
+def render(verdict: Verdict, form: str) -> str:
     if form == "json":
-        return as_json({"format": FORMAT} | verdict.to_dict()) + "\n"
+        return as_json({"format": FORMAT} | verdict.to_dict())
     if form == "csv":
         return records_csv(
             [each.to_dict() | {"unchecked": " ".join(verdict.unchecked)} for each in verdict.checks]
@@ -27,8 +25,6 @@ def rendered(verdict: Verdict, form: str) -> str:
 def _conclusion(verdict: Verdict) -> str:
     if not verdict.verified:
         return "The result is wrong."
-    return (
-        "The result holds, as far as it was checked."
-        if "certificate" in verdict.unchecked
-        else "The result holds."
-    )
+    if "certificate" in verdict.unchecked:
+        return "The result holds, as far as it was checked."
+    return "The result holds."

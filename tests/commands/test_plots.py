@@ -42,3 +42,12 @@ def test_a_name_is_never_read_as_mathematics(cli, folder):
     (folder / "odd.csv").write_text("z,$\\frac{<b>$\n1,2\n2,5\n3,1\n")
     cli("solve odd.csv --context 2 --excess 0.1 --plot plot.svg")
     assert "$\\frac{<b>$" in words_in(folder / "plot.svg")
+
+
+@pytest.mark.parametrize(
+    ("forecast", "rows"), [("none", "earlier rows only"), ("regression", "other rows, shuffled")]
+)
+def test_a_backtests_title_says_which_rows_decide(cli, folder, forecast, rows):
+    setting = "" if forecast == "none" else f"--set forecast={forecast}"
+    shown = cli(f"backtest newsvendor.csv {setting} --excess 0 --methods knn --refit never --plot b.svg").out
+    assert rows in shown and rows in (folder / "b.svg").read_text()

@@ -8,7 +8,7 @@ import pytest
 from support import failed_checks, records
 
 import drocli
-from drocli.audit.saved import Saved
+from drocli.audit import Saved
 from drocli.parallel import Runner
 from drocli.policy.workflows.verify import verify
 

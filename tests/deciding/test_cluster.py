@@ -10,11 +10,11 @@ import pytest
 from distributed import Client
 from support import start, wait_until
 
+from drocli import cluster as runtime
+from drocli import parallel
 from drocli.data import load
 from drocli.methods import deciding_scenarios as decide_scenarios
 from drocli.parallel import Runner
-from drocli.parallel import cluster as runtime
-from drocli.parallel import tasks as parallel
 from drocli.policy import RowsBatch
 from drocli.policy.workflows.plan import plan
 
@@ -95,7 +95,7 @@ def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cl
     whole = cli(f"{line} --jobs 1").out
     monkeypatch.setattr(runtime, "LOST_SECONDS", 2)
     # With a short queue, some rows are still unsent when the damage is done.
-    monkeypatch.setattr(parallel, "QUEUED_A_WORKER", 1)
+    monkeypatch.setattr(parallel, "QUEUED_PER_WORKER", 1)
 
     def broken_by(damage):
         def damaged_parts(*arguments, **options):

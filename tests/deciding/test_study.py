@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import records
 
+from drocli import studies
 from drocli.samples import worlds
-from drocli.studies import design
 
 QUICK = "--sizes 30 --runs 3 --resamples 4 --format json"
 
@@ -42,9 +42,9 @@ def test_csv_holds_the_summary_for_any_number_of_workers(cli):
 
 def test_the_set_has_the_probability_that_the_paper_states():
     features = worlds.market_features(worlds.Random(0), 200_000)
-    inside = np.all((features >= design.BOX_LOW) & (features <= design.BOX_HIGH), axis=1).mean()
-    assert pytest.approx(inside, abs=0.003) == design.BOX_PROBABILITY
-    assert pytest.approx(0.14612, abs=0.003) == design.BOX_PROBABILITY
+    inside = np.all((features >= studies.BOX_LOW) & (features <= studies.BOX_HIGH), axis=1).mean()
+    assert pytest.approx(inside, abs=0.003) == studies.BOX_PROBABILITY
+    assert pytest.approx(0.14612, abs=0.003) == studies.BOX_PROBABILITY
 
 
 @pytest.mark.parametrize("options", ["portfolo", "newsvendor --sizes 3", "newsvendor --variant contexts"])

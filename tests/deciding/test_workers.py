@@ -14,7 +14,8 @@ import pytest
 from support import by_pyomo, case, start, wait_until
 
 import drocli
-from drocli.parallel import Runner, local_pool, run_tasks
+from drocli import parallel
+from drocli.parallel import Runner, run_tasks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -22,11 +23,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 PREAMBLE = """
 import os, signal, sys, threading, time
 import drocli
-from drocli.parallel import local_pool
-from drocli.parallel.tasks import run_tasks
-from drocli.parallel.runner import Runner
+from drocli import parallel
+from drocli.parallel import Runner, run_tasks
 
-local_pool.SECONDS_BEFORE_SPAWNING = 0
+parallel.SECONDS_BEFORE_SPAWNING = 0
 if sys.argv[1] == "spawn":
     threading.Thread(target=threading.Event().wait, daemon=True).start()
 
@@ -62,7 +62,7 @@ def running(pid):
 
 @pytest.mark.parametrize("mode", ["fork", "spawn"])
 def test_only_a_process_with_one_thread_forks(mode):
-    spawned = script("print(next(on_workers(lambda: sys.argv[0].endswith('worker.py'))))", mode)
+    spawned = script("print(next(on_workers(lambda: sys.argv[0].endswith('parallel.py'))))", mode)
     assert spawned == f"{mode == 'spawn'}\n"
 
 
@@ -87,6 +87,24 @@ def test_a_worker_that_dies_is_an_error_and_spares_the_hosts_own_children(mode):
             print(error, own.is_alive())
     """
     assert script(body, mode) == "a worker process died, perhaps for lack of memory.\nTry --jobs 1. True\n"
+
+
+@pytest.mark.parametrize("mode", ["fork", "spawn"])
+def test_a_worker_that_dies_halfway_through_its_answer_is_an_error(mode):
+    body = """
+        def half(pipe, message):
+            pipe.write(parallel.pickle.dumps(message)[:100_000])
+            pipe.flush()
+            os.kill(os.getpid(), signal.SIGKILL)
+        def answer():
+            sys.modules["drocli.parallel" if sys.argv[0] == "-c" else "__main__"]._send = half
+            return bytes(200_000)
+        try:
+            next(on_workers(answer))
+        except drocli.SolverError as error:
+            print(error)
+    """
+    assert script(body, mode).startswith("a worker process died")
 
 
 @pytest.mark.parametrize("mode", ["fork", "spawn"])
@@ -142,7 +160,7 @@ def test_a_batch_through_pyomo_gives_the_same_rows_without_forking(cli, folder, 
 
 
 def test_pyomo_without_a_worker_is_an_error(monkeypatch):
-    monkeypatch.setattr(local_pool.Worker, "spawned", mock.Mock(side_effect=OSError))
+    monkeypatch.setattr(parallel._Worker, "spawned", mock.Mock(side_effect=OSError))
     with ThreadPoolExecutor(1) as thread, pytest.raises(drocli.SolverError, match="--jobs 1"):
         tasks = run_tasks(Runner(jobs=2, engine="pyomo"), "", max, 0, range(9))
         thread.submit(list, tasks).result(timeout=60)
@@ -157,12 +175,12 @@ def test_threads_take_turns_with_pyomo():
 
 def test_the_time_limit_is_reported_while_pyomo_holds_standard_error():
     body = """
-        from drocli.cli import stopping
+        from drocli.cli import console
         os.dup2(1, 2)
-        stopping.stop_on_signals()
+        console.stop_on_signals()
         from pyomo.common.tee import capture_output
         with capture_output(capture_fd=True):
-            stopping.stop_after(0.01)
+            console.stop_after(0.01)
             time.sleep(60)
     """
     output = script(body, "either")

@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster. A cluster that cannot finish them is an error, never an endless wait."""
+"""The Dask pool of `run_tasks`. A cluster that cannot finish the tasks is an error, never an endless wait."""
 
 import logging
 import pickle
@@ -12,7 +12,6 @@ from typing import Any
 
 from drocli import __version__
 from drocli.errors import InputError, SolverError
-from drocli.parallel.tasks import Pool
 
 CONNECT_SECONDS = 10
 FIRST_WORKER_SECONDS = 600
@@ -22,10 +21,13 @@ POLL_SECONDS = 1.0
 
 
 @contextmanager
-def cluster_pool(address: str, function: Callable[..., Any], shared: Any) -> Iterator[Pool]:
+def cluster_pool(
+    address: str, work: Callable[[Any], Any]
+) -> Iterator[tuple[Callable[[Any], Callable[[], Any]], int]]:
+    """Yields a function that submits a task, and the number of tasks that can run at once."""
     cluster = _Cluster(address)
     try:
-        threads = cluster.start(partial(function, shared))
+        threads = cluster.start(work)
         yield cluster.submit, max(8, threads)
     finally:
         with suppress(OSError):
@@ -79,7 +81,7 @@ class _Cluster:
         # Functions and tasks travel as bytes. Otherwise Dask would search them for futures, and a worker
         # would unpickle them before its version is checked.
         pickled = cloudpickle.dumps(on_pickled)
-        with self._explained(), warnings.catch_warnings():
+        with self._clear_errors(), warnings.catch_warnings():
             threads = self._threads(FIRST_WORKER_SECONDS, "no worker joined")
             # Check all the workers now, so that a mismatch does not depend on who gets which task.
             for reply in self.client.run(self._call, len, b"", on_error="return").values():
@@ -91,21 +93,21 @@ class _Cluster:
         return threads
 
     def submit(self, task: Any) -> Callable[[], Any]:
-        with self._explained():
+        with self._clear_errors():
             future = self.client.submit(self._call, self._work, pickle.dumps(task), pure=False)
         return partial(self._answer, future)
 
     def _answer(self, future: Any) -> Any:
         # Fetching a finished answer can stall too. Each try gets longer, in case the answer is just large.
-        patience = POLL_SECONDS
-        with self._explained():
+        timeout = POLL_SECONDS
+        with self._clear_errors():
             while True:
                 try:
-                    return future.result(timeout=patience)
+                    return future.result(timeout=timeout)
                 except TimeoutError:
                     if future.status == "error":
                         raise
-                patience *= 2 if future.status == "finished" else 1
+                timeout *= 2 if future.status == "finished" else 1
                 self._threads(LOST_SECONDS, "all its workers were lost, and none came back")
 
     def _threads(self, seconds: float, fault: str) -> int:
@@ -118,7 +120,7 @@ class _Cluster:
         return sum(threads.values())
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _clear_errors(self) -> Iterator[None]:
         from distributed import KilledWorker
 
         try:

@@ -1,1 +1,0 @@
-"""The paper's experiments, on fresh samples from its own generators."""
