@@ -7,6 +7,7 @@ constraints, the second stages and the multipliers of each row come from small p
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,10 +15,24 @@ from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
 from drocli.audit.saved import Saved, SavedLimit, SavedRecourse
 from drocli.data import Series, region_names
 from drocli.errors import DrotrimmError
-from drocli.model import SUM_ROUNDING, CompactObjective, Floats, Ints, Model, Point, Rows, support_relaxations
+from drocli.model import (
+    SUM_ROUNDING,
+    CompactObjective,
+    Criterion,
+    Floats,
+    Ints,
+    Loss,
+    Model,
+    Point,
+    RiskLimit,
+    Rows,
+    support_relaxations,
+)
 from drocli.names import Names
 from drocli.policy import PreparedProblem, landing_of, lengths_of_moves
-from drocli.solvers.general import Appraisal, Appraiser, Criterion, GeneralLoss, Limit, Posing, walls_of
+
+if TYPE_CHECKING:
+    from drocli.solvers.verification import DualBound
 
 # The worst case's expected cost may miss the certificate by this share.
 WORST_CASE_TOLERANCE = 1e-5
@@ -31,11 +46,10 @@ LIMIT_FIELDS = """
 
 def check_certificate(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
     loss = prepared.formulation.problem.model.loss
-    if not isinstance(loss, GeneralLoss):
+    if not loss.is_general:
         yield from _Audit(prepared, saved).checks()
         return
-    posing = Posing(prepared.formulation.problem)
-    audit = _GeneralAudit(prepared, saved, posing, loss.objective)
+    audit = _GeneralAudit(prepared, saved, loss.objective)
     try:
         checks = list(audit.checks())
         yield from checks
@@ -272,32 +286,28 @@ class _Audit:
 class _GeneralAudit(_Audit):
     """The saved certificate, multipliers and worst case are taken to be those of `criterion`."""
 
-    def __init__(self, prepared: PreparedProblem, saved: Saved, posing: Posing, criterion: Criterion) -> None:
+    def __init__(self, prepared: PreparedProblem, saved: Saved, criterion: Criterion) -> None:
         super().__init__(prepared, saved)
-        self.posing = posing
         self.criterion = criterion
-        self.excess = prepared.above_minimum
 
     @cached_property
-    def unit(self) -> float:
-        return self.posing.goal_at(self.criterion, self.excess, self.x).unit
+    def dual(self) -> "DualBound":
+        # Imported here, since it loads the general solver.
+        from drocli.solvers.verification import DualBound
+
+        return DualBound(self.problem, self.criterion, self.prepared.above_minimum, self.x)
 
     @property
     def _small_cost(self) -> float:
-        return 1e-2 * self.unit
+        return 1e-2 * self.dual.unit
 
     @cached_property
-    def _appraiser(self) -> Appraiser:
-        return Appraiser(self.posing.goal(self.criterion, self.excess).exposure, self.x, self.excess)
-
-    @cached_property
-    def _appraisal(self) -> Appraisal | None:
+    def _bounds(self) -> tuple[float, float] | None:
+        """The bound at the best level and at the saved one, or None if a threshold is missing."""
         saved = self.saved.multipliers
         if len(saved.thresholds or []) != len(self.criterion.risk.weights):
             return None
-        price = max(saved.price or 0.0, 0.0)
-        level = np.inf if saved.level is None else saved.level + price * self.problem.rows.edge
-        return self._appraiser.at(price, np.array(saved.thresholds or []), level)
+        return self.dual.at(max(saved.price or 0.0, 0.0), np.array(saved.thresholds or []), saved.level)
 
     def _within_certificate(self, bound: float) -> bool:
         certificate = self.saved.certificate
@@ -305,33 +315,31 @@ class _GeneralAudit(_Audit):
 
     def _upper_bound(self) -> Check:
         name, fields = "the certificate is an upper bound", "certificate multipliers.thresholds"
-        if self._appraisal is None:
+        if self._bounds is None:
             return Check(name, False, "it needs one threshold for each CVaR", fields)
-        bound = self._appraisal.bound
+        bound = self._bounds[0]
         detail = f"the bound is {bound:.10g}, the certificate {self.saved.certificate:.10g}"
         return Check(name, self._within_certificate(bound), detail, fields)
 
     def _multipliers(self) -> Check:
         name, fields = "the multipliers give the certificate", "multipliers.price multipliers.level"
-        price, level, found = self.saved.multipliers.price, self.saved.multipliers.level, self._appraisal
-        terrain = self.posing.terrain(self.excess)
-        if not terrain.priced:
+        price, level = self.saved.multipliers.price, self.saved.multipliers.level
+        if not self.dual.priced:
             return Check(name, price is None and level is None, "this budget needs none", fields)
-        if price is None or level is None or found is None:
+        if price is None or level is None or self._bounds is None:
             return Check(name, False, "the price, the level or a threshold is missing", fields)
-        level += price * self.problem.rows.edge
-        at_level, best = (terrain.mean_at(found.values, found.price, each) for each in (level, found.level))
         # The level cancels a term as large as the price times the distance of the trimming's edge.
-        value, rounding = found.bound + at_level - best, 1e-13 * price * self.problem.rows.edge
-        least = self.criterion.risk.slopes[-1] * self._appraiser.floor
+        value, rounding = self._bounds[1], 1e-13 * price * self.problem.rows.edge
+        least = self.dual.least_price
         passed = self._within_certificate(value - rounding) and bool(price >= least * (1 - SOLVER))
         return Check(name, passed, f"at the saved price and level the bound is {value:.7g}", fields)
 
     def _in_context(self, indices: Ints, outcomes: Floats, landing: Floats) -> Check:
-        check, walls = super()._in_context(indices, outcomes, landing), walls_of(self.model.transport)
-        broken = walls.broken(outcomes, SOLVER / 10, self.model.spread).any(axis=0)
+        check = super()._in_context(indices, outcomes, landing)
+        support = self.model.transport.support()
+        broken = support.broken(outcomes, SOLVER / 10, self.model.spread).any(axis=0)
         if check.passed and broken.any():
-            return replace(check, passed=False, detail=f"it breaks {walls.labels[broken.argmax()]}")
+            return replace(check, passed=False, detail=f"it breaks {support.labels[broken.argmax()]}")
         return check
 
     def _expected_cost(self, weights: Floats, outcomes: Floats) -> tuple[float, str]:
@@ -339,7 +347,7 @@ class _GeneralAudit(_Audit):
         return cost, f"it costs {cost:.10g}"
 
 
-def _check_risk_limit(name: str, limit: Limit, own: SavedLimit, audit: _GeneralAudit) -> Iterator[Check]:
+def _check_risk_limit(name: str, limit: RiskLimit, own: SavedLimit, audit: _GeneralAudit) -> Iterator[Check]:
     """A limit's value is audited as a certificate of its own."""
     multipliers = audit.saved.multipliers.model_copy(
         update=own.multipliers.model_dump(include={"price", "level", "thresholds"})
@@ -347,11 +355,11 @@ def _check_risk_limit(name: str, limit: Limit, own: SavedLimit, audit: _GeneralA
     saved = audit.saved.model_copy(
         update={"certificate": own.value, "worst_case": own.worst_case, "multipliers": multipliers}
     )
-    inner = _GeneralAudit(audit.prepared, saved, audit.posing, limit.criterion)
+    inner = _GeneralAudit(audit.prepared, saved, limit.criterion)
     failed = [check for check in inner.checks() if not check.passed]
     stated = (own.of, own.tail, own.at_most) == (limit.words, limit.tail, limit.at_most)
-    room = audit.posing.goal_at(limit.criterion, audit.excess, audit.x).room(own.value, limit.at_most)
-    holds, agrees = room >= -1, own.binding == (room <= 1)
+    slack = inner.dual.slack(own.value, limit.at_most)
+    holds, agrees = slack >= -1, own.binding == (slack <= 1)
     detail = f"{limit.name} is {own.value:.7g}, against at most {limit.at_most:g}"
     yield Check(
         f"{name} holds",
@@ -366,7 +374,7 @@ def _check_risk_limit(name: str, limit: Limit, own: SavedLimit, audit: _GeneralA
     )
 
 
-def _check_recourse(audit: _GeneralAudit, loss: GeneralLoss, shown: list[SavedRecourse]) -> Check:
+def _check_recourse(audit: _GeneralAudit, loss: Loss, shown: list[SavedRecourse]) -> Check:
     name, stage, x = "the second-stage decisions are feasible and best", loss.recourse, audit.x
     atoms = {(atom.row, atom.weight, *atom.outcomes.items()) for atom in audit.saved.worst_case.atoms}
     names = set(audit.training.names)
@@ -379,7 +387,7 @@ def _check_recourse(audit: _GeneralAudit, loss: GeneralLoss, shown: list[SavedRe
     w = np.array([[each.decision[key] for key in stage.names] for each in shown])
     needs, losses = stage.at(stage.needs, x, outcomes), loss.realised(x, outcomes)
     best, given = stage.optima(needs)[0], stage.cost_of(w, x, outcomes, SOLVER / 10)
-    size = np.abs(w) @ np.abs(stage.cost[: w.shape[1]]) + audit.unit
+    size = np.abs(w) @ np.abs(stage.cost[: w.shape[1]]) + audit.dual.unit
     right = (given <= best + SOLVER * size) & (
         np.abs(losses - [each.loss for each in shown]) <= SOLVER * size + ARITHMETIC * np.abs(losses)
     )

@@ -8,9 +8,8 @@ import pytest
 from support import failed_checks, records
 
 import drocli
-from drocli.audit import Saved
+from drocli.audit import Saved, verify
 from drocli.parallel import Runner
-from drocli.policy.workflows.verify import verify
 
 RANDOM = np.random.default_rng(3)
 TABLE = {
