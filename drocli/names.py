@@ -18,24 +18,25 @@ def trim(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
-    """The key under which names and categories match."""
+    """The key under which names match: case folded, with single spaces and no invisible characters."""
     return " ".join(trim(trim(text).casefold()).split())
 
 
 class Names:
-    """`noun` says what they are, for messages: column, outcome, decision."""
+    """Names that are looked up whatever their case and spacing. `noun`, such as "column", is for messages."""
 
     def __init__(self, names: Iterable[str], noun: str) -> None:
         self.names, self.noun = tuple(names), noun
-        self._places = {fold(name): place for place, name in enumerate(self.names)}
+        self._indices = {fold(name): index for index, name in enumerate(self.names)}
 
     def __contains__(self, name: str) -> bool:
-        return fold(name) in self._places
+        return fold(name) in self._indices
 
     def place(self, name: str) -> int:
-        if (place := self._places.get(fold(name))) is None:
+        if (index := self._indices.get(fold(name))) is None:
             raise InputError(f"unknown {self.noun} {shown(name)}.\n{suggest(name, self.names)}")
-        return place
+        return index
 
     def spelled(self, name: str) -> str:
+        """The name as it was first given."""
         return self.names[self.place(name)]

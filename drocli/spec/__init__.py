@@ -1,86 +1,41 @@
-"""The YAML spec: its schema, overrides, expressions, and the models that it compiles to."""
+"""The YAML spec: its schema, its loading, and the language of its losses and constraints."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from drocli.spec.algebra import (
+    ONE,
+    Maximum,
+    Piece,
+    Sum,
+    Terms,
+    as_added_maximum,
+    comparisons,
+    expand,
+    linear_constraints,
+    pieces_of,
+    sum_terms,
+)
+from drocli.spec.expressions import Expression, ExpressionError, parse
+from drocli.spec.loading import Mistakes, Override, SpecSource, checked_spec, parse_context, raw_spec
+from drocli.spec.reference import described_keys, json_schema
+from drocli.spec.schema import (
+    DEFAULT_EXCESSES,
+    AlphaSpec,
+    BudgetSpec,
+    Data,
+    Derived,
+    ForecastColumn,
+    Interval,
+    LimitSpec,
+    ProblemSpec,
+    RecourseSpec,
+    Region,
+    Spec,
+)
+from drocli.spec.values import MAX_MAGNITUDE
+from drocli.spec.yaml_text import decode_text, read_yaml
 
-if TYPE_CHECKING:
-    from drocli.spec.algebra import (
-        ONE,
-        Maximum,
-        Piece,
-        Sum,
-        Terms,
-        added,
-        comparisons,
-        expand,
-        linear_rules,
-        pieces_of,
-        upright,
-    )
-    from drocli.spec.consistency import DEFAULT_EXCESSES
-    from drocli.spec.context_option import parse_context
-    from drocli.spec.expressions import Expression, ExpressionError, parse
-    from drocli.spec.loading import Override, SpecSource, checked_spec, raw_spec
-    from drocli.spec.mistakes import Mistakes
-    from drocli.spec.reference import described_keys, json_schema
-    from drocli.spec.schema import (
-        AlphaSpec,
-        BudgetSpec,
-        Data,
-        Derived,
-        ForecastColumn,
-        Interval,
-        LimitSpec,
-        ProblemSpec,
-        RecourseSpec,
-        Region,
-        Spec,
-    )
-    from drocli.spec.values import LARGEST
-    from drocli.spec.yaml_text import decode, read_yaml
-
-_HOMES = {
-    "AlphaSpec": "drocli.spec.schema",
-    "BudgetSpec": "drocli.spec.schema",
-    "DEFAULT_EXCESSES": "drocli.spec.consistency",
-    "Data": "drocli.spec.schema",
-    "Derived": "drocli.spec.schema",
-    "Expression": "drocli.spec.expressions",
-    "ExpressionError": "drocli.spec.expressions",
-    "ForecastColumn": "drocli.spec.schema",
-    "Interval": "drocli.spec.schema",
-    "LARGEST": "drocli.spec.values",
-    "LimitSpec": "drocli.spec.schema",
-    "Maximum": "drocli.spec.algebra",
-    "Mistakes": "drocli.spec.mistakes",
-    "ONE": "drocli.spec.algebra",
-    "Override": "drocli.spec.loading",
-    "Piece": "drocli.spec.algebra",
-    "ProblemSpec": "drocli.spec.schema",
-    "RecourseSpec": "drocli.spec.schema",
-    "Region": "drocli.spec.schema",
-    "Spec": "drocli.spec.schema",
-    "SpecSource": "drocli.spec.loading",
-    "Sum": "drocli.spec.algebra",
-    "Terms": "drocli.spec.algebra",
-    "added": "drocli.spec.algebra",
-    "checked_spec": "drocli.spec.loading",
-    "comparisons": "drocli.spec.algebra",
-    "decode": "drocli.spec.yaml_text",
-    "described_keys": "drocli.spec.reference",
-    "expand": "drocli.spec.algebra",
-    "json_schema": "drocli.spec.reference",
-    "linear_rules": "drocli.spec.algebra",
-    "parse": "drocli.spec.expressions",
-    "parse_context": "drocli.spec.context_option",
-    "pieces_of": "drocli.spec.algebra",
-    "raw_spec": "drocli.spec.loading",
-    "read_yaml": "drocli.spec.yaml_text",
-    "upright": "drocli.spec.algebra",
-}
 __all__ = [
     "DEFAULT_EXCESSES",
-    "LARGEST",
+    "MAX_MAGNITUDE",
     "ONE",
     "AlphaSpec",
     "BudgetSpec",
@@ -102,24 +57,24 @@ __all__ = [
     "SpecSource",
     "Sum",
     "Terms",
-    "added",
+    "as_added_maximum",
     "checked_spec",
     "comparisons",
-    "decode",
+    "decode_text",
     "described_keys",
     "expand",
     "json_schema",
-    "linear_rules",
+    "linear_constraints",
     "parse",
     "parse_context",
     "pieces_of",
     "raw_spec",
     "read_yaml",
-    "upright",
+    "sum_terms",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(_HOMES[name]), name)
+added = sum_terms  # RENAMED
+upright = as_added_maximum  # RENAMED
+linear_rules = linear_constraints  # RENAMED
+LARGEST = MAX_MAGNITUDE  # RENAMED
+decode = decode_text  # RENAMED

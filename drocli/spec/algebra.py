@@ -11,9 +11,11 @@ from dataclasses import dataclass, field
 
 from drocli.model import MOST_PIECES
 from drocli.spec.expressions import Expression, ExpressionError, parse, summands
+from drocli.spec.values import MAX_MAGNITUDE
 
-# (outcome, decision) to coefficient. ONE in either place stands for the constant 1.
+# (outcome, decision) to coefficient. ONE as either index stands for the constant 1.
 Terms = dict[tuple[int, int], float]
+# Gives a name's key in `Terms`.
 Resolver = Callable[[str], tuple[int, int]]
 ONE = -1
 
@@ -37,7 +39,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Maximum:
-    """`sign * max(pieces)`, and the words that it came from."""
+    """`sign * max(pieces)`, and the text that it came from, for messages."""
 
     sign: float
     pieces: list[Piece]
@@ -54,6 +56,8 @@ class Maximum:
 
 @dataclass(frozen=True)
 class Sum:
+    """`terms`, plus each of `maxima`."""
+
     terms: Terms
     maxima: list[Maximum] = field(default_factory=list)
 
@@ -74,11 +78,84 @@ class Sum:
         return Sum(_times(self.terms, factor), maxima if factor else [])
 
 
-def _times(terms: Terms, factor: float) -> Terms:
-    return {key: value * factor for key, value in terms.items() if value * factor}
+def expand(text: str, resolve: Resolver) -> Sum:
+    """The expression multiplied out."""
+    expression = parse(text)
+    return _Expander(expression, resolve).expand(expression.tree)
 
 
-def added(parts: Iterable[Terms]) -> Terms:
+def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
+    """A constraint as (left side less right side, sense); `0 <= a <= 5` makes two."""
+    expression = parse(text)
+    expander = _Expander(expression, resolve)
+    node = expression.tree
+    senses = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "="}
+    if not isinstance(node, ast.Compare) or any(type(op) not in senses for op in node.ops):
+        raise expander.refuse(node, "is not a constraint. Compare two sides with <=, >= or =.")
+    sides = [expander.expand(side) for side in (node.left, *node.comparators)]
+    for side in sides:
+        if side.maxima:
+            raise ExpressionError(
+                f"the term {side.maxima[0].words} is not linear. Write a constraint for each piece."
+            )
+    return [
+        (sum_terms([left.terms, right.times(-1.0).terms]), senses[type(op)])
+        for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True)
+    ]
+
+
+def linear_constraints(
+    text: str, index_of: Callable[[str], int]
+) -> list[tuple[dict[int, float], str, float]]:
+    """A constraint on one kind of name, as (coefficients, sense, right side)."""
+    return [
+        ({j: value for (_, j), value in terms.items() if j != ONE}, sense, -terms.get((ONE, ONE), 0.0))
+        for terms, sense in comparisons(text, lambda name: (ONE, index_of(name)))
+    ]
+
+
+def pieces_of(total: Sum) -> list[Piece]:
+    """A sum of maxima as one maximum, over every choice of their pieces."""
+    maxima = [as_added_maximum(each) for each in total.maxima]
+    if math.prod(len(each.pieces) for each in maxima) > MOST_PIECES:
+        raise ExpressionError(
+            f"the term {maxima[-1].words} and those that share its outcomes make more than "
+            f"{MOST_PIECES} pieces. Write them as a single max."
+        )
+    return [
+        Piece(sum_terms([total.terms, *(p.terms for p in choice)]), sum((p.minima for p in choice), ()))
+        for choice in itertools.product(*(each.pieces for each in maxima))
+    ]
+
+
+def as_added_maximum(maximum: Maximum) -> Maximum:
+    """The same term as a maximum that is added. One that is subtracted becomes a maximum of minima."""
+    if maximum.sign > 0:
+        return maximum
+    decision_terms = [{key: v for key, v in piece.terms.items() if key[1] != ONE} for piece in maximum.pieces]
+    if any(each != decision_terms[0] for each in decision_terms):
+        raise ExpressionError(
+            f"the term {maximum.words} bends the wrong way, so the loss is not convex in the decisions. "
+            "Where it holds a decision, a max or abs may only be added, and a min only subtracted."
+        )
+    if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MOST_PIECES:
+        raise ExpressionError(f"the term {maximum.words} makes more than {MOST_PIECES} pieces. Use fewer.")
+    common = _times(decision_terms[0], -1.0)
+    options = [
+        [
+            _times(sum_terms([piece.terms, common, *choice]), -1.0)
+            for choice in itertools.product(*piece.minima)
+        ]
+        for piece in maximum.pieces
+    ]
+    pieces = [
+        Piece(common, (choice,)) if len(choice) > 1 else Piece(sum_terms([common, *choice]))
+        for choice in itertools.product(*options)
+    ]
+    return Maximum(1.0, pieces, maximum.words)
+
+
+def sum_terms(parts: Iterable[Terms]) -> Terms:
     total: Terms = {}
     for part in parts:
         for key, value in part.items():
@@ -86,42 +163,8 @@ def added(parts: Iterable[Terms]) -> Terms:
     return _times(total, 1.0)
 
 
-def upright(maximum: Maximum) -> Maximum:
-    """The same term as a maximum that is added. One that is subtracted becomes a maximum of minima."""
-    if maximum.sign > 0:
-        return maximum
-    decided = [{key: v for key, v in piece.terms.items() if key[1] != ONE} for piece in maximum.pieces]
-    if any(each != decided[0] for each in decided):
-        raise ExpressionError(
-            f"the term {maximum.words} bends the wrong way, so the loss is not convex in the decisions. "
-            "Where it holds a decision, a max or abs may only be added, and a min only subtracted."
-        )
-    if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MOST_PIECES:
-        raise ExpressionError(f"the term {maximum.words} makes more than {MOST_PIECES} pieces. Use fewer.")
-    common = _times(decided[0], -1.0)
-    options = [
-        [_times(added([piece.terms, common, *choice]), -1.0) for choice in itertools.product(*piece.minima)]
-        for piece in maximum.pieces
-    ]
-    pieces = [
-        Piece(common, (choice,)) if len(choice) > 1 else Piece(added([common, *choice]))
-        for choice in itertools.product(*options)
-    ]
-    return Maximum(1.0, pieces, maximum.words)
-
-
-def pieces_of(total: Sum) -> list[Piece]:
-    """A sum of maxima as one maximum, over every choice of their pieces."""
-    maxima = [upright(each) for each in total.maxima]
-    if math.prod(len(each.pieces) for each in maxima) > MOST_PIECES:
-        raise ExpressionError(
-            f"the term {maxima[-1].words} and those that share its outcomes make more than "
-            f"{MOST_PIECES} pieces. Write them as a single max."
-        )
-    return [
-        Piece(added([total.terms, *(p.terms for p in choice)]), sum((p.minima for p in choice), ()))
-        for choice in itertools.product(*(each.pieces for each in maxima))
-    ]
+def _times(terms: Terms, factor: float) -> Terms:
+    return {key: value * factor for key, value in terms.items() if value * factor}
 
 
 @dataclass(eq=False)
@@ -135,7 +178,7 @@ class _Expander:
     def expand(self, node: ast.expr) -> Sum:
         total = self._expand(node)
         pieces = [total.terms, *(part for m in total.maxima for piece in m.pieces for part in piece.parts)]
-        if not all(abs(value) < 1e100 for piece in pieces for value in piece.values()):
+        if not all(abs(value) < MAX_MAGNITUDE for piece in pieces for value in piece.values()):
             raise self.refuse(node, "is too large a number. Use other units.")
         return total
 
@@ -147,7 +190,9 @@ class _Expander:
             )
         if len(signed := summands(node)) > 1:
             parts = [self.expand(term).times(sign) for sign, term in signed]
-            return Sum(added(part.terms for part in parts), [each for part in parts for each in part.maxima])
+            return Sum(
+                sum_terms(part.terms for part in parts), [each for part in parts for each in part.maxima]
+            )
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             return self.expand(node.operand).times(-1.0 if isinstance(node.op, ast.USub) else 1.0)
         if isinstance(node, ast.BinOp):
@@ -179,12 +224,13 @@ class _Expander:
         squared = any(min(a[0], b[0]) > ONE or min(a[1], b[1]) > ONE for (a, _), (b, _) in pairs)
         if squared or left.maxima or right.maxima:
             raise self.refuse(node, "is not affine. Multiply only by a number, or a decision by an outcome.")
-        return Sum(added({(max(a[0], b[0]), max(a[1], b[1])): u * v} for (a, u), (b, v) in pairs))
+        return Sum(sum_terms({(max(a[0], b[0]), max(a[1], b[1])): u * v} for (a, u), (b, v) in pairs))
 
     def _call(self, node: ast.Call) -> Sum:
         called = self.expression.leaf(node.func)
         assert called is not None
-        name, parts = called.value.lower(), [self.expand(each) for each in node.args]
+        name = called.value.lower()
+        parts = [self.expand(each) for each in node.args]
         if name == "abs":
             if len(parts) != 1:
                 raise self.refuse(node, "has several arguments. Give abs just one.")
@@ -199,35 +245,3 @@ class _Expander:
         if len(pieces) == 1 and not pieces[0].minima:
             return Sum(pieces[0].terms).times(sign)
         return Sum({}, [Maximum(sign, pieces, self.expression.quote(node))])
-
-
-def expand(text: str, resolve: Resolver) -> Sum:
-    expression = parse(text)
-    return _Expander(expression, resolve).expand(expression.tree)
-
-
-def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
-    """A constraint as (left side less right side, sense); `0 <= a <= 5` makes two."""
-    expression = parse(text)
-    expander, node = _Expander(expression, resolve), expression.tree
-    senses = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "="}
-    if not isinstance(node, ast.Compare) or any(type(op) not in senses for op in node.ops):
-        raise expander.refuse(node, "is not a constraint. Compare two sides with <=, >= or =.")
-    sides = [expander.expand(side) for side in (node.left, *node.comparators)]
-    for side in sides:
-        if side.maxima:
-            raise ExpressionError(
-                f"the term {side.maxima[0].words} is not linear. Write a constraint for each piece."
-            )
-    return [
-        (added([left.terms, right.times(-1.0).terms]), senses[type(op)])
-        for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True)
-    ]
-
-
-def linear_rules(text: str, place_of: Callable[[str], int]) -> list[tuple[dict[int, float], str, float]]:
-    """A constraint on one kind of name, as (coefficients, sense, right side)."""
-    return [
-        ({j: value for (_, j), value in terms.items() if j != ONE}, sense, -terms.get((ONE, ONE), 0.0))
-        for terms, sense in comparisons(text, lambda name: (ONE, place_of(name)))
-    ]

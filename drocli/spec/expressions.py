@@ -1,4 +1,4 @@
-"""Expressions as syntax trees. Nothing here, or anywhere, evaluates one as code."""
+"""The expressions of a spec, such as a loss or a constraint, as syntax trees. None is ever run as code."""
 
 import ast
 import re
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from drocli.errors import shown
-from drocli.spec import limits
 
+MAX_EXPRESSION_DEPTH = 50
+MAX_EXPRESSION_TOKENS = 8000
 _TOKEN = re.compile(
     r"""\s*(?:
         `(?P<quoted>[^`]+)`
@@ -55,7 +56,7 @@ class Expression:
     def names(self) -> list[str]:
         called = {node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
         used = {int(n.id[1:]) for n in ast.walk(self.tree) if isinstance(n, ast.Name) and n not in called}
-        return [leaf.value for place, leaf in enumerate(self.leaves) if place in used and leaf.kind == "name"]
+        return [leaf.value for index, leaf in enumerate(self.leaves) if index in used and leaf.kind == "name"]
 
     def quote(self, node: ast.expr) -> str:
         """A part of the expression in the user's own names, for a message."""
@@ -67,8 +68,8 @@ class Expression:
 
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
-    words, leaves = _tokens(text.strip())
-    source = " ".join(words)
+    tokens, leaves = _tokens(text.strip())
+    source = " ".join(tokens)
     try:
         tree = ast.parse(source, mode="eval").body
     except (RecursionError, MemoryError):
@@ -84,30 +85,32 @@ def parse(text: str) -> Expression:
 
 
 def _tokens(text: str) -> tuple[list[str], list[Leaf]]:
-    words: list[str] = []
+    """The tokens as Python spells them, and the leaves that they stand for."""
+    tokens: list[str] = []
     leaves: list[Leaf] = []
-    place = depth = 0
-    while place < len(text):
-        match = _TOKEN.match(text, place)
+    index = depth = 0
+    while index < len(text):
+        match = _TOKEN.match(text, index)
         if match is None:
             raise ExpressionError(
-                f"{shown(text[place:].strip()[0])} has no meaning in {shown(text)}. "
+                f"{shown(text[index:].strip()[0])} has no meaning in {shown(text)}. "
                 "Put a name that holds it in `back quotes`."
             )
-        place, kind, written = match.end(), str(match.lastgroup), match[0].strip()
+        index = match.end()
+        kind, written = str(match.lastgroup), match[0].strip()
         depth += (written in ("(", "[")) - (written in (")", "]"))
-        if depth > limits.EXPRESSION_DEPTH or len(words) >= limits.EXPRESSION_TOKENS:
+        if depth > MAX_EXPRESSION_DEPTH or len(tokens) >= MAX_EXPRESSION_TOKENS:
             raise ExpressionError(
-                f"the expression passes the limit of {limits.EXPRESSION_DEPTH} nested brackets or "
-                f"{limits.EXPRESSION_TOKENS:,} symbols. Simplify it."
+                f"the expression passes the limit of {MAX_EXPRESSION_DEPTH} nested brackets or "
+                f"{MAX_EXPRESSION_TOKENS:,} symbols. Simplify it."
             )
         if kind == "symbol" or (kind == "name" and written.lower() in _LOGIC):
-            words.append(_SPELLINGS.get(written, written.lower()))
+            tokens.append(_SPELLINGS.get(written, written.lower()))
             continue
         value = written[1:-1] if written[0] in "`'\"" else written
-        words.append(f"_{len(leaves)}")
+        tokens.append(f"_{len(leaves)}")
         leaves.append(Leaf("name" if kind == "quoted" else kind, value, written))
-    return words, leaves
+    return tokens, leaves
 
 
 def summands(node: ast.expr) -> list[tuple[float, ast.expr]]:
@@ -120,11 +123,12 @@ def summands(node: ast.expr) -> list[tuple[float, ast.expr]]:
 
 
 def _check(expression: Expression) -> None:
+    """Refuse any syntax but arithmetic, comparisons, logic and the known functions."""
     allowed = (ast.Name, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call, ast.List, ast.Tuple)
     pending = [(expression.tree, 0)]
     while pending:
         node, depth = pending.pop()
-        if depth > 3 * limits.EXPRESSION_DEPTH:
+        if depth > 3 * MAX_EXPRESSION_DEPTH:
             raise ExpressionError("the expression is too deeply nested. Simplify it.")
         if isinstance(node, ast.Call):
             called = expression.leaf(node.func)

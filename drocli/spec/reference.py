@@ -9,11 +9,12 @@ from drocli.spec.schema import Spec
 
 def _schema() -> dict[str, Any]:
     schema = Spec.model_json_schema()
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "A drotrimm spec"}
+    draft = "https://json-schema.org/draft/2020-12/schema"
+    return _tidied({"$schema": draft, **schema, "title": "A drotrimm spec"})
 
 
 def json_schema() -> str:
-    return json.dumps(_tidied(_schema()), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_schema(), indent=2, allow_nan=False) + "\n"
 
 
 def _tidied(node: Any) -> Any:
@@ -33,26 +34,23 @@ def _tidied(node: Any) -> Any:
 
 def described_keys() -> Iterator[tuple[str, str, Any, str]]:
     """Each key's path, the values that it takes, its default and its description."""
-    schema = _tidied(_schema())
-    definitions, described = schema["$defs"], set()
+    schema = _schema()
 
     def walk(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, str, Any, str]]:
         for name, field in section["properties"].items():
-            yield (
-                prefix + name,
-                ", ".join(dict.fromkeys(_kinds(field))),
-                field.get("default"),
-                field["description"],
-            )
-            for reference, by_name in _sections(field):
-                if (prefix + name, reference) not in described and prefix + name != "tune.alpha":
-                    described.add((prefix + name, reference))
-                    yield from walk(definitions[reference], f"{prefix}{name}.{'NAME.' * by_name}")
+            path = prefix + name
+            yield path, ", ".join(dict.fromkeys(_kinds(field))), field.get("default"), field["description"]
+            # Its rules are those of `ambiguity.alpha`, which are described there.
+            if path == "tune.alpha":
+                continue
+            for reference, by_name in dict.fromkeys(_sections(field)):
+                yield from walk(schema["$defs"][reference], f"{path}.NAME." if by_name else f"{path}.")
 
     return walk(schema, "")
 
 
 def _sections(field: dict[str, Any], by_name: bool = False) -> Iterator[tuple[str, bool]]:
+    """The sections that a key may hold, and whether each is in a map by name."""
     if "$ref" in field:
         yield field["$ref"].rpartition("/")[2], by_name
     for each in field.get("anyOf", []):

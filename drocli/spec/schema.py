@@ -3,11 +3,10 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from drocli.catalogue import DEFAULT_METHOD, METHODS, PROBLEM_TYPES
 from drocli.errors import near_match, shown
-from drocli.spec import limits
 from drocli.spec.expressions import parse
 from drocli.spec.values import (
     LIST,
@@ -29,13 +28,18 @@ from drocli.spec.values import (
     Text,
     Upper,
     by_shape,
+    integer_in,
     number,
+    one_of,
     to_number,
-    whole_number,
-    word,
+    validator,
 )
 
 FORMAT = 1
+MAX_RESAMPLES = 100_000
+DEFAULT_EXCESSES = [0.0] + [
+    round(step * size, 3) for size in (0.001, 0.01, 0.1, 1.0) for step in range(1, 10)
+]
 ALPHA_WORDS = ("auto", "log", "sqrt", "empirical")
 CALENDAR = ("weekday", "weekend", "day", "week", "month", "quarter", "year", "day-of-year", "hour")
 
@@ -68,9 +72,7 @@ def _alpha(value: Any) -> float | str:
 Formula = Annotated[Text, AfterValidator(_parses)]
 
 
-class OneOf(Section):
-    """A section that holds exactly one of its keys."""
-
+class ExactlyOneKey(Section):
     @model_validator(mode="after")
     def _just_one(self) -> Self:
         if sum(value is not None for value in vars(self).values()) != 1:
@@ -121,7 +123,7 @@ class SharedLimit(Section):
 
 
 class ProblemSpec(Section):
-    type: Annotated[str, word(*PROBLEM_TYPES)] | None = key(
+    type: Annotated[str, one_of(*PROBLEM_TYPES)] | None = key(
         "By default, as the other keys imply; else a newsvendor for one outcome, a portfolio for several."
     )
     outcomes: Several[Text] | None = key("The uncertain columns: demands or returns.")
@@ -136,7 +138,7 @@ class ProblemSpec(Section):
     min: PerName[Lower] | None = key("The least order or weight. Default 0; none if demand goes negative.")
     max: PerName[Upper] | None = key("The largest order or weight. Default none, or 1 for a portfolio.")
     integer: PerName[Flag] | None = key("Newsvendor: order whole units.")
-    lead_time: Annotated[int, whole_number(0, 366)] | None = key(
+    lead_time: Annotated[int, integer_in(0, 366)] | None = key(
         "Newsvendor: the periods before an order arrives. Stock then carries over, and unmet demand is lost."
     )
     shared_limits: Several[SharedLimit] | None = key("Newsvendor: limits across the series of a plan.")
@@ -160,7 +162,7 @@ class ProblemSpec(Section):
 
 
 class Kernel(Section):
-    shape: Annotated[str, word("box", "gaussian")] = key("The kernel's shape.", "gaussian")
+    shape: Annotated[str, one_of("box", "gaussian")] = key("The kernel's shape.", "gaussian")
     bandwidth: Positive = key("Its width, in scaled units.", ...)
 
 
@@ -168,23 +170,16 @@ class Safe(Section):
     radius: NonNegative = key("The radius of the Wasserstein ball that guards the estimate of alpha.", ...)
 
 
-class AlphaSpec(OneOf):
+class AlphaSpec(ExactlyOneKey):
     power: Share | None = key("`floor(N^power)` rows.")
     neighbors: Count | None = key("This many rows.")
     kernel: Kernel | None = key("Nadaraya-Watson weights set the rows and a base budget.")
     safe: Safe | None = key("The two-step rule for a set whose probability is unknown.")
 
 
+_ALPHA_SCHEMA = {"anyOf": [{"type": "number", "minimum": 0, "maximum": 1}, {"enum": list(ALPHA_WORDS)}]}
 Alpha = Annotated[
-    Annotated[
-        float | str,
-        PlainValidator(_alpha),
-        PlainSerializer(lambda value: value),
-        WithJsonSchema(
-            {"anyOf": [{"type": "number", "minimum": 0, "maximum": 1}, {"enum": list(ALPHA_WORDS)}]}
-        ),
-        SCALAR,
-    ]
+    Annotated[float | str, validator(_alpha, _ALPHA_SCHEMA, lambda value: value), SCALAR]
     | Annotated[AlphaSpec, MAP],
     by_shape(dict),
 ]
@@ -198,7 +193,7 @@ class Guarantee(Section):
     bias: NonNegative = key("The constant of the bias term for a point context.", 0.0)
 
 
-class BudgetSpec(OneOf):
+class BudgetSpec(ExactlyOneKey):
     excess: NonNegative | None = key("What is added to the minimum budget.")
     total: NonNegative | None = key("The whole budget.")
     guarantee: Guarantee | None = key("The paper's finite-sample budget, from your constants.")
@@ -210,16 +205,18 @@ class Ambiguity(Section):
     )
     norm: Norm = key("The norm of a move.", 1.0)
     alpha: Alpha = key("The share of rows that a trimming keeps, or a rule for it.", "auto")
-    budget: Annotated[Annotated[str, word("tune"), SCALAR] | Annotated[BudgetSpec, MAP], by_shape(dict)] = (
+    budget: Annotated[Annotated[str, one_of("tune"), SCALAR] | Annotated[BudgetSpec, MAP], by_shape(dict)] = (
         key("The mean transport cost that the adversary may spend.", "tune")
     )
     scale: Annotated[
-        Annotated[str, word("standard", "none"), SCALAR] | Annotated[dict[Text, Positive], MAP],
+        Annotated[str, one_of("standard", "none"), SCALAR] | Annotated[dict[Text, Positive], MAP],
         by_shape(dict),
     ] = key(
         "Each column's unit of distance. Columns left out of a map use their standard deviation.", "standard"
     )
-    metric: Annotated[str, word("plain", "learned")] = key("How rows are compared with the context.", "plain")
+    metric: Annotated[str, one_of("plain", "learned")] = key(
+        "How rows are compared with the context.", "plain"
+    )
     support: dict[Text, Interval] = key("Limits that the outcomes never pass.", {})
     support_constraints: Several[Formula] | None = key(
         "Linear limits that the outcomes never pass: `bread + rolls <= 200`."
@@ -227,17 +224,17 @@ class Ambiguity(Section):
 
 
 class Tune(Section):
-    resamples: Annotated[int, whole_number(1, limits.RESAMPLES)] = key("The number of resamples.", 50)
+    resamples: Annotated[int, integer_in(1, MAX_RESAMPLES)] = key("The number of resamples.", 50)
     reliability: Share = key("The share of resamples whose cost the certificate must cover.", 0.85)
     excess: Several[NonNegative] | None = key("The budgets to try. Default: 0 and 1..9 times 0.001 to 1.")
     alpha: Several[Alpha] | None = key("Values of alpha to try, each with every budget.")
-    degree: Several[Annotated[int, whole_number(0, 8)]] = key(
+    degree: Several[Annotated[int, integer_in(0, 8)]] = key(
         "The degrees that `polynomial` tries.", [1, 2, 3, 4]
     )
-    select: Annotated[str, word("cost", "tightest")] = key(
+    select: Annotated[str, one_of("cost", "tightest")] = key(
         "Among reliable candidates, take the best held-out cost or the lowest certificate.", "cost"
     )
-    seed: Annotated[int, whole_number(0)] = key(
+    seed: Annotated[int, integer_in(0)] = key(
         "Seeds resamples, forests and shuffles. `forecast: auto` takes no seed.", 0
     )
 
@@ -245,10 +242,10 @@ class Tune(Section):
 class Derived(Section):
     lag: Count | None = key("The value this many rows earlier; with `data.period`, this many periods.")
     mean: Count | None = key("The mean of this many earlier rows.")
-    volatility: Annotated[int, whole_number(2)] | None = key(
+    volatility: Annotated[int, integer_in(2)] | None = key(
         "The standard deviation of this many earlier rows."
     )
-    calendar: Annotated[str, word(*CALENDAR)] | None = key("A part of the row's own date.")
+    calendar: Annotated[str, one_of(*CALENDAR)] | None = key("A part of the row's own date.")
     of: Text | None = key("The column to look back on. Default: the only outcome.")
     returns: Flag = key("The column holds prices: look back on its returns.", False)
 
@@ -263,16 +260,16 @@ class Data(Section):
     time: Text | None = key("The column that orders the rows: dates or numbers.")
     group_by: Several[Text] = key("Columns whose values split the table into separate series.", [])
     where: Formula | None = key("Keep only the rows that meet this: `is_closed = 0 and weekday != SUN`.")
-    period: Annotated[str, word("hour", "day", "week", "month", "quarter", "year")] | None = key(
+    period: Annotated[str, one_of("hour", "day", "week", "month", "quarter", "year")] | None = key(
         "Sum the outcomes within each period (prices: take the last). Lags and windows then count periods."
     )
-    gaps: Annotated[str, word("zero", "missing")] | None = key(
+    gaps: Annotated[str, one_of("zero", "missing")] | None = key(
         "What a period without a row is. Default: missing."
     )
     holidays: Text | None = key(
         "For `forecast: auto`: a country or region, such as `DE-BW`, or a column that names each series' own."
     )
-    across: Annotated[str, word("dates")] | None = key("The table has a column for each period.")
+    across: Annotated[str, one_of("dates")] | None = key("The table has a column for each period.")
     assets: Text | None = key(
         "The column that names the asset, in a table with a row for each date and asset."
     )
@@ -284,18 +281,18 @@ class Data(Section):
     sold_out: Formula | None = key(
         "Where this holds, the outcome is only a lower bound on demand: `in_stock = 0`."
     )
-    missing: Annotated[str, word("error", "drop")] = key("What an empty cell in a used column does.", "error")
+    missing: Annotated[str, one_of("error", "drop")] = key(
+        "What an empty cell in a used column does.", "error"
+    )
     prices: Flag = key("The outcome columns hold prices: turn them into returns.", False)
     categories: Several[Text] = key("Columns of numeric codes to treat as categories.", [])
     derive: dict[Text, Derived] = key("New features by name, built from earlier rows or the date.", {})
     separator: str | None = key("The character between cells, or `tab`. Detected by default.")
-    decimal: Annotated[str, word(".", ",")] | None = key("The decimal mark. Detected by default.")
+    decimal: Annotated[str, one_of(".", ",")] | None = key("The decimal mark. Detected by default.")
     encoding: Text | None = key("The text encoding, such as `cp1252`. Detected by default.")
     sheet: Cell | None = key("A workbook's sheet, by name or by number from 1.")
-    header: Annotated[int, whole_number(0)] | None = key(
-        "The header's line; 0 for none. Detected by default."
-    )
-    dates: Annotated[str, word("day-first", "month-first")] | None = key("How to read `01/02/2024`.")
+    header: Annotated[int, integer_in(0)] | None = key("The header's line; 0 for none. Detected by default.")
+    dates: Annotated[str, one_of("day-first", "month-first")] | None = key("How to read `01/02/2024`.")
     table: Count | None = key("Which of several tables stacked in one file, from 1. Default: the first.")
     missing_codes: Several[Number] = key("Numbers that stand for a missing value, such as `-99.99`.", [])
 
@@ -315,7 +312,7 @@ class ForecastColumn(Section):
 
 
 ForecastKey = Annotated[
-    Annotated[str, word("none", "auto", "regression"), SCALAR] | Annotated[ForecastColumn, MAP],
+    Annotated[str, one_of("none", "auto", "regression"), SCALAR] | Annotated[ForecastColumn, MAP],
     by_shape(dict),
 ]
 ContextValue = Annotated[
@@ -337,13 +334,14 @@ class Spec(Section):
         "Today's features: a value, a list of categories, or an interval.", {}
     )
     region: Region | None = key("A set of features, beside or instead of `context`.")
-    method: Annotated[str, word(*METHODS)] = key("The method, or a baseline.", DEFAULT_METHOD)
+    method: Annotated[str, one_of(*METHODS)] = key("The method, or a baseline.", DEFAULT_METHOD)
     ambiguity: Ambiguity = section(Ambiguity, "What the adversary may do.")
     tune: Tune = section(Tune, "How the budget is chosen.")
     data: Data = section(Data, "How the table is read and prepared.")
 
     @property
     def forecasts(self) -> bool:
+        """Whether the errors of a forecast are trimmed, rather than the rows."""
         return self.forecast not in (None, "none")
 
     def changed(self, **sections: Any) -> "Spec":

@@ -10,10 +10,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     GetPydanticSchema,
-    PlainSerializer,
-    PlainValidator,
     Tag,
-    WithJsonSchema,
 )
 from pydantic_core import core_schema
 
@@ -21,7 +18,8 @@ from drocli.errors import near_match, shown
 
 # Union branches are tagged with this prefix, so that error paths can leave them out.
 BRANCH = "\0"
-LARGEST = 1e100
+# Far above real use, and small enough that products of two or three numbers do not overflow.
+MAX_MAGNITUDE = 1e100
 T = TypeVar("T")
 
 
@@ -40,31 +38,39 @@ def to_number(value: Any) -> float | None:
         return None
 
 
-def _checked(read: Callable[[Any], Any], schema: dict[str, Any]) -> tuple[Any, ...]:
-    # Unlike a `PlainValidator`, this writes the value out again without a call to Python.
-    validator = GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(read))
-    return validator, WithJsonSchema(schema)
+def validator(
+    read: Callable[[Any], Any], schema: dict[str, Any], write: Callable[[Any], Any] | None = None
+) -> Any:
+    """An annotation: `read` converts a value or refuses it, and `write` turns it into JSON."""
+    # With no `write`, pydantic writes the value out without a call to Python.
+    serializer = core_schema.plain_serializer_function_ser_schema(write) if write else None
+    return GetPydanticSchema(
+        lambda *_: core_schema.no_info_plain_validator_function(read, serialization=serializer),
+        lambda *_: dict(schema),
+    )
 
 
 def number(allowed: str, test: Callable[[float], bool] = lambda _: True, **schema: Any) -> Any:
     """A validator for a finite number that passes `test`; `allowed` says so in words."""
-    whole = schema.get("type") == "integer"
+    is_integer = schema.get("type") == "integer"
 
     def read(value: Any) -> float:
         found = to_number(value)
-        if found is None or not abs(found) < LARGEST or not test(found) or (whole and found % 1):
+        if found is None or not abs(found) < MAX_MAGNITUDE or not test(found) or (is_integer and found % 1):
             raise ValueError(f"{shown(value)} is not allowed. Use {allowed}.")
-        return int(found) if whole else found
+        return int(found) if is_integer else found
 
-    return _Marks(_checked(read, {"type": "number", **schema}))
-
-
-def whole_number(least: int, most: int = 10**15) -> Any:
-    words = f"a whole number from {least}" + (f" to {most:,}" if most < 10**15 else " up")
-    return number(words, lambda value: least <= value <= most, type="integer", minimum=least)
+    return validator(read, {"type": "number", **schema})
 
 
-def word(*words: str) -> Any:
+def integer_in(minimum: int, maximum: int = 10**15) -> Any:
+    words = f"a whole number from {minimum}" + (f" to {maximum:,}" if maximum < 10**15 else " up")
+    return number(words, lambda value: minimum <= value <= maximum, type="integer", minimum=minimum)
+
+
+def one_of(*words: str) -> Any:
+    """A validator for one of these words, in any case and with - or _."""
+
     def read(value: Any) -> str:
         found = str(value).strip().lower()
         for each in words:
@@ -73,19 +79,7 @@ def word(*words: str) -> Any:
         hint = near_match(found, words)
         raise ValueError(f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(words)}.")
 
-    return _Marks(_checked(read, {"enum": list(words)}))
-
-
-class _Marks:
-    """Several pydantic annotations, which `Annotated` unpacks as if they were listed one by one."""
-
-    __is_annotated_types_grouped_metadata__ = True
-
-    def __init__(self, marks: tuple[Any, ...]) -> None:
-        self._marks = marks
-
-    def __iter__(self) -> Any:
-        return iter(self._marks)
+    return validator(read, {"enum": list(words)})
 
 
 def _text(value: Any) -> str:
@@ -101,19 +95,19 @@ def _flag(value: Any) -> bool:
     return found in ("true", "yes", "on", "1")
 
 
-def _limit(open_end: float) -> Any:
+def _bound(open_end: float) -> Any:
+    """A validator for a number, or `none` for this infinity."""
+
     def read(value: Any) -> float:
         found = to_number(value)
         if value is None or str(value).lower() == "none" or found == open_end:
             return open_end
-        if found is None or not abs(found) < LARGEST:
+        if found is None or not abs(found) < MAX_MAGNITUDE:
             raise ValueError(f"{shown(value)} is not allowed. Use a number, or none for no limit.")
         return found
 
-    schema = WithJsonSchema({"anyOf": [{"type": "number"}, {"const": "none"}]})
-    return _Marks(
-        (PlainValidator(read), schema, PlainSerializer(lambda v: v if math.isfinite(v) else "none"))
-    )
+    schema = {"anyOf": [{"type": "number"}, {"const": "none"}]}
+    return validator(read, schema, lambda value: value if math.isfinite(value) else "none")
 
 
 def _norm(value: Any) -> float:
@@ -124,16 +118,16 @@ def _norm(value: Any) -> float:
 
 
 def _cell(value: Any) -> float | str:
-    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST:
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < MAX_MAGNITUDE:
         return value
     return _text(value)
 
 
-def one_or_many(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-def _or_one(core: Any, handler: Any) -> Any:
+def _list_or_item_schema(core: Any, handler: Any) -> Any:
     several = handler(core)
     return {"anyOf": [several, several["items"]]}
 
@@ -150,9 +144,9 @@ def by_shape(*shapes: type) -> Discriminator:
 
 SCALAR, MAP, LIST = Tag(BRANCH + "scalar"), Tag(BRANCH + "dict"), Tag(BRANCH + "list")
 
-Text = Annotated[str, _Marks(_checked(_text, {"type": ["string", "number"]}))]
-Cell = Annotated[float | str, _Marks(_checked(_cell, {"type": ["string", "number", "boolean"]}))]
-Flag = Annotated[bool, _Marks(_checked(_flag, {"type": "boolean"}))]
+Text = Annotated[str, validator(_text, {"type": ["string", "number"]})]
+Cell = Annotated[float | str, validator(_cell, {"type": ["string", "number", "boolean"]})]
+Flag = Annotated[bool, validator(_flag, {"type": "boolean"})]
 Number = Annotated[float, number("a number")]
 NonNegative = Annotated[float, number("a number, 0 or more", lambda value: value >= 0, minimum=0)]
 Positive = Annotated[float, number("a number above 0", lambda value: value > 0, exclusiveMinimum=0)]
@@ -163,16 +157,15 @@ Fraction = Annotated[
         "a number above 0 and below 1", lambda value: 0 < value < 1, exclusiveMinimum=0, exclusiveMaximum=1
     ),
 ]
-Count = Annotated[int, whole_number(1)]
-Lower = Annotated[float, _limit(-math.inf)]
-Upper = Annotated[float, _limit(math.inf)]
+Count = Annotated[int, integer_in(1)]
+Lower = Annotated[float, _bound(-math.inf)]
+Upper = Annotated[float, _bound(math.inf)]
 Norm = Annotated[
-    float,
-    PlainValidator(_norm),
-    WithJsonSchema({"enum": [1, 2, "inf"]}),
-    PlainSerializer(lambda value: int(value) if math.isfinite(value) else "inf"),
+    float, validator(_norm, {"enum": [1, 2, "inf"]}, lambda v: int(v) if math.isfinite(v) else "inf")
 ]
+# One value for all, or a map with a value for each name.
 PerName = Annotated[Annotated[T, SCALAR] | Annotated[dict[Text, T], MAP], by_shape(dict)]
+# A list, which may be written as its only item.
 Several = Annotated[
-    list[T], BeforeValidator(one_or_many), GetPydanticSchema(get_pydantic_json_schema=_or_one)
+    list[T], BeforeValidator(_as_list), GetPydanticSchema(get_pydantic_json_schema=_list_or_item_schema)
 ]

@@ -13,34 +13,37 @@ from typing import Any
 import yaml
 
 from drocli.errors import InputError, shown
-from drocli.spec import limits
 
-Path = tuple[str | int, ...]
-_NOTHING = ("", "~", "null", "Null", "NULL")
+MAX_YAML_ALIASES = 1000
+MAX_YAML_DEPTH = 30
+# Counted with aliases expanded, so that a few lines cannot stand for billions of values.
+MAX_YAML_VALUES = 200_000
+
+# The keys and list indices that lead to a value.
+KeyPath = tuple[str | int, ...]
+_NULLS = ("", "~", "null", "Null", "NULL")
 _PLAIN_TAGS = (
     None,
     "!",
     *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")),
 )
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass
 class Document:
+    """`mistakes` are those that do not stop the reading, each with its line."""
+
     value: Any = None
-    lines: dict[Path, int] = field(default_factory=dict)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
     mistakes: list[tuple[int, str]] = field(default_factory=list)
 
 
-def decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace")
+def decode_text(raw: bytes) -> str:
+    """The text of a spec or a saved result, in whichever encoding an editor or a shell wrote it."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32", errors="replace")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
     if raw[:40].count(0) > len(raw[:40]) // 3:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
     try:
@@ -71,16 +74,17 @@ def read_yaml(text: str, name: str) -> Document:
 
 
 def _read(text: str, name: str, tab: int) -> Document:
-    return _Reader(yaml.parse(_untabbed(_unfenced(text), tab), Loader=yaml.BaseLoader), name).document()
+    text = _replace_tabs(_strip_code_fence(text), tab)
+    return _Reader(yaml.parse(text, Loader=yaml.BaseLoader), name).document()
 
 
-def _unfenced(text: str) -> str:
+def _strip_code_fence(text: str) -> str:
     """A spec copied from a Markdown page may bring its code fence. The line numbers stay the same."""
     fenced = re.fullmatch(r"(\s*)```[^\r\n]*(.*[\r\n])[ \t]*```", text.rstrip(), re.DOTALL)
     return fenced[1] + fenced[2] if fenced else text
 
 
-def _untabbed(text: str, tab: int) -> str:
+def _replace_tabs(text: str, tab: int) -> str:
     """YAML forbids tabs and misreads non-breaking spaces; editors and web pages put both in."""
     lines = []
     for line in text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").split("\n"):
@@ -97,41 +101,41 @@ def _line(event: Any) -> int:
 
 
 class _Reader:
+    """Builds values from PyYAML's events. Its own loaders would not limit the depth or the aliases."""
+
     def __init__(self, events: Iterator[Any], name: str) -> None:
         self._events, self._name = events, name
-        self._found = Document()
+        self._document = Document()
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = self._aliases = 0
 
     def document(self) -> Document:
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
-                earlier, value = self._found.value, self._node(event, ())
+                earlier, value = self._document.value, self._node(event, ())
                 if earlier is not None and value is not None:
                     raise self._refuse(event, "a second YAML document starts here.\nKeep one spec in a file.")
-                self._found.value = value if earlier is None else earlier
-        return self._found
+                self._document.value = value if earlier is None else earlier
+        return self._document
 
     def _refuse(self, event: Any, message: str) -> InputError:
         return InputError(f"{self._name}, line {_line(event)}: {message}")
 
-    def _node(self, event: Any, path: Path) -> Any:
+    def _node(self, event: Any, path: KeyPath) -> Any:
         before = self._values
         if isinstance(event, yaml.AliasEvent):
             value = self._alias(event)
         elif event.tag not in _PLAIN_TAGS:
             raise self._refuse(event, f"the YAML tag {shown(event.tag)} is not allowed.\nUse plain values.")
-        elif len(path) > limits.YAML_DEPTH:
-            raise self._refuse(
-                event, f"the spec passes the limit of {limits.YAML_DEPTH} levels.\nNest it less."
-            )
+        elif len(path) > MAX_YAML_DEPTH:
+            raise self._refuse(event, f"the spec passes the limit of {MAX_YAML_DEPTH} levels.\nNest it less.")
         elif isinstance(event, yaml.ScalarEvent):
-            value = None if event.value in _NOTHING and not event.style else event.value
+            value = None if event.value in _NULLS and not event.style else event.value
         else:
             value = self._list(path) if isinstance(event, yaml.SequenceStartEvent) else self._map(path)
         self._values += 1
-        if self._values > limits.YAML_VALUES:
-            message = f"the spec passes the limit of {limits.YAML_VALUES:,} values, aliases expanded."
+        if self._values > MAX_YAML_VALUES:
+            message = f"the spec passes the limit of {MAX_YAML_VALUES:,} values, aliases expanded."
             raise self._refuse(event, f"{message}\nUse fewer aliases.")
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self._anchors[event.anchor] = value, self._values - before
@@ -139,9 +143,9 @@ class _Reader:
 
     def _alias(self, event: Any) -> Any:
         self._aliases += 1
-        if self._aliases > limits.YAML_ALIASES:
+        if self._aliases > MAX_YAML_ALIASES:
             raise self._refuse(
-                event, f"the spec passes the limit of {limits.YAML_ALIASES:,} aliases.\nUse fewer."
+                event, f"the spec passes the limit of {MAX_YAML_ALIASES:,} aliases.\nUse fewer."
             )
         if event.anchor not in self._anchors:
             raise self._refuse(event, f"the alias *{event.anchor} has no finished anchor.\nDefine it above.")
@@ -149,14 +153,14 @@ class _Reader:
         self._values += size
         return value
 
-    def _list(self, path: Path) -> list[Any]:
+    def _list(self, path: KeyPath) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
-            self._found.lines[*path, len(items)] = _line(event)
+            self._document.lines[*path, len(items)] = _line(event)
             items.append(self._node(event, (*path, len(items))))
         return items
 
-    def _map(self, path: Path) -> dict[str, Any]:
+    def _map(self, path: KeyPath) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
@@ -164,11 +168,11 @@ class _Reader:
                 raise self._refuse(event, "a key must be a plain name.\nWrite `name: value`.")
             key, line = event.value, _line(event)
             if key in entries:
-                first = self._found.lines[*path, key]
-                self._found.mistakes.append(
+                first = self._document.lines[*path, key]
+                self._document.mistakes.append(
                     (line, f"duplicate key {shown(key)}, first on line {first}. Keep one.")
                 )
-            self._found.lines[*path, key] = line
+            self._document.lines[*path, key] = line
             value = self._node(next(self._events), (*path, key))
             if key == "<<" and not event.style:
                 maps = value if isinstance(value, list) else [value]
