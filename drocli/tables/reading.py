@@ -7,12 +7,25 @@ from functools import cache, partial
 from itertools import chain
 from typing import Any
 
-from drocli.tables.conventions import Conventions
-from drocli.tables.dialect import Dialect, Warn
-from drocli.tables.formats import format_of, sources
-from drocli.tables.formats.frames import frame_columns
-from drocli.tables.formats.sources import Source
-from drocli.tables.structure.assembly import assemble_slabs
+import numpy as np
+
+from drocli.errors import InputError, shown
+from drocli.tables.dialect import Conventions, Dialect, Warn
+from drocli.tables.formats import format_of
+from drocli.tables.sources import (
+    BLOCK_BYTES,
+    GZIP_MAGIC,
+    Source,
+    blocks_of,
+    check_gzip_size,
+    digest_of_bytes,
+    digest_of_file,
+    gunzip,
+    name_of,
+    opened,
+    take,
+    unpack,
+)
 from drocli.tables.table import Table
 
 _DETECT = Dialect()
@@ -27,13 +40,15 @@ def read_table(source: Any, dialect: Dialect = _DETECT, warn: Warn = _python_war
     dialect.check()
     conventions = Conventions(dialect, warn)
     if not isinstance(source, str | os.PathLike):
-        return next(assemble_slabs("the table", [frame_columns("the table", source)], None, conventions))
+        from drocli.tables.formats.frames import read_frames
+
+        return next(read_frames(Source("the table", None), [source], conventions))
     path = os.fsdecode(source)
-    name = sources.name_of(path)
-    with sources.opened(path) as file:
+    name = name_of(path)
+    with opened(path) as file:
         raw = file.read()
-    data = sources.unpack(name, raw)
-    return format_of(data).read(Source(name, sources.digest_of_bytes(raw)), data, conventions)
+    data = unpack(name, raw)
+    return format_of(data).read(Source(name, digest_of_bytes(raw)), data, conventions)
 
 
 def stream_table(
@@ -47,24 +62,36 @@ def stream_table(
         return
     dialect.check()
     path = os.fsdecode(source)
-    name = sources.name_of(path)
+    name = name_of(path)
     # A pipe cannot be read twice, so its chunks are hashed by their values.
     is_file = path != "-" and os.path.isfile(path)
-    digest = cache(partial(sources.digest_of_file, path)) if is_file else None
+    digest = cache(partial(digest_of_file, path)) if is_file else None
     conventions = Conventions(dialect, warn)
-    with sources.opened(path) as file:
-        blocks = sources.blocks_of(file)
+    with opened(path) as file:
+        blocks = blocks_of(file)
         start = next(blocks, b"")
-        if is_packed := start.startswith(sources.GZIP_MAGIC):
+        if is_packed := start.startswith(GZIP_MAGIC):
             if is_file and len(start) >= 4:
-                sources.check_gzip_size(name, path)
-            blocks = sources.gunzip(name, chain([start], blocks))
-            start = sources.take(name, blocks, sources.BLOCK_BYTES)
-        blocks, reader = chain([start], blocks), format_of(start)
+                check_gzip_size(name, path)
+            blocks = gunzip(name, chain([start], blocks))
+            start = take(name, blocks, BLOCK_BYTES)
+        blocks = chain([start], blocks)
+        reader = format_of(start)
         if hasattr(reader, "stream"):
             plain_path = path if is_file and not is_packed else None
             yield from reader.stream(Source(name, digest, plain_path), blocks, conventions, rows)
         else:
-            data = sources.take(name, blocks)
-            whole = Source(name, digest or sources.digest_of_bytes(data))
-            yield from reader.read(whole, data, conventions).chunks(rows)
+            data = take(name, blocks)
+            table = reader.read(Source(name, digest or digest_of_bytes(data)), data, conventions)
+            yield from table.chunks(rows)
+
+
+def typed_date(text: str, order: str | None) -> np.datetime64:
+    """A date that a user typed, read as a cell would be. `order` is `data.dates`."""
+    try:
+        date = read_table({"date": [text]}, Dialect(dates=order)).dates("date").values[0]
+    except InputError:
+        date = np.datetime64("NaT", "s")
+    if np.isnat(date):
+        raise InputError(f"{shown(text)} is not a clear date.\nWrite it as 2024-03-31.")
+    return date

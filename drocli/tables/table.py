@@ -1,4 +1,4 @@
-"""A table whose columns are parsed when they are first used."""
+"""A table whose columns are parsed when they are first used, and its assembly from raw columns."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -10,22 +10,22 @@ import numpy as np
 
 from drocli.errors import InputError, suggest
 from drocli.model import AnyArray, Ints
-from drocli.names import fold
-from drocli.tables.columns import ArrayColumn, Column, never_calculated
-from drocli.tables.conventions import AmbiguousError, Conventions
-from drocli.tables.values.cells import Cells
-from drocli.tables.values.dates import holds_serial_days, read_dates, read_periods
-from drocli.tables.values.kinds import Kind, column_kind, holds_period_codes
-from drocli.tables.values.labels import read_labels
-from drocli.tables.values.missing_codes import is_code, likely_codes
-from drocli.tables.values.numbers import read_numbers
-from drocli.tables.values.periods import NamedPeriod
-from drocli.tables.values.words import quoted
+from drocli.names import fold, trim
+from drocli.tables.categories import column_kind, read_labels
+from drocli.tables.cells import Kind, cell_kind, plain_number, quoted
+from drocli.tables.columns import ArrayColumn, Cells, Column, never_calculated
+from drocli.tables.dates import NamedPeriod, holds_period_codes, holds_serial_days, read_dates, read_periods
+from drocli.tables.dialect import AmbiguousError, Conventions
+from drocli.tables.numbers import likely_missing_codes, read_numbers, read_numbers_without_codes
 
 Reader = Callable[[Column, int, Conventions], Cells]
 
-_LABELS_RECALLED = 300
-_ROWS_RECALLED = 200
+# How much of a stream's first rows is consulted for each later chunk.
+_HEAD_LABELS = 300
+_HEAD_ROWS = 200
+
+_INDEX_NAMES = ("", "unnamed: 0", "__index_level_0__")
+_MIN_SUMMED_ROWS = 4
 
 
 @dataclass(eq=False)
@@ -41,14 +41,6 @@ class RowOrigins:
     faults: Mapping[int, str] = field(default_factory=dict)
 
 
-def _read_numbers_less_codes(column: Column, position: int, conventions: Conventions) -> Cells:
-    cells = read_numbers(column, position, conventions)
-    if not conventions.dialect.missing_codes:
-        return cells
-    coded = is_code(cells.values, conventions.dialect.missing_codes)
-    return Cells(np.where(coded, np.nan, cells.values), cells.missing | coded, cells.bad)
-
-
 class Table:
     """Reading a column flags its missing and bad cells. It raises only if the whole column is unusable."""
 
@@ -58,15 +50,15 @@ class Table:
         columns: Sequence[Column],
         origin: RowOrigins,
         conventions: Conventions,
-        opening: "Table | None" = None,
+        head: "Table | None" = None,
     ) -> None:
-        """For a chunk of a stream, `opening` holds the first rows, which settle each column's format."""
+        """For a chunk of a stream, `head` holds the first rows, which settle each column's format."""
         self.name = origin.name
         self.names = tuple(names)
         self._columns = columns
         self._origin = origin
         self._conventions = conventions
-        self._opening = opening
+        self._head = head
         self._positions = {fold(name): position for position, name in enumerate(names)}
         self._kinds: dict[int, Kind] = {}
         self._cells: dict[tuple[object, int], Cells] = {}
@@ -94,27 +86,28 @@ class Table:
         return fold(name) in self._positions
 
     def find(self, name: str) -> str:
+        """The column's name as the table spells it."""
         return self.names[self._position(name)]
 
     def kind(self, name: str) -> Kind:
         """What most cells are. Codes such as 202401 are numbers here: ask `holds_dates` for a time column."""
         position = self._position(name)
         if position not in self._kinds:
-            opening = self._opening
-            if opening and any(map(str.strip, opening._columns[position].first(_ROWS_RECALLED))):
-                self._kinds[position] = opening.kind(name)
+            head = self._head
+            if head and any(map(str.strip, head._columns[position].first(_HEAD_ROWS))):
+                self._kinds[position] = head.kind(name)
             else:
                 self._kinds[position] = column_kind(self._columns[position])
         return self._kinds[position]
 
     def holds_dates(self, name: str) -> bool:
         """Whether it holds dates, codes such as 202401, 2024-W02 or 2024Q1, or a spreadsheet's day counts."""
-        column = self._columns[self._position(name)]
+        column = self._column(name)
         return self.kind(name) == "date" or holds_period_codes(column) or holds_serial_days(name, column)
 
     def numbers(self, name: str) -> Cells:
         """Floats. Those in `data.missing_codes` are missing."""
-        return self._read(name, _read_numbers_less_codes, np.nan)
+        return self._read(name, read_numbers_without_codes, np.nan)
 
     def dates(self, name: str) -> Cells:
         """Local wall-clock times as datetime64[s]. A week, month, quarter or year is its first day."""
@@ -123,8 +116,7 @@ class Table:
     def instants(self, name: str) -> AnyArray:
         """The dates in UTC where the file gives offsets or a zone, else as written.
 
-        These order the rows across a clock change. Without offsets one hour comes twice: see
-        `in_repeated_hour`.
+        These order the rows across a clock change, where the local times repeat an hour.
         """
         cells = self.dates(name)
         return cells.values if cells.offsets is None else cells.values - cells.offsets.astype("m8[s]")
@@ -135,12 +127,12 @@ class Table:
             return read_periods(self.names, self._conventions)
         except AmbiguousError as error:
             raise InputError(
-                f"{self.name}: the column name {quoted(error.cell)} {error.doubt}.\n{error.remedy}"
+                f"{self.name}: the column name {quoted(error.cell)} {error.reason}.\n{error.remedy}"
             ) from None
 
     def likely_missing_codes(self, names: Iterable[str]) -> list[float]:
         """The values, such as -99.99 or -999, that these number columns seem to use for "missing"."""
-        return sorted({code for name in names for code in likely_codes(self.numbers(name).values)})
+        return sorted({code for name in names for code in likely_missing_codes(self.numbers(name).values)})
 
     def with_missing_codes(self, codes: Sequence[float]) -> "Table":
         """The same cells, read as `data.missing_codes` would have them."""
@@ -148,24 +140,26 @@ class Table:
         return Table(self.names, self._columns, self._origin, replace(self._conventions, dialect=dialect))
 
     def labels(self, name: str) -> Cells:
+        """Categories, as indices into `Cells.labels`; -1 where missing."""
         position = self._position(name)
         if (read_labels, position) not in self._cells:
             self._refuse_uncalculated(name)
-            earlier = self._opening.labels(name).labels[:_LABELS_RECALLED] if self._opening else ()
+            earlier = self._head.labels(name).labels[:_HEAD_LABELS] if self._head else ()
             cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
             self._cells[read_labels, position] = self._mark_ragged_rows(cells, -1)
         return self._cells[read_labels, position]
 
     def texts(self, name: str) -> list[str]:
-        return list(map(str, self._columns[self._position(name)].texts()))
+        return list(map(str, self._column(name).texts()))
 
     def text(self, name: str, row: int) -> str:
-        return str(self._columns[self._position(name)].at([row])[0])
+        return str(self._column(name).at([row])[0])
 
     def line(self, row: int) -> str:
         return f"{self._origin.unit} {self._origin.lines[row]}"
 
     def where(self, name: str, row: int) -> str:
+        """A cell's file, line and column, for a message."""
         line = int(self._origin.lines[row])
         fault = f" (which {self._origin.faults[line]})" if line in self._origin.faults else ""
         return f"{self.name}, {self._origin.unit} {line}{fault}, column '{self.find(name)}'"
@@ -175,7 +169,7 @@ class Table:
             part = slice(start, start + rows)
             columns = [column.part(part) for column in self._columns]
             origin = replace(self._origin, lines=self._origin.lines[part])
-            yield Table(self.names, columns, origin, self._conventions, self._opening or self)
+            yield Table(self.names, columns, origin, self._conventions, self._head or self)
 
     def _position(self, name: str) -> int:
         position = self._positions.get(fold(name))
@@ -183,17 +177,20 @@ class Table:
             raise InputError(f"{self.name} has no column '{name}'.\n{suggest(name, self.names)}")
         return position
 
+    def _column(self, name: str) -> Column:
+        return self._columns[self._position(name)]
+
     def _refuse_uncalculated(self, name: str) -> None:
-        if (row := self._columns[self._position(name)].uncalculated_row) is not None:
+        if (row := self._column(name).uncalculated_row) is not None:
             raise never_calculated(self.where(name, row))
 
     def _read(self, name: str, reader: Reader, blank: object) -> Cells:
         position = self._position(name)
         if (reader, position) not in self._cells:
             self._refuse_uncalculated(name)
-            if self._opening:
+            if self._head:
                 with suppress(InputError):
-                    self._opening._read(name, reader, blank)
+                    self._head._read(name, reader, blank)
             column = self._columns[position]
             if self._origin.faults:
                 # A ragged line's cells may belong to other columns, so they must not settle the format.
@@ -205,11 +202,107 @@ class Table:
                 )
             except AmbiguousError as error:
                 where = self.where(name, column.texts().index(error.cell) if error.row is None else error.row)
-                raise InputError(f"{where}: {quoted(error.cell)} {error.doubt}.\n{error.remedy}") from None
+                raise InputError(f"{where}: {quoted(error.cell)} {error.reason}.\n{error.remedy}") from None
         return self._cells[reader, position]
 
     def _mark_ragged_rows(self, cells: Cells, blank: object) -> Cells:
         if self._origin.faults:
             rows = np.isin(self._origin.lines, list(self._origin.faults))
-            cells.values[rows], cells.missing[rows], cells.bad[rows] = blank, False, True
+            cells.values[rows] = blank
+            cells.missing[rows] = False
+            cells.bad[rows] = True
         return cells
+
+
+def assemble(
+    written: Sequence[str], columns: Sequence[Column], origin: RowOrigins, conventions: Conventions
+) -> tuple[Table, list[int]]:
+    """A table of columns with these names as written, and the positions of those that it keeps."""
+    names = _name_columns(origin.name, written, columns)
+    conventions.columns = [columns[index] for index in names]
+    return Table(list(names.values()), conventions.columns, origin, conventions), list(names)
+
+
+def _name_columns(name: str, written: Sequence[str], columns: Sequence[Column]) -> dict[int, str]:
+    """The name of each column by its position. Unnamed ones that are empty or count the rows are dropped."""
+    taken: dict[str, int] = {}
+    for index, each in enumerate(written):
+        key = fold(each)
+        if key and taken.setdefault(key, index) != index:
+            raise InputError(
+                f"{name} has two columns named {quoted(each)}: columns {taken[key] + 1} and {index + 1}.\n"
+                "Rename one of them; case and spaces do not tell names apart."
+            )
+    names: dict[int, str] = {}
+    for index, (each, column) in enumerate(zip(written, columns, strict=True)):
+        key = fold(each)
+        if key not in _INDEX_NAMES:
+            names[index] = trim(each)
+            continue
+        if not trim("".join(column.first(10))) and not trim("".join(column.distinct())):
+            continue
+        kind = column_kind(column)
+        if kind == "number" and (key or not names) and _counts_rows(column):
+            if not (holds_period_codes(column) or _holds_years(column)):
+                continue
+            kind = "date"
+            column.is_dated = True
+        default = "date" if kind == "date" and "date" not in taken else trim(each) or f"column{index + 1}"
+        while taken.setdefault(fold(default), index) != index:
+            default += "_"
+        names[index] = default
+    if not names:
+        raise InputError(f"{name} has no named columns.\nPut the column names in its first row.")
+    return names
+
+
+def _counts_rows(column: Column) -> bool:
+    """Whether these are row numbers, perhaps with gaps that a filter left."""
+    values = column.floats()
+    return bool(
+        np.isfinite(values).all() and (values == np.floor(values)).all() and (np.diff(values) > 0).all()
+    )
+
+
+def _holds_years(column: Column) -> bool:
+    """Whether rising whole numbers are consecutive years."""
+    first, last = (plain_number(text) for text in column.at([0, len(column) - 1]))
+    return 1900 <= first < last <= 2100 and last - first == len(column) - 1
+
+
+def assemble_without_sums(
+    written: Sequence[str], columns: Sequence[Column], origin: RowOrigins, conventions: Conventions
+) -> Table:
+    """A table of these columns, less a last row that has no label and only adds up the others."""
+    conventions.columns = columns
+    if _ends_in_sums(columns, conventions):
+        conventions.warn(
+            f"{origin.name}, {origin.unit} {origin.lines[-1]} holds the sums of the rows above "
+            "and was left out as a totals row."
+        )
+        columns = [column.part(slice(-1)) for column in columns]
+        origin = replace(origin, lines=origin.lines[:-1])
+    return assemble(written, columns, origin, conventions)[0]
+
+
+def _ends_in_sums(columns: Sequence[Column], conventions: Conventions) -> bool:
+    """Whether the last row, though it has no label, holds the sums of the rows above."""
+    last = len(columns[0]) - 1
+    if last < _MIN_SUMMED_ROWS:
+        return False
+    if any(cell_kind(column.at([last])[0]) not in ("missing", "number") for column in columns):
+        return False
+    sums = blanks = 0
+    for index, column in enumerate(columns):
+        if cell_kind(column.at([last])[0]) == "missing":
+            blanks += 1
+            continue
+        try:
+            values = read_numbers(column, index, replace(conventions, marks={}, detected_marks={})).values
+        except AmbiguousError:
+            continue
+        with np.errstate(all="ignore"):
+            if not np.isclose(np.nansum(values[:last]), values[last], rtol=1e-4, atol=0):
+                return False
+        sums += bool(np.count_nonzero(np.nan_to_num(values[:last])) >= _MIN_SUMMED_ROWS)
+    return sums > 0 and sums + blanks > 1

@@ -19,8 +19,9 @@ from test_tables_layout import CLEAN, SILENT_FORMS
 from test_tables_sources import COLUMNS, ROWS, parquet, workbook
 
 from drocli.errors import InputError
-from drocli.tables import fold, label_key, parse_number, read_table
-from drocli.tables.formats import bulk, delimited, series, sources
+from drocli.names import fold
+from drocli.tables import label_key, parse_number, read_table, sources
+from drocli.tables.formats import bulk, delimited
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)
@@ -165,7 +166,7 @@ def test_the_bulk_path_reads_every_digit_and_leaves_no_thread(monkeypatch):
 @seeded
 @given(st.lists(st.sampled_from([*ODD_CELLS, *["2024-01-02 03:04:05"] * 30]), min_size=1, max_size=6))
 def test_a_polars_column_of_text_reads_as_a_list_does(cells):
-    with mock.patch.object(series, "BLOCK_ROWS", 2):
+    with mock.patch.object(bulk, "BLOCK_ROWS", 2):
         found = describe(read_table({"x": pl.Series(cells)}))
     assert found == describe(read_table({"x": cells}))
 

@@ -12,10 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from tables_support import column, contents, read, refused, workbook
 
-from drocli.tables import limits, read_table, stream_table
+from drocli.tables import read_table, sources, stream_table
+from drocli.tables.formats import decoding
 
 DAYS = [datetime.date(2024, 1, 1), datetime.date(2024, 1, 2)]
 COLUMNS = {
@@ -167,7 +170,7 @@ def test_bad_files(phrase):
     ("limit", "phrase"), [("RATIO_APPLIES_FROM_BYTES", "times its size"), ("MAX_UNPACKED_BYTES", "GB")]
 )
 def test_bombs_are_refused(limit, phrase, monkeypatch):
-    monkeypatch.setattr(limits, limit, 1_000_000)
+    monkeypatch.setattr(sources, limit, 1_000_000)
     plain = b"1\n" * 1_000_000
     constant = parquet({"a": pl.repeat(1, 4_000_000, eager=True)})
     for content in (gzip.compress(plain), zipped("xl/sharedStrings.xml", plain), constant):
@@ -176,7 +179,7 @@ def test_bombs_are_refused(limit, phrase, monkeypatch):
 
 
 def test_a_streamed_bomb_is_refused_as_a_bomb(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "RATIO_APPLIES_FROM_BYTES", 3_000_000)
+    monkeypatch.setattr(sources, "RATIO_APPLIES_FROM_BYTES", 3_000_000)
     (tmp_path / "a.gz").write_bytes(gzip.compress(bytes(5_000_000)))
     with refused("times its size"):
         next(stream_table(tmp_path / "a.gz"))
@@ -199,8 +202,44 @@ def test_parquet_with_offsets_and_wide_decimals(in_chunks):
     assert {str(table.instants(name)[0]) for name in "abc"} == {"2024-01-01T20:00:00"}
 
 
+def test_parquet_that_needs_pyarrow_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with refused("cannot be read", "pip install pyarrow"):
+        read_table(Path(__file__).with_name("zones-and-decimals.parquet"))
+
+
+def with_offset_times(path, names, columns):
+    """A file that polars refuses, since its first column has the zone +05:30."""
+    times = pa.array(range(0, 3600 * len(columns[0]), 3600), pa.timestamp("s", "+05:30"))
+    pq.write_table(pa.table([times, *columns], names=["t", *names]), path, row_group_size=3)
+    return path
+
+
+def test_pyarrow_reads_the_other_columns_as_polars_does(tmp_path, monkeypatch):
+    monkeypatch.setattr("drocli.tables.formats.parquet.BATCH_CELLS", 1)
+    columns = {
+        "count": [1, None, 3, 4, 5],
+        "store": pa.array(["a", "b", None, "a", "c"]).dictionary_encode(),
+        "open": [True, False, None, True, True],
+        "share": pa.array([0.1, 0.2, None, 0.4, 0.5], pa.float32()),
+        "day": [datetime.date(2024, 1, day) for day in range(1, 6)],
+    }
+    pq.write_table(pa.table(columns), tmp_path / "plain")
+    times = [f"1970-01-01T0{hour}:30:00" for hour in range(5, 10)]
+    expected = {"t": times, **contents(read_table(tmp_path / "plain"))}
+    path = with_offset_times(tmp_path / "zoned", columns, list(columns.values()))
+    assert contents(read_table(path)) == expected
+    chunks = [contents(chunk) for chunk in stream_table(path, rows=2)]
+    assert {name: [value for chunk in chunks for value in chunk[name]] for name in expected} == expected
+
+
+def test_pyarrow_does_not_hide_a_repeated_name(tmp_path):
+    with refused("two columns with one name"):
+        read_table(with_offset_times(tmp_path / "zoned", ["x", "x"], [[1], [2]]))
+
+
 def test_an_endless_line_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_LINE_CHARACTERS", 100)
+    monkeypatch.setattr(decoding, "MAX_LINE_CHARACTERS", 100)
     with refused("longer than the limit"):
         read("a" * 101)
 

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 from tables_support import column, contents, piped, read, refused, shown, stream, workbook
 
-from drocli.tables import Dialect, stream_table
-from drocli.tables.formats import delimited, parquet, sources
+from drocli.tables import Dialect, sources, stream_table
+from drocli.tables.formats import delimited, parquet
 
 TEXT = (
     "Title\nday;x\n"
@@ -72,7 +72,7 @@ def test_a_chunk_comes_before_the_file_is_read(monkeypatch):
 
 
 def test_other_sources_come_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "SLAB_CELLS", 4)
+    monkeypatch.setattr(parquet, "BATCH_CELLS", 4)
     values = [0.5, 1, 2, 3, 4, 5, 6]
     path, data = tmp_path / "x[1].parquet", io.BytesIO()
     pl.DataFrame({"x": values}).write_parquet(data, row_group_size=3)

@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 from tables_support import column, read, refused, shown
 
-from drocli.tables import Dialect, fold, label_key, parse_number, read_table
+from drocli.names import fold
+from drocli.tables import Dialect, label_key, parse_number, read_table
 
 
 def table_of(cells, **dialect):
