@@ -18,7 +18,7 @@ from drocli.errors import near_match, shown
 
 # Union branches are tagged with this prefix, so that error paths can leave them out.
 BRANCH = "\0"
-# Far above real use, and small enough that products of two or three numbers do not overflow.
+# Far above real use, and small enough that the product of two numbers does not overflow.
 MAX_MAGNITUDE = 1e100
 T = TypeVar("T")
 

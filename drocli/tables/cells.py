@@ -16,6 +16,7 @@ from drocli.names import fold
 
 Kind = Literal["number", "date", "text"]
 CellKind = Literal["number", "date", "text", "yes", "no", "missing"]
+# Up to this many distinct values may be categories, though they look like numbers.
 FEW_CATEGORIES = 8
 
 
@@ -73,6 +74,7 @@ _ZONE_HOURS = {
     "cet": 1, "cest": 2, "bst": 1,
 }  # fmt: skip
 _EPOCH = date(1970, 1, 1).toordinal()
+# Years of two digits from this one on are in the 1900s, as in POSIX.
 _CENTURY_PIVOT = 69
 _MAX_DATE_LENGTH = 60
 DAY_SECONDS = 86_400

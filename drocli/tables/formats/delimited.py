@@ -95,7 +95,7 @@ def read_records(lines: Iterator[str], dialect: Dialect) -> tuple[Iterator[Recor
 
 
 def _sniff(lines: list[str]) -> str:
-    """The separator. `csv.Sniffer` is misled by titles above the header and by decimal commas."""
+    """The separator. `csv.Sniffer` fails on titles above the header and on a single column."""
     filled = [line for line in lines if line.strip()]
     if not filled:
         return ","

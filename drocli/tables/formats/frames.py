@@ -39,6 +39,7 @@ def read_frames(source: Source, frames: Iterable[Any], conventions: Conventions)
 
 
 def _frame_columns(name: str, source: Any) -> tuple[list[str], list[Column]]:
+    """The names as written, and the columns."""
     library = _library(source)
     if isinstance(source, Mapping):
         pairs = [(str(heading), values) for heading, values in source.items()]
@@ -140,6 +141,7 @@ def polars_column(series: Any) -> Column:
 
 
 def _is_float(value: object) -> bool:
+    """Whether it is a number that a float can stand for. A long integer code would lose digits."""
     if isinstance(value, np.timedelta64):
         return False
     if isinstance(value, Integral):
