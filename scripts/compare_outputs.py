@@ -116,6 +116,8 @@ def read_inputs(checkout: Path) -> Inputs:
         "quarters.csv": sales_table([f"{2015 + n // 4}-Q{n % 4 + 1}" for n in range(36)], 4),
         "numbered.csv": sales_table(list(range(1, 61)), 6),
         "short.csv": sales_table(days[:9], 7),
+        "many-days.csv": sales_table(days[:300], 7, "abcdefghijklmnopqrst"),
+        "long.csv": sales_table(list(range(1, 12_001)), 7, "abcd"),
         "small-shop.csv": shop,
         "tabs.tsv": shop.replace(b",", b"\t"),
         "semicolons.csv": shop.replace(b",", b";").replace(b".", b",").replace(b"cake", b"g\xe2teau"),
