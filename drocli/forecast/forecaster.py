@@ -1,24 +1,34 @@
-"""What every source of forecasts answers, and how its past errors are gathered."""
+"""The interface of a forecaster, its out-of-sample errors, and forecasts of a path of several periods."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from drocli.errors import DrotrimmError, InputError
 from drocli.forecast.panel import Panel, Targets
-from drocli.forecast.scenarios import OF_ERRORS, SCORES, Forecasts, PastErrors, steadied
-from drocli.learning import completed
+from drocli.forecast.scenarios import OF_ERRORS, SCORES, Forecasts, PastErrors, shrunk_to_normal
+from drocli.learning import impute_censored
 from drocli.model import Flags, Floats, Ints
 from drocli.parallel import Runner
 
-FEWEST_ERRORS = 6
+MIN_ERRORS = 6
 # Rows times outcomes. More would slow the fit, and hardly change it.
-MOST_CELLS = 60_000
-MOST_ERROR_CELLS = 16_000
+MAX_TRAINING_CELLS = 60_000
+MAX_ERROR_CELLS = 16_000
+MAX_PATH_CELLS = 60_000
+
+
+# For each target, what a planner should know before acting on it.
+Remarks = list[list[str]]
 
 
 class Forecaster:
-    """Learns from the periods in `span` alone. A later period's forecast also reads the rows before it."""
+    """Fits on the periods in `span` alone. A later period's forecast also reads the rows up to its origin.
+
+    Each horizon group has its own fit and past errors: group 0 is horizon 1, then 2, 3 to 4, 5 to 8,
+    ...
+    """
 
     neighbourhood = OF_ERRORS
 
@@ -30,42 +40,46 @@ class Forecaster:
             np.logical_or.reduceat(flags & trains, panel.firsts)
             for flags in (outcomes < 0, outcomes % 1 != 0, trains)
         )
-        self._floor, self._whole = np.where(negative, -np.inf, 0.0), seen & ~fractional
+        self._floor, self._integer = np.where(negative, -np.inf, 0.0), seen & ~fractional
         self._errors: dict[int, PastErrors] = {}
 
-    def fit(self, reaches: list[int], runner: Runner) -> None:
-        """Get ready to forecast at these reaches."""
+    def fit(self, groups: list[int], runner: Runner) -> None:
+        """Fit for these horizon groups, unless that was done before."""
 
     def predict(self, targets: Targets) -> Forecasts:
-        """For a validated period, by a model that did not learn from it."""
+        """The forecasts. That of a validation row comes from a fit that did not see it."""
         raise NotImplementedError
 
-    def drivers(self, targets: Targets) -> dict[str, Floats]:
-        """Named amounts of shape (targets, outcomes), which add up to the mean."""
+    def predict_with_details(self, targets: Targets) -> tuple[Forecasts, dict[str, Floats], Remarks]:
+        """`predict`, each blended model's weight in an array of shape (targets, outcomes), and remarks."""
+        return self.predict(targets), {}, self._history_remarks(targets)
+
+    def remarks(self, targets: Targets) -> Remarks:  # RENAMED
+        return self.predict_with_details(targets)[2] if len(targets) else []
+
+    def drivers(self, targets: Targets, mean: Floats) -> dict[str, Floats]:
+        """Named amounts of shape (targets, outcomes), which add up to the targets' predicted `mean`."""
         raise NotImplementedError
 
-    def weights(self, targets: Targets) -> dict[str, Floats]:
-        """Where models are blended, each one's share, of shape (targets, outcomes)."""
-        return {}
-
-    def remarks(self, targets: Targets) -> list[list[str]]:
-        """For each target, what a planner should know before acting on it."""
-        panel, axis, found = self.panel, self.panel.axis, []
+    def _history_remarks(self, targets: Targets) -> Remarks:
+        """For each target, whether its series is stale or short."""
+        panel, calendar, found = self.panel, self.panel.calendar, []
         for series, origin in zip(targets.series.tolist(), targets.origins.tolist(), strict=True):
             periods, notes = panel.periods[panel.rows_of(series)], []
-            if panel.seen.searchsorted(origin) - panel.seen.searchsorted(periods[-1]) > axis.windows.short:
-                notes.append(f"the last row is from {axis.text(periods[-1])}")
-            if len(periods) < min(axis.windows.medium, 14) <= len(panel.seen):
-                notes.append(f"the history is only {len(periods)} {axis.noun}{'s' * (len(periods) > 1)}")
+            if panel.seen.searchsorted(origin) - panel.seen.searchsorted(periods[-1]) > panel.windows.short:
+                notes.append(f"the last row is from {calendar.text(periods[-1])}")
+            if len(periods) < min(panel.windows.medium, 14) <= len(panel.seen):
+                plural = "s" if len(periods) > 1 else ""
+                notes.append(f"the history is only {len(periods)} {calendar.noun}{plural}")
             found.append(notes)
         return found
 
     def described(
         self, series: Ints, mean: Floats, spread: Floats, quantiles: Floats | None = None
     ) -> Forecasts:
-        """With what the series' own rows show: whether they go negative, and whether they are whole."""
+        """These as Forecasts, with each series' floor and whether its outcomes are integers."""
         quantiles = np.zeros((*mean.shape, 0)) if quantiles is None else quantiles
-        return Forecasts(mean, spread, self._floor[series], self._whole[series], quantiles)
+        return Forecasts(mean, spread, self._floor[series], self._integer[series], quantiles)
 
     def refusals(self, targets: Targets) -> dict[int, DrotrimmError]:
         """The targets that cannot be forecast, and why."""
@@ -73,71 +87,123 @@ class Forecaster:
 
     @cached_property
     def sample(self) -> Ints:
-        """The places of the rows to learn from. A sold-out row without a sale says nothing."""
+        """The positions of the training rows. A sold-out row without a sale carries no information."""
         panel = self.panel
-        places = np.flatnonzero(
-            self.trains & ~panel.outliers & ~(panel.sold_out & (panel.outcomes <= 0).all(axis=1))
-        )
-        most = max(300, MOST_CELLS // panel.width)
-        if len(places) <= most:
-            return places
-        return np.sort(np.random.default_rng(0).choice(places, most, replace=False))
+        uninformative = panel.sold_out & (panel.outcomes <= 0).all(axis=1)
+        positions = np.flatnonzero(self.trains & ~panel.outliers & ~uninformative)
+        limit = max(300, MAX_TRAINING_CELLS // panel.width)
+        if len(positions) <= limit:
+            return positions
+        return np.sort(np.random.default_rng(0).choice(positions, limit, replace=False))
 
-    def examples(self, reach: int) -> tuple[Ints, Targets]:
-        """The sample, with each row seen from one of the horizons of this reach."""
-        first, last = 2**reach // 2 + 1, 2**reach
-        horizons = np.random.default_rng(reach).integers(first, last + 1, len(self.sample))
-        return self.sample, self.panel.past(self.sample, horizons)
+    def training_targets(self, group: int) -> Targets:
+        """The sample as targets, each at a random horizon of this group."""
+        random = np.random.default_rng(group)
+        horizons = random.integers(first_horizon(group), 2**group + 1, len(self.sample))
+        return self.panel.past(self.sample, horizons)
 
-    def validated(self, reach: int) -> Ints:
-        """The places in the sample of the rows that `predict` has not learned from."""
+    def validation_rows(self, group: int) -> Ints:
+        """The positions in the sample of the rows that `predict` forecasts out of sample."""
         return np.arange(len(self.sample))
 
-    def past_errors(self, reach: int) -> PastErrors:
-        if reach not in self._errors:
-            places, targets = self.examples(reach)
-            most = max(2000, MOST_ERROR_CELLS // self.panel.width)
-            some = np.sort(np.random.default_rng(0).permutation(self.validated(reach))[:most])
-            places, targets = places[some], targets.take(some)
-            self._errors[reach] = self.errors_of(places[:, None], self.predict(targets), 2**reach // 2 + 1)
-        return self._errors[reach]
+    def past_errors(self, group: int) -> PastErrors:
+        """The errors on the validation rows."""
+        if group not in self._errors:
+            limit = max(2000, MAX_ERROR_CELLS // self.panel.width)
+            chosen = subsample(self.validation_rows(group), limit)
+            forecasts = self.predict(self.training_targets(group).take(chosen))
+            self._errors[group] = self.errors_of(self.sample[chosen, None], forecasts, first_horizon(group))
+        return self._errors[group]
 
-    def errors_of(self, places: Ints, forecasts: Forecasts, horizon: int) -> PastErrors:
-        """`places` has a column for each period that the forecasts cover side by side."""
-        panel, live = self.panel, forecasts.spread > 0
-        kept = np.flatnonzero(live.any(axis=1))
-        if len(kept) < FEWEST_ERRORS:
-            raise too_short(panel, len(kept), horizon)
-        places, forecasts, live = places[kept], forecasts.take(kept), live[kept]
-        outcomes = panel.outcomes[places].reshape(live.shape)
-        scores, censored = forecasts.scores_of(outcomes), panel.sold_out[places].repeat(panel.width, 1)
-        for column, sells, sold_out in zip(scores.T, live.T, censored.T, strict=True):
-            known = completed(column[sells], sold_out[sells]) if sells.any() else np.zeros(1)
+    def errors_of(self, positions: Ints, forecasts: Forecasts, horizon: int) -> PastErrors:
+        """The errors on the rows at `positions`, which has a column for each period of a path."""
+        panel, selling = self.panel, forecasts.spread > 0
+        kept = np.flatnonzero(selling.any(axis=1))
+        if len(kept) < MIN_ERRORS:
+            raise too_little_history(panel, len(kept), horizon)
+        positions, forecasts, selling = positions[kept], forecasts.take(kept), selling[kept]
+        outcomes = panel.outcomes[positions].reshape(selling.shape)
+        scores = forecasts.scores_of(outcomes)
+        censored = panel.sold_out[positions].repeat(panel.width, 1)
+        for column, sells, sold_out in zip(scores.T, selling.T, censored.T, strict=True):
+            known = impute_censored(column[sells], sold_out[sells]) if sells.any() else np.zeros(1)
             # An outcome that was not on sale borrows errors from the rows in which it was.
-            column[sells], column[~sells] = known[: sells.sum()], np.resize(known, (~sells).sum())
+            column[sells] = known[: sells.sum()]
+            column[~sells] = np.resize(known, (~sells).sum())
         errors = scores
         if forecasts.has_quantiles:
             scores = scores.clip(SCORES[0], SCORES[-1])
-            wanted = np.where(
-                censored, np.maximum(forecasts.scenarios(scores[:, None])[:, 0], outcomes), outcomes
-            )
-            errors = np.where(live, (wanted - forecasts.mean) / np.where(live, forecasts.spread, 1.0), scores)
-            count = len(np.unique(panel.periods[places[:, -1]]))
-            scores = np.column_stack([steadied(each, count) for each in scores.T])
-        rows, series, periods = (each[places[:, -1]] for each in (panel.rows, panel.series, panel.periods))
+            imputed = np.maximum(forecasts.scenarios(scores[:, None])[:, 0], outcomes)
+            demand = np.where(censored, imputed, outcomes)
+            errors = np.where(selling, forecasts.standardised(demand), scores)
+            count = len(np.unique(panel.periods[positions[:, -1]]))
+            scores = np.column_stack([shrunk_to_normal(each, count) for each in scores.T])
+        rows, series, periods = (each[positions[:, -1]] for each in (panel.rows, panel.series, panel.periods))
         return PastErrors(rows, series, periods, forecasts, errors, scores, self.neighbourhood)
 
 
-def too_short(panel: Panel, count: int, horizon: int) -> InputError:
+@dataclass(eq=False)
+class PathForecaster:
+    """Forecasts `steps` periods from one origin, side by side, so that their errors keep their correlation.
+
+    It is for one outcome, and its forecasts have a column for each period.
+    """
+
+    forecaster: Forecaster
+    steps: int
+
+    def fit(self, runner: Runner) -> None:
+        self.forecaster.fit(list(range((self.steps - 1).bit_length() + 1)), runner)
+
+    def predict(self, targets: Targets) -> Forecasts:
+        """`targets` go path by path."""
+        found, paths = self.forecaster.predict(targets), len(targets) // self.steps
+        return Forecasts(*(each.reshape(paths, self.steps, *each.shape[2:]) for each in vars(found).values()))
+
+    def in_table(self, series: Ints, starts: Ints) -> Targets:
+        """Paths that begin at the table's own periods `starts`. A gap keeps the last row's features."""
+        panel = self.forecaster.panel
+        periods = panel.seen[starts[:, None] + np.arange(self.steps)].ravel()
+        series = series.repeat(self.steps)
+        origins = np.where(starts > 0, panel.seen[starts - 1], -1)
+        width = panel.places.shape[1]
+        latest = (panel.series * width + panel.periods).searchsorted(series * width + periods, "right") - 1
+        known = panel.known[np.maximum(latest, panel.firsts[series])]
+        horizons = np.tile(np.arange(self.steps) + 1, len(starts))
+        return Targets(series, periods, origins.repeat(self.steps), horizons, known)
+
+    def past_errors(self) -> PastErrors:
+        """The errors of past paths without a gap. Each is named by its last row."""
+        panel = self.forecaster.panel
+        validation_rows = self.forecaster.validation_rows((self.steps - 1).bit_length())
+        ends = subsample(self.forecaster.sample[validation_rows], max(2000, MAX_PATH_CELLS // self.steps))
+        starts = panel.seen.searchsorted(panel.periods[ends]) - (self.steps - 1)
+        series, starts = panel.series[ends[starts >= 0]], starts[starts >= 0]
+        positions = panel.places[series[:, None], panel.seen[starts[:, None] + np.arange(self.steps)]]
+        complete = ((positions >= 0) & ~panel.outliers[positions]).all(axis=1)
+        forecasts = self.predict(self.in_table(series[complete], starts[complete]))
+        return self.forecaster.errors_of(positions[complete], forecasts, self.steps)
+
+
+def first_horizon(group: int) -> int:
+    return 2**group // 2 + 1
+
+
+def subsample(index: Ints, count: int) -> Ints:
+    """At most `count` of the positions, in order: a random choice, but the same in every run."""
+    return np.sort(np.random.default_rng(0).permutation(index)[:count])
+
+
+def too_little_history(panel: Panel, count: int, horizon: int) -> InputError:
     if panel.sold_out.any() and not (panel.outcomes > 0).any():
         return InputError(
             "nothing is known of demand: no row has a sale, and the shelf was empty.\n"
             "Check data.sold_out, or stock the item for a while to find out."
         )
-    noun = panel.axis.noun
-    ahead = f" {horizon} {noun}s ahead" * (horizon > 1)
+    noun = panel.calendar.noun
+    ahead, fewer = (f" {horizon} {noun}s ahead", ", fewer periods ahead,") if horizon > 1 else ("", "")
     return InputError(
         f"there is too little history to forecast{ahead}: {count} past {noun}s with sales could check "
-        f"the forecast, and it takes {FEWEST_ERRORS}.\n"
-        f"Use more rows{', fewer periods ahead,' * (horizon > 1)} or forecast: none."
+        f"the forecast, and it takes {MIN_ERRORS}.\n"
+        f"Use more rows{fewer} or forecast: none."
     )

@@ -1,19 +1,19 @@
-"""All series side by side on one axis."""
+"""Panel data: all series side by side on one calendar, and the periods to forecast for them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from drocli.data import Dataset, Series, TimeAxis
+from drocli.data import DAY, Calendar, Dataset, Series
 from drocli.errors import InputError
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.spec import Spec
 
-MOST_EMPTY_CELLS = 50_000_000
+MAX_EMPTY_CELLS = 50_000_000
 # An outlier is this many times the largest row so far, once its series has had this many sales.
 OUTLIER_FACTOR, OUTLIER_AFTER = 20, 10
-FURTHEST = 100_000
+MAX_HORIZON = 100_000
 
 
 @dataclass(eq=False)
@@ -37,22 +37,57 @@ class Targets:
 
     @property
     def reaches(self) -> Ints:
-        """Horizons that share a model and its errors: reach 0 is horizon 1, then 2, 3 to 4, 5 to 8, ..."""
+        """Each target's horizon group, which shares a fit: 0 is horizon 1, then 2, 3 to 4, 5 to 8, ..."""
         return np.ceil(np.log2(self.horizons)).astype(np.intp)
 
 
-class Panel:
-    """`places[s, t]` is the place of series s's period t among all rows, or -1 where it has none.
+@dataclass(frozen=True)
+class Windows:
+    """The lengths of the rolling windows, in periods. `cycle` is the seasonal period, or 1 for none."""
 
-    A line is one outcome of one series: line `s * outcomes + k` is series s's outcome k.
+    cycle: int
+    short: int
+    medium: int
+    long: int
+    longest: int
+
+    @staticmethod
+    def of(calendar: Calendar) -> "Windows":
+        if calendar.has_weekdays:
+            week = calendar.periods_per_week
+            if calendar.seconds < DAY:
+                return Windows(week, week // 7, week, 4 * week, 13 * week)
+            return Windows(7, 7, 28, 91, 364)
+        if calendar.unit == "M" and 12 % calendar.step == 0 and calendar.step < 12:
+            year = int(12 // calendar.step)
+            return Windows(year, 3, max(4, year // 2), 2 * max(4, year // 2), 3 * max(4, year))
+        return Windows(1, 4, 13, 26, 52) if calendar.dated else Windows(1, 7, 28, 91, 364)
+
+
+class _CalendarWithWindows(Calendar):  # RENAMED
+    @property
+    def windows(self) -> Windows:
+        return Windows.of(self)
+
+
+class Panel:
+    """The rows of all series, stacked in order of series and then of period.
+
+    `series`, `periods`, `rows` (in the table), `outcomes`, `known` (the features) and `sold_out` have
+    an entry for each row. `places[s, t]` is the position of series s's period t among them, or -1 where
+    it has no row. `seen` lists the periods that have any row.
+
+    An item is one outcome of one series, and so a univariate time series: item `s * outcomes + k` is
+    outcome k of series s.
     """
 
     def __init__(self, dataset: Dataset, spec: Spec) -> None:
-        data, self.names = spec.data, spec.problem.outcomes or []
-        self.dataset, series, time_name = dataset, dataset.series, str(data.time)
-        times = [_times(each, longest) for longest in [max(map(len, series))] for each in series]
-        self.axis = TimeAxis.of(times, time_name, data.period)
-        self.periods = np.concatenate([self.axis.periods(each) for each in times])
+        self.dataset, series = dataset, dataset.series
+        self.names = spec.problem.outcomes or []
+        self.calendar = dataset.calendar
+        self.windows = Windows.of(self.calendar)
+        self.axis = _CalendarWithWindows(**asdict(self.calendar))  # RENAMED
+        self.periods = np.concatenate([self.calendar.periods(each) for each in dataset.times])
         self.series = np.repeat(np.arange(len(series)), [len(each) for each in series])
         self.firsts = self.series.searchsorted(np.arange(len(series)))
         self.rows = np.concatenate([each.rows for each in series])
@@ -60,18 +95,19 @@ class Panel:
         self.known = np.concatenate([each.points for each in series])
         self.sold_out = np.concatenate([_sold_out(each) for each in series])
         self.imputed = np.concatenate([_imputed(each) for each in series])
-        self.width, shape = self.outcomes.shape[1], (len(series), int(self.periods.max()) + 1)
-        if shape[0] * shape[1] * self.width - self.outcomes.size > MOST_EMPTY_CELLS:
+        self.width = self.outcomes.shape[1]
+        shape = (len(series), int(self.periods.max()) + 1)
+        if shape[0] * shape[1] * self.width - self.outcomes.size > MAX_EMPTY_CELLS:
             raise InputError(
-                f"'{time_name}' spans {shape[1]:,} {self.axis.noun}s, and most have no row.\n"
+                f"'{spec.data.time}' spans {shape[1]:,} {self.calendar.noun}s, and most have no row.\n"
                 "Correct any stray date, or set data.period to a longer period."
             )
         self.places = np.full(shape, -1, dtype=np.int32)
         self.places[self.series, self.periods] = np.arange(len(self.rows))
         self.seen: Ints = np.flatnonzero((self.places >= 0).any(axis=0))
 
-    def by_line(self, values: AnyArray, fill: float) -> AnyArray:
-        """From shape (rows, outcomes) to shape (lines, periods)."""
+    def by_item(self, values: AnyArray, fill: float) -> AnyArray:
+        """From shape (rows, outcomes) to shape (items, periods)."""
         dense = np.full((len(self.places), self.width, self.places.shape[1]), fill, dtype=values.dtype)
         dense[self.series, :, self.periods] = values
         return dense.reshape(-1, self.places.shape[1])
@@ -79,22 +115,25 @@ class Panel:
     def rows_of(self, series: int) -> slice:
         return slice(self.firsts[series], self.firsts[series] + len(self.dataset.series[series]))
 
-    def lines(self, series: Ints) -> Ints:
+    def items(self, series: Ints) -> Ints:
+        """The items of these series, outcome by outcome."""
         return (series[:, None] * self.width + np.arange(self.width)).ravel()
 
-    def past(self, places: Ints, horizons: Ints | int = 1) -> Targets:
-        """These rows, as they looked `horizons` of the table's own periods before they happened."""
-        periods, horizons = self.periods[places], np.broadcast_to(horizons, len(places))
+    def past(self, positions: Ints, horizons: Ints | int = 1) -> Targets:
+        """These rows as targets, each from the origin `horizons` observed periods before it."""
+        periods = self.periods[positions]
+        horizons = np.broadcast_to(horizons, len(positions))
         before = self.seen.searchsorted(periods) - horizons
         origins = np.where(before >= 0, self.seen[before.clip(0)], -1)
-        return Targets(self.series[places], periods, origins, horizons, self.known[places])
+        return Targets(self.series[positions], periods, origins, horizons, self.known[positions])
 
     def following(self, count: int) -> Ints:
-        return self.axis.following(self.seen, count)
+        """The next `count` periods after the table's last."""
+        return self.calendar.following(int(self.seen[-1]), count)
 
     def asked(self, series: Ints, periods: Ints, known: Floats) -> Targets:
-        """Any periods, each from the table's last period before it."""
-        ahead = self.following(int(min(max(1, periods.max(initial=0) - self.seen[-1]), FURTHEST)))
+        """Any periods as targets, each with the table's last period before it as its origin."""
+        ahead = self.following(int(min(max(1, periods.max(initial=0) - self.seen[-1]), MAX_HORIZON)))
         before = self.seen.searchsorted(periods) - 1
         origins = np.where(before >= 0, self.seen[before], -1)
         return Targets(series, periods, origins, ahead.searchsorted(periods) + 1, known)
@@ -102,14 +141,14 @@ class Panel:
     @cached_property
     def outliers(self) -> Flags:
         """Rows far above all of their series' earlier ones, such as a barcode typed as a quantity."""
-        sizes, found = np.abs(self.by_line(self.outcomes, 0.0)), np.zeros(len(self.rows), dtype=bool)
+        sizes = np.abs(self.by_item(self.outcomes, 0.0))
+        found = np.zeros(len(self.rows), dtype=bool)
         established = (sizes > 0).cumsum(axis=1, dtype=np.int32)[:, 1:] > OUTLIER_AFTER
         # A second pass finds one that an earlier outlier hid. A level that stays that high is believed.
         for _ in range(2):
-            lines, before = np.nonzero(
-                established & (sizes[:, 1:] > OUTLIER_FACTOR * np.maximum.accumulate(sizes, axis=1)[:, :-1])
-            )
-            found[self.places[lines // self.width, before + 1]], sizes[lines, before + 1] = True, 0.0
+            largest = np.maximum.accumulate(sizes, axis=1)[:, :-1]
+            items, before = np.nonzero(established & (sizes[:, 1:] > OUTLIER_FACTOR * largest))
+            found[self.places[items // self.width, before + 1]], sizes[items, before + 1] = True, 0.0
         return found
 
     @cached_property
@@ -122,11 +161,6 @@ class Panel:
         return np.array(columns, dtype=np.intp).reshape(len(columns), len(self.places)).T
 
 
-def _times(series: Series, longest: int) -> AnyArray:
-    """Without a time column, rows count from 1, and every series ends in the same period."""
-    return np.arange(longest - len(series), longest) + 1.0 if series.times is None else series.times
-
-
 def _imputed(series: Series) -> Flags:
     shape = len(series), len(series.columns)
     return np.zeros(shape, dtype=bool) if series.imputed is None else series.imputed
@@ -134,3 +168,16 @@ def _imputed(series: Series) -> Flags:
 
 def _sold_out(series: Series) -> Flags:
     return np.zeros(len(series), dtype=bool) if series.sold_out is None else series.sold_out
+
+
+def sales_in(panel: Panel, series: Ints, first: int, end: int) -> Floats:
+    """Shape (series, periods), for the table's own periods from `first` to `end`. NaN marks a gap."""
+    positions = panel.places[series[:, None], panel.seen[first:end]]
+    return np.where(positions >= 0, panel.outcomes[positions, 0], np.nan)
+
+
+def recent_mean(panel: Panel, series: Ints, end: int) -> Floats:
+    """The mean sales in the last periods before the table's period `end`, of those that did not sell out."""
+    positions = panel.places[series[:, None], panel.seen[max(0, end - panel.windows.medium) : end]]
+    usable = (positions >= 0) & ~panel.sold_out[positions]
+    return (panel.outcomes[positions, 0].clip(0) * usable).sum(axis=1) / np.maximum(usable.sum(axis=1), 1)

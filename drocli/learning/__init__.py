@@ -1,47 +1,31 @@
-"""What is fitted to the rows before a solve: forests and polynomials."""
+"""What is fitted to the rows before a solve: scales, a metric, a forest, and demand behind sell-outs."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from drocli.data import in_canonical_order  # MOVED
+from drocli.learning.categories import AlikeRows
+from drocli.learning.censoring import (
+    KaplanMeier,
+    golden_ratio_sequence,
+    impute_censored,
+    sell_out_remarks,
+    short_share,
+)
+from drocli.learning.encoding import FeatureEncoder, most_frequent
+from drocli.learning.metric import points_of
+from drocli.learning.training_set import TrainingSet, model_without_rows
 
-if TYPE_CHECKING:
-    from drocli.learning.categories import AlikeRows
-    from drocli.learning.censoring import Survival, completed, evenly
-    from drocli.learning.encoding import FeatureEncoder, commonest
-    from drocli.learning.metric import points_of
-    from drocli.learning.sell_outs import sell_out_remarks, short_share
-    from drocli.learning.training_set import TrainingSet, in_canonical_order, model_without_rows
+evenly = golden_ratio_sequence  # RENAMED
 
-_HOMES = {
-    "AlikeRows": "drocli.learning.categories",
-    "FeatureEncoder": "drocli.learning.encoding",
-    "Survival": "drocli.learning.censoring",
-    "TrainingSet": "drocli.learning.training_set",
-    "commonest": "drocli.learning.encoding",
-    "completed": "drocli.learning.censoring",
-    "evenly": "drocli.learning.censoring",
-    "in_canonical_order": "drocli.learning.training_set",
-    "model_without_rows": "drocli.learning.training_set",
-    "points_of": "drocli.learning.metric",
-    "sell_out_remarks": "drocli.learning.sell_outs",
-    "short_share": "drocli.learning.sell_outs",
-}
 __all__ = [
     "AlikeRows",
     "FeatureEncoder",
-    "Survival",
+    "KaplanMeier",
     "TrainingSet",
-    "commonest",
-    "completed",
-    "evenly",
+    "golden_ratio_sequence",
+    "impute_censored",
     "in_canonical_order",
     "model_without_rows",
+    "most_frequent",
     "points_of",
     "sell_out_remarks",
     "short_share",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(_HOMES[name]), name)

@@ -9,14 +9,8 @@ from drocli.errors import InputError
 from drocli.model import AnyArray, Floats
 
 # Dense indicators may pass only one of these two limits.
-MOST_CATEGORIES = 1_000
-MOST_INDICATOR_CELLS = 20_000_000
-
-
-def commonest(codes: AnyArray, count: int) -> AnyArray:
-    """At most `count` of the codes, in order."""
-    found, counts = np.unique(codes, return_counts=True)
-    return np.sort(found[np.argsort(-counts, kind="stable")[:count]])
+MAX_CATEGORIES = 1_000
+MAX_INDICATOR_CELLS = 20_000_000
 
 
 class FeatureEncoder:
@@ -27,20 +21,21 @@ class FeatureEncoder:
         self._seen = {j: np.unique(points[:, j]) for j in sorted(categories)}
         self.category_count = sum(map(len, self._seen.values()))
         numbers = points[:, self.numeric]
-        self._center, self._size = numbers.mean(axis=0), numbers.std(axis=0)
-        self._size[np.ptp(numbers, axis=0) == 0] = np.inf
-        self.sources = np.array(
-            self.numeric + [j for j, seen in self._seen.items() for _ in seen], dtype=np.intp
-        )
+        self._center, self._scale = numbers.mean(axis=0), numbers.std(axis=0)
+        self._scale[np.ptp(numbers, axis=0) == 0] = np.inf
+        sources = self.numeric + [j for j, seen in self._seen.items() for _ in seen]
+        self.sources = np.array(sources, dtype=np.intp)
 
     def standard(self, points: Floats) -> Floats:
-        return (points[:, self.numeric] - self._center) / self._size
+        """The numeric features as z scores. One that never varied is 0."""
+        return (points[:, self.numeric] - self._center) / self._scale
 
     def indicators(self, points: Floats) -> list[Floats]:
-        if self.category_count > max(MOST_CATEGORIES, MOST_INDICATOR_CELLS // len(points)):
+        """A one-hot matrix for each categorical feature."""
+        if self.category_count > max(MAX_CATEGORIES, MAX_INDICATOR_CELLS // len(points)):
             raise InputError(
                 f"{self.category_count:,} categories in {len(points):,} rows pass this method's limit of "
-                f"{MOST_INDICATOR_CELLS:,} categories times rows.\n"
+                f"{MAX_INDICATOR_CELLS:,} categories times rows.\n"
                 "Leave that column out of features, or split the table by it with data.group_by."
             )
         return [(points[:, j, None] == seen).astype(float) for j, seen in self._seen.items()]
@@ -55,3 +50,9 @@ class FeatureEncoder:
             ones = np.ones(len(rows)), (rows, np.searchsorted(seen, points[rows, j]))
             matrices.append(csr_matrix(ones, shape=(len(points), len(seen))))
         return matrices
+
+
+def most_frequent(codes: AnyArray, count: int) -> AnyArray:
+    """The `count` most frequent codes, sorted by code."""
+    found, counts = np.unique(codes, return_counts=True)
+    return np.sort(found[np.argsort(-counts, kind="stable")[:count]])

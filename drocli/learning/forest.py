@@ -10,18 +10,18 @@ from drocli.learning.encoding import FeatureEncoder
 from drocli.model import Floats, Ints, deviation, reciprocal
 
 TREES = 200
-ROWS_A_LEAF = 10
-SHARE_A_SPLIT = 0.5
-MOST_ROWS_A_TREE = 20_000
-MOST_CACHED_CELLS = 30_000_000
+MIN_SAMPLES_LEAF = 10
+MAX_FEATURES = 0.5
+MAX_SAMPLES = 20_000
+MAX_CACHED_CELLS = 30_000_000
 # With more categories than this, a sparse matrix grows the same trees in less time and memory.
-MOST_DENSE_CATEGORIES = 100
+MAX_DENSE_CATEGORIES = 100
 
 
 class Forest:
     """Fitted on `points` (rows by features) and `outcomes` (rows by outcomes).
 
-    `categories` are the places of the features that hold category codes. The trees grow on first use.
+    `categories` are the positions of the features that hold category codes. The trees grow on first use.
     """
 
     def __init__(self, points: Floats, categories: Collection[int], outcomes: Floats, seed: int) -> None:
@@ -38,9 +38,9 @@ class Forest:
         targets = np.round((outcomes - outcomes.mean(axis=0)) * reciprocal(self._spread) * 2**20) / 2**20
         forest = RandomForestRegressor(
             TREES,
-            min_samples_leaf=ROWS_A_LEAF,
-            max_features=SHARE_A_SPLIT,
-            max_samples=MOST_ROWS_A_TREE if len(points) > MOST_ROWS_A_TREE else None,
+            min_samples_leaf=MIN_SAMPLES_LEAF,
+            max_features=MAX_FEATURES,
+            max_samples=MAX_SAMPLES if len(points) > MAX_SAMPLES else None,
             random_state=self._seed % 2**32,
         )
         return forest.fit(self._matrix(points), targets[:, 0] if targets.shape[1] == 1 else targets)
@@ -52,14 +52,13 @@ class Forest:
     @property
     def importance(self) -> Floats:
         """Each feature's share of the splits' gain."""
-        return np.bincount(
-            self._encoder.sources, self._fitted.feature_importances_, self._points.shape[1]
-        ).astype(float)
+        gains = self._fitted.feature_importances_
+        return np.bincount(self._encoder.sources, gains, self._points.shape[1]).astype(float)
 
     def _matrix(self, points: Floats) -> Any:
         encoder = self._encoder
         numbers = encoder.standard(points).clip(-1e30, 1e30)
-        if encoder.category_count <= MOST_DENSE_CATEGORIES:
+        if encoder.category_count <= MAX_DENSE_CATEGORIES:
             return np.ascontiguousarray(np.hstack([numbers, *encoder.indicators(points)]), dtype=np.float32)
         from scipy.sparse import csr_matrix, hstack
 
@@ -87,7 +86,8 @@ class Forest:
         def flat(predictions: Floats) -> Floats:
             return (predictions * units).reshape(len(predictions), -1)
 
-        asked, step = flat(self._predictions(points)), max(1, MOST_CACHED_CELLS // (TREES * len(units)))
+        asked = flat(self._predictions(points))
+        step = max(1, MAX_CACHED_CELLS // (TREES * len(units)))
         if len(self._points) <= step:
             return cdist(asked, flat(self._own_predictions), "cityblock")
         parts = (self._points[start : start + step] for start in range(0, len(self._points), step))
@@ -95,7 +95,8 @@ class Forest:
 
     def weights(self, points: Floats) -> Floats:
         """Points by rows: each tree shares a point's weight among the rows in its leaf."""
-        total, matrix = np.zeros((len(points), len(self._points))), self._matrix(self._points)
+        total = np.zeros((len(points), len(self._points)))
+        matrix = self._matrix(self._points)
         for tree, asked in zip(self._trees, self._leaves(points), strict=True):
             own = tree.apply(matrix)
             total += (asked[:, None] == own) / np.bincount(own)[own]

@@ -14,7 +14,7 @@ from drocli.spec import ExpressionError, linear_rules, schema
 
 
 class Metric:
-    """`weights` are the reciprocals of the features' scales."""
+    """The transport cost from each row into a context. `weights` are 1 over the features' scales."""
 
     def __init__(
         self,
@@ -29,8 +29,8 @@ class Metric:
         self._series, self._weights, self._transport, self._forest = series, weights, transport, forest
         self._region = _scaled_region(region, names, weights, categories, transport.norm)
         self._in_region = list(self._region.features) if self._region else []
-        self._apart = [j for j in range(len(weights)) if j not in self._in_region]
-        self._way_in = transport.way_in(series.outcomes) if transport.boxed else None
+        self._outside_region = [j for j in range(len(weights)) if j not in self._in_region]
+        self._outcome_costs = transport.way_in(series.outcomes) if transport.boxed else None
         self._last_projection: tuple[bytes, Floats] | None = None
 
     def distances(self, contexts: Contexts) -> Floats:
@@ -39,14 +39,12 @@ class Metric:
         if self._forest is None:
             total = combined(self._gaps(contexts), shape, transport.norm, transport.p)
         else:
-            total = (
-                self._forest.distances(points_of(contexts, "a learned metric"), transport.scale)
-                ** transport.p
-            )
-        return total if self._way_in is None else total + self._way_in
+            points = points_of(contexts, "a learned metric")
+            total = self._forest.distances(points, transport.scale) ** transport.p
+        return total if self._outcome_costs is None else total + self._outcome_costs
 
     def _gaps(self, contexts: Contexts) -> Iterator[Floats]:
-        for j in self._apart:
+        for j in self._outside_region:
             gap = contexts.gap(j, self._series.columns[j])
             gap *= self._weights[j]
             yield gap
@@ -61,29 +59,26 @@ class Metric:
     def _projected(self, context: Contexts) -> Floats:
         """The rows moved into the region and one context. The last answer is kept: it is often the same."""
         assert self._region is not None
-        low, high = (
-            ends[0, self._in_region] * self._weights[self._in_region] for ends in (context.low, context.high)
-        )
+        weights = self._weights[self._in_region]
+        low, high = context.low[0, self._in_region] * weights, context.high[0, self._in_region] * weights
         key, last = low.tobytes() + high.tobytes(), self._last_projection
         if last is None or last[0] != key:
-            last = self._last_projection = (
-                key,
-                project(self._scaled(self._series), self._region.within(low, high)),
-            )
+            projected = project(self._scaled(self._series), self._region.within(low, high))
+            last = self._last_projection = key, projected
         return last[1]
 
     def landing(self, context: Contexts, rows: Ints) -> Floats:
         """The features of these rows once they have moved into the context."""
         moved = np.empty((len(rows), len(self._weights)))
         for j, column in enumerate(self._series.columns):
-            moved[:, j] = context.nearest(j, column[rows]) if j in self._apart else column[rows]
+            moved[:, j] = context.nearest(j, column[rows]) if j in self._outside_region else column[rows]
         if self._region:
             steps = self._projected(context)[rows] - self._scaled(self._series)[rows]
             moved[:, self._in_region] += steps / self._weights[self._in_region]
         return moved
 
     def limits(self, context: Contexts, rows: Ints | None = None) -> ContextLimits | None:
-        """The context as linear limits on each row's move, where it is such."""
+        """The context as linear constraints on each row's move, or None if it is not a polyhedron."""
         region, columns = self._region, self._series.columns
         if self._forest or (region and len(region.in_ball)):
             return None
@@ -100,8 +95,8 @@ class Metric:
         if region:
             short = region.rhs - self._scaled(self._series) @ region.matrix.T
             found += [
-                (line @ unit[self._in_region], each, False)
-                for line, each in zip(region.matrix, short.T, strict=True)
+                (normal @ unit[self._in_region], each, False)
+                for normal, each in zip(region.matrix, short.T, strict=True)
             ]
         if not found:
             return None
@@ -124,9 +119,7 @@ class Metric:
         """For each row inside the context, the cost of pushing it out."""
         series = self._series
         depths = [self.in_region(series)]
-        depths += [
-            context.depth(j, series.columns[j]) * weight for j, weight in enumerate(self._weights) if weight
-        ]
+        depths += [context.depth(j, series.columns[j]) * w for j, w in enumerate(self._weights) if w]
         for column, low, high, weight in zip(series.outcomes.T, *event, self._transport.weights, strict=True):
             if weight:
                 depths.append(np.minimum(column - low, high - column) * weight)
@@ -134,6 +127,7 @@ class Metric:
 
 
 def points_of(contexts: Contexts, user: str) -> Floats:
+    """The contexts as points. `user` names what needs them, for the error if one is a set."""
     if not contexts.points.all():
         raise InputError(
             f"{user} needs a single value for every feature, not an interval or several categories.\n"
@@ -154,7 +148,7 @@ def _scaled_region(
             raise InputError(
                 f"region: the column {shown(names.names[j])} {fault}.\nPut it in the context instead."
             )
-    lines, sides = [], []
+    coefficients, right_sides = [], []
     for text in region.constraints:
         try:
             rules = linear_rules(text, names.place)
@@ -164,15 +158,15 @@ def _scaled_region(
             if not terms:
                 raise InputError(f"region.constraints: {shown(text)} limits no feature.\nRemove it.")
             for sign in {">=": [1.0], "<=": [-1.0], "=": [1.0, -1.0]}[sense]:
-                lines.append([sign * terms.get(j, 0.0) / weights[j] for j in features])
-                sides.append(sign * rhs)
-    matrix = np.array(lines).reshape(len(lines), len(features))
+                coefficients.append([sign * terms.get(j, 0.0) / weights[j] for j in features])
+                right_sides.append(sign * rhs)
+    matrix = np.array(coefficients).reshape(len(coefficients), len(features))
     sizes = length(matrix, np.inf)
     center = {names.place(name): value for name, value in (region.ball.center if region.ball else {}).items()}
     return ScaledRegion(
         features=features,
         matrix=matrix / sizes[:, None],
-        rhs=np.array(sides) / sizes,
+        rhs=np.array(right_sides) / sizes,
         in_ball=np.array([features.index(j) for j in center], dtype=np.intp),
         center=np.array([value * weights[j] for j, value in center.items()]),
         radius=region.ball.radius if region.ball else 0.0,

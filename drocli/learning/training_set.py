@@ -1,6 +1,5 @@
 """Rows made ready to decide from: their scales, their model and their metric."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,16 +10,16 @@ from drocli.catalogue import problem_type_named
 from drocli.data import Feature, Series, in_canonical_order
 from drocli.errors import InputError, shown
 from drocli.learning.categories import CategoryScreen
+from drocli.learning.censoring import with_demand_imputed
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
-from drocli.learning.sell_outs import recovered
 from drocli.model import Floats, Model, Transport, deviation, reciprocal
 from drocli.names import Names
 from drocli.problems import compile_problem, fitted_to
 from drocli.spec import Interval, Mistakes, Spec
 
 # Past this, sorting the rows would cost more than solving.
-MOST_ROWS_SORTED = 100_000
+MAX_ROWS_SORTED = 100_000
 
 
 class TrainingSet:
@@ -31,7 +30,9 @@ class TrainingSet:
     ) -> None:
         self.spec, self.features, self._parent = spec, features, parent
         self.categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
-        self.series = series if parent else recovered(_sorted(series), self.categories)
+        if not parent and len(series) <= MAX_ROWS_SORTED:
+            series = in_canonical_order(series)
+        self.series = series if parent else with_demand_imputed(series, self.categories)
         self.outcomes = self.series.outcomes
         self.names = spec.problem.outcomes or []
         self.problem = problem_type_named(spec.problem.type).fitted(spec.problem, self.outcomes)
@@ -43,7 +44,9 @@ class TrainingSet:
 
     def _scale(self, name: str, standard: float) -> float:
         scale = self.spec.ambiguity.scale
-        return scale.get(name, standard) if isinstance(scale, dict) else 1.0 if scale == "none" else standard
+        if isinstance(scale, dict):
+            return scale.get(name, standard)
+        return 1.0 if scale == "none" else standard
 
     @cached_property
     def event(self) -> tuple[Floats, Floats]:
@@ -71,7 +74,7 @@ class TrainingSet:
 
     @cached_property
     def unboxed_model(self) -> Model:
-        """The model without limits on outcomes, for methods that ignore the context."""
+        """The model without bounds on outcomes, for methods that ignore the context."""
         transport, everywhere = self.model.transport, np.full(len(self.names), np.inf)
         if not transport.boxed:
             return self.model
@@ -124,13 +127,8 @@ def model_without_rows(spec: Spec, lowest: float = 0.0) -> Model:
     return TrainingSet(spec, (), Series((), np.arange(2), outcomes, ())).model
 
 
-def _sorted(series: Series) -> Series:
-    return series if len(series) > MOST_ROWS_SORTED else in_canonical_order(series)
-
-
 def _ends(intervals: list[Any]) -> tuple[Floats, Floats]:
-    ends = [
-        (each.min, each.max) if isinstance(each, Interval) else (-math.inf, math.inf) for each in intervals
-    ]
+    everywhere = -np.inf, np.inf
+    ends = [(each.min, each.max) if isinstance(each, Interval) else everywhere for each in intervals]
     low, high = np.array(ends).T
     return low, high

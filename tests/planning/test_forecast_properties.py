@@ -1,5 +1,6 @@
 """What must hold of any forecast: it is bounded, and owes nothing to units, other series, seeds or leaks."""
 
+import pickle
 import re
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.stats import norm
 from support import FAULTS, ROOT, failed_checks
 
 import drocli
-from drocli.forecast import MODEL_SCORES, MODELS, Forecasts, QuantileModel, moments, with_tails
+from drocli.forecast import MODEL_SCORES, Explanations, Forecasts, moments, with_tails
+from drocli.forecast.auto import MODELS, QuantileModel
 
 SPEC = spec_of(groups=["shop"])
 
@@ -139,26 +141,59 @@ def test_lumpy_demand_costs_little_more_than_knowing_its_distribution():
     assert costs[0] < 1.08 * costs[1]
 
 
-def added(monkeypatch, quantiles):
-    """Adding a model takes a class and a line."""
-    model = type("Added", (QuantileModel,), {"quantiles": lambda self, rows: quantiles(rows)})
-    monkeypatch.setitem(MODELS, "added", model)
+@pytest.mark.parametrize("forecast", ["auto", "regression", {"column": "promo"}])
+def test_a_fitted_forecaster_survives_pickling_and_explains_what_it_predicts(forecast, monkeypatch):
+    asked, explain = [], Explanations.__init__
+
+    def spy(self, *arguments):
+        asked.append(arguments)
+        explain(self, *arguments)
+
+    monkeypatch.setattr(Explanations, "__init__", spy)
+    promotion = np.random.default_rng(0).random(450) < 0.2
+    table = daily(weekly_pattern(450) * (1 + 0.5 * promotion), promo=100 + 50 * promotion)
+    spec = spec_of(forecast, features=["promo"], data={"holidays": "DE"} if forecast == "auto" else {})
+    drocli.solve(table, spec, context={"promo": 150}, excess=0.02, jobs=1)
+    forecaster, targets = asked[0]
+    expected, copy = (
+        forecaster.predict(targets),
+        Explanations(pickle.loads(pickle.dumps(forecaster)), targets),
+    )
+    for name, values in vars(expected).items():
+        assert np.array_equal(getattr(copy.forecasts, name), values)
+    assert sum(copy.drivers(0, 0).values()) == pytest.approx(expected.mean[0, 0])
 
 
-def test_a_model_that_knows_the_truth_leads_and_one_that_fails_is_passed_over(monkeypatch):
+@pytest.fixture
+def add_model():
+    """Adding a model takes a class and an entry in the list. A second call replaces the first's."""
+    count = len(MODELS)
+
+    def add(quantiles):
+        class Added(QuantileModel):
+            name = "added"
+
+            def predict(self, rows):
+                return quantiles(rows)
+
+        MODELS[count:] = [Added]
+
+    yield add
+    del MODELS[count:]
+
+
+def test_a_model_that_knows_the_truth_leads_and_one_that_fails_is_passed_over(add_model):
     mean = np.random.default_rng(0).uniform(50, 150, 181)
-    added(monkeypatch, lambda rows: (mean[:, None] + np.outer(np.sqrt(mean), MODEL_SCORES))[rows.periods])
+    add_model(lambda rows: (mean[:, None] + np.outer(np.sqrt(mean), MODEL_SCORES))[rows.periods])
     [row] = plan(daily(mean[:-1]), spec_of()).rows
     assert "leading model is added" in row.why and row.forecast["demand"] == pytest.approx(mean[-1], rel=0.06)
-    added(monkeypatch, lambda rows: np.full((len(rows), len(MODEL_SCORES)), np.inf))
+    add_model(lambda rows: np.full((len(rows), len(MODEL_SCORES)), np.inf))
     assert orders(plan(daily(np.full(60, 100.0)), spec_of())) == pytest.approx([113], abs=6)
 
 
-def test_a_wild_forecast_falls_back_to_the_series_own_rows_and_says_so(monkeypatch):
+def test_a_wild_forecast_falls_back_to_the_series_own_rows_and_says_so(add_model):
     """The model is sound on every row that validates it, and wild today."""
-    added(
-        monkeypatch, lambda rows: np.where(rows.periods < 60, 1.0, 1e90)[:, None] * (100 + 10 * MODEL_SCORES)
-    )
+    add_model(lambda rows: np.where(rows.periods < 60, 1.0, 1e90)[:, None] * (100 + 10 * MODEL_SCORES))
     table = daily(np.full(60, 100.0))
     [row] = plan(table, spec_of()).rows
     assert row.decision["demand"] == pytest.approx(113, abs=8) and "own recent rows" in row.message

@@ -22,7 +22,7 @@ def test_many_categories_grow_the_same_forest_as_a_dense_matrix(monkeypatch):
     asked = np.vstack([points[:5], [[500, 0.0]]])
     sparse = forest.Forest(points, [0], outcomes, 0)
     found = sparse.distances(asked, np.ones(1))
-    monkeypatch.setattr(forest, "MOST_DENSE_CATEGORIES", 1_000)
+    monkeypatch.setattr(forest, "MAX_DENSE_CATEGORIES", 1_000)
     assert (found == forest.Forest(points, [0], outcomes, 0).distances(asked, np.ones(1))).all()
     assert sparse.importance[0] > 0.5
 
