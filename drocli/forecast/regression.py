@@ -16,7 +16,7 @@ from drocli.forecast.panel import Panel, Targets
 from drocli.forecast.scenarios import OF_UNDATED_ROWS, Forecasts
 from drocli.learning import FeatureEncoder, most_frequent
 from drocli.model import Floats, Ints
-from drocli.parallel import Runner, run_in_threads
+from drocli.parallel import Runner, run_tasks
 
 FOLDS = 5
 MAX_FIT_ROWS = 20_000
@@ -92,7 +92,7 @@ class RegressionForecaster(Forecaster):
         columns = self._columns(series, panel.known[positions])
         target = (panel.outcomes[positions] - self._means[series]) / self._deviations[series]
         tasks = [(k, fold) for k in range(panel.width) for fold in range(FOLDS)]
-        fits = run_in_threads(runner, "Forecasting", _fit, (columns, target, folds), tasks)
+        fits = list(run_tasks(runner, "Forecasting", _fit, (columns, target, folds), tasks, threads=True))
         self._fits = dict(zip(tasks, fits, strict=True))
         self._bounds = target.min(axis=0) - 1, target.max(axis=0) + 1
         self._weights, self._spreads = [], []

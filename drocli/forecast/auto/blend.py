@@ -10,7 +10,7 @@ from drocli.forecast.estimators import dithered
 from drocli.forecast.forecaster import subsample
 from drocli.forecast.scenarios import MODEL_SCORES
 from drocli.model import Flags, Floats, Ints
-from drocli.parallel import Runner, run_in_threads
+from drocli.parallel import Runner, run_tasks
 
 # The last fit decides, and the earlier ones only validate.
 MAX_FIT_ROWS, MAX_EARLIER_FIT_ROWS, MAX_VALIDATION_ROWS = 50_000, 20_000, 12_000
@@ -41,7 +41,7 @@ class Blend:
     ) -> None:
         self.cutoffs = _cutoffs(rows.periods)
         tasks = [(model, cutoff) for model in MODELS for cutoff in self.cutoffs[::-1].tolist()]
-        fits = run_in_threads(runner, "Forecasting", _fit, (rows, demand, imputed), tasks)
+        fits = list(run_tasks(runner, "Forecasting", _fit, (rows, demand, imputed), tasks, threads=True))
         self._fits = dict(zip(tasks, fits, strict=True))
         is_later = (rows.periods >= self.cutoffs[0]) & ~rows.is_in_sample
         later = subsample(np.flatnonzero(is_later), MAX_VALIDATION_ROWS)
