@@ -1,6 +1,6 @@
 """From a spec and a table to series on one calendar, and the contexts to decide for."""
 
-from drocli.data.calendar import DAY, WEEK, YEAR, Calendar, holiday_calendar
+from drocli.data.calendar import DAY, WEEK, YEAR, Calendar
 from drocli.data.contexts import (
     SingleContext,
     context_time,
@@ -12,6 +12,7 @@ from drocli.data.contexts import (
     single_value,
 )
 from drocli.data.dataset import Dataset, Feature, Series, forecast_features, in_canonical_order, shuffled
+from drocli.data.holidays import holiday_calendar
 from drocli.data.inputs import Inputs, depends_on_row_order, in_time_order, prepare_inputs, read, read_inputs
 from drocli.data.request import (
     Request,

@@ -1,18 +1,17 @@
 """Time as numbered periods: how long they are, when each starts, which are closed, and which come next.
 
-Also the parts of a date, and public holidays.
+`Calendar` is for times on an even grid, and `RowSpacing` for lags that count rows, which need not be.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from drocli.errors import InputError, listing, shown
+from drocli.errors import InputError
 from drocli.model import AnyArray, Flags, Floats, Ints
-from drocli.tables import Table, in_skipped_hour
+from drocli.tables import in_skipped_hour
 
 # Lengths in seconds.
 HOUR = 3_600
@@ -29,7 +28,10 @@ PERIODS = {
     "year": ("M", 12),
 }
 # The step and the opening days of a series' coming periods are those of this many last rows.
-RECENT_ROWS = 400
+_RECENT_ROWS = 400
+# Exchanges shut for up to a week and a half at a time, and on up to 8% of weekdays.
+_LONGEST_HOLIDAY = 8
+_MAX_HOLIDAY_SHARE = 0.08
 # Weekdays count from 0 for Monday, and 1 January 1970 was a Thursday.
 _EPOCH_WEEKDAY = 3
 
@@ -98,10 +100,10 @@ class Calendar:
     @staticmethod
     def ending_at(times: AnyArray) -> "Calendar":
         """The periods that continue one series of sorted dates, however uneven. Its last row is period 0."""
-        recent = times[-RECENT_ROWS:]
-        step = lower_median(np.diff(seconds(recent))) if len(recent) > 1 else DAY
+        recent = times[-_RECENT_ROWS:]
+        step = _lower_median(np.diff(seconds(recent))) if len(recent) > 1 else DAY
         if step >= 28 * DAY:
-            return _starting_with([recent[-1:]], "M", round(step / DAY / 30.4))
+            return _starting_with([recent[-1:]], "M", _months_in(step))
         calendar = _starting_with([recent[-1:]], "s", step)
         if step <= DAY and np.ptp(seconds(recent)) >= 2 * WEEK:
             return replace(calendar, closed_weekdays=_never_seen(_days(recent) + _EPOCH_WEEKDAY, 7))
@@ -210,6 +212,116 @@ class Calendar:
         return str(np.array(self.time(period)).astype(f"datetime64[{precision}]")).replace("T", " ")
 
 
+@dataclass(eq=False)
+class _OpenTimes:
+    """The open periods: their starts, in seconds into a week or a day."""
+
+    cycle: int
+    starts: Floats
+
+
+class RowSpacing:
+    """How a series' sorted times are spaced: where rows are missing, and how far ahead a date lies.
+
+    Unlike a calendar's periods, the rows may be uneven. A weekday or an hour that never has a row is
+    closed, and does not count.
+    """
+
+    def __init__(self, times: AnyArray) -> None:
+        self.times, self.dated = times, times.dtype.kind == "M"
+
+    def row_of(self, time: Time) -> int:
+        """The row that this time has, or would have if the series went on without a gap."""
+        last, number = self._periods(np.array([self.times[-1], time]), self._recent_open_times).tolist()
+        if number > last:
+            return len(self.times) - 1 + max(1, round(number - last))
+        if self._monthly or self._in_days:
+            unit = "datetime64[M]" if self._monthly else "datetime64[D]"
+            return int(np.searchsorted(self.times, np.array(time).astype(unit)))
+        return int(np.searchsorted(self.times, time))
+
+    @cached_property
+    def missing(self) -> Floats:
+        """For each row but the first, the number of periods without a row just before it."""
+        return np.maximum(np.round(np.diff(self._periods(self.times, self._open_times(self.times)))) - 1, 0)
+
+    @cached_property
+    def open_days(self) -> int:
+        """The number of weekdays that have a row."""
+        return len(np.unique(weekdays(self.times)))
+
+    @property
+    def like_trading_days(self) -> bool:
+        """Five days a week, apart from a few short holidays."""
+        days = np.unique(self.times.astype("datetime64[D]"))
+        missing = RowSpacing(days).missing
+        return (
+            self.open_days == 5
+            and missing.max(initial=0) <= _LONGEST_HOLIDAY
+            and missing.sum() <= _MAX_HOLIDAY_SHARE * len(days) + _LONGEST_HOLIDAY
+        )
+
+    def lag_in_whole_cycles(self, lag: int) -> tuple[int, int] | None:
+        """If closed periods put a lag of whole days or weeks out of step: its days, and the right lag."""
+        stamps, span = self._stamps(self.times), lag * self._step
+        cycle = DAY if span % WEEK else WEEK
+        if self._step >= cycle or span % cycle or np.ptp(stamps) < 2 * cycle:
+            return None
+        periods = len(np.unique(stamps % cycle))
+        if lag % periods == 0 or periods >= cycle / self._step:
+            return None
+        return int(span // DAY), int(span // cycle) * periods
+
+    @cached_property
+    def _recent_open_times(self) -> _OpenTimes | None:
+        weeks = 3 * WEEK / self._step if self.dated else 0
+        return self._open_times(self.times[-int(max(_RECENT_ROWS, weeks)) :])
+
+    @cached_property
+    def _step(self) -> float:
+        """The usual time between rows; for dates in seconds, and from a day upwards in whole days."""
+        steps = np.diff(seconds(self.times) if self.dated else self.times)
+        if not steps.any():
+            return DAY if self.dated else 1.0
+        step = _lower_median(steps[steps > 0])
+        return round(step / DAY) * DAY if self.dated and step > 0.8 * DAY else step
+
+    @property
+    def _in_days(self) -> bool:
+        return self.dated and self._step >= DAY
+
+    @property
+    def _monthly(self) -> bool:
+        """Months, quarters or years; not periods of four weeks."""
+        return self.dated and self._step >= 28 * DAY and self.open_days > 1
+
+    def _stamps(self, times: AnyArray) -> Floats:
+        stamps = times.astype("datetime64[s]").astype(float)
+        return stamps // DAY * DAY if self._in_days else stamps
+
+    def _open_times(self, known: AnyArray) -> _OpenTimes | None:
+        """None where the times keep to no day or week, or are too few to show which periods are closed."""
+        if not self.dated:
+            return None
+        stamps, step = self._stamps(known), self._step
+        for cycle in (WEEK, DAY):
+            if step < cycle < np.ptp(stamps) and (cycle % step == 0 or (np.diff(stamps) % step).any()):
+                starts = np.unique(stamps % cycle)
+                # Seen only once, an absent period may as well be a gap.
+                if len(stamps) >= 2 * len(starts):
+                    return _OpenTimes(cycle, starts)
+        return None
+
+    def _periods(self, times: AnyArray, open_times: _OpenTimes | None) -> Floats:
+        """The times as numbers that rise by 1 from each period to the next."""
+        if self._monthly:
+            return times.astype("datetime64[M]").astype(float) / _months_in(self._step)
+        if open_times is None:
+            return (self._stamps(times) if self.dated else times) / self._step
+        cycles, within = np.divmod(self._stamps(times), open_times.cycle)
+        return cycles * len(open_times.starts) + np.searchsorted(open_times.starts, within)
+
+
 def seconds(times: AnyArray) -> Ints:
     """Dates as seconds since 1970."""
     return times.astype("datetime64[s]", copy=False).view(np.int64)
@@ -270,7 +382,7 @@ def infer_period(times: AnyArray) -> str:
     return "week" if on_one_weekday and np.median(steps) >= 7 and steps.min() >= 4 else "day"
 
 
-def lower_median(steps: AnyArray) -> float:
+def _lower_median(steps: AnyArray) -> float:
     """Unlike the median, this is always one of the steps."""
     return float(np.sort(steps)[(len(steps) - 1) // 2])
 
@@ -319,6 +431,10 @@ def _starting_with(times: Sequence[AnyArray], unit: str, step: float) -> Calenda
     return Calendar(unit, step, origin, offset)
 
 
+def _months_in(step: float) -> int:
+    return round(step / DAY / 30.4)
+
+
 def _never_seen(numbers: Ints, cycle: int) -> tuple[int, ...]:
     """The positions in a cycle that lie between the least and the greatest of the numbers, yet have none."""
     passed = np.arange(numbers.min(), min(numbers.max(), numbers.min() + cycle)) % cycle
@@ -332,40 +448,3 @@ def _in_unit(times: AnyArray, unit: str) -> AnyArray:
 
 def _days(times: AnyArray) -> Ints:
     return seconds(times) // DAY
-
-
-def holiday_regions(table: Table, key: str, rows: list[int]) -> list[str]:
-    """The region of each series that begins in one of these rows. `key` is a region, or their column."""
-    if not table.has(key):
-        return [_checked_region(key, "data.holidays", ", or name a column of such codes")] * len(rows)
-    name = table.find(key)
-    return [_checked_region(table.text(name, row), table.where(name, row), "") for row in rows]
-
-
-def _checked_region(text: str, location: str, alternative: str) -> str:
-    from holidays import list_supported_countries
-
-    country, _, part = text.strip().partition("-")
-    if (parts := list_supported_countries().get(country.upper())) is None:
-        raise InputError(
-            f"{location}: {shown(text)} is no country with known holidays.\n"
-            f"Give an ISO code, such as US, GB or DE-BW{alternative}."
-        )
-    spelled = {each.casefold(): each for each in parts}
-    if part and part.casefold() not in spelled:
-        choices = f", or add one of {listing(parts, 60)}" if parts else ""
-        raise InputError(
-            f"{location}: {country} has no region {shown(part)}.\nWrite {country} alone{choices}."
-        )
-    return "-".join(filter(None, [country.upper(), spelled.get(part.casefold())]))
-
-
-@lru_cache(maxsize=256)
-def holiday_calendar(region: str, years: frozenset[int]) -> dict[date, str]:
-    """Holidays' names by date, in order. They are in English in any locale, so that all runs agree."""
-    from holidays import country_holidays
-
-    country, _, part = region.partition("-")
-    years = frozenset(year for year in years if date.min.year < year < date.max.year)
-    calendar = country_holidays(country, subdiv=part or None, years=years, language="en_US")
-    return {day: calendar.get_list(day)[0] for day in sorted(calendar)}

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.data.calendar import Calendar, holiday_regions
+from drocli.data.calendar import Calendar
 from drocli.data.derived import FeatureBuilder, Lookback, calendar_labels
+from drocli.data.holidays import holiday_regions
 from drocli.data.rows import ColumnRoles, Observations, by_row
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints

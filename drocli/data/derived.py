@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.data.calendar import DAY, RECENT_ROWS, WEEK, Calendar, Time, date_part, lower_median
+from drocli.data.calendar import Calendar, RowSpacing, Time, date_part
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.spec import Derived, Spec
@@ -19,9 +19,6 @@ _LABELS = {
     "weekday": ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"),
     "month": ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"),
 }
-# Exchanges shut for up to a week and a half at a time, and on up to 8% of weekdays.
-LONGEST_HOLIDAY = 8
-MAX_HOLIDAYS = 0.08
 
 
 def calendar_labels(rule: Derived) -> tuple[str, ...] | None:
@@ -54,12 +51,20 @@ class FeatureBuilder:
         return PeriodGrid(self._calendar, self._times)
 
     @cached_property
-    def _spacing(self) -> "RowSpacing":
+    def _spacing(self) -> RowSpacing:
         times, name = self._times, str(self._spec.data.time)
         assert times is not None
         # Codes such as 202412 do not count up evenly, as years do.
         coded = times.dtype.kind != "M" and times[0] > 9999 and self._table.holds_dates(name)
         return RowSpacing(self._table.dates(name).values[self._rows] if coded else times)
+
+    @cached_property
+    def _next_time(self) -> Time:
+        if self._calendar:
+            return self._grid.next_time
+        assert self._times is not None
+        calendar = Calendar.ending_at(self._times)
+        return calendar.time(calendar.following(0)[0])
 
     def outcomes(self) -> Floats:
         prices = self._spec.data.prices
@@ -69,11 +74,7 @@ class FeatureBuilder:
         """The value at each row, and for the period after the last."""
         if rule.calendar:
             assert self._times is not None
-            calendar = self._calendar or Calendar.ending_at(self._times)
-            last = calendar.period(self._times[-1]) if self._calendar else 0
-            values = date_part(
-                rule.calendar, np.append(self._times, calendar.times(calendar.following(last)))
-            )
+            values = date_part(rule.calendar, np.append(self._times, self._next_time))
             return values[:-1], float(values[-1])
         source = str(rule.of)
         skip = int(rule.returns or (self._spec.data.prices and source in self._outcomes))
@@ -131,6 +132,7 @@ class FeatureBuilder:
         return None
 
     def _returns(self, name: str) -> Floats:
+        """Simple returns, p[t] / p[t - 1] - 1, with 0 for the first row."""
         prices = self._numbers[name]
         if (prices <= 0).any():
             position = int((prices <= 0).argmax())
@@ -143,6 +145,7 @@ class FeatureBuilder:
 
 
 def _rolling(history: Floats, window: int, rule: Derived) -> Floats:
+    """The mean or the standard deviation of each window, in chunks that bound the memory."""
     windows = np.lib.stride_tricks.sliding_window_view(history, window)
     step = max(1, 1_000_000 // window)
     parts = (windows[start : start + step] for start in range(0, len(windows), step))
@@ -159,154 +162,44 @@ class PeriodGrid:
         numbers = calendar.periods(times)
         self._first = int(numbers[0])
         self.positions = numbers - self._first
-        self.next_time = calendar.times(calendar.following(numbers[-1]))[0]
+        self.next_time = calendar.time(calendar.following(numbers[-1])[0])
 
     def row_of(self, time: Time) -> int:
         return self._calendar.period(time) - self._first
 
     def lagged(self, values: Floats, lag: int) -> Floats:
-        return np.append(np.full(lag, np.nan), self._carried_over_closed(self._spread(values)))
+        return np.append(np.full(lag, np.nan), self._carried_over_closed(self._dense(values)))
 
     def rolling(self, values: Floats, window: int, deviation: bool) -> Floats:
         """The mean or deviation over the periods before each, if half of the open ones are known."""
-        spread = self._spread(values)
-        found = np.full(len(spread), np.nan)
-        start = int(np.isfinite(spread).argmax()) + window - 1
-        if start < len(spread):
+        dense = self._dense(values)
+        found = np.full(len(dense), np.nan)
+        start = int(np.isfinite(dense).argmax()) + window - 1
+        if start < len(dense):
             known, opened = (
-                np.convolve(flags, np.ones(window))[: len(spread)]
-                for flags in (np.isfinite(spread), self._is_open(len(spread)))
+                np.convolve(flags, np.ones(window))[: len(dense)]
+                for flags in (np.isfinite(dense), self._is_open(len(dense)))
             )
             ends = np.flatnonzero(known >= np.maximum(opened / 2, 1 + deviation))
             ends = ends[ends >= start]
-            windows = np.lib.stride_tricks.sliding_window_view(spread, window)
+            windows = np.lib.stride_tricks.sliding_window_view(dense, window)
             for part in np.array_split(ends, 1 + len(ends) * window // 1_000_000):
                 cells = windows[part - window + 1]
                 found[part] = np.nanstd(cells, axis=1, ddof=1) if deviation else np.nanmean(cells, axis=1)
         return np.append(np.nan, self._carried_over_closed(found))
 
-    def _spread(self, values: Floats) -> Floats:
-        spread = np.full(self.row_of(self.next_time), np.nan)
-        spread[self.positions] = values
-        return spread
+    def _dense(self, values: Floats) -> Floats:
+        dense = np.full(self.row_of(self.next_time), np.nan)
+        dense[self.positions] = values
+        return dense
 
     def _is_open(self, count: int) -> AnyArray:
         return self._calendar.is_open(self._first + np.arange(count))
 
-    def _carried_over_closed(self, spread: Floats) -> Floats:
+    def _carried_over_closed(self, dense: Floats) -> Floats:
         """A closed period takes the value of the open one before it: Monday's lag 1 is Saturday's value."""
-        own = self._is_open(len(spread)) | np.isfinite(spread)
-        return spread[np.maximum.accumulate(np.where(own, np.arange(len(spread)), 0))]
-
-
-@dataclass(eq=False)
-class _OpenTimes:
-    """The open periods: their starts, in seconds into a week or a day."""
-
-    cycle: int
-    starts: Floats
-
-
-class RowSpacing:
-    """How a series' sorted times are spaced: where rows are missing, and how far ahead a date lies.
-
-    Unlike a calendar's periods, the rows may be uneven. A weekday or an hour that never has a row is
-    closed, and does not count.
-    """
-
-    def __init__(self, times: AnyArray) -> None:
-        self.times, self.dated = times, times.dtype.kind == "M"
-
-    def row_of(self, time: Time) -> int:
-        """The row that this time has, or would have if the series went on without a gap."""
-        last, number = self._periods(np.array([self.times[-1], time]), self._recent_open_times).tolist()
-        if number > last:
-            return len(self.times) - 1 + max(1, round(number - last))
-        if self._monthly or self._in_days:
-            unit = "datetime64[M]" if self._monthly else "datetime64[D]"
-            return int(np.searchsorted(self.times, np.array(time).astype(unit)))
-        return int(np.searchsorted(self.times, time))
-
-    @cached_property
-    def missing(self) -> Floats:
-        """For each row but the first, the number of periods without a row just before it."""
-        return np.maximum(np.round(np.diff(self._periods(self.times, self._open_times(self.times)))) - 1, 0)
-
-    @cached_property
-    def open_days(self) -> int:
-        """The number of weekdays that have a row."""
-        return len(np.unique(self._stamps(self.times) // DAY % 7))
-
-    @property
-    def like_trading_days(self) -> bool:
-        """Five days a week, apart from a few short holidays."""
-        days = np.unique(self._stamps(self.times) // DAY).astype("datetime64[D]")
-        missing = RowSpacing(days).missing
-        return (
-            self.open_days == 5
-            and missing.max(initial=0) <= LONGEST_HOLIDAY
-            and missing.sum() <= MAX_HOLIDAYS * len(days) + LONGEST_HOLIDAY
-        )
-
-    def lag_in_whole_cycles(self, lag: int) -> tuple[int, int] | None:
-        """If closed periods put a lag of whole days or weeks out of step: its days, and the right lag."""
-        stamps, span = self._stamps(self.times), lag * self._step
-        cycle = DAY if span % WEEK else WEEK
-        if self._step >= cycle or span % cycle or np.ptp(stamps) < 2 * cycle:
-            return None
-        periods = len(np.unique(stamps % cycle))
-        if lag % periods == 0 or periods >= cycle / self._step:
-            return None
-        return int(span // DAY), int(span // cycle) * periods
-
-    @cached_property
-    def _recent_open_times(self) -> _OpenTimes | None:
-        weeks = 3 * WEEK / self._step if self.dated else 0
-        return self._open_times(self.times[-int(max(RECENT_ROWS, weeks)) :])
-
-    @cached_property
-    def _step(self) -> float:
-        """The usual time between rows; for dates in seconds, and from a day upwards in whole days."""
-        steps = np.diff(self.times.astype("datetime64[s]") if self.dated else self.times).astype(float)
-        if not steps.any():
-            return DAY if self.dated else 1.0
-        step = lower_median(steps[steps > 0])
-        return round(step / DAY) * DAY if self.dated and step > 0.8 * DAY else step
-
-    @property
-    def _in_days(self) -> bool:
-        return self.dated and self._step >= DAY
-
-    @property
-    def _monthly(self) -> bool:
-        """Months, quarters or years; not periods of four weeks."""
-        return self.dated and self._step >= 28 * DAY and self.open_days > 1
-
-    def _stamps(self, times: AnyArray) -> Floats:
-        stamps = times.astype("datetime64[s]").astype(float)
-        return stamps // DAY * DAY if self._in_days else stamps
-
-    def _open_times(self, known: AnyArray) -> _OpenTimes | None:
-        """None where the times keep to no day or week, or are too few to show which periods are closed."""
-        if not self.dated:
-            return None
-        stamps, step = self._stamps(known), self._step
-        for cycle in (WEEK, DAY):
-            if step < cycle < np.ptp(stamps) and (cycle % step == 0 or (np.diff(stamps) % step).any()):
-                starts = np.unique(stamps % cycle)
-                # Seen only once, an absent period may as well be a gap.
-                if len(stamps) >= 2 * len(starts):
-                    return _OpenTimes(cycle, starts)
-        return None
-
-    def _periods(self, times: AnyArray, open_times: _OpenTimes | None) -> Floats:
-        """The times as numbers that rise by 1 from each period to the next."""
-        if self._monthly:
-            return times.astype("datetime64[M]").astype(float) / round(self._step / DAY / 30.4)
-        if open_times is None:
-            return (self._stamps(times) if self.dated else times) / self._step
-        cycles, within = np.divmod(self._stamps(times), open_times.cycle)
-        return cycles * len(open_times.starts) + np.searchsorted(open_times.starts, within)
+        own = self._is_open(len(dense)) | np.isfinite(dense)
+        return dense[np.maximum.accumulate(np.where(own, np.arange(len(dense)), 0))]
 
 
 @dataclass(eq=False)
@@ -321,6 +214,5 @@ class Lookback:
 
     def at(self, time: Time) -> float | None:
         row = self.spacing.row_of(time)
-        return (
-            float(self.values[row]) if 0 <= row < len(self.values) and np.isfinite(self.values[row]) else None
-        )
+        is_known = 0 <= row < len(self.values) and np.isfinite(self.values[row])
+        return float(self.values[row]) if is_known else None

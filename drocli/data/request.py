@@ -83,7 +83,7 @@ def request_from(
     for name, value in short.items():
         if value is not None:
             path = ("ambiguity", "budget") if (name, value) == ("budget", "tune") else _SHORT_FORMS[name]
-            read = parse_value(value, f"--{name}") if isinstance(value, str) else value
+            read = _parse_value(value, f"--{name}") if isinstance(value, str) else value
             overrides.append(Override(path, value if read is None else read, f"--{name}"))
     bare: list[str] = []
     if isinstance(context, Mapping):
@@ -99,7 +99,7 @@ def parse_setting(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {shown(text)} is not KEY=VALUE.\nWrite it as --set ambiguity.p=2.")
-    return Override(split_key(key), parse_value(value, "--set"), "--set")
+    return Override(split_key(key), _parse_value(value, "--set"), "--set")
 
 
 def split_key(key: str) -> tuple[str, ...]:
@@ -113,7 +113,7 @@ def split_key(key: str) -> tuple[str, ...]:
     return tuple(parts)
 
 
-def parse_value(text: str, option: str) -> Any:
+def _parse_value(text: str, option: str) -> Any:
     """YAML for a list, a map or quoted text; anything else is taken as it stands."""
     text = text.strip()
     if text[:1] in ("[", "{") or (len(text) > 1 and text[0] == text[-1] and text[0] in "\"'"):
@@ -138,13 +138,13 @@ class _Resolver:
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
         if self.spec.forecasts and self.spec.forecast != "regression":
-            self.spec = with_time(self.spec, self.table, self.runner)
+            self.spec = _with_time(self.spec, self.table, self.runner)
         self._data()
         self._context()
         self._outcomes(offered)
         self._features(offered)
         if self.spec.forecasts:
-            self.spec = with_forecast_keys(self.spec, self.table, self.mistakes, self.runner)
+            self.spec = _with_forecast_keys(self.spec, self.table, self.mistakes, self.runner)
         self._ambiguity()
         if self.spec.problem.outcomes:
             self._defaults()
@@ -352,7 +352,7 @@ def region_names(region: Region | None) -> list[str]:
     return constrained + list(region.ball.center if region.ball else [])
 
 
-def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:
+def _with_time(spec: Spec, table: Table, runner: Runner) -> Spec:
     """The spec with `data.time` set, if it names none and the table has just one column of dates."""
     dates = [] if spec.data.time else [name for name in table.names if table.kind(name) == "date"]
     if len(dates) != 1:
@@ -361,7 +361,7 @@ def with_time(spec: Spec, table: Table, runner: Runner) -> Spec:
     return spec.changed(data={"time": dates[0]})
 
 
-def with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Runner) -> Spec:
+def _with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Runner) -> Spec:
     """The spec with what a forecast implies for its other keys. It must have outcomes and features."""
     if spec.region:
         mistakes.add(("region",), "a forecast needs one value of each feature. Remove region or forecast.")
@@ -411,7 +411,7 @@ def for_planning(request: Request, table: Table, runner: Runner) -> Request:
     """The request without derived features: a forecast has its own, and these cost the first rows."""
     if request.spec.forecast == "regression":
         return request
-    spec = request.spec if request.spec.data.across else with_time(request.spec, table, runner)
+    spec = request.spec if request.spec.data.across else _with_time(request.spec, table, runner)
     if spec.forecasts and method_named(spec.method).has_alpha and spec.data.derive:
         derived = Names(spec.data.derive, "feature")
         features = spec.features and [name for name in spec.features if name not in derived]

@@ -42,8 +42,8 @@ def reshaped(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
     if spec.data.across:
         table, spec = unpivoted(table, spec, runner)
     if spec.data.assets:
-        return pivoted(table, spec, runner)
-    return one_field(table, spec) if spec.data.values else (table, spec)
+        return _pivoted(table, spec, runner)
+    return _one_field(table, spec) if spec.data.values else (table, spec)
 
 
 @dataclass(eq=False)
@@ -147,18 +147,18 @@ class ReshapedTable(Table):
         return self._gathered[key]
 
 
-def unused_name(name: str, taken: Sequence[str]) -> str:
-    return unused_name(name + "_", taken) if name in map(fold, taken) else name
+def _unused_name(name: str, taken: Sequence[str]) -> str:
+    return _unused_name(name + "_", taken) if name in map(fold, taken) else name
 
 
 def with_row_count(table: Table, spec: Spec) -> tuple[Table, Spec]:
     """`data.count_rows`: each row is one unit, under the name in `problem.outcomes`."""
-    names = spec.problem.outcomes or [unused_name("count", table.names)]
+    names = spec.problem.outcomes or [_unused_name("count", table.names)]
     if len(names) > 1 or table.has(names[0]) or not spec.data.period:
         raise InputError(
             "data.count_rows counts the rows of each period, and problem.outcomes gives the count a name.\n"
             f"Set data.period, and use one name that {table.name} does not have, "
-            f"such as {shown(unused_name('count', table.names))}."
+            f"such as {shown(_unused_name('count', table.names))}."
         )
     ones = CellSource(
         read_table({names[0]: [1.0]}),
@@ -172,14 +172,14 @@ def with_row_count(table: Table, spec: Spec) -> tuple[Table, Spec]:
 def with_joined_date(table: Table, spec: Spec) -> tuple[Table, Spec]:
     """`data.date_parts`: the first day that each row's parts name, under the name in `data.time`."""
     columns = {part: table.find(name) for part, name in spec.data.date_parts.items()}
-    time = spec.data.time or unused_name("date", table.names)
+    time = spec.data.time or _unused_name("date", table.names)
     if set(columns) not in map(set, DATE_PARTS):
         choices = "; ".join(", ".join(each) for each in DATE_PARTS)
         raise InputError(f"data.date_parts does not make a date.\nGive one of these sets: {choices}.")
     if table.has(time):
         raise InputError(
             "with data.date_parts, data.time gives the date a new name.\n"
-            f"Use one that {table.name} does not have, such as {shown(unused_name('date', table.names))}."
+            f"Use one that {table.name} does not have, such as {shown(_unused_name('date', table.names))}."
         )
     dates, which = np.unique(joined_dates(table, columns), return_inverse=True)
     source = CellSource(
@@ -253,15 +253,15 @@ def unpivoted(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
             "Name them like 2024-01-08, Jan 2024 or 2024-W02, or remove data.across."
         )
     others = Names([name for name in table.names if name not in periods], "column")
-    time = data.time or unused_name(TIME, table.names)
-    outcomes = spec.problem.outcomes or [unused_name(AMOUNT, table.names)]
-    amount = (data.values or unused_name("value", table.names)) if data.assets else outcomes[0]
+    time = data.time or _unused_name(TIME, table.names)
+    outcomes = spec.problem.outcomes or [_unused_name(AMOUNT, table.names)]
+    amount = (data.values or _unused_name("value", table.names)) if data.assets else outcomes[0]
     if (len(outcomes) > 1 and not data.assets) or table.has(time) or table.has(amount):
         raise InputError(
             "with data.across, data.time and problem.outcomes each give one new name: "
             "to the periods, and to the cells under them.\n"
-            f"Use names that {table.name} does not have, such as {shown(unused_name(TIME, table.names))} and "
-            f"{shown(unused_name(AMOUNT, table.names))}."
+            f"Use names that {table.name} does not have, such as "
+            f"{shown(_unused_name(TIME, table.names))} and {shown(_unused_name(AMOUNT, table.names))}."
         )
     names, starts = list(periods), np.array([each.start for each in periods.values()])
     rows, which = np.nonzero(~np.array([table.numbers(name).missing for name in names]).T)
@@ -308,7 +308,7 @@ def key_columns(table: Table, names: list[str]) -> list[str]:
     return found
 
 
-def pivoted(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
+def _pivoted(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
     """`data.assets`: a row for each date and asset, as a row for each date and a column for each asset.
 
     `problem.outcomes` lists assets, or names the column with their values.
@@ -440,7 +440,7 @@ def fields_of(names: tuple[str, ...], field: str) -> dict[str, str]:
     }
 
 
-def one_field(table: Table, spec: Spec) -> tuple[Table, Spec]:
+def _one_field(table: Table, spec: Spec) -> tuple[Table, Spec]:
     """`data.values`: of each asset's open, high, low, close and volume, one under the asset's name."""
     field = str(spec.data.values)
     columns = fields_of(table.names, field)

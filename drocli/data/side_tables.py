@@ -4,7 +4,7 @@ A bad cell spoils only its own row.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -84,13 +84,16 @@ class SideTable:
             values, pending = cells.values.copy(), cells.bad | (np.abs(cells.values) > LARGEST)
         else:
             values, pending = np.full(len(table), np.nan), ~table.labels(name).missing
-        parse = cache(partial(single_value, feature))
+        texts: dict[str, list[int]] = {}
         for row in np.flatnonzero(pending).tolist():
+            texts.setdefault(table.text(name, row).strip(), []).append(row)
+        for text, rows in texts.items():
             try:
-                values[row] = parse(table.text(name, row).strip())
+                values[rows] = single_value(feature, text)
             except InputError as error:
-                values[row] = np.nan
-                self.fail(name, row, str(error))
+                values[rows] = np.nan
+                for row in rows:
+                    self.fail(name, row, str(error))
         return values
 
 
@@ -157,9 +160,8 @@ class ContextReader:
 
     def far(self, rows: ContextRows) -> int:
         """How many of the rows lie far outside their group's data."""
-        beyond = (rows.contexts.low > self._highest[rows.series]) | (
-            rows.contexts.high < self._lowest[rows.series]
-        )
+        above = rows.contexts.low > self._highest[rows.series]
+        beyond = above | (rows.contexts.high < self._lowest[rows.series])
         beyond[:, list(rows.contexts.allowed)] = False
         return int((beyond.any(axis=1) & (rows.series >= 0)).sum())
 
@@ -228,9 +230,8 @@ def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     ]
     needed = [each.name for each in [*unfilled, *(dataset.groups if len(dataset.series) > 1 else ())]]
     spare = [name for name in first.names if not inputs.table.has(name)]
-    says_nothing = not any(
-        map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])
-    )
+    used = [*(spec.features or []), *spec.data.group_by, spec.data.time or ""]
+    says_nothing = not any(map(first.has, used))
     for name in (name for name in needed if not first.has(name)):
         hint, absent = near_match(name, spare), f"{first.name} has no column {shown(name)}"
         if name not in spec.context:
