@@ -1,72 +1,51 @@
-"""Problem to Solution. Solvers know blocks of affine pieces, never newsvendors or portfolios."""
+"""Problem to Solution. Solvers know affine pieces and decisions, never newsvendors or portfolios."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from drocli.solvers.backends import DualSimplex, Program, solve_lp  # RENAMED
+from drocli.solvers.checks import tidy
+from drocli.solvers.compact import CompactProgram, scale_problem, solve_along  # MOVED
+from drocli.solvers.dispatch import (
+    CELLS_AT_ONCE,  # RENAMED
+    Answers,
+    ResampleSolver,
+    batch_size,
+    export_model,
+    is_vectorized,
+    solve,
+    solve_many,
+)
+from drocli.solvers.hinges import HingeModels, HingeProblems, hinge_model
+from drocli.solvers.projection import project
 
-if TYPE_CHECKING:
-    from drocli.solvers.backends.highs import DualSimplex
-    from drocli.solvers.backends.program import NoOptimum, Program
-    from drocli.solvers.compact.row_program import CompactProgram
-    from drocli.solvers.engine import scale_problem, solve_along, tidy
-    from drocli.solvers.grid.kinks import KinkSearch
-    from drocli.solvers.grid.resamples import Anchors
-    from drocli.solvers.item_search import Items, ItemSearch
-    from drocli.solvers.many import CELLS_AT_ONCE, Answers, solve_many, solve_one
-    from drocli.solvers.projection import project
-    from drocli.solvers.search.listed_moves import ListedMoves
-    from drocli.solvers.search.screening import RowSearch
-    from drocli.solvers.search.working_set import Bracket
-    from drocli.solvers.single_item import as_item, item_of
-
-_HOMES = {
-    "Anchors": "drocli.solvers.grid.resamples",
-    "Answers": "drocli.solvers.many",
-    "Bracket": "drocli.solvers.search.working_set",
-    "CELLS_AT_ONCE": "drocli.solvers.many",
-    "CompactProgram": "drocli.solvers.compact.row_program",
-    "DualSimplex": "drocli.solvers.backends.highs",
-    "ItemSearch": "drocli.solvers.item_search",
-    "Items": "drocli.solvers.item_search",
-    "KinkSearch": "drocli.solvers.grid.kinks",
-    "ListedMoves": "drocli.solvers.search.listed_moves",
-    "NoOptimum": "drocli.solvers.backends.program",
-    "Program": "drocli.solvers.backends.program",
-    "RowSearch": "drocli.solvers.search.screening",
-    "as_item": "drocli.solvers.single_item",
-    "item_of": "drocli.solvers.single_item",
-    "project": "drocli.solvers.projection",
-    "scale_problem": "drocli.solvers.engine",
-    "solve_along": "drocli.solvers.engine",
-    "solve_many": "drocli.solvers.many",
-    "solve_one": "drocli.solvers.many",
-    "tidy": "drocli.solvers.engine",
-}
 __all__ = [
-    "CELLS_AT_ONCE",
-    "Anchors",
     "Answers",
-    "Bracket",
-    "CompactProgram",
-    "DualSimplex",
-    "ItemSearch",
-    "Items",
-    "KinkSearch",
-    "ListedMoves",
-    "NoOptimum",
-    "Program",
-    "RowSearch",
-    "as_item",
-    "item_of",
+    "HingeModels",
+    "HingeProblems",
+    "ResampleSolver",
+    "batch_size",
+    "export_model",
+    "hinge_model",
+    "is_vectorized",
     "project",
-    "scale_problem",
-    "solve_along",
+    "solve",
+    "solve_lp",
     "solve_many",
-    "solve_one",
     "tidy",
 ]
 
+__all__ += [
+    "CELLS_AT_ONCE",
+    "CompactProgram",
+    "DualSimplex",
+    "Program",
+    "scale_problem",
+    "solve_along",
+]  # RENAMED
+Items = HingeModels  # RENAMED
+ItemSearch = HingeProblems  # RENAMED
+as_item = hinge_model  # RENAMED
+item_of = is_vectorized  # RENAMED
+solve_one = solve  # RENAMED
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(_HOMES[name]), name)
+
+class Anchors:  # RENAMED
+    of = staticmethod(lambda problem, excesses: ResampleSolver(problem, excesses, 6))

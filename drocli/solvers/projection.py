@@ -1,4 +1,4 @@
-"""Each row's nearest point in a region."""
+"""Projection onto a region: a polyhedron, with perhaps a ball."""
 
 from dataclasses import replace
 
@@ -6,43 +6,51 @@ import numpy as np
 
 from drocli.errors import InfeasibleError
 from drocli.model import Floats, ScaledRegion, length
-from drocli.solvers.backends.conic import InteriorPoint
-from drocli.solvers.backends.highs import solve_primal
-from drocli.solvers.backends.program import NoOptimum, Program
-from drocli.solvers.compact.gains import steepest_move
+from drocli.solvers.backends import InteriorPoint, NoOptimum, Program, solve_primal
 
 ROWS_AT_ONCE = 200
-# A limit is far if it lies this many times farther away than any row is from the region.
+# A constraint is far if it lies this many times farther away than any row is from the region.
 FAR = 100
 
 
 def project(points: Floats, region: ScaledRegion) -> Floats:
-    """`points` has shape (rows, features).
+    """The nearest point of the region to each of `points`, which has shape (rows, features).
 
-    Each is moved straight onto the limit that it breaks most. Only those still outside need a solver.
+    Each is moved straight onto the constraint that it breaks most. Only those still outside need a solver.
     """
     margins = region.margins(points)
-    landing = points.copy()
+    projected = points.copy()
     if not margins.size:
-        return landing
+        return projected
     farthest, outside = margins.argmin(axis=1), np.maximum(-margins.min(axis=1), 0.0)
-    for limit, normal in enumerate(region.matrix):
-        rows = farthest == limit
-        landing[rows] += outside[rows, None] * steepest_move(normal, region.norm)
+    for constraint, normal in enumerate(region.matrix):
+        rows = farthest == constraint
+        projected[rows] += outside[rows, None] * steepest_move(normal, region.norm)
     rows = np.flatnonzero((farthest == len(region.matrix)) & (outside > 0))
     offsets = points[rows][:, region.in_ball] - region.center
-    landing[np.ix_(rows, region.in_ball)] -= offsets * (outside[rows] / length(offsets, region.norm))[:, None]
-    cornered = np.flatnonzero(region.margins(landing).min(axis=1) < -1e-11 * (1 + outside))
-    distinct, back = np.unique(points[cornered], axis=0, return_inverse=True)
+    projected[np.ix_(rows, region.in_ball)] -= (
+        offsets * (outside[rows] / length(offsets, region.norm))[:, None]
+    )
+    still_outside = np.flatnonzero(region.margins(projected).min(axis=1) < -1e-11 * (1 + outside))
+    distinct, back = np.unique(points[still_outside], axis=0, return_inverse=True)
     for start in range(0, len(distinct), ROWS_AT_ONCE):
         part = distinct[start : start + ROWS_AT_ONCE]
         part += _shortest_moves(part, region)
-    landing[cornered] = distinct[back.ravel()]
-    return landing
+    projected[still_outside] = distinct[back.ravel()]
+    return projected
+
+
+def steepest_move(steep: Floats, norm: float) -> Floats:
+    """The move of length 1 that gains most against these scaled slopes."""
+    if norm == np.inf or not steep.any():
+        return np.sign(steep)
+    if norm == 2:
+        return steep / length(steep, 2)
+    return np.sign(steep) * (np.arange(len(steep)) == np.abs(steep).argmax())
 
 
 def _shortest_moves(points: Floats, region: ScaledRegion) -> Floats:
-    """Each row's shortest move into the region. Far limits are left out unless a move breaks one."""
+    """Each row's shortest move into the region. Far constraints are left out unless a move breaks one."""
     margins, count = region.margins(points), len(region.matrix)
     far = margins.min(axis=0) > FAR * (1 - margins.min())
     while True:

@@ -10,8 +10,8 @@ from support import by_pyomo, failed_checks, formulation_of
 
 import drocli
 from drocli.samples import worlds
-from drocli.solvers import Bracket, ListedMoves, engine, solve_many
-from drocli.solvers.search import screening
+from drocli.solvers import compact, solve_many
+from drocli.solvers.compact import Bracket, MoveGeneration, engine, row_generation
 
 EXCESSES = [0, 0.001, 0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 9]
 
@@ -45,10 +45,10 @@ def test_cones_agree_with_listed_moves(seed, monkeypatch):
     table, spec = badly_scaled_case(seed)
     single, formulation = verified_certificate(drocli.solve, table, spec), formulation_of(table, spec)
     excess = spec["ambiguity"]["budget"]["excess"] + formulation.allowance
-    [on_a_path] = engine.solve_along(formulation.problem, [excess])
+    [on_a_path] = compact.solve_along(formulation.problem, [excess])
     every = engine._scalings
     monkeypatch.setattr(
-        engine, "_scalings", lambda *given: [s for s in every(*given) if s.search is ListedMoves]
+        engine, "_scalings", lambda *given: [s for s in every(*given) if s.search is MoveGeneration]
     )
     linear = verified_certificate(drocli.solve, table, spec)
     assert [single, on_a_path.certificate] == pytest.approx([linear] * 2, rel=1e-5)
@@ -58,23 +58,23 @@ def test_cones_agree_with_listed_moves(seed, monkeypatch):
 def test_merging_rows_changes_nothing(seed, monkeypatch):
     table, spec = random_case(seed, linear=True, rows=4000)
     spec["ambiguity"] |= {"alpha": 0.5, "norm": 1}
-    with mock.patch.object(screening, "merged", wraps=screening.merged) as merged:
+    with mock.patch.object(row_generation, "merged", wraps=row_generation.merged) as merged:
         screened = verified_certificate(drocli.solve, table, spec)
     assert merged.called
-    monkeypatch.setattr(screening, "FEW_PAIRS", np.inf)
-    monkeypatch.setattr(screening, "MERGE_FROM", np.inf)
+    monkeypatch.setattr(row_generation, "MAX_PAIRS_OPENED", np.inf)
+    monkeypatch.setattr(row_generation, "MIN_ROWS_TO_MERGE", np.inf)
     assert screened == pytest.approx(verified_certificate(drocli.solve, table, spec), rel=1e-7)
 
 
 @pytest.mark.parametrize("ambiguity", [{"alpha": 1}, {"alpha": 0.3, "budget": {"excess": 0}}])
 def test_many_rows_never_reach_the_solver_one_by_one(ambiguity, monkeypatch):
-    sizes, start = [], screening.WorkingSet.__init__
+    sizes, start = [], row_generation.WorkingSet.__init__
 
     def counted(working, scaled, rows, *others, **options):
         sizes.append(len(rows))
         start(working, scaled, rows, *others, **options)
 
-    monkeypatch.setattr(screening.WorkingSet, "__init__", counted)
+    monkeypatch.setattr(row_generation.WorkingSet, "__init__", counted)
     z, y = worlds.portfolio(worlds.Random(0), 200_000)
     table = {"z": z[:, 0]} | {f"y{j + 1}": column for j, column in enumerate(y.T)}
     drocli.solve(table, {"context": {"z": 1000}, "ambiguity": {"budget": {"excess": 0.1}} | ambiguity})
@@ -97,7 +97,7 @@ def test_a_path_of_budgets_matches_separate_solves(seed):
     spec.pop("region", None)
     problem = problem_of(table, spec)
     along = solve_many([problem], np.array([EXCESSES])).checked().certificates[0]
-    assert along == pytest.approx([engine.solve(problem, each).certificate for each in EXCESSES], rel=1e-7)
+    assert along == pytest.approx([compact.solve(problem, each).certificate for each in EXCESSES], rel=1e-7)
 
 
 def without_the_engine(problem, excesses):
@@ -116,7 +116,9 @@ def test_the_one_item_solver_matches_the_program(alpha, whole):
         spec = {"problem": {"integer": whole}, "context": {"z": point}, "ambiguity": ambiguity}
         problem = problem_of(table, spec)
         fast = without_the_engine(problem, EXCESSES[:7])
-        assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES[:7])])
+        assert fast == pytest.approx(
+            [each.certificate for each in compact.solve_along(problem, EXCESSES[:7])]
+        )
 
 
 def test_the_one_item_solver_matches_on_a_resample_with_whole_orders():
@@ -125,17 +127,17 @@ def test_the_one_item_solver_matches_on_a_resample_with_whole_orders():
     problem = problem_of({"z": z[:, 0], "y": 20 * y[:, 0]}, spec)
     problem = replace(problem, rows=replace(problem.rows, cap=(1 + np.arange(80) % 3) / 17))
     fast = without_the_engine(problem, EXCESSES)
-    assert fast == pytest.approx([each.certificate for each in engine.solve_along(problem, EXCESSES)])
+    assert fast == pytest.approx([each.certificate for each in compact.solve_along(problem, EXCESSES)])
 
 
 def test_an_answer_that_fails_its_check_is_an_error(monkeypatch):
-    honest = screening.RowSearch.solve
+    honest = row_generation.RowGeneration.solve
 
     def hopeful(*arguments):
         bracket = honest(*arguments)
         return Bracket(bracket.point, bracket.upper, bracket.lower - 0.01)
 
-    monkeypatch.setattr(screening.RowSearch, "solve", hopeful)
+    monkeypatch.setattr(row_generation.RowGeneration, "solve", hopeful)
     with pytest.raises(drocli.SolverError, match="failed its check"):
         drocli.solve({"y1": [1, -2, 3], "y2": [-1, 1, 0]}, excess=0.1)
 

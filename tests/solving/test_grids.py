@@ -8,10 +8,9 @@ from instances import pick, random_case
 from support import formulation_of
 
 import drocli
-from drocli.methods.tuning import bootstrap
-from drocli.solvers import KinkSearch, engine
-from drocli.solvers.grid import resamples
-from drocli.solvers.search import screening
+from drocli.solvers import compact, dispatch
+from drocli.solvers.compact import row_generation
+from drocli.solvers.compact.active_set import ActiveSetPath
 
 EXCESSES = [0, 0.002, 0.003, 0.01, 0.05, 0.1, 0.2, 1, 5]
 # At these the optimum has stopped moving.
@@ -47,46 +46,45 @@ def share_solved_by(route, step, table, spec, excesses=EXCESSES):
         return bracket
 
     with mock.patch.object(route, step, counted):
-        path = [each.certificate for each in engine.solve_along(problem, excesses)]
-    assert path == pytest.approx([engine.solve(problem, each).certificate for each in excesses], rel=1e-6)
+        path = [each.certificate for each in compact.solve_along(problem, excesses)]
+    assert path == pytest.approx([compact.solve(problem, each).certificate for each in excesses], rel=1e-6)
     return np.mean(settled)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_cones(seed):
     case = single_maximum_case(seed, 120, p=(2, 1.5, 3)[seed % 3], norm=(2, 1)[seed % 2])
-    assert share_solved_by(KinkSearch, "_from_guess", *case) > 0.7
+    assert share_solved_by(ActiveSetPath, "_from_guess", *case) > 0.7
 
 
 def test_tied_rows_fall_back_on_the_general_search(monkeypatch):
-    monkeypatch.setattr(screening, "MERGE_FROM", 500)
+    monkeypatch.setattr(row_generation, "MIN_ROWS_TO_MERGE", 500)
     random = np.random.default_rng(0)
     table = {"z": random.integers(3, size=9000), "y": random.poisson(2, 9000)}
     spec = {"context": {"z": 0.5}, "ambiguity": {"alpha": 0.5}}
-    assert share_solved_by(KinkSearch, "_from_guess", table, spec) < 0.5
+    assert share_solved_by(ActiveSetPath, "_from_guess", table, spec) < 0.5
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_many_rows(seed, monkeypatch):
-    monkeypatch.setattr(screening, "MERGE_FROM", 500)
+    monkeypatch.setattr(row_generation, "MIN_ROWS_TO_MERGE", 500)
     geometry = [{}, {"norm": "inf"}, {"support": {"y1": {"min": -30, "max": 70}}}][seed % 3]
-    assert share_solved_by(KinkSearch, "_from_guess", *single_maximum_case(seed, 2500, **geometry)) > 0.7
+    assert share_solved_by(ActiveSetPath, "_from_guess", *single_maximum_case(seed, 2500, **geometry)) > 0.7
 
 
 @pytest.mark.parametrize(("seed", "context"), [(0, {"a": 0.3, "b": -20}), (1, {"kind": "u", "a": 1})])
-def test_resamples_from_anchors_score_as_those_solved_alone(seed, context, monkeypatch):
-    monkeypatch.setattr(screening, "MERGE_FROM", 300)
-    monkeypatch.setattr(bootstrap, "FEWEST_TO_ANCHOR", 1)
+def test_resamples_from_warm_starts_score_as_those_solved_alone(seed, context, monkeypatch):
+    monkeypatch.setattr(row_generation, "MIN_ROWS_TO_MERGE", 300)
     table, _ = single_maximum_case(seed, 4000)
     table["y1"] = table["y1"] + 30 * seed * (np.array(table["kind"]) == "v")
     problem = {"type": "portfolio", "outcomes": ["y1", "y2", "y3"]}
-    spec = {"problem": problem, "context": context, "tune": {"resamples": 2, "excess": EXCESSES + LARGE}}
+    spec = {"problem": problem, "context": context, "tune": {"resamples": 6, "excess": EXCESSES + LARGE}}
 
     def scores():
         return [(each.cost, each.certificate) for each in drocli.tune(table, spec, jobs=1).tuning.candidates]
 
-    with mock.patch.object(resamples, "solve_many", wraps=resamples.solve_many) as usual_route:
-        anchored = scores()
-    assert [call.args[1].tolist() for call in usual_route.call_args_list] == [[[0]], [[0]]]
-    monkeypatch.setattr(screening, "MERGE_FROM", np.inf)
-    assert np.array(anchored) == pytest.approx(np.array(scores()), rel=1e-8)
+    with mock.patch.object(dispatch, "solve_many", wraps=dispatch.solve_many) as usual_route:
+        warm = scores()
+    assert [call.args[1].tolist() for call in usual_route.call_args_list] == [[[0]]] * 6
+    monkeypatch.setattr(row_generation, "MIN_ROWS_TO_MERGE", np.inf)
+    assert np.array(warm) == pytest.approx(np.array(scores()), rel=1e-8)

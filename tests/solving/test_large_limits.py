@@ -9,8 +9,8 @@ from support import by_pyomo, failed_checks
 
 import drocli
 from drocli.errors import SearchLimitError
-from drocli.solvers import NoOptimum, RowSearch
-from drocli.solvers.backends import integers
+from drocli.solvers.backends import NoOptimum, integers
+from drocli.solvers.compact import RowGeneration
 
 SIZES = (1e5, 1e7, 1e9, 1e12, 1e15, 1e20, 1e30)
 _RANDOM = np.random.default_rng(0)
@@ -87,14 +87,14 @@ def test_verify_refuses_a_small_position_that_a_huge_bound_could_hide(limit):
 
 
 def test_a_solvers_false_claim_of_no_optimum_is_not_passed_on(monkeypatch):
-    honest = RowSearch.solve
+    honest = RowGeneration.solve
 
     def gives_up(search, *arguments):
         if search.scaled.model.decisions.rhs.any():
             raise NoOptimum
         return honest(search, *arguments)
 
-    monkeypatch.setattr(RowSearch, "solve", gives_up)
+    monkeypatch.setattr(RowGeneration, "solve", gives_up)
     with pytest.raises(drocli.SolverError, match="no optimum, but the problem has one"):
         drocli.solve(RETURNS, {"problem": {"type": "portfolio"}}, excess=0.05)
 
@@ -119,20 +119,20 @@ WHOLE_AND_CONIC = {
 
 
 def test_a_search_that_reaches_its_limit_is_an_error(monkeypatch):
-    monkeypatch.setattr(integers, "MOST_NODES", 1)
+    monkeypatch.setattr(integers, "MAX_NODES", 1)
     with pytest.raises(SearchLimitError, match="would not be exact"):
         drocli.solve(DEMAND, WHOLE_AND_CONIC, excess=0.05)
 
 
 @pytest.mark.parametrize("by_held_out_rows", [False, True])
 def test_tuning_does_not_skip_the_one_search_that_reaches_its_limit(by_held_out_rows, monkeypatch):
-    honest, calls = integers._branch_and_bound, itertools.count()
+    honest, calls = integers._solve_by_nodes, itertools.count()
 
     def limited_once(program):
-        monkeypatch.setattr(integers, "MOST_NODES", -1 if next(calls) == 0 else 2000)
+        monkeypatch.setattr(integers, "MAX_NODES", -1 if next(calls) == 0 else 2000)
         return honest(program)
 
-    monkeypatch.setattr(integers, "_branch_and_bound", limited_once)
+    monkeypatch.setattr(integers, "_solve_by_nodes", limited_once)
     table = {name: each[:8] for name, each in DEMAND.items()} | {"z": np.arange(8)}
     with pytest.raises(SearchLimitError):
         if by_held_out_rows:

@@ -8,8 +8,8 @@ from instances import pick
 from support import formulation_of
 
 import drocli
-from drocli.solvers import RowSearch, engine
-from drocli.solvers.search import many_items
+from drocli.solvers import compact
+from drocli.solvers.compact import RowGeneration, separable
 
 EXCESSES = [0, 0.002, 0.01, 0.05, 0.2, 1, 5, 50]
 
@@ -29,20 +29,20 @@ def items_case(seed, items=12, rows=60, whole=False):
 
 
 def without_fallback():
-    return mock.patch.object(RowSearch, "solve", side_effect=AssertionError("the general search ran"))
+    return mock.patch.object(RowGeneration, "solve", side_effect=AssertionError("the general search ran"))
 
 
 def by_the_general_search(problem, excesses):
-    with mock.patch.object(many_items, "FEWEST_ITEMS", np.inf):
-        return [each.certificate for each in engine.solve_along(problem, excesses)]
+    with mock.patch.object(separable, "FEWEST_ITEMS", np.inf):
+        return [each.certificate for each in compact.solve_along(problem, excesses)]
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_path_and_single_solves_match_the_general_search(seed):
     problem = formulation_of(*items_case(seed, (12, 2, 3)[seed % 3], (60, 400)[seed % 2])).problem
     with without_fallback():
-        path = [each.certificate for each in engine.solve_along(problem, EXCESSES)]
-        singles = [engine.solve(problem, each).certificate for each in EXCESSES]
+        path = [each.certificate for each in compact.solve_along(problem, EXCESSES)]
+        singles = [compact.solve(problem, each).certificate for each in EXCESSES]
     assert path == pytest.approx(by_the_general_search(problem, EXCESSES), rel=1e-8)
     assert singles == pytest.approx(path, rel=1e-8)
 
@@ -51,7 +51,7 @@ def test_a_path_and_single_solves_match_the_general_search(seed):
 def test_whole_orders_match_the_general_search(seed):
     problem, excesses = formulation_of(*items_case(seed, 5, 30, whole=True)).problem, [0, 0.05, 1]
     with without_fallback():
-        solutions = [engine.solve(problem, each) for each in excesses]
+        solutions = [compact.solve(problem, each) for each in excesses]
     assert all((each.x == each.x.round()).all() for each in solutions)
     certificates = [each.certificate for each in solutions]
     assert certificates == pytest.approx(by_the_general_search(problem, excesses), rel=1e-7)
@@ -70,7 +70,7 @@ def test_the_unit_of_demand_only_scales_the_certificate(unit, excess):
 @pytest.mark.parametrize("seed", range(8))
 def test_no_other_orders_do_better_against_the_worst_case(seed):
     problem = formulation_of(*items_case(seed)).problem
-    solution, decisions = engine.solve(problem, EXCESSES[seed]), problem.model.decisions
+    solution, decisions = compact.solve(problem, EXCESSES[seed]), problem.model.decisions
     worst, steps = solution.worst_case, np.kron(np.eye(len(solution.x)), [[0.01], [-0.01], [3], [-3]])
     others = (solution.x + steps).clip(decisions.lower, decisions.upper)
     costs = problem.model.loss.expected(others, worst.outcomes, worst.weights)
@@ -80,5 +80,5 @@ def test_no_other_orders_do_better_against_the_worst_case(seed):
 def test_the_general_search_takes_over_where_the_bounds_do_not_meet(monkeypatch):
     table, spec = items_case(0)
     expected = drocli.solve(table, spec, excess=0.2).certificate
-    monkeypatch.setattr(many_items, "CLOSE_ENOUGH", -1)
+    monkeypatch.setattr(separable, "RELATIVE_GAP", -1)
     assert drocli.solve(table, spec, excess=0.2).certificate == pytest.approx(expected, rel=1e-8)

@@ -19,7 +19,7 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
 TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 SETTINGS = {"verbose": False, "max_threads": 1, "max_iter": 300} | dict.fromkeys(TOLERANCES, 1e-10)
 QUICK = {"iterative_refinement_max_iter": 1, "equilibrate_enable": False} | dict.fromkeys(TOLERANCES, 1e-9)
-GOOD_ENOUGH = 1e-8
+ACCEPTABLE_ERROR = 1e-8
 
 
 class InteriorPoint:
@@ -39,17 +39,17 @@ class InteriorPoint:
         return self._duals
 
     def solve(self) -> Optimum:
-        hard = self.program.hardened()
-        places, matrix, rhs, cones = _standard_form(hard)
-        cost = np.array(hard.cost)
+        explicit = self.program.with_slacks()
+        positions, matrix, rhs, cones = _standard_form(explicit)
+        cost = np.array(explicit.cost)
         size = max(1.0, float(np.abs(cost).max()))
         answer = _best_answer(cost / size, matrix, rhs, cones, self._attempts)
-        self._duals = np.array(answer.z)[places] * size
+        self._duals = np.array(answer.z)[positions] * size
         return Optimum(answer.obj_val_dual * size, np.array(answer.x))
 
 
 @dataclass(eq=False)
-class _ByColumns:
+class _CscMatrix:
     """The fields that Clarabel reads from SciPy's `csc_matrix`. Importing SciPy would take longer than most
     solves, and building its matrices longer than a small one.
     """
@@ -61,7 +61,7 @@ class _ByColumns:
     has_canonical_format: bool = True
 
 
-def _by_columns(shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> _ByColumns:
+def _csc_matrix(shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> _CscMatrix:
     cells = columns * shape[0] + rows
     order = cells.argsort()
     cells, rows, values = cells[order], rows[order], values[order]
@@ -69,28 +69,28 @@ def _by_columns(shape: tuple[int, int], rows: Ints, columns: Ints, values: Float
         firsts = np.append(True, ~repeats).nonzero()[0]
         cells, rows, values = cells[firsts], rows[firsts], np.add.reduceat(values, firsts)
     starts = cells.searchsorted(np.arange(shape[1] + 1) * shape[0])
-    return _ByColumns(shape, starts.tolist(), rows.tolist(), values.tolist())
+    return _CscMatrix(shape, starts.tolist(), rows.tolist(), values.tolist())
 
 
-def _standard_form(program: Program) -> tuple[Ints, _ByColumns, Floats, list[Any]]:
-    """Clarabel's form, where `rhs - matrix @ v` lies in the cones, after the places of the program's rows."""
+def _standard_form(program: Program) -> tuple[Ints, _CscMatrix, Floats, list[Any]]:
+    """Clarabel's form, where `rhs - matrix @ v` lies in the cones. First comes each row's position in it."""
     import clarabel
 
     count, equalities = len(program.rhs), sum(program.equal)
     order = np.argsort(~np.array(program.equal, dtype=bool), kind="stable")
-    places, (rows, variables, values) = order.argsort(), program.entries()
+    positions, (rows, variables, values) = order.argsort(), program.entries()
     lower, upper = np.array(program.lower), np.array(program.upper)
     free = lower != upper
-    floors, ceilings, pinned = (
+    floors, ceilings, fixed = (
         each.nonzero()[0] for each in (free & (lower > -np.inf), free & (upper < np.inf), ~free)
     )
     in_cones = np.array([variable for cone in program.cones for variable in cone.variables], dtype=np.intp)
     # Each bound, and each entry of a cone, is a row with one coefficient.
-    alone = np.concatenate([floors, ceilings, pinned, in_cones])
-    signs = np.repeat([-1.0, 1.0, -1.0], [len(floors), len(ceilings), len(pinned) + len(in_cones)])
-    matrix = _by_columns(
+    alone = np.concatenate([floors, ceilings, fixed, in_cones])
+    signs = np.repeat([-1.0, 1.0, -1.0], [len(floors), len(ceilings), len(fixed) + len(in_cones)])
+    matrix = _csc_matrix(
         (count + len(alone), len(lower)),
-        np.concatenate([places[rows], np.arange(count, count + len(alone))]),
+        np.concatenate([positions[rows], np.arange(count, count + len(alone))]),
         np.concatenate([variables, alone]),
         np.concatenate([-values, signs]),
     )
@@ -98,35 +98,35 @@ def _standard_form(program: Program) -> tuple[Ints, _ByColumns, Floats, list[Any
         np.array(program.rhs)[order],
         lower[floors],
         -upper[ceilings],
-        lower[pinned],
+        lower[fixed],
         np.zeros(len(in_cones)),
     ]
     cones = [
         clarabel.ZeroConeT(equalities),
         clarabel.NonnegativeConeT(count - equalities + len(floors) + len(ceilings)),
-        clarabel.ZeroConeT(len(pinned)),
+        clarabel.ZeroConeT(len(fixed)),
     ]
     for cone in program.cones:
-        round_cone = cone.power is None
-        cones.append(
-            clarabel.SecondOrderConeT(len(cone.variables)) if round_cone else clarabel.PowerConeT(cone.power)
-        )
-    return places, matrix, -np.concatenate(rhs), cones
+        if cone.power is None:
+            cones.append(clarabel.SecondOrderConeT(len(cone.variables)))
+        else:
+            cones.append(clarabel.PowerConeT(cone.power))
+    return positions, matrix, -np.concatenate(rhs), cones
 
 
 def _best_answer(
-    cost: Floats, matrix: _ByColumns, rhs: Floats, cones: list[Any], attempts: Sequence[dict[str, Any]]
+    cost: Floats, matrix: _CscMatrix, rhs: Floats, cones: list[Any], attempts: Sequence[dict[str, Any]]
 ) -> Any:
     import clarabel
 
     best, least_error = None, np.inf
-    no_squares = _ByColumns((len(cost), len(cost)), [0] * (len(cost) + 1), [], [])
+    no_quadratic_term = _CscMatrix((len(cost), len(cost)), [0] * (len(cost) + 1), [], [])
     for attempt in attempts:
         settings = clarabel.DefaultSettings()
         for name, value in (SETTINGS | attempt).items():
             setattr(settings, name, value)
         answer = clarabel.DefaultSolver(
-            no_squares, cost.tolist(), matrix, rhs.tolist(), cones, settings
+            no_quadratic_term, cost.tolist(), matrix, rhs.tolist(), cones, settings
         ).solve()
         if str(answer.status) in ("PrimalInfeasible", "DualInfeasible"):
             raise NoOptimum
@@ -134,7 +134,7 @@ def _best_answer(
         error = max(gap, answer.r_prim, answer.r_dual)
         if error < least_error:
             best, least_error = answer, error
-        if error < GOOD_ENOUGH:
+        if error < ACCEPTABLE_ERROR:
             break
     if best is None or least_error > 1e-5:
         raise SolverError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drocli.model import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Decisions, Floats, Ints
 
 Entries = tuple[Ints, Ints, Floats]
 
@@ -28,14 +28,6 @@ class Optimum:
 
     bound: float
     values: Floats
-
-
-def _listed(values: ArrayLike, count: int) -> list:
-    return values.tolist() if isinstance(values, np.ndarray) else [values] * count
-
-
-def _repeated(values: AnyArray | float, count: int) -> AnyArray:
-    return values if isinstance(values, np.ndarray) else np.array(values).repeat(count)
 
 
 @dataclass
@@ -101,10 +93,10 @@ class Program:
         self.chunks.append((rows, _repeated(variables, len(rows)), _repeated(values, len(rows))))
 
     def put_matrix(self, rows: Ints, variables: Ints, values: Floats) -> None:
-        """A line of `values` for each of `rows`; `variables` is shared, or has the same shape."""
-        line, place = values.nonzero()
-        columns = variables[place] if variables.ndim == 1 else variables[line, place]
-        self.chunks.append((rows[line], columns, values[line, place]))
+        """A row of `values` for each of `rows`; `variables` is shared, or has the same shape."""
+        row, column = values.nonzero()
+        columns = variables[column] if variables.ndim == 1 else variables[row, column]
+        self.chunks.append((rows[row], columns, values[row, column]))
 
     def bound_norm(self, bound: int, vector: Ints, norm: float) -> None:
         """Require `||v[vector]|| <= v[bound]`."""
@@ -134,11 +126,24 @@ class Program:
         moved.lower, moved.upper = (self.lower - origin).tolist(), (self.upper - origin).tolist()
         return moved
 
-    def hardened(self) -> "Program":
-        """The same program with a slack variable for each row that may fall short."""
-        hard = self.copy()
+    def with_slacks(self) -> "Program":
+        """The same program with an explicit slack variable for each soft row."""
+        explicit = self.copy()
         penalty = np.array(self.penalty)
         soft = np.flatnonzero(np.isfinite(penalty))
-        hard.put(soft, hard.variables(len(soft), cost=penalty[soft]), 1.0)
-        hard.penalty = [np.inf] * len(penalty)
-        return hard
+        explicit.put(soft, explicit.variables(len(soft), cost=penalty[soft]), 1.0)
+        explicit.penalty = [np.inf] * len(penalty)
+        return explicit
+
+
+def add_decisions(program: Program, decisions: Decisions, cost: Floats | float = 0.0) -> None:
+    x = program.variables(len(decisions.lower), decisions.lower, decisions.upper, cost, decisions.integer)
+    program.put_matrix(program.rows(decisions.rhs, decisions.equal), x, decisions.matrix)
+
+
+def _listed(values: ArrayLike, count: int) -> list:
+    return values.tolist() if isinstance(values, np.ndarray) else [values] * count
+
+
+def _repeated(values: AnyArray | float, count: int) -> AnyArray:
+    return values if isinstance(values, np.ndarray) else np.array(values).repeat(count)

@@ -1,1 +1,27 @@
-"""The compact program of docs/solvers.md, built from a model and its rows."""
+"""The default solver: the compact dual of the worst case, for a sum of maxima of affine pieces."""
+
+from drocli.solvers.compact.engine import (
+    ScaledProblem,
+    scale_problem,
+    solve,
+    solve_along,
+    why_no_optimum,
+    with_worst_case,
+)
+from drocli.solvers.compact.move_generation import MoveGeneration
+from drocli.solvers.compact.program import CompactProgram
+from drocli.solvers.compact.row_generation import RowGeneration
+from drocli.solvers.compact.working_set import Bracket
+
+__all__ = [
+    "Bracket",
+    "CompactProgram",
+    "MoveGeneration",
+    "RowGeneration",
+    "ScaledProblem",
+    "scale_problem",
+    "solve",
+    "solve_along",
+    "why_no_optimum",
+    "with_worst_case",
+]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import drocli
-from drocli.solvers.limits import large_wholes
+from drocli.solvers import large_numbers
 
 RANDOM = np.random.default_rng(0)
 Z, NOISE = RANDOM.normal(size=20), RANDOM.normal(size=(6, 20))
@@ -52,8 +52,8 @@ def test_a_shared_total_is_met_to_the_unit(sense, cli, folder):
 def test_where_rounding_is_not_exact_the_search_runs_or_says_that_it_cannot(monkeypatch):
     table, spec = cash_case(2, 1)
     expected = drocli.solve(table, spec).certificate
-    monkeypatch.setattr(large_wholes, "FINE", 1)
+    monkeypatch.setattr(large_numbers, "LARGE_INTEGER", 1)
     assert drocli.solve(table, spec).certificate == pytest.approx(expected, rel=1e-9)
-    monkeypatch.setattr(large_wholes, "TOO_FINE", 1)
+    monkeypatch.setattr(large_numbers, "HUGE_INTEGER", 1)
     with pytest.raises(drocli.SolverError, match="y1, y2 are too large to search"):
         drocli.solve(table, spec)

@@ -6,29 +6,28 @@ The adversary may only make the moves listed so far. For row i, block g, piece k
 
 and row i's hinge is `max(0, sum_g term[i, g] - price * d_i - level)`. Fewer moves can only lower the optimum,
 so each solve is a lower bound. Each round lists the best moves against the last answer.
+
+It is slow, and is the last resort: it solves the problems on which Clarabel fails or is wrong.
 """
 
 import numpy as np
 
 from drocli.model import Floats, Ints, Point, Rows, length
-from drocli.solvers.backends.highs import DualSimplex
-from drocli.solvers.backends.integers import solve_with_integers
-from drocli.solvers.backends.program import Program
-from drocli.solvers.compact.row_program import Duals
-from drocli.solvers.compact.scaled_model import ScaledModel, add_decisions
-from drocli.solvers.search.working_set import Bracket
+from drocli.solvers.backends import DualSimplex, Program, add_decisions, solve_with_integers
+from drocli.solvers.compact.program import Duals, ScaledModel
+from drocli.solvers.compact.working_set import Bracket
 
-MOST_ROUNDS = 150
-MOST_PAIRS = 20_000
-CLOSE = 1e-9
+MAX_ROUNDS = 150
+MAX_MOVE_PAIRS = 20_000
+TOLERANCE = 1e-9
 
 
-class ListedMoves:
-    """Used like `RowSearch`, for a budget that pays for moving outcomes."""
+class MoveGeneration:
+    """The search for a budget that pays for moving outcomes."""
 
     def __init__(self, scaled: ScaledModel, rows: Rows) -> None:
         self.scaled, self.rows = scaled, rows
-        self.least = rows.edge + rows.below_edge
+        self.least_budget = rows.edge + rows.below_edge
         program = self._program = Program()
         add_decisions(program, scaled.model.decisions, scaled.model.loss.linear)
         program.variables(2, np.array([0.0, -np.inf]), cost=np.array([0.0, 1.0]))
@@ -43,35 +42,35 @@ class ListedMoves:
         self._listed: list[tuple[int, int, Ints, Ints, Floats]] = []
         for g, (block, transport) in enumerate(zip(scaled.blocks, scaled.transports, strict=True)):
             for k in range(len(block.pieces)):
-                self._list(g, k, np.arange(len(rows)), transport.entry(rows.outcomes[:, block.columns]))
+                self._add_moves(g, k, np.arange(len(rows)), transport.entry(rows.outcomes[:, block.columns]))
 
-    def solve(self, excess: float, whole: bool = False) -> Bracket:
-        scaled, budget, price = self.scaled, self.least + excess, 1.0
+    def solve(self, excess: float, integer: bool = False) -> Bracket:
+        scaled, budget, price = self.scaled, self.least_budget + excess, 1.0
         self._backend.set_cost(scaled.price, budget)
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             optimum = (
-                solve_with_integers(self._program, badly_scaled=True) if whole else self._backend.solve()
+                solve_with_integers(self._program, badly_scaled=True) if integer else self._backend.solve()
             )
             point = scaled.point(optimum.values)
             # Until moves are listed the price can be 0, where the best move has no end.
             price = max(point.price, price / 8)
             evaluation = scaled.evaluate(Point(point.x, price, point.level), self.rows, budget)
             self.last = Bracket(evaluation.point, evaluation.upper, optimum.bound)
-            if evaluation.upper - optimum.bound <= CLOSE * max(1.0, abs(optimum.bound)):
+            if evaluation.upper - optimum.bound <= TOLERANCE * max(1.0, abs(optimum.bound)):
                 break
             added = False
             for g, (block, values) in enumerate(zip(scaled.blocks, evaluation.pieces, strict=True)):
-                short = (values > optimum.values[self._terms[g]] + CLOSE) & (evaluation.surplus > 0)
+                short = (values > optimum.values[self._terms[g]] + TOLERANCE) & (evaluation.surplus > 0)
                 for k in np.flatnonzero(short.any(axis=1)).tolist():
                     index, transport, added = np.flatnonzero(short[k]), scaled.transports[g], True
                     steep = block.at(point.x)[0][k] * transport.scale
                     outcomes = self.rows.outcomes[index][:, block.columns]
-                    self._list(g, k, index, transport.best_move(steep, outcomes, price))
+                    self._add_moves(g, k, index, transport.best_move(steep, outcomes, price))
             if not added and price == point.price:
                 break
         return self.last
 
-    def _list(self, g: int, k: int, index: Ints, moves: Floats) -> None:
+    def _add_moves(self, g: int, k: int, index: Ints, moves: Floats) -> None:
         block, transport, program = self.scaled.blocks[g], self.scaled.transports[g], self._program
         outcomes = self.rows.outcomes[index][:, block.columns]
         loss = (outcomes + moves * transport.scale) @ block.pieces[k, :-1] + block.pieces[k, -1]

@@ -1,22 +1,22 @@
-"""Handing a Pyomo model to a solver, or writing it to a file."""
+"""Writing a model in Pyomo, and handing it to a solver or to a file."""
 
 import logging
 import re
 import threading
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ended
 
 from drocli.errors import InputError, SolverError, shown
-from drocli.model import Model
-from drocli.solvers.backends.highs import MIP_OPTIONS, OPTIONS
-from drocli.solvers.backends.program import NoOptimum
+from drocli.model import Decisions, Floats, Model
+from drocli.solvers.backends import MIP_OPTIONS, OPTIONS, NoOptimum
 
 _PYOMO_LOCK = threading.Lock()
 _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
@@ -62,6 +62,9 @@ def run(driver: Any, solver: str, model: Any) -> None:
     if ended != Ended.optimal:
         raise SolverError(f"the solver {solver} stopped with the status '{ended}'.\nTry the default engine.")
     model.solutions.load_from(outcome)
+    # A solver gives no value to a variable that is in no constraint.
+    for variable in model.component_data_objects(pyo.Var):
+        variable.set_value(variable.value or 0.0, skip_validation=True)
 
 
 def written(model: Any, kind: str) -> bytes:
@@ -93,3 +96,52 @@ def _safe_names(names: Sequence[str]) -> list[str]:
             candidate = f"{stem}_{number}"
         safe[candidate] = None
     return list(safe)
+
+
+def dot(coefficients: Floats, terms: Iterable[Any]) -> Any:
+    return pyo.quicksum(
+        value * term for value, term in zip(coefficients.tolist(), terms, strict=False) if value
+    )
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def declare_decisions(model: Any, decisions: Decisions, names: Sequence[str]) -> list[Any]:
+    model.decision, model.limit = pyo.Var(names), pyo.ConstraintList()
+    x = list(model.decision.values())
+    for variable, low, high, integer in zip(
+        x, decisions.lower, decisions.upper, decisions.integer, strict=True
+    ):
+        variable.domain = pyo.Integers if integer else pyo.Reals
+        variable.bounds = _finite(low), _finite(high)
+    for coefficients, rhs, equal in zip(
+        decisions.matrix, decisions.rhs.tolist(), decisions.equal, strict=True
+    ):
+        left = dot(coefficients, x) if coefficients.any() else 0 * x[0]
+        model.limit.add(left == rhs if equal else left >= rhs)
+    return x
+
+
+def new_variable(model: Any, lower: float | None = None) -> Any:
+    variable = model.multiplier.add()
+    variable.setlb(lower)
+    return variable
+
+
+def bound_norm(model: Any, vector: list[Any], ceiling: Any, norm: float) -> None:
+    summed = norm == 1 and len(vector) > 1
+    sizes = [new_variable(model, 0.0) if summed else ceiling for _ in vector]
+    for entry, size in zip(vector, sizes, strict=True):
+        model.norm.add(entry <= size)
+        model.norm.add(-entry <= size)
+    if summed:
+        model.norm.add(sum(sizes) <= ceiling)
+
+
+def cones_needed(cause: str) -> InputError:
+    return InputError(
+        f"the Pyomo model is a linear program, and {cause} needs cones here.\n"
+        "Solve with the default engine (no --engine or --solver), or use p: 1 with norm: 1 or inf."
+    )

@@ -2,6 +2,8 @@
 
 The dual of a row's piece is the weight of an atom from that row. The duals of a piece's gain are the sum of
 weight times move over its atoms, and any split of that sum within the box is a worst case.
+
+`shares` has an array for each block, of shape (rows, pieces): the weight that each row puts on each piece.
 """
 
 from bisect import bisect_left
@@ -10,15 +12,39 @@ from functools import reduce
 
 import numpy as np
 
-from drocli.model import DUAL_NORM, Flags, Floats, Point, Rows, WorstCase, length
-from drocli.solvers.compact.gains import steepest_move
-from drocli.solvers.compact.row_program import Duals
-from drocli.solvers.compact.scaled_model import ScaledModel
-from drocli.solvers.recovery.weights import as_trimming, coupled, within_budget, without_interior_noise
+from drocli.model import (
+    DUAL_NORM,
+    SUM_ROUNDING,
+    Evaluation,
+    Flags,
+    Floats,
+    Ints,
+    Point,
+    Rows,
+    WorstCase,
+    length,
+)
+from drocli.solvers.compact.program import Duals, ScaledModel
+from drocli.solvers.projection import steepest_move
 
 # Where the supremum is not attained, this share of one atom goes far away instead.
 FAR_SHARE = 1e-7
 NOISE = 1e-9
+# An interior-point solver leaves up to about this share of a row's weight where none belongs.
+INTERIOR_NOISE = 1e-4
+
+
+def worst_case(scaled: ScaledModel, rows: Rows, duals: Duals, point: Point, budget: float) -> WorstCase:
+    """The atoms of a worst case at `point`. Everything is in solver units."""
+    atoms = _Atoms(scaled, rows, duals, point)
+    if scaled.floored:
+        shifts = [atoms.steepest_shift(budget)]
+    else:
+        shifts = [shift for g in range(len(scaled.blocks)) for shift in atoms.move_block(g)]
+    for shift in shifts:
+        atoms.spread(shift, noise=1e-7 if scaled.conic else 1e-11)
+    atoms.keep_within(budget)
+    return WorstCase(atoms.index, atoms.weights, atoms.outcomes, atoms.attained)
 
 
 @dataclass(eq=False)
@@ -38,10 +64,10 @@ class _Atoms:
         cap = rows.cap[duals.index]
         shares = [np.where(weights > 1e-11 * cap[:, None], weights, 0.0) for weights in duals.weights]
         if scaled.conic:
-            shares = without_interior_noise(shares, cap, scaled.evaluate(point, rows, 0.0), duals.index)
-        self.line, self.pieces, weights = coupled(shares, self.steepness)
-        self.index = duals.index[self.line]
-        self.weights = as_trimming(weights, self.line, cap)
+            shares = _without_interior_noise(shares, cap, scaled.evaluate(point, rows, 0.0), duals.index)
+        self.source, self.pieces, weights = _comonotone_coupling(shares, self.steepness)
+        self.index = duals.index[self.source]
+        self.weights = _as_trimming(weights, self.source, cap)
         self.outcomes = rows.outcomes[self.index]
         self.attained = True
 
@@ -52,9 +78,9 @@ class _Atoms:
         if transport.frozen:
             return []
         if transport.row_by_row:
-            moves = totals[self.line, pieces] / self.duals.weights[g][self.line, pieces, None]
+            moves = totals[self.source, pieces] / self.duals.weights[g][self.source, pieces, None]
             unused = np.ones(totals.shape[:2], dtype=bool)
-            unused[self.line, pieces] = False
+            unused[self.source, pieces] = False
             totals = (totals * unused[:, :, None]).sum(axis=0)
             totals = totals * transport.open_sides(totals) * (transport.p == 1 and transport.radius is None)
         elif transport.radius is not None and block.constant_slopes:
@@ -126,12 +152,12 @@ class _Atoms:
 
     def _split_off_far_atom(self) -> Flags:
         self.attained = False
-        source = int(self.weights.argmax())
-        order = np.append(np.arange(len(self.weights)), source)
+        heaviest = int(self.weights.argmax())
+        order = np.append(np.arange(len(self.weights)), heaviest)
         self.index, self.weights, self.outcomes = self.index[order], self.weights[order], self.outcomes[order]
         self.pieces = [np.append(each, -1) for each in self.pieces]
         self.weights[-1] *= FAR_SHARE
-        self.weights[source] -= self.weights[-1]
+        self.weights[heaviest] -= self.weights[-1]
         return np.arange(len(order)) == len(order) - 1
 
     def keep_within(self, budget: float) -> None:
@@ -143,12 +169,12 @@ class _Atoms:
             if transport.radius == 0:
                 stays = (inside == start).all(axis=1)
                 self.outcomes[stays] = start[stays]
-            reach = transport.cost(self.outcomes - inside) ** (1 / transport.p)
-            over = np.flatnonzero((reach > transport.radius) & (transport.radius > 0))
+            lengths = transport.cost(self.outcomes - inside) ** (1 / transport.p)
+            over = np.flatnonzero((lengths > transport.radius) & (transport.radius > 0))
             steps = (self.outcomes - inside)[over]
-            self.outcomes[over] = inside[over] + steps * (transport.radius / reach[over, None])
+            self.outcomes[over] = inside[over] + steps * (transport.radius / lengths[over, None])
             return
-        self.weights = within_budget(self.weights, self.index, self.rows, budget)
+        self.weights = _within_budget(self.weights, self.index, self.rows, budget)
         left = budget - float(self.weights @ self.rows.distance[self.index])
         allowed = max(0.0, left) + float(self.weights @ transport.way_in(start))
         spent = float(self.weights @ transport.cost(self.outcomes - start))
@@ -170,13 +196,62 @@ class _Atoms:
             self.outcomes = inside + moves * (max(0, too_far - 1) / 2**40)
 
 
-def worst_case(scaled: ScaledModel, rows: Rows, duals: Duals, point: Point, budget: float) -> WorstCase:
-    atoms = _Atoms(scaled, rows, duals, point)
-    if scaled.floored:
-        shifts = [atoms.steepest_shift(budget)]
-    else:
-        shifts = [shift for g in range(len(scaled.blocks)) for shift in atoms.move_block(g)]
-    for shift in shifts:
-        atoms.spread(shift, noise=1e-7 if scaled.conic else 1e-11)
-    atoms.keep_within(budget)
-    return WorstCase(atoms.index, atoms.weights, atoms.outcomes, atoms.attained)
+def _without_interior_noise(
+    shares: list[Floats], cap: Floats, evaluation: Evaluation, index: Ints
+) -> list[Floats]:
+    """At an optimum a weight or its slack is 0, so whichever of the two is smaller is noise."""
+    surplus, cleaned = evaluation.surplus[index], []
+    for share, values in zip(shares, evaluation.pieces, strict=True):
+        slack = (values.max(axis=0) - values)[:, index].T + np.maximum(-surplus, 0.0)[:, None]
+        share = np.where(share < cap[:, None] * np.minimum(slack, INTERIOR_NOISE), 0.0, share)
+        filled = share.sum(axis=1) / cap
+        full = 1 - filled < np.minimum(surplus, INTERIOR_NOISE)
+        share[full] /= filled[full, None]
+        cleaned.append(share)
+    # Keep tiny weights if dropping them would leave the trimming short of total mass 1.
+    return cleaned if all(cap @ each.any(axis=1) > 1 - SUM_ROUNDING for each in cleaned) else shares
+
+
+def _comonotone_coupling(shares: list[Floats], steepness: list[Floats]) -> tuple[Ints, list[Ints], Floats]:
+    """Split each row into atoms that lie on one piece of every block, steepest pieces together.
+
+    Returns each atom's row in `shares`, its piece of each block, and its weight.
+    """
+    if len(shares) == 1:
+        source, piece = shares[0].nonzero()
+        return source, [piece], shares[0][source, piece]
+    kept = np.flatnonzero(np.all([each.any(axis=1) for each in shares], axis=0))
+    orders = [np.argsort(-each, kind="stable") for each in steepness]
+    # Cumulative shares are counted in integer ticks, so that equal ones compare equal across blocks.
+    ticks, ends = 2**36, []
+    for share, order in zip(shares, orders, strict=True):
+        running = share[kept][:, order].cumsum(axis=1)
+        within = np.round(running / running[:, -1:] * ticks).astype(np.int64)
+        ends.append((within + np.arange(len(kept))[:, None] * ticks).ravel())
+    cuts = np.unique(np.concatenate([[0], *ends]))
+    source = kept[cuts[:-1] // ticks]
+    pieces = [order[end.searchsorted(cuts[1:]) % len(order)] for end, order in zip(ends, orders, strict=True)]
+    return source, pieces, np.diff(cuts) / ticks * shares[0].sum(axis=1)[source]
+
+
+def _as_trimming(weights: Floats, source: Ints, cap: Floats) -> Floats:
+    """Correct the solver's rounding: no row above its cap, and a total of 1."""
+    given = np.bincount(source, weights, len(cap))
+    totals = np.minimum(given, cap)
+    room, over = (cap - totals) * (given > 0), totals.sum() - 1
+    if over < 0 and room.any():
+        totals += room * min(1.0, -over / room.sum())
+    elif over > 0 and over < (partial := totals * (room > INTERIOR_NOISE * cap)).sum():
+        totals -= partial * (over / partial.sum())
+    return weights * (totals[source] / given[source] / totals.sum())
+
+
+def _within_budget(weights: Floats, index: Ints, rows: Rows, budget: float) -> Floats:
+    """If rounding made the trimming itself cost too much, shift weight to its nearer rows."""
+    over = weights @ rows.distance[index] - budget
+    if over <= 0:
+        return weights
+    used, source = np.unique(index, return_inverse=True)
+    nearer = weights * (rows.take(used).nearest / np.bincount(source, weights))[source]
+    saved = (weights - nearer) @ rows.distance[index]
+    return weights + (nearer - weights) * (over / saved) if saved > 1e3 * over else weights

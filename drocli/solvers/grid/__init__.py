@@ -1,1 +1,0 @@
-"""Fast routes for tuning, which solves one problem at a whole grid of budgets."""

@@ -1,1 +1,0 @@
-"""The worst-case distribution, from the duals of a solve."""

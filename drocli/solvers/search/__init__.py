@@ -1,1 +1,0 @@
-"""Finding the few rows that decide the optimum."""
