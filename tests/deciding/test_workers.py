@@ -100,7 +100,7 @@ def test_a_worker_that_dies_halfway_through_its_answer_is_an_error(mode):
             sys.modules["drocli.parallel" if sys.argv[0] == "-c" else "__main__"]._send = half
             return bytes(200_000)
         try:
-            next(on_workers(answer))
+            list(on_workers(answer))
         except drocli.SolverError as error:
             print(error)
     """
