@@ -27,7 +27,6 @@ from drocli.data.request import (
     with_error_tuning,
 )
 from drocli.data.side_tables import ContextReader, ContextRows, SideTable, side_table_dialect
-from drocli.data.time_axis import TimeAxis, Windows, YearGrid
 
 __all__ = [
     "Calendar",
@@ -41,11 +40,8 @@ __all__ = [
     "Series",
     "SideTable",
     "SingleContext",
-    "TimeAxis",
     "WEEK",
-    "Windows",
     "YEAR",
-    "YearGrid",
     "context_time",
     "default_extent",
     "depends_on_row_order",

@@ -6,6 +6,7 @@ Periods without a row are missing, or count as zero.
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -30,6 +31,7 @@ from drocli.tables import Table, in_repeated_hour
 KEYS = ["series", "period"]
 # A period with this share of its days, or of a day's trade, is complete: a month may begin with a holiday.
 COMPLETE_SHARE = 0.95
+# The table's first or last day is compared with this many days beside it.
 _DAYS_COMPARED = 91
 # A stretch that usually holds this many transactions is empty by chance once in a thousand times.
 _ROWS_MISSED = 7
@@ -37,6 +39,7 @@ MAX_PERIODS = 30_000_000
 # A key determines a number if it leaves no more than this share of its variance: the day's temperature
 # differs a little between items that sold at different hours.
 _MAX_UNEXPLAINED = 0.05
+# The parts of a date that may determine a feature.
 CALENDAR_KEYS = ("weekday", "hour", "month", "year")
 
 
@@ -61,6 +64,10 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
         )
     codes = frame["series"].to_numpy()
     firsts = np.flatnonzero(np.diff(codes, prepend=-1)).tolist()
+    series: dict[tuple[str, ...], AnyArray | slice] = {}
+    for first, end in pairwise([*firsts, len(codes)]):
+        key = zip(source.labels, source.keys[codes[first]], strict=True)
+        series[tuple(labels[code] for labels, code in key)] = slice(first, end)
     return Observations(
         rows=frame["row"].to_numpy().astype(np.intp),
         numbers={name: _floats(frame[f"n{j}"]) for j, name in enumerate(roles.numbers)},
@@ -68,12 +75,7 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
             name: (_floats(frame[f"f{j}"]), source.categories[name]) for j, name in enumerate(roles.features)
         },
         groups=source.labels,
-        series={
-            tuple(
-                labels[code] for labels, code in zip(source.labels, source.keys[codes[first]], strict=True)
-            ): (slice(first, end))
-            for first, end in zip(firsts, [*firsts[1:], len(codes)], strict=True)
-        },
+        series=series,
         times=source.calendar.times(frame["period"].to_numpy()),
         sold_out=None if source.sold_out is None else frame["sold_out"].to_numpy(),
         calendar=source.calendar,

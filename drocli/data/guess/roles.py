@@ -156,6 +156,7 @@ LINE_TOTAL = Terms("total*, subtotal, amount, sum, summe, gesamt*, totaal")
 
 
 def role_of(name: str) -> Role:
+    """The first role whose terms occur in the name, with a few exceptions."""
     if _STOCK_CODE.search(name):
         return Role.ITEM
     role = next((role for role, terms in _ROLES.items() if terms.search(name)), Role.UNKNOWN)
