@@ -33,7 +33,7 @@ def without_fallback():
 
 
 def by_the_general_search(problem, excesses):
-    with mock.patch.object(separable, "FEWEST_ITEMS", np.inf):
+    with mock.patch.object(separable, "MIN_BLOCKS", np.inf):
         return [each.certificate for each in compact.solve_along(problem, excesses)]
 
 
