@@ -88,23 +88,17 @@ def blocks_of(file: io.BufferedIOBase) -> Iterator[bytes]:
 
 def take(name: str, blocks: Iterator[bytes], enough: int | None = None) -> bytes:
     """The blocks joined: all of them, or as many as make `enough` bytes."""
-    taken = bytearray()
+    taken = io.BytesIO()
     for block in blocks:
-        taken += block
-        check_unpacked(name, len(taken))
-        if enough and len(taken) >= enough:
+        taken.write(block)
+        check_unpacked(name, taken.tell())
+        if enough and taken.tell() >= enough:
             break
-    return bytes(taken)
+    return taken.getvalue()
 
 
 def unpack(name: str, raw: bytes) -> bytes:
-    if not raw.startswith(GZIP_MAGIC):
-        return raw
-    plain = io.BytesIO()
-    for block in gunzip(name, blocks_of(io.BytesIO(raw))):
-        plain.write(block)
-        check_unpacked(name, plain.tell())
-    return plain.getvalue()
+    return take(name, gunzip(name, blocks_of(io.BytesIO(raw)))) if raw.startswith(GZIP_MAGIC) else raw
 
 
 def gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
