@@ -10,8 +10,7 @@ from drocli.solvers.compact.engine import (
 )
 from drocli.solvers.compact.move_generation import MoveGeneration
 from drocli.solvers.compact.program import CompactProgram
-from drocli.solvers.compact.row_generation import RowGeneration
-from drocli.solvers.compact.working_set import Bracket
+from drocli.solvers.compact.row_generation import Bracket, RowGeneration
 
 __all__ = [
     "Bracket",

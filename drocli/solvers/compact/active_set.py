@@ -20,8 +20,7 @@ from drocli.errors import SolverError
 from drocli.model import Flags, Floats, Ints, Point, Rows
 from drocli.solvers.backends import DualSimplex, InteriorPoint, NoOptimum, Optimum, Program
 from drocli.solvers.compact.program import ScaledModel, gain_rates, weight_factor
-from drocli.solvers.compact.row_generation import RowGeneration
-from drocli.solvers.compact.working_set import GAP_TOLERANCE, Bracket
+from drocli.solvers.compact.row_generation import GAP_TOLERANCE, Bracket, RowGeneration
 
 MAX_PIECES = 3
 MAX_VARIABLES = 32

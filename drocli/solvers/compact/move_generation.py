@@ -15,7 +15,7 @@ import numpy as np
 from drocli.model import Floats, Ints, Point, Rows, length
 from drocli.solvers.backends import DualSimplex, Program, add_decisions, solve_with_integers
 from drocli.solvers.compact.program import Duals, ScaledModel
-from drocli.solvers.compact.working_set import Bracket
+from drocli.solvers.compact.row_generation import Bracket
 
 MAX_ROUNDS = 150
 MAX_MOVE_PAIRS = 20_000

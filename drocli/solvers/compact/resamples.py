@@ -27,8 +27,7 @@ from drocli.solvers.compact.active_set import (
     variables_at,
 )
 from drocli.solvers.compact.engine import ScaledProblem, scale_problem
-from drocli.solvers.compact.row_generation import RowGeneration
-from drocli.solvers.compact.working_set import Bracket
+from drocli.solvers.compact.row_generation import Bracket, RowGeneration
 
 # A pool has this many rows for each that a resample is likely to misclassify.
 POOL_FACTOR = 12

@@ -21,10 +21,9 @@ from drocli.errors import SolverError
 from drocli.model import AnyArray, Flags, Floats, Ints, Point, Rows
 from drocli.solvers.backends import SMALL_MIP_OPTIONS, WELL_SCALED, NoOptimum, Program, Simplex, solve_primal
 from drocli.solvers.compact.program import Duals, ScaledModel, weight_factor
-from drocli.solvers.compact.row_generation import RowGeneration
-from drocli.solvers.compact.working_set import Bracket, rows_with_smallest
+from drocli.solvers.compact.row_generation import Bracket, RowGeneration, rows_with_smallest
 
-# One block has a search of its own.
+# A single block is faster in `hinges.py`.
 MIN_BLOCKS = 2
 RELATIVE_GAP = 1e-7
 # This many times the square root of the trimming's rows start undecided.
@@ -34,7 +33,7 @@ INTEGER_MARGIN = 8
 # A guess at the price is good to this share.
 PRICE_TOLERANCE = 0.05
 MAX_BISECTIONS = 40
-# A guess that changes this many times the undecided rows is too far from the last optimum to trust.
+# A guess is not trusted if it reweights this many times more rows than start undecided.
 FAR_GUESS = 3
 MAX_BEST_RESPONSES = 8
 
@@ -298,7 +297,7 @@ class SeparableSearch:
         return self._loss.losses(decisions, self._outcomes)
 
     def _worst_weights(self, budget: float) -> tuple[Floats, Flags]:
-        """Against the last decisions, by bisection on the price. With them, the undecided rows."""
+        """The worst weights for the last decisions, by bisection on the price, and the undecided rows."""
         rows, floor = self._rows, self.scaled.floor
         price, low, high = self._price, 0.0, np.inf
         weights, over_budget = rows.nearest, None

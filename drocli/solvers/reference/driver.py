@@ -20,7 +20,7 @@ from drocli.solvers.backends import MIP_OPTIONS, OPTIONS, NoOptimum
 
 _PYOMO_LOCK = threading.Lock()
 _HIGHS = {name: value for name, value in (OPTIONS | MIP_OPTIONS).items() if name != "output_flag"}
-# Their default gaps for whole numbers would fail the check of the answer.
+# Their default gaps for integers would fail the check of the answer.
 _TIGHT = {"highs": _HIGHS, "gurobi": {"MIPGap": 1e-8}, "cplex": {"mip_tolerances_mipgap": 1e-8}}
 
 
