@@ -3,9 +3,7 @@
 import numpy as np
 
 from drocli.model import Floats, SecondStage
-from drocli.solvers.backends.highs import DEVEX
-from drocli.solvers.backends.program import Program
-from drocli.solvers.backends.simplex import Simplex
+from drocli.solvers.backends import DEVEX, Program, Simplex
 
 
 def solve_second_stage(stage: SecondStage, needs: Floats, decisions: bool) -> tuple[Floats, Floats]:
@@ -19,7 +17,7 @@ def solve_second_stage(stage: SecondStage, needs: Floats, decisions: bool) -> tu
     simplex = Simplex(program, DEVEX)
     optima = np.empty(len(needs))
     found = np.zeros((len(needs), len(columns if decisions else rows)))
-    for index, optimum in enumerate(simplex.each_of(needs / size)):
+    for index, optimum in enumerate(simplex.solve_each(needs / size)):
         optima[index] = optimum
         if optimum < np.inf:
             found[index] = simplex.values() if decisions else simplex.duals()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.model import Criterion, Floats, Problem
-from drocli.solvers.general import Appraiser, Posing
+from drocli.solvers.general import ProblemCache, SeparationOracle
 
 
 class DualBound:
@@ -15,25 +15,25 @@ class DualBound:
 
     def __init__(self, problem: Problem, criterion: Criterion, excess: float, x: Floats) -> None:
         self._edge = problem.rows.edge
-        self._goal = Posing(problem).goal_at(criterion, excess, x)
-        self._appraiser = Appraiser(self._goal.exposure, x, excess)
+        self._goal = ProblemCache(problem).scaled_at(criterion, excess, x)
+        self._oracle = SeparationOracle(self._goal.objective, x, excess)
         self.unit = self._goal.unit
-        self.priced = self._appraiser.terrain.priced
-        self.least_price = float(criterion.risk.slopes[-1] * self._appraiser.floor)
+        self.priced = self._oracle.ambiguity.priced
+        self.least_price = float(criterion.risk.slopes[-1] * self._oracle.growth_rate)
 
     def at(self, price: float, thresholds: Floats, level: float | None) -> tuple[float, float]:
         """The bound at the best level, and that at this `level`. With no level they are the same."""
         price = max(price, 0.0)
         from_edge = np.inf if level is None else level + price * self._edge
-        found = self._appraiser.at(price, thresholds, from_edge)
+        found = self._oracle.at(price, thresholds, from_edge)
         if level is None:
             return found.bound, found.bound
-        terrain = self._appraiser.terrain
+        ambiguity = self._oracle.ambiguity
         at_level, best = (
-            terrain.mean_at(found.values, found.price, each) for each in (from_edge, found.level)
+            ambiguity.mean_at(found.values, found.price, each) for each in (from_edge, found.level)
         )
         return found.bound, found.bound + at_level - best
 
     def slack(self, value: float, at_most: float) -> float:
         """How many of the solver's tolerances a value lies below a risk limit."""
-        return self._goal.room(value, at_most)
+        return self._goal.slack(value, at_most)

@@ -9,7 +9,7 @@ from general_instances import random_instance
 from support import CASES, by_pyomo, columns_of, failed_checks
 
 import drocli
-from drocli.solvers.general import cut_program, engine, exposure
+from drocli.solvers.general import master, objective, solver
 
 EXPECTED = json.loads((CASES / "general" / "expected.json").read_text())
 LINEAR = [name for name in EXPECTED if "p2" not in name]
@@ -22,8 +22,8 @@ def case(name):
 @pytest.fixture
 def unassisted(monkeypatch):
     """The general engine solves even what it would hand to the compact one, and lists no vertex unasked."""
-    monkeypatch.setattr(engine, "as_plain", lambda model: None)
-    monkeypatch.setattr(exposure, "FEW_VERTICES", 0)
+    monkeypatch.setattr(solver, "as_plain", lambda model: None)
+    monkeypatch.setattr(objective, "FEW_VERTICES", 0)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -56,8 +56,8 @@ def test_the_engines_agree(seed):
 
 @pytest.mark.parametrize("name", ["general/limit-custom.yaml", "general/limit-shortage.yaml"])
 def test_cutting_planes_on_the_reference_cases(name, monkeypatch):
-    monkeypatch.setattr(cut_program, "FEWEST_ROWS", 0)
-    monkeypatch.setattr(cut_program, "ROWS_A_SQUARED_VARIABLE", 0)
+    monkeypatch.setattr(master, "MIN_ROWS_FOR_CUTS", 0)
+    monkeypatch.setattr(master, "ROWS_PER_SQUARED_VARIABLE", 0)
     assert drocli.solve(*case(name)).certificate == pytest.approx(EXPECTED[name]["certificate"], rel=1e-6)
 
 

@@ -1,58 +1,63 @@
-"""Solve on a few rows and pieces, check on all of them, add those that matter, and repeat."""
+"""The best decision at one budget, by constraint generation.
+
+Solve the master program, which gives a decision and a lower bound. Evaluate the dual bound on all rows, which
+gives an upper bound. Add the rows, pieces and Benders cuts that were violated, and repeat until the two meet.
+"""
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from drocli.errors import SolverError
-from drocli.model import (
-    Decisions,
-    Floats,
+from drocli.model import Criterion, Decisions, Floats, Loss, Model, Problem, Solution, largest_swing
+from drocli.solvers.backends import (
+    InteriorPoint,
+    NoOptimum,
+    Optimum,
+    Program,
+    Simplex,
+    add_decisions,
+    solve_warm_with_integers,
+    solve_with_integers,
 )
-from drocli.solvers.backends.conic import InteriorPoint
-from drocli.solvers.backends.integers import solve_with_integers
-from drocli.solvers.backends.program import NoOptimum, Optimum, Program
-from drocli.solvers.backends.simplex import Simplex
-from drocli.solvers.compact.scaled_model import add_decisions
-from drocli.solvers.compact.scaling import scale_decisions
-from drocli.solvers.engine import SMALL_COST, tidy
-from drocli.solvers.general.appraisal import Proof
-from drocli.solvers.general.cut_program import CutProgram, suits_cuts
-from drocli.solvers.general.exposure import Exposure
-from drocli.solvers.general.goal_program import GoalProgram
-from drocli.solvers.general.hinges import Hinges
-from drocli.solvers.general.terms import StageTerm
+from drocli.solvers.checks import SMALL_COST, tidy
+from drocli.solvers.general.ambiguity import AmbiguitySet, require_recourse
+from drocli.solvers.general.master import CuttingPlanes, DualVariables, RowGeneration, suits_cuts
+from drocli.solvers.general.objective import StageTerm, UpperBound, WorstCaseObjective
+from drocli.solvers.scaling import scale_decisions, sizes_of
 
-SETTLED = {False: 1e-11, True: 1e-9}
-OVERRUN = {False: 1e-8, True: 1e-6}
+# The relative gap at which to stop, and the slack that counts as 0; each without and with cones.
+CONVERGED = {False: 1e-11, True: 1e-9}
+SLACK_TOLERANCE = {False: 1e-8, True: 1e-6}
 # While the program has no optimum, decisions within these many units show what it lacks.
 BOXES = (1e2, 1e4, 1e6, 1e8)
-MOST_ROUNDS = 3000
+MAX_ROUNDS = 3000
 # Factors on the unit of a move, for cones whose first answer fails its check.
-STRETCHES = (1.0, 8.0, 1 / 8, 64.0)
-# Solvers are slow and unsure at proving a program infeasible, so a limit may be passed at one of these costs.
-# An optimum that passes none is the true one.
-FINES = (3e1, 1e3, 1e5, 1e7)
+MOVE_UNIT_FACTORS = (1.0, 8.0, 1 / 8, 64.0)
+# Solvers are slow and unsure at proving a program infeasible, so each risk limit has a slack, at one of these
+# penalties. An optimum that uses no slack is the true one.
+SLACK_PENALTIES = (3e1, 1e3, 1e5, 1e7)
 # Second stages are estimated from this many rows, until the bounds are within this share of the unit.
 ROWS_SAMPLED = 20
-ROUGH = 0.02
-MOST_ROUGH_ROUNDS = 100
+SAMPLED_GAP = 0.02
+MAX_SAMPLED_ROUNDS = 100
 
 
-class Endless(Exception):
+class Unbounded(Exception):
     """The objective falls without limit."""
 
 
 @dataclass(eq=False)
-class Goal:
+class ScaledObjective:
     """A criterion and its typical size. It is minimised, or held to `at_most`.
 
     After the first `attempt`, the program measures moves in other units, and takes no cutting planes.
     """
 
-    exposure: Exposure
+    objective: WorstCaseObjective
     unit: float
     at_most: float | None = None
     attempt: int = 0
@@ -61,45 +66,50 @@ class Goal:
         """What an error in this value is judged against."""
         return max(abs(value), SMALL_COST * self.unit)
 
-    def room(self, value: float, at_most: float) -> float:
+    def slack(self, value: float, at_most: float) -> float:
         """How many tolerances a value lies below a limit."""
-        return float((at_most - value) / (self.exposure.terrain.tolerance * max(abs(at_most), self.unit)))
+        return float((at_most - value) / (self.objective.ambiguity.tolerance * max(abs(at_most), self.unit)))
 
 
 @dataclass(eq=False)
-class Found:
-    """A decision, a lower bound on the optimum, and a proof for each goal."""
+class Incumbent:
+    """A decision, a lower bound on the optimum, and an upper bound for the objective and each limit."""
 
     x: Floats
     lower: float
-    proofs: Sequence[Proof]
+    upper_bounds: Sequence[UpperBound]
 
 
-class GeneralSearch:
-    """The first goal is the objective. Rows, pieces and the basis carry over from one excess to the next."""
+class MasterSearch:
+    """The first of `objectives` is minimised. Rows, pieces and the basis carry over between budgets."""
 
-    def __init__(self, goals: list[Goal], decisions: Decisions, units: Floats) -> None:
-        self.goals, self.decisions, self.units = goals, decisions, units
-        self.terrain = goals[0].exposure.terrain
-        self._staged = any(isinstance(term, StageTerm) for goal in goals for term in goal.exposure.terms)
-        self._rough_rounds = MOST_ROUGH_ROUNDS if self._staged else 0
-        self._overruns: list[int] = []
-        self._shares: list[GoalProgram] = []
+    def __init__(self, objectives: list[ScaledObjective], decisions: Decisions, units: Floats) -> None:
+        self.objectives, self.decisions, self.units = objectives, decisions, units
+        self.ambiguity = objectives[0].objective.ambiguity
+        terms = [term for scaled in objectives for term in scaled.objective.terms]
+        self._has_stages = any(isinstance(term, StageTerm) for term in terms)
+        self._sampled_rounds = MAX_SAMPLED_ROUNDS if self._has_stages else 0
+        self._slacks: list[int] = []
+        self._formulations: list[RowGeneration] = []
 
     def _build(self, excess: float) -> None:
-        starts = [share.index for share in self._shares] or [self.terrain.nearest] * len(self.goals)
-        program, self._shares, self._overruns = Program(), [], []
+        starts = [each.index for each in self._formulations] or [self.ambiguity.nearest] * len(
+            self.objectives
+        )
+        program, self._formulations, self._slacks = Program(), [], []
         add_decisions(program, scale_decisions(self.decisions, self.units))
-        for goal, index in zip(self.goals, starts, strict=True):
-            limit = None if goal.at_most is None else int(program.rows(np.zeros(1))[0])
-            hinges = Hinges(program, goal.exposure, goal.unit, excess, limit, STRETCHES[goal.attempt])
-            if limit is not None and goal.at_most is not None:
-                program.rhs[limit] = -goal.at_most / goal.unit * hinges.mass
-                self._overruns.append(program.variable())
-                program.put(np.array([limit]), self._overruns[-1], hinges.mass)
-            cuts = not goal.attempt and suits_cuts(goal.exposure, len(self.units))
-            self._shares.append((CutProgram if cuts else GoalProgram)(hinges, self.units))
-            self._shares[-1].add_rows(index)
+        for scaled, index in zip(self.objectives, starts, strict=True):
+            limit = None if scaled.at_most is None else int(program.rows(np.zeros(1))[0])
+            dual = DualVariables(
+                program, scaled.objective, scaled.unit, excess, limit, MOVE_UNIT_FACTORS[scaled.attempt]
+            )
+            if limit is not None and scaled.at_most is not None:
+                program.rhs[limit] = -scaled.at_most / scaled.unit * dual.weight_scale
+                self._slacks.append(program.variable())
+                program.put(np.array([limit]), self._slacks[-1], dual.weight_scale)
+            cuts = not scaled.attempt and suits_cuts(scaled.objective, len(self.units))
+            self._formulations.append((CuttingPlanes if cuts else RowGeneration)(dual, self.units))
+            self._formulations[-1].add_rows(index)
         self.program = program
         self._solver = InteriorPoint(program) if program.cones else Simplex(program)
 
@@ -107,87 +117,89 @@ class GeneralSearch:
     def conic(self) -> bool:
         return bool(self.program.cones)
 
-    def solve(self, excess: float) -> Found:
-        """Raises NoOptimum if the goals cannot be met."""
-        excess = excess if self.terrain.priced else 0.0
-        if not self._shares or (self.terrain.priced and self.terrain.p > 1):
+    def solve(self, excess: float) -> Incumbent:
+        """Raises NoOptimum if the risk limits cannot be met."""
+        excess = excess if self.ambiguity.priced else 0.0
+        if not self._formulations or self.ambiguity.higher_order:
             # For p above 1 the program's units depend on the excess.
             self._build(excess)
-        for share in self._shares:
-            share.hinges.set_excess(excess, self._solver)
-        for fine in FINES if self._overruns else FINES[-1:]:
-            for variable in self._overruns:
-                self._solver.set_cost(variable, fine * self._shares[0].hinges.mass)
-            with suppress(Endless) if fine < FINES[-1] else nullcontext():
-                # The relaxation finds most of what matters, far more cheaply than a search for whole numbers.
-                found = self._settle(excess, False)
+        for formulation in self._formulations:
+            formulation.dual.set_excess(excess, self._solver)
+        for penalty in SLACK_PENALTIES if self._slacks else SLACK_PENALTIES[-1:]:
+            for variable in self._slacks:
+                self._solver.set_cost(variable, penalty * self._formulations[0].dual.weight_scale)
+            with suppress(Unbounded) if penalty < SLACK_PENALTIES[-1] else nullcontext():
+                # The relaxation finds most of what matters, far more cheaply than branch and bound.
+                found = self._converge(excess, False)
                 if found and self.decisions.whole:
-                    found = self._settle(excess, True)
+                    found = self._converge(excess, True)
                 if found:
                     return found
         raise NoOptimum
 
-    def _settle(self, excess: float, whole: bool) -> Found | None:
-        """None if the optimum passes a limit."""
-        for _ in range(MOST_ROUNDS):
+    def _converge(self, excess: float, integer: bool) -> Incumbent | None:
+        """None if the optimum breaks a risk limit."""
+        for _ in range(MAX_ROUNDS):
             try:
-                optimum = self._optimum(whole)
+                optimum = self._optimum(integer)
             except NoOptimum:
                 self._grow_in_a_box(excess)
                 continue
-            if (optimum.values[self._overruns] > OVERRUN[self.conic]).any():
+            if (optimum.values[self._slacks] > SLACK_TOLERANCE[self.conic]).any():
                 return None
             if found := self._checked(optimum, excess):
                 return found
         raise SolverError(
-            f"the search did not settle in {MOST_ROUNDS} rounds.\nTry ambiguity.scale: standard."
+            f"the search did not settle in {MAX_ROUNDS} rounds.\nTry ambiguity.scale: standard."
         )
 
-    def _optimum(self, whole: bool) -> Optimum:
-        if not whole:
+    def _optimum(self, integer: bool) -> Optimum:
+        if not integer:
             return self._solver.solve()
-        return (
-            self._solver.solve_whole()
-            if isinstance(self._solver, Simplex)
-            else solve_with_integers(self.program)
-        )
+        if isinstance(self._solver, Simplex):
+            return solve_warm_with_integers(self._solver)
+        return solve_with_integers(self.program)
 
-    def _checked(self, optimum: Optimum, excess: float) -> Found | None:
+    def _checked(self, optimum: Optimum, excess: float) -> Incumbent | None:
         """None if the program lacked something, and has grown."""
         x, values = self._decision(optimum.values), optimum.values
-        lower = optimum.bound / self._shares[0].hinges.mass * self.goals[0].unit
+        lower = optimum.bound / self._formulations[0].dual.weight_scale * self.objectives[0].unit
         # A second stage costs a solve for each row, so a few rows go first, and then the likely ones.
-        if self._rough_rounds:
-            self._rough_rounds -= 1
-            if self._proofs(x, values, lower, excess, ROWS_SAMPLED) is None:
+        if self._sampled_rounds:
+            self._sampled_rounds -= 1
+            if self._upper_bounds(x, values, lower, excess, ROWS_SAMPLED) is None:
                 return None
-            self._rough_rounds = 0
-        if self._staged and self._proofs(x, values, lower, excess, len(self.terrain)) is None:
+            self._sampled_rounds = 0
+        if self._has_stages and self._upper_bounds(x, values, lower, excess, len(self.ambiguity)) is None:
             return None
-        proofs = self._proofs(x, values, lower, excess)
-        return None if proofs is None else Found(x, lower, proofs)
+        upper_bounds = self._upper_bounds(x, values, lower, excess)
+        return None if upper_bounds is None else Incumbent(x, lower, upper_bounds)
 
-    def _proofs(
+    def _upper_bounds(
         self, x: Floats, values: Floats, lower: float, excess: float, sampled: int | None = None
-    ) -> list[Proof] | None:
+    ) -> list[UpperBound] | None:
         """None if the program has grown. With `sampled`, only so many likely rows solve a second stage."""
-        proofs, grown = [], False
-        for goal, share in zip(self.goals, self._shares, strict=True):
-            price, _, thresholds = share.hinges.read(values)
-            step = -(-len(share.likely) // (sampled or 1))
-            with goal.exposure.sampling(share.likely[self._rough_rounds % step :: step] if sampled else None):
-                ceiling = goal.exposure.ceiling(x, price, thresholds, share.pools(values))
-            bound, level = goal.exposure.bound(x, thresholds, ceiling, excess)
-            if self._staged:
-                share.rank(ceiling)
-            proofs.append(Proof(bound, ceiling.price, level, thresholds))
-            target = lower if goal.at_most is None else goal.at_most
+        upper_bounds, grown = [], False
+        for scaled, formulation in zip(self.objectives, self._formulations, strict=True):
+            price, _, thresholds = formulation.dual.read(values)
+            step = -(-len(formulation.likely) // (sampled or 1))
+            with scaled.objective.sampling(
+                formulation.likely[self._sampled_rounds % step :: step] if sampled else None
+            ):
+                row_bounds = scaled.objective.row_bounds(x, price, thresholds, formulation.pools(values))
+            bound, level = scaled.objective.bound(x, thresholds, row_bounds, excess)
+            if self._has_stages:
+                formulation.rank(row_bounds)
+            upper_bounds.append(UpperBound(bound, row_bounds.price, level, thresholds))
+            target = lower if scaled.at_most is None else scaled.at_most
             allowed = (
-                ROUGH * goal.unit if self._rough_rounds else SETTLED[self.conic] * max(abs(target), goal.unit)
+                SAMPLED_GAP * scaled.unit
+                if self._sampled_rounds
+                else CONVERGED[self.conic] * max(abs(target), scaled.unit)
             )
             if not bound - target <= allowed:
-                grown |= share.grow(values, ceiling, sampled is not None)
-        return None if grown else proofs
+                grown |= formulation.grow(values, row_bounds, sampled is not None)
+        return None if grown else upper_bounds
 
     def _decision(self, values: Floats) -> Floats:
         x = tidy(values[: len(self.units)] * self.units, self.units)
@@ -195,8 +207,8 @@ class GeneralSearch:
             # An interior-point solver stops just short of a bound.
             for bound in (self.decisions.lower, self.decisions.upper):
                 x = np.where(np.abs(x - bound) < 1e-9 * self.units, bound, x)
-        whole = self.decisions.integer
-        if (x[whole] == x[whole].round()).all():
+        integer = self.decisions.integer
+        if (x[integer] == x[integer].round()).all():
             return self.decisions.clipped(x)
         return np.clip(x, self.decisions.lower, self.decisions.upper)
 
@@ -204,9 +216,9 @@ class GeneralSearch:
         """Rows or pieces left out may be what bounds the cost. If none are, say why there is no optimum."""
         count, program, optima = len(self.units), self.program, []
         bounds = np.array([program.lower[:count], program.upper[:count]])
-        for reach in BOXES:
+        for box in BOXES:
             centre, optimum = np.clip(0.0, *bounds), None
-            self._set_bounds(np.clip(bounds, centre - reach, centre + reach))
+            self._set_bounds(np.clip(bounds, centre - box, centre + box))
             try:
                 with suppress(NoOptimum, SolverError):
                     optimum = self._solver.solve()
@@ -217,10 +229,69 @@ class GeneralSearch:
                     return
                 optima.append(optimum.bound)
         falling = len(optima) > 1 and optima[-1] < optima[-2] - 1e-3 * (1 + abs(optima[-2]))
-        raise Endless if falling else NoOptimum
+        raise Unbounded if falling else NoOptimum
 
     def _set_bounds(self, bounds: Floats) -> None:
         for j, (lower, upper) in enumerate(bounds.T.tolist()):
             self.program.lower[j], self.program.upper[j] = lower, upper
             if isinstance(self._solver, Simplex):
                 self._solver.set_bounds(j, lower, upper)
+
+
+class ProblemCache:
+    """What the solves of one problem at different budgets share: ambiguity sets, objectives and units."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.loss, self.proxy = problem, problem.model.loss, proxy_model(problem.model)
+        self._ambiguity_sets: dict[float | None, AmbiguitySet] = {}
+        self._objectives: dict[tuple[Criterion, AmbiguitySet], WorstCaseObjective] = {}
+
+    def ambiguity(self, excess: float) -> AmbiguitySet:
+        """Making the set also checks that a recourse exists all over it."""
+        radius = self.problem.radius(excess)
+        if radius not in self._ambiguity_sets:
+            ambiguity = AmbiguitySet(self.problem, excess)
+            if self.loss.recourse is not None:
+                require_recourse(self.loss.recourse, self.problem.model.decisions, ambiguity)
+            self._ambiguity_sets[radius] = ambiguity
+        return self._ambiguity_sets[radius]
+
+    def scaled(self, criterion: Criterion, excess: float, sizes: Floats | None = None) -> ScaledObjective:
+        """`sizes` are those of the decisions, if they are known better than the loss suggests."""
+        key = criterion, self.ambiguity(excess)
+        if key not in self._objectives:
+            self._objectives[key] = WorstCaseObjective(*key)
+        sizes = sizes_of(self.proxy).natural if sizes is None else sizes
+        return ScaledObjective(self._objectives[key], _unit_of(criterion, sizes, self.proxy.spread))
+
+    goal = scaled  # RENAMED
+
+    def scaled_at(self, criterion: Criterion, excess: float, x: Floats) -> ScaledObjective:
+        """In a unit that suits this decision."""
+        scaled = self.scaled(criterion, excess)
+        return replace(scaled, unit=largest_swing(criterion.proxy, x, self.proxy.spread) or scaled.unit)
+
+    def solution(self, x: Floats, upper: UpperBound, gap: float, excess: float) -> Solution:
+        """An `UpperBound` measures distances from the nearest trimming's last row, and a solution from 0."""
+        solution = Solution(x, upper.bound, gap, thresholds=tuple(upper.thresholds.tolist()))
+        if self.problem.radius(excess) is not None:
+            return solution
+        return replace(solution, price=upper.price, level=upper.level - upper.price * self.problem.rows.edge)
+
+
+@lru_cache(maxsize=64)
+def proxy_model(model: Model) -> Model:
+    """A plain model of the same sizes, for the code that chooses units and leaves far bounds out."""
+    loss = model.loss
+    blocks = [block for limit in loss.limits for block in limit.criterion.proxy]
+    return replace(model, loss=Loss((*blocks, *loss.objective.proxy), loss.linear))
+
+
+def _unit_of(criterion: Criterion, sizes: Floats, spread: Floats) -> float:
+    """A power of two near the criterion's swing with the outcomes, or else with decisions of these sizes."""
+    swings, rates = [], [float(np.abs(criterion.linear * sizes).max())]
+    for block in criterion.proxy:
+        terms = np.abs(block.pieces) @ np.append(sizes[block.variables], 1.0)
+        swings.append(float((terms[:, :-1] * spread[block.outcomes]).max()))
+        rates.append(float(terms[:, -1].max()))
+    return float(np.exp2(np.round(np.log2(max(swings) or max(rates) or 1.0))))
