@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from drocli.solvers import CompactProgram, scale_problem
+from drocli.solvers.compact import CompactProgram, scale_problem
 from drocli.solvers.reference import build_model, scaled_paper_inputs
 
 
@@ -56,7 +56,7 @@ def compact_dual(case):
     program.add(every)
     program.open(0, every)
     _, optimum = program.solve(
-        prepared.rows.below_edge + prepared.scaled_excess(case.above_minimum), whole=False
+        prepared.rows.below_edge + prepared.scaled_excess(case.above_minimum), integer=False
     )
     return optimum * prepared.scaled.units.cost
 

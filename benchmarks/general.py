@@ -1,11 +1,14 @@
-"""The benchmarks of recourse and risk, which speed.py runs. Times are in process."""
+"""The benchmarks of recourse, risk and risk limits, which speed.py runs. Times are in process."""
+
+import math
+from unittest.mock import patch
 
 import numpy as np
 import pyomo.environ as pyo
 from measure import agree, case_of, row, timed
 
 import drocli
-from drocli.solvers.general import Posing
+from drocli.solvers.general import ProblemCache, master
 from drocli.solvers.reference import build_general_model
 
 AMBIGUITY = {"alpha": "log", "budget": {"excess": 0.05}}
@@ -41,11 +44,13 @@ def depot_problem(depots, customers, seed=0):
 def all_rows_model(case):
     """A second stage for every row, built in Pyomo and solved by HiGHS at its default settings."""
     problem, excess = case.formulation.problem, case.above_minimum
-    posing, decisions = Posing(problem), problem.model.decisions
-    goal, units = posing.goal(posing.loss.objective, excess), np.ones(len(decisions.lower))
-    model = build_general_model([goal], decisions, units, excess, decisions.names, range(len(problem.rows)))
+    cache, decisions = ProblemCache(problem), problem.model.decisions
+    objective, units = cache.scaled(cache.loss.objective, excess), np.ones(len(decisions.lower))
+    model = build_general_model(
+        [objective], decisions, units, excess, decisions.names, range(len(problem.rows))
+    )
     pyo.SolverFactory("highs").solve(model)
-    return pyo.value(model.certificate) * goal.unit
+    return pyo.value(model.certificate) * objective.unit
 
 
 def recourse():
@@ -68,3 +73,15 @@ def risk():
     few, many = seconds(25), seconds(50)
     work = "Risk on 50 items, N = 1,000, in process"
     row(work, f"{many:.3g} s", f"25 items, {few:.3g} s", f"{many / few:.1f}x time")
+
+
+def cutting_planes():
+    table = demands(10_000, 1)
+    problem = {"type": "newsvendor", "outcomes": ["y0"], "limits": [{"tail": 0.2, "at_most": 8}]}
+    spec = {"problem": problem, "context": {"z1": 0.5, "z2": -0.5}, "ambiguity": AMBIGUITY}
+    ours, result = timed(lambda: drocli.solve(table, spec))
+    with patch.object(master, "MIN_ROWS_FOR_CUTS", math.inf):
+        theirs, uncut = timed(lambda: drocli.solve(table, spec))
+    agree(result.certificate, uncut.certificate)
+    work = "A risk limit on one item, N = 10,000, in process"
+    row(work, f"{ours:.3g} s", f"without cutting planes, {theirs:.3g} s", f"{theirs / ours:.1f}x")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import baselines
 import numpy as np
-from general import recourse, risk
+from general import cutting_planes, recourse, risk
 from measure import (
     DROTRIMM,
     NEWSVENDOR,
@@ -220,7 +220,7 @@ def stream():
 
 
 BENCHMARKS = [tune, solve, batch, wasserstein, million, till_lines, wide, newsvendor, start, growth, stream]
-BENCHMARKS += [plan, recourse, risk]
+BENCHMARKS += [plan, recourse, risk, cutting_planes]
 
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.
