@@ -107,12 +107,6 @@ def run_tasks(
             runner.progress(title, 0, 0)
 
 
-def run_in_threads(  # RENAMED: list(run_tasks(..., threads=True))
-    runner: Runner, title: str, function: Callable[[Shared, Task], Answer], shared: Shared, tasks: list[Task]
-) -> list[Answer]:
-    return list(run_tasks(runner, title, function, shared, tasks, threads=True))
-
-
 def _pool(runner: Runner, work: Work, count: int, threads: bool) -> AbstractContextManager[Pool]:
     if count and threads:
         return _thread_pool(work, count)

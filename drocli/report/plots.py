@@ -271,12 +271,12 @@ def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
 def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: dict[int, Floats]) -> None:
     panel, planned, spec = sheet.panel, sheet.planned, sheet.inputs.spec
     index = int(sheet.targets.series[rows[0]])
-    own, axis = panel.rows_of(index), panel.axis
-    count = max(30, min(6 * axis.windows.cycle, 200), 2 * len(rows))
-    past = axis.times(panel.periods[own][-count:])
+    own, calendar = panel.rows_of(index), panel.calendar
+    count = max(30, min(6 * panel.windows.cycle, 200), 2 * len(rows))
+    past = calendar.times(panel.periods[own][-count:])
     axes.plot(past, panel.outcomes[own, outcome][-count:], color=MID, label="history")
     lead, horizons = spec.problem.lead_time or 0, sheet.targets.horizons[rows]
-    times = axis.times(panel.following(int(horizons.max()) + lead)[horizons + lead - 1])
+    times = calendar.times(panel.following(int(horizons.max()) + lead)[horizons + lead - 1])
     left = np.array([float(sheet.stock[row]["left"]) if row in sheet.stock else 0.0 for row in rows.tolist()])
     some = np.unique(np.linspace(0, len(rows) - 1, MAX_WORST_CASES).round().astype(np.intp))
     for row in set(rows[some].tolist()) - set(bands):

@@ -154,7 +154,7 @@ def test_a_batch_through_pyomo_gives_the_same_rows_without_forking(cli, folder, 
     line = "batch few.csv --contexts contexts.csv --excess 0.1 --engine pyomo"
     alone = cli(f"{line} --jobs 1").out
     # Pyomo redirects standard output, so in a thread of this process it would swallow finished rows.
-    monkeypatch.setattr("drocli.solvers.reference.paper_engine.solve_with_pyomo", None)
+    monkeypatch.setattr("drocli.solvers.reference.paper.solve_with_pyomo", None)
     with ThreadPoolExecutor(1) as thread:
         assert thread.submit(cli, f"{line} --jobs 2").result(timeout=120).out == alone
 
