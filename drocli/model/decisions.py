@@ -54,7 +54,7 @@ class Decisions:
         )
 
     def requiring(self, coefficients: Floats, rhs: float) -> "Decisions":
-        """With the unlabelled constraint `line @ x >= rhs` added last."""
+        """With the unlabelled constraint `coefficients @ x >= rhs` added last."""
         return replace(
             self,
             matrix=np.vstack([self.matrix, coefficients]),

@@ -219,8 +219,8 @@ def _coupled(parts: Sequence[Part], ambiguity: AmbiguitySet) -> list[list[Part]]
     for g, part in enumerate(parts):
         group_of[part.outcomes] = g
     touched = ambiguity.support.matrix * ambiguity.scale != 0
-    for line in touched[touched.sum(axis=1) > 1]:
-        group_of[np.isin(group_of, group_of[line])] = group_of[line].min()
+    for shared in touched[touched.sum(axis=1) > 1]:
+        group_of[np.isin(group_of, group_of[shared])] = group_of[shared].min()
     groups: Mapping[int, list[Part]] = {int(g): [] for g in np.unique(group_of)}
     for part in parts:
         groups[int(group_of[part.outcomes[0]])].append(part)
