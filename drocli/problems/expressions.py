@@ -22,7 +22,7 @@ from drocli.model import (
 )
 from drocli.names import Names
 from drocli.problems.base import ProblemBuilder
-from drocli.solvers.second_stage import solve_second_stage, unbounded_recourse
+from drocli.solvers import solve_second_stage, unbounded_recourse
 from drocli.spec import (
     ONE,
     ExpressionError,

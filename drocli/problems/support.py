@@ -17,8 +17,7 @@ from drocli.model import (
     SupportConstraints,
 )
 from drocli.names import Names
-from drocli.solvers import project
-from drocli.solvers.second_stage import unbounded_recourse
+from drocli.solvers import project, unbounded_recourse
 from drocli.spec import ExpressionError, Interval, Mistakes, Spec, linear_rules
 
 # A bound on a recourse decision is far if it is this many times the largest need that the outcomes make.

@@ -1,10 +1,8 @@
 """Problem to Solution. Solvers know affine pieces and decisions, never newsvendors or portfolios."""
 
-from drocli.solvers.backends import DualSimplex, Program, solve_lp  # RENAMED
+from drocli.solvers.backends import solve_lp
 from drocli.solvers.checks import tidy
-from drocli.solvers.compact import CompactProgram, scale_problem, solve_along  # MOVED
 from drocli.solvers.dispatch import (
-    CELLS_AT_ONCE,  # RENAMED
     Answers,
     ResampleSolver,
     batch_size,
@@ -15,6 +13,7 @@ from drocli.solvers.dispatch import (
 )
 from drocli.solvers.hinges import HingeModels, HingeProblems, hinge_model
 from drocli.solvers.projection import project
+from drocli.solvers.second_stage import solve_second_stage, unbounded_recourse
 
 __all__ = [
     "Answers",
@@ -29,17 +28,15 @@ __all__ = [
     "solve",
     "solve_lp",
     "solve_many",
+    "solve_second_stage",
     "tidy",
+    "unbounded_recourse",
 ]
 
-__all__ += [
-    "CELLS_AT_ONCE",
-    "CompactProgram",
-    "DualSimplex",
-    "Program",
-    "scale_problem",
-    "solve_along",
-]  # RENAMED
+from drocli.solvers.backends import DualSimplex, Program  # noqa  # RENAMED
+from drocli.solvers.compact import solve_along  # noqa  # RENAMED
+from drocli.solvers.dispatch import CELLS_AT_ONCE  # noqa  # RENAMED
+
 Items = HingeModels  # RENAMED
 ItemSearch = HingeProblems  # RENAMED
 as_item = hinge_model  # RENAMED
@@ -48,4 +45,4 @@ solve_one = solve  # RENAMED
 
 
 class Anchors:  # RENAMED
-    of = staticmethod(lambda problem, excesses: ResampleSolver(problem, excesses, 6))
+    of = staticmethod(lambda problem, excesses: ResampleSolver(problem, excesses, 6))  # RENAMED

@@ -135,14 +135,6 @@ class Simplex:
         lower, upper = np.ascontiguousarray(bounds.T)
         check_status(self._highs.changeColsBounds(len(variables), variables.astype(np.int32), lower, upper))
 
-    def solve_whole(self) -> Optimum:  # RENAMED
-        from drocli.solvers.backends.integers import solve_warm_with_integers
-
-        return solve_warm_with_integers(self)
-
-    changed = set_coefficient  # RENAMED
-    each_of = solve_each  # RENAMED
-
     def _sync(self) -> None:
         program = self.program
         if (self._variables, self._rows) == (len(program.cost), len(program.rhs)):

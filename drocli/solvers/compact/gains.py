@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from drocli.solvers.projection import steepest_move

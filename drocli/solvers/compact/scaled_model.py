@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from drocli.solvers.backends import add_decisions

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from drocli.solvers.scaling import scale_decisions

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from drocli.solvers.checks import NoFeasibleDecision, explain, is_feasible

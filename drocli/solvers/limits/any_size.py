@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from drocli.solvers.large_numbers import solve_within_limits
