@@ -12,7 +12,7 @@ import numpy as np
 
 from drocli.data import load, prepare_inputs, read
 from drocli.parallel import Runner, cores
-from drocli.policy import prepare_problem
+from drocli.policy.solve import prepare_problem
 from drocli.samples import worlds
 
 DROTRIMM = str(Path(sys.executable).with_name("drotrimm"))

@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Any
 from drocli.errors import DrotrimmError, InfeasibleError, InputError, SolverError, UnboundedError
 
 if TYPE_CHECKING:
-    from drocli.api import BacktestResult, BatchResult, PlanResult, Result, backtest, batch, plan, solve, tune
+    from drocli.api import (
+        BacktestResult,
+        BatchResult,
+        PlanResult,
+        Result,
+        StockBacktest,
+        backtest,
+        batch,
+        plan,
+        solve,
+        tune,
+    )
 
 __version__ = "0.2.0"
 __all__ = [
@@ -17,6 +28,7 @@ __all__ = [
     "PlanResult",
     "Result",
     "SolverError",
+    "StockBacktest",
     "UnboundedError",
     "backtest",
     "batch",

@@ -8,10 +8,11 @@ import numpy as np
 from drocli.data import Request, request_from, split_key
 from drocli.errors import InputError, shown
 from drocli.parallel import Runner
-from drocli.policy import BacktestResult, Schedule, StockBacktest
-from drocli.policy.workflows import backtest as backtesting
-from drocli.policy.workflows import batch as batching
-from drocli.policy.workflows import solve as solving
+from drocli.policy import backtest as backtesting
+from drocli.policy import batch as batching
+from drocli.policy import solve as solving
+from drocli.policy.backtest import Schedule
+from drocli.policy.scores import BacktestResult, StockBacktest
 from drocli.results import BatchResult, PlanResult, Result
 from drocli.spec import Override, SpecSource
 
@@ -214,7 +215,7 @@ def plan(
         >>> [(row.time, row.decision) for row in drocli.plan(sales, spec, stock={"on_hand": [12]}).rows]
         [('41', {'tea': 3.0})]
     """
-    from drocli.policy.workflows import plan as planning
+    from drocli.policy import plan as planning
 
     request = _request(spec, None, overrides, excess)
     return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster))[1]

@@ -15,15 +15,15 @@ if TYPE_CHECKING:
 
 METHODS = {
     "drotrimm": "drotrimm.DROTRIMM",
-    "knn": "knn.KNN",
-    "knn-dro": "knn.KNN_DRO",
-    "knn-robust": "knn.KNN_ROBUST",
-    "saa": "saa.SAA",
-    "saa-dro": "saa.SAA_DRO",
-    "polynomial": "polynomial.POLYNOMIAL",
-    "pooled": "pooled.POOLED",
-    "equal": "equal.EQUAL",
-    "forest": "forest.FOREST",
+    "knn": "baselines.KNN",
+    "knn-dro": "baselines.KNN_DRO",
+    "knn-robust": "baselines.KNN_ROBUST",
+    "saa": "baselines.SAA",
+    "saa-dro": "baselines.SAA_DRO",
+    "polynomial": "baselines.POLYNOMIAL",
+    "pooled": "baselines.POOLED",
+    "equal": "baselines.EQUAL",
+    "forest": "baselines.FOREST",
 }
 PROBLEM_TYPES = {
     "newsvendor": "newsvendor.NEWSVENDOR",

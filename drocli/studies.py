@@ -19,11 +19,10 @@ from drocli.learning import TrainingSet
 from drocli.methods import (
     CandidateGrid,
     Setting,
-    bootstrap_scores,
-    choose,
     decide,
     given_budget,
     needs_tuning,
+    tune_by_bootstrap,
 )
 from drocli.model import AlphaRule, Contexts, Floats, Problem, Rows
 from drocli.parallel import Runner, run_tasks
@@ -255,10 +254,9 @@ def _one_run(design: StudyDesign, task: tuple[int, int]) -> list[Record]:
         training, grid = _training(spec, sample), CandidateGrid.of(spec)
         tuned = needs_tuning(spec) and (design.variant == "tuned" or grid.settings[0].method.has_degree)
         if tuned:
-            scores = bootstrap_scores(
-                training, context, training.metric.distances(context)[0], grid, Runner(jobs=1)
+            spec, _ = tune_by_bootstrap(
+                training, context, training.metric.distances(context)[0], Runner(jobs=1)
             )
-            spec, _ = choose(spec, grid, scores, "bootstrap")
         [decided] = decide(
             training, context, [Setting.of(spec)], given_budget(spec) if tuned else grid.excesses
         )

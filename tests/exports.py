@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from drocli.errors import InputError
+from drocli.init import init
 from drocli.parallel import Runner
-from drocli.policy.workflows.init import init
 
 MAKERS = {}
 # `init` misreads these, and names the right reading as its other one.

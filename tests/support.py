@@ -12,12 +12,11 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from drocli.audit import verify
 from drocli.audit.saved import Saved
 from drocli.data import load, prepare_inputs, read
 from drocli.parallel import Runner
-from drocli.policy import prepare_problem
-from drocli.policy.workflows.solve import solve
-from drocli.policy.workflows.verify import verify
+from drocli.policy.solve import prepare_problem, solve
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"

@@ -29,7 +29,7 @@ from drocli.model import (
     support_relaxations,
 )
 from drocli.names import Names
-from drocli.policy import PreparedProblem, landing_of, lengths_of_moves
+from drocli.policy.solve import PreparedProblem, landing_of, lengths_of_moves
 
 if TYPE_CHECKING:
     from drocli.solvers.verification import DualBound

@@ -19,9 +19,12 @@ from drocli.forecast import (
     PastErrors,
     moments,
 )
+from drocli.methods import Tuned
 from drocli.model import Floats, Ints
 from drocli.parallel import Runner
-from drocli.policy import ForecastPeriod, HorizonCalibration, PreparedProblem, period_asked
+from drocli.policy.period import ForecastPeriod
+from drocli.policy.solve import PreparedProblem
+from drocli.policy.targets import period_asked
 from drocli.spec import ForecastColumn
 
 
@@ -46,9 +49,9 @@ def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPer
     neighbourhood = OF_UNDATED_ROWS if inputs.spec.forecast == "regression" else neighbourhood
     then = known.described(series, mean, spread)
     pool = PastErrors(rows, series, panel.periods[indices], then, errors, scores, neighbourhood)
-    calibration = HorizonCalibration(pool, inputs.spec.changed(context=context), None)
+    tuned = Tuned(inputs.spec.changed(context=context))
     now = known.described(target.series, today[0], today[1], _quantiles(forecast, names))
-    return ForecastPeriod(context, panel, target, now, calibration, None)
+    return ForecastPeriod(context, panel, target, now, pool, tuned, None)
 
 
 def _quantiles(forecast: SavedForecast, names: list[str]) -> Floats | None:
@@ -83,7 +86,7 @@ def _panel_indices(panel: Panel, rows: Ints) -> Ints:
 def check_forecast(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
     if (period := prepared.period) is None or saved.forecast is None:
         return
-    panel, past, spec = period.panel, period.calibration.errors, prepared.spec
+    panel, past, spec = period.panel, period.errors, prepared.spec
     indices, spread = _panel_indices(panel, past.rows), past.forecasts.spread
     outcomes, implied = panel.outcomes[indices], past.forecasts.mean + spread * past.errors
     slack = ARITHMETIC * (np.abs(outcomes) + np.abs(past.forecasts.mean))

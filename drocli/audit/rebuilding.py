@@ -16,10 +16,10 @@ from drocli.catalogue import method_named
 from drocli.data import Inputs, in_time_order, looks_back, single_context
 from drocli.errors import DrotrimmError, InputError
 from drocli.learning import TrainingSet
-from drocli.methods import Borrowing, Formulation, needs_tuning, weighted
+from drocli.methods import Borrowing, Formulation, needs_tuning, weighted_rows
 from drocli.model import AlphaRule, Floats, Mass, Problem, Rows
 from drocli.parallel import Runner
-from drocli.policy import PreparedProblem, Recalled, prepare_problem
+from drocli.policy.solve import PreparedProblem, Recalled, prepare_problem
 from drocli.results import Budget
 
 NEED_THE_FOREST = """
@@ -153,7 +153,7 @@ def _problem_from_atoms(inputs: Inputs, saved: Saved, runner: Runner) -> Prepare
         rows = Rows(training.outcomes, distances, np.full(len(training), 1 / mass)).take(index)
         formulation = Formulation(Problem(training.model, rows), Mass(mass), index)
     else:
-        formulation = weighted(training.model, training.outcomes, weights)
+        formulation = weighted_rows(training.model, training.outcomes, weights)
         formulation = replace(formulation, problem=replace(formulation.problem, per_row=method.per_row))
     old = saved.budget
     budget = Budget(old.minimum, old.excess, old.total, old.allowance or 0.0)

@@ -15,7 +15,7 @@ from drocli.data import load, prepare_inputs, read
 from drocli.errors import DrotrimmError, listing
 from drocli.methods import ROUNDING, given_budget
 from drocli.parallel import Runner
-from drocli.policy import PreparedProblem
+from drocli.policy.solve import PreparedProblem
 
 
 def verify(data: Any, saved: Saved, runner: Runner) -> Verdict:

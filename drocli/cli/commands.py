@@ -83,7 +83,7 @@ def _decide(
     tune: bool,
 ) -> None:
     runner = running.start(solver)
-    from drocli.policy.workflows import solve as workflow
+    from drocli.policy import solve as workflow
     from drocli.report import solution
 
     check_outputs([output.path, extras.worst_case, extras.plot], [data, given.spec])
@@ -132,7 +132,7 @@ def batch(
       drotrimm batch shop.csv --spec shop.yaml --contexts shop-week.csv -o orders.csv
     """
     runner = running.start(solver)
-    from drocli.policy.workflows import batch as workflow
+    from drocli.policy import batch as workflow
     from drocli.report.batch import fingerprint_of, partial_of, write_once, write_resumably
 
     path, form = output.path or "-", output.format("csv")
@@ -180,7 +180,7 @@ def plan(
       drotrimm plan warehouse.csv --spec warehouse.yaml --stock warehouse-stock.csv -o orders.xlsx
     """
     runner = running.start(solver)
-    from drocli.policy.workflows import plan as workflow
+    from drocli.policy import plan as workflow
     from drocli.report import plan as report
 
     check_outputs([output.path, plot], [data, given.spec, contexts, stock])
@@ -246,8 +246,8 @@ def backtest(
       drotrimm backtest shop.csv --spec shop.yaml --methods drotrimm,knn --refit never
     """
     runner = running.start(solver)
-    from drocli.policy import Schedule
-    from drocli.policy.workflows import backtest as workflow
+    from drocli.policy import backtest as workflow
+    from drocli.policy.backtest import Schedule
     from drocli.report import comparison
 
     check_outputs([output.path, decisions, plot], [data, given.spec])
@@ -308,8 +308,8 @@ def init(
     if example is not None:
         runner.note(_write_example(example, path or ""))
         return
+    from drocli import init as workflow
     from drocli.data import parse_setting
-    from drocli.policy.workflows import init as workflow
     from drocli.report.starter import explanations, next_steps, starter_text
 
     check_outputs([path], [data])
@@ -390,7 +390,7 @@ def export(
       drotrimm export portfolio.csv --spec portfolio.yaml --excess 0.1 -o model.lp
     """
     runner = running.start()
-    from drocli.policy.workflows import export as workflow
+    from drocli.policy import solve as workflow
 
     check_outputs([path], [data, given.spec])
     kind = suffix_of(path, ("lp", "mps"), "model")

@@ -21,7 +21,7 @@ from drocli.solvers import Items
 # An order of any amount is cut back in this many steps.
 STEPS = 2000
 GAP = 1e-4
-MOST_ROUNDS = 40
+MAX_ROUNDS = 40
 
 
 @dataclass(eq=False)
@@ -45,20 +45,20 @@ def shared_rules(inputs: Inputs, series: Ints, stock: Stock) -> list[SharedRule]
                 "Add it there, with each series' amount for one unit; or use: units."
             )
         use = np.nan_to_num(stock.amounts.get(name, np.full(len(series), np.nan)), nan=usual)
-        for place in np.flatnonzero(np.isnan(use)).tolist():
+        for index in np.flatnonzero(np.isnan(use)).tolist():
             stock.errors.setdefault(
-                place, InputError(f"the stock file has no {limit.use} for this series.\nFill it in.")
+                index, InputError(f"the stock file has no {limit.use} for this series.\nFill it in.")
             )
         columns = [Names(inputs.spec.data.group_by, "group column").place(each) for each in limit.per]
         keys = [
             tuple(f"{dataset.groups[j].name}={dataset.series[each].key[j]}" for j in columns)
             for each in series
         ]
-        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        places = {key: index for index, key in enumerate(dict.fromkeys(keys))}
         own = np.array([places[key] for key in keys])
-        for key, place in places.items():
+        for key, index in places.items():
             label = f"{limit.use} at most {limit.at_most:g}" + f" for {', '.join(key)}" * bool(key)
-            rules.append(SharedRule(label, np.nan_to_num(use) * (own == place), limit.at_most))
+            rules.append(SharedRule(label, np.nan_to_num(use) * (own == index), limit.at_most))
     return rules
 
 
@@ -126,7 +126,7 @@ class _CutBack:
         lower = np.concatenate([self.tops * ~self.free, is_on, np.full(count, -np.inf)])
         upper = np.concatenate([self.tops, is_on | self.free, np.full(count, np.inf)])
         guesses = [np.floor(share * self.tops) for share in np.linspace(0, 0.999, 9)]
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             for intercept, slope in map(self._line, guesses):
                 line = hstack([diags(-slope / unit), diags((idle - intercept) / unit), one])
                 limits.append(LinearConstraint(line, lb=(idle - best) / unit))

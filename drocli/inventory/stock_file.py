@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
-from drocli.data import Feature, Inputs, KeyedTable
+from drocli.data import Feature, Inputs, SideTable
 from drocli.errors import DrotrimmError, InputError, listing, near_match, shown
 from drocli.model import Floats, Ints
 from drocli.names import fold
@@ -27,7 +27,7 @@ class Stock:
     due: Floats
     amounts: dict[str, Floats] = field(default_factory=dict)
     errors: dict[int, DrotrimmError] = field(default_factory=dict)
-    strangers: set[tuple[str, ...]] = field(default_factory=set)
+    unknown_series: set[tuple[str, ...]] = field(default_factory=set)
 
     @staticmethod
     def empty(item: Items, count: int, periods: int) -> "Stock":
@@ -35,11 +35,16 @@ class Stock:
 
     def take(self, series: Ints) -> "Stock":
         errors = {
-            place: self.errors[each] for place, each in enumerate(series.tolist()) if each in self.errors
+            index: self.errors[each] for index, each in enumerate(series.tolist()) if each in self.errors
         }
         amounts = {name: each[series] for name, each in self.amounts.items()}
         return Stock(
-            self.items.take(series), self.on_hand[series], self.due[series], amounts, errors, self.strangers
+            self.items.take(series),
+            self.on_hand[series],
+            self.due[series],
+            amounts,
+            errors,
+            self.unknown_series,
         )
 
 
@@ -47,7 +52,7 @@ def read_stock(
     table: Table, inputs: Inputs, series: Ints, item: Items, periods: int, runner: Runner
 ) -> Stock:
     """`periods` is how many periods' deliveries bear on the plan."""
-    dataset, problem, keyed = inputs.dataset, inputs.spec.problem, KeyedTable(table, inputs.dataset)
+    dataset, problem, keyed = inputs.dataset, inputs.spec.problem, SideTable(table, inputs.dataset)
     spelled = {re.sub(r"[\s_-]+", "_", fold(name)): name for name in table.names}
     _check_columns(table, inputs, spelled)
     dues = {name: int(name[4:]) for name in spelled if re.fullmatch(r"due_[1-9]\d{0,5}", name)}
@@ -68,12 +73,12 @@ def read_stock(
         due[:, period - 1 : period] = np.nan_to_num(columns[name])[:, None]
     rows, errors = _matched(keyed, inputs, series)
     known = {each.key for each in dataset.series}
-    strangers = set(keyed.keys) - known if len(keyed.groups) == len(dataset.groups) else set()
+    unknown_series = set(keyed.keys) - known if len(keyed.groups) == len(dataset.groups) else set()
     amounts = {name: each[rows] for name, each in columns.items()}
     # A series with an error keeps the spec's terms, which stand last.
     items = Items(*map(np.append, astuple(items), astuple(item)))
     items = items.take(np.where(np.isin(np.arange(len(series)), list(errors)), -1, rows))
-    return Stock(items, columns["on_hand"][rows], due[rows], amounts, errors, strangers)
+    return Stock(items, columns["on_hand"][rows], due[rows], amounts, errors, unknown_series)
 
 
 def _check_columns(table: Table, inputs: Inputs, spelled: dict[str, str]) -> None:
@@ -99,7 +104,7 @@ def _warn_of_near_misses(table: Table, inputs: Inputs, used: set[str], runner: R
             runner.warn(f"the column {shown(name)} of {table.name} plays no part. {hint}".strip())
 
 
-def _amounts(keyed: KeyedTable, name: str, required: bool) -> Floats:
+def _amounts(keyed: SideTable, name: str, required: bool) -> Floats:
     values = keyed.values(Feature(name))
     for row in np.flatnonzero(values < 0).tolist():
         keyed.fail(name, row, f"{values[row]:g} is negative.\nCount it again, or write 0.")
@@ -109,7 +114,7 @@ def _amounts(keyed: KeyedTable, name: str, required: bool) -> Floats:
 
 
 def _own_items(
-    keyed: KeyedTable,
+    keyed: SideTable,
     columns: dict[str, Floats],
     spelled: dict[str, str],
     items: Items,
@@ -166,7 +171,7 @@ def _own_items(
     return items
 
 
-def _matched(keyed: KeyedTable, inputs: Inputs, series: Ints) -> tuple[Ints, dict[int, DrotrimmError]]:
+def _matched(keyed: SideTable, inputs: Inputs, series: Ints) -> tuple[Ints, dict[int, DrotrimmError]]:
     """Each planned series' row of the file; 0 for one with an error."""
     table = keyed.table
     found: dict[tuple[str, ...], list[int]] = {key: [] for key in keyed.keys}
@@ -174,19 +179,19 @@ def _matched(keyed: KeyedTable, inputs: Inputs, series: Ints) -> tuple[Ints, dic
         found[key].append(row)
     rows = np.zeros(len(series), dtype=np.intp)
     errors: dict[int, DrotrimmError] = {}
-    for place, each in enumerate(series.tolist()):
+    for index, each in enumerate(series.tolist()):
         own = found.get(tuple(inputs.dataset.series[each].key[g] for g in keyed.groups), [])
         if not own:
-            errors[place] = InputError(
+            errors[index] = InputError(
                 f"this series is missing from {table.name}.\nAdd a row, with 0 if it has no stock."
             )
         elif len(own) > 1:
             lines = f"{table.line(own[0])} and {table.line(own[1])}"
-            errors[place] = InputError(
+            errors[index] = InputError(
                 f"{table.name} has duplicate rows for this series, at {lines}.\nKeep one."
             )
         elif own[0] in keyed.errors:
-            errors[place] = keyed.errors[own[0]]
+            errors[index] = keyed.errors[own[0]]
         else:
-            rows[place] = own[0]
+            rows[index] = own[0]
     return rows, errors

@@ -1,4 +1,7 @@
-"""What every method is made of. Each solves the same program, with its own rows, weights and budget."""
+"""What a method is: a way to turn training rows and a context into the paper's program.
+
+Every method solves the same program, with its own rows, weights and budget.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +17,9 @@ from drocli.spec import AlphaSpec, Spec
 
 @dataclass(frozen=True)
 class Setting:
-    """A method and its parameters, the budget apart. `alpha` is as the spec writes it.
+    """A method and its hyperparameters, the budget apart. `alpha` is as the spec writes it.
 
-    `borrowing` fixes what `auto` means, where that must not be worked out again.
+    `borrowing` fixes the rows that `alpha: auto` takes, so that every resample uses the same rule.
     """
 
     method: "Method"
@@ -49,7 +52,7 @@ class Setting:
 
 @dataclass(eq=False)
 class Formulation:
-    """A method's problem for one context. `index` gives each row's place in the training set; None is all."""
+    """A method's problem for one context. `index` picks its rows from the training set; None is all."""
 
     problem: Problem
     mass: Mass
@@ -57,7 +60,7 @@ class Formulation:
     alike: AlikeRows | None = None
 
     def nearest_rows(self) -> tuple[Ints, Floats]:
-        """The nearest trimming's rows, by their places in the training set, and their weights."""
+        """The nearest trimming's rows, as indices into the training set, and their weights."""
         weights = self.problem.rows.nearest
         return np.arange(len(weights)) if self.index is None else self.index, weights
 
@@ -105,7 +108,7 @@ class Method:
         self,
         training: TrainingSet,
         context: Contexts,
-        near: Floats,
+        nearness: Floats,
         setting: Setting,
         counts: Ints | None = None,
     ) -> Formulation:
@@ -113,12 +116,13 @@ class Method:
         raise NotImplementedError
 
 
-def draws(training: TrainingSet, counts: Ints | None) -> Floats:
+def sample_weights(training: TrainingSet, counts: Ints | None) -> Floats:
+    """How often each row counts: once, or as often as a resample drew it."""
     return np.ones(len(training)) if counts is None else counts.astype(float)
 
 
-def weighted(model: Model, outcomes: Floats, weights: Floats) -> Formulation:
-    """Rows of fixed weight that already lie in the context."""
+def weighted_rows(model: Model, outcomes: Floats, weights: Floats) -> Formulation:
+    """The problem on rows of fixed weight that already lie in the context."""
     index = np.flatnonzero(weights > 0)
     total = float(weights.sum())
     rows = Rows(model.transport.clip(outcomes[index]), np.zeros(len(index)), weights[index] / total)

@@ -1,4 +1,8 @@
-"""Which rows an alpha rule may borrow for a context, and what the user should know of them."""
+"""Which rows a trimming may borrow for a context, and what the user should know of them.
+
+`alpha: auto` keeps to the context's own category where the others clearly differ in outcome: Saturday's
+order should not rest on Mondays. Every other rule takes the nearest rows as they come.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,17 +11,17 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.learning import AlikeRows, TrainingSet
-from drocli.model import ENOUGH_INSIDE, TIE, AlphaRule, Contexts, Floats, Ints, Mass
+from drocli.model import MIN_ROWS_INSIDE, TIE, AlphaRule, Contexts, Floats, Ints, Mass
 
-# Among alike rows `auto` takes at least this many, and half of them up to ENOUGH_INSIDE.
-FEWEST_ALIKE = 10
+# Among alike rows `auto` takes at least this many, and half of them up to MIN_ROWS_INSIDE.
+MIN_ALIKE_ROWS = 10
 # At the default costs, this share of the weight is enough to set an order.
-MUCH_WEIGHT = 0.1
+NOTABLE_WEIGHT = 0.1
 
 
 @dataclass(eq=False)
 class Borrowing:
-    """A rule, and the rows that it keeps to. With `counts_all`, it still takes its m from all the rows."""
+    """A rule, and the rows that it keeps to. With `counts_all`, the rule still counts all the rows."""
 
     rule: AlphaRule
     alike: AlikeRows | None = None
@@ -35,7 +39,7 @@ class Borrowing:
             return Borrowing(usual, alike)
         own = distance[alike.index]
         # A few rows inside the context are not enough when the alike ones are few themselves.
-        enough_inside = np.count_nonzero(own == 0) >= min(FEWEST_ALIKE, len(own))
+        enough_inside = np.count_nonzero(own == 0) >= min(MIN_ALIKE_ROWS, len(own))
         return Borrowing(rule.settled(own) if enough_inside else AlphaRule("log"), alike, counts_all=False)
 
     def mass(
@@ -53,7 +57,7 @@ class Borrowing:
             raise InputError("the resample has no row like the context")
         rows = self.rule.mass(distance if self.counts_all else own, p).rows
         if not self.counts_all and not self.rule.needs_rows_inside:
-            rows = max(rows, FEWEST_ALIKE, min(ENOUGH_INSIDE, len(own) // 2))
+            rows = max(rows, MIN_ALIKE_ROWS, min(MIN_ROWS_INSIDE, len(own) // 2))
         return Mass(float(min(rows, len(own))))
 
 
@@ -85,16 +89,16 @@ def kept_to(training: TrainingSet, alike: AlikeRows) -> str:
 
 
 def are_few(alike: AlikeRows) -> bool:
-    return len(alike.index) < ENOUGH_INSIDE
+    return len(alike.index) < MIN_ROWS_INSIDE
 
 
 def borrowing_warnings(
     training: TrainingSet,
     context: Contexts,
     alike: AlikeRows | None,
-    weighted_rows: Callable[[], tuple[Ints, Floats]],
+    rows_and_weights: Callable[[], tuple[Ints, Floats]],
 ) -> list[str]:
-    """`weighted_rows` gives the places and weights of the rows that a decision rests on."""
+    """`rows_and_weights` gives the indices and weights of the rows that a decision rests on."""
     screen, messages = training.screen, []
     if alike and are_few(alike):
         messages.append(
@@ -106,9 +110,9 @@ def borrowing_warnings(
     unheeded = [each for each in screen.contrasts(context) if not (alike and each in alike.contrasts)]
     if not unheeded:
         return messages
-    index, weights = weighted_rows()
+    index, weights = rows_and_weights()
     for each in unheeded:
-        if weights @ ~each.alike[screen.codes[each.feature][index]] >= MUCH_WEIGHT:
+        if weights @ ~each.alike[screen.codes[each.feature][index]] >= NOTABLE_WEIGHT:
             remedy = (
                 "Too few rows match all of the context's categories at once."
                 if alike

@@ -1,36 +1,62 @@
-"""Decisions for many contexts from one training set."""
+"""A method's decisions for many contexts, from one training set."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from drocli.errors import DrotrimmError
+from drocli.errors import DrotrimmError, InfeasibleError, InputError
 from drocli.learning import TrainingSet
-from drocli.methods.base import Method, Setting
+from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import borrowing_warnings
-from drocli.methods.budget import spent
-from drocli.model import Contexts, Flags, Floats
-from drocli.solvers import CELLS_AT_ONCE, Answers, solve_many
+from drocli.model import Contexts, Flags, Floats, Ints, Problem, guaranteed_budget
+from drocli.solvers import Answers, batch_size, solve_many
 from drocli.spec import BudgetSpec
 
 
 @dataclass(eq=False)
 class Decided(Answers):
-    """Answers, with the excess that each was solved at. Shape (contexts, budgets).
+    """A row for each context. The arrays of figures may have a second axis, for a grid of budgets.
 
-    `kept_to_categories` marks the contexts for which `auto` left rows out.
+    `expected_costs` and `mean_outcomes` are those of the nearest trimming, unmoved. `kept_to_categories`
+    marks the contexts for which `alpha: auto` left rows out. A context that failed has NaN.
+    `reasons` explain decisions in plain words.
     """
 
     excesses: Floats
+    expected_costs: Floats
+    mean_outcomes: Floats
     kept_to_categories: Flags
-    warnings: set[str] = field(default_factory=set)
+    warnings: dict[int, list[str]] = field(default_factory=dict)
+    reasons: dict[int, str] = field(default_factory=dict)
 
     @staticmethod
-    def unsolved(contexts: int, budgets: int, size: int) -> "Decided":
-        blank = Answers.blank(contexts, budgets, size)
-        excesses, kept = np.zeros((contexts, budgets)), np.zeros(contexts, dtype=bool)
-        return Decided(blank.x, blank.certificates, blank.errors, excesses, kept)
+    def empty(shape: tuple[int, ...], variables: int, outcomes: int) -> "Decided":
+        certificates, excesses, costs = np.full((3, *shape), np.nan)
+        x, means = np.full((*shape, variables), np.nan), np.full((shape[0], outcomes), np.nan)
+        return Decided(x, certificates, {}, excesses, costs, means, np.zeros(shape[0], dtype=bool))
+
+    def at_budget(self, column: int) -> "Decided":
+        names = "x", "certificates", "excesses", "expected_costs"
+        return replace(self, **{name: getattr(self, name)[:, column] for name in names})
+
+    def put(self, index: Ints, part: "Decided") -> None:
+        """Write `part` into the rows `index`. Variables beyond this one's own are left out."""
+        self.x[index] = part.x[..., : self.x.shape[-1]]
+        for name in ("certificates", "excesses", "expected_costs", "mean_outcomes", "kept_to_categories"):
+            getattr(self, name)[index] = getattr(part, name)
+        for name in ("errors", "warnings", "reasons"):
+            getattr(self, name).update({int(index[row]): each for row, each in getattr(part, name).items()})
+
+    def fail(self, index: Ints, error: DrotrimmError) -> None:
+        self.errors.update(dict.fromkeys(index.tolist(), error.with_traceback(None)))
+
+    @property
+    def solved(self) -> Ints:
+        """The rows without an error."""
+        return np.setdiff1d(np.arange(len(self.x)), list(self.errors))
 
 
 def decide(
@@ -39,22 +65,29 @@ def decide(
     settings: Sequence[Setting],
     budgets: BudgetSpec | Floats,
     solver: str | None = None,
+    with_means: bool = False,
 ) -> list[Decided]:
-    """For each setting, all of one method. `budgets` is one budget, or a grid of excesses."""
-    method, count = settings[0].method, 1 if isinstance(budgets, BudgetSpec) else len(budgets)
-    size = len(method.model(training).decisions.lower)
-    results = [Decided.unsolved(len(contexts), count, size) for _ in settings]
+    """The decisions under each of the settings, which share a method and so the rows' nearness.
+
+    `budgets` is one budget, or a grid of excesses. Expected costs and outcomes come only `with_means`.
+    """
+    method = settings[0].method
+    shape = len(contexts), 1 if isinstance(budgets, BudgetSpec) else len(budgets)
+    variables = len(method.model(training).decisions.lower)
+    results = [Decided.empty(shape, variables, len(training.names)) for _ in settings]
     distinct = len(contexts) if method.uses_context else 1
-    step = max(1, 2 * CELLS_AT_ONCE // len(training))
+    step = batch_size(len(training))
     for start in range(0, distinct, step):
-        part = contexts.take(slice(start, min(start + step, distinct)))
-        near = _each_nearness(training, part, method)
+        index = np.arange(start, min(start + step, distinct))
+        part = contexts.take(index)
+        nearness = _each_nearness(training, part, method)
         for setting, result in zip(settings, results, strict=True):
-            _decide_part(training, part, near, setting, budgets, solver, result, start)
-    for result in results if distinct < len(contexts) else []:
-        result.x[1:], result.certificates[1:] = result.x[0], result.certificates[0]
-        if result.errors:
-            result.errors.update(dict.fromkeys(range(len(contexts)), result.errors[0]))
+            decided = Decided.empty((len(index), shape[1]), variables, len(training.names))
+            formulations = _formulate(training, part, nearness, setting, budgets, decided)
+            _solve(formulations, solver, not isinstance(budgets, BudgetSpec), with_means, decided)
+            result.put(index if method.uses_context else np.arange(len(contexts)), decided)
+            if not method.uses_context and decided.errors:
+                result.fail(np.arange(len(contexts)), decided.errors[0])
     return results
 
 
@@ -66,42 +99,105 @@ def _each_nearness(training: TrainingSet, contexts: Contexts, method: Method) ->
         if len(contexts) == 1:
             return [error]
         return [
-            _each_nearness(training, contexts.take(slice(c, c + 1)), method)[0] for c in range(len(contexts))
+            _each_nearness(training, contexts.take(slice(row, row + 1)), method)[0]
+            for row in range(len(contexts))
         ]
 
 
-def _decide_part(
+def _formulate(
     training: TrainingSet,
     contexts: Contexts,
-    near: list[Floats | DrotrimmError],
+    nearness: list[Floats | DrotrimmError],
     setting: Setting,
     budgets: BudgetSpec | Floats,
-    solver: str | None,
-    result: Decided,
-    start: int,
-) -> None:
-    method, problems, allowances = setting.method, {}, []
-    for place, each in enumerate(near, start):
+    decided: Decided,
+) -> dict[int, tuple[Problem, float]]:
+    """Each sound context's problem and allowance. Excesses, warnings and errors go into `decided`."""
+    method, problems = setting.method, {}
+    for row, own in enumerate(nearness):
         try:
-            if isinstance(each, DrotrimmError):
-                raise each
-            context = contexts.take(slice(place - start, place - start + 1))
-            one = method.formulate(training, context, each, setting)
+            if isinstance(own, DrotrimmError):
+                raise own
+            context = contexts.take(slice(row, row + 1))
+            one = method.formulate(training, context, own, setting)
             if isinstance(budgets, BudgetSpec):
-                allowance, result.excesses[place] = spent(training, one, method, budgets)
-                if method.has_alpha:
-                    result.warnings.update(borrowing_warnings(training, context, one.alike, one.nearest_rows))
+                allowance, decided.excesses[row] = split_budget(training, one, method, budgets)
+                if method.has_alpha and (
+                    found := borrowing_warnings(training, context, one.alike, one.nearest_rows)
+                ):
+                    decided.warnings[row] = [each.rstrip(".") for each in found]
             else:
-                allowance, result.excesses[place] = one.allowance, budgets * method.has_budget
+                allowance, decided.excesses[row] = one.allowance, budgets * method.has_budget
         except DrotrimmError as error:
-            result.errors[place] = error.with_traceback(None)
+            decided.errors[row] = error.with_traceback(None)
             continue
-        problems[place], result.kept_to_categories[place] = one.problem, one.alike is not None
-        allowances.append([allowance])
-    if places := list(problems):
-        # Categories split the contexts into many small sets of rows. A grid's orders are only scored.
-        any_optimum = not isinstance(budgets, BudgetSpec) and bool(result.kept_to_categories[places].any())
-        excesses = result.excesses[places] + allowances
-        solved = solve_many(list(problems.values()), excesses, solver, any_optimum)
-        result.x[places], result.certificates[places] = solved.x, solved.certificates
-        result.errors.update({places[line]: error for line, error in solved.errors.items()})
+        problems[row], decided.kept_to_categories[row] = (one.problem, allowance), one.alike is not None
+    return problems
+
+
+def _solve(
+    formulations: dict[int, tuple[Problem, float]],
+    solver: str | None,
+    is_grid: bool,
+    with_means: bool,
+    decided: Decided,
+) -> None:
+    if not formulations:
+        return
+    index = list(formulations)
+    problems, allowances = zip(*formulations.values(), strict=True)
+    # Categories split the contexts into many small sets of rows. A grid's orders are only scored.
+    any_optimum = is_grid and bool(decided.kept_to_categories[index].any())
+    solved = solve_many(
+        problems, decided.excesses[index] + np.array(allowances)[:, None], solver, any_optimum
+    )
+    decided.x[index], decided.certificates[index] = solved.x, solved.certificates
+    decided.errors.update({index[row]: error for row, error in solved.errors.items()})
+    if with_means:
+        for row, problem in zip(index, problems, strict=True):
+            used, met = problem.rows.nearest > 0, ~np.isnan(decided.certificates[row])
+            outcomes, weights = problem.rows.outcomes[used], problem.rows.nearest[used]
+            if met.any():
+                decided.mean_outcomes[row] = weights @ outcomes
+                decided.expected_costs[row, met] = problem.model.loss.expected(
+                    decided.x[row, met], outcomes, weights
+                )
+
+
+def split_budget(
+    training: TrainingSet, formulation: Formulation, method: Method, budget: BudgetSpec
+) -> tuple[float, float]:
+    """The allowance and the excess that a budget, given in any of its forms, adds to the minimum."""
+    if not method.has_budget:
+        return 0.0, 0.0
+    if budget.excess is not None:
+        return formulation.allowance, budget.excess
+    minimum = formulation.problem.rows.minimum
+    if budget.guarantee is not None:
+        return 0.0, max(0.0, _guaranteed(training, formulation, dict(budget.guarantee)) - minimum)
+    assert budget.total is not None
+    # A total copied from the output is the minimum but for rounding.
+    if budget.total < minimum * (1 - 1e-8):
+        enough = _rounded_up(minimum)
+        raise InfeasibleError(
+            f"the budget {budget.total:.10g} is below the minimum {minimum:.7g} needed to move "
+            f"{formulation.mass.rows:g} rows to this context.\n"
+            f"Use --budget {enough:g} or more, or --excess 0.05 to add to the minimum."
+        )
+    return 0.0, budget.total - minimum if budget.total > minimum * (1 + 1e-12) else 0.0
+
+
+def _guaranteed(training: TrainingSet, formulation: Formulation, constants: dict[str, Any]) -> float:
+    p = training.spec.ambiguity.p
+    if constants["a"] <= p:
+        raise InputError(
+            f"the guarantee's tail exponent a = {constants['a']:g} must exceed p = {p:g}.\nRaise it."
+        )
+    rows = len(formulation.alike.index if formulation.alike else training)
+    sizes = {"rows": rows, "features": len(training.features), "outcomes": len(training.names)}
+    return guaranteed_budget(alpha=formulation.mass.rows / rows, p=p, **sizes, **constants)
+
+
+def _rounded_up(value: float) -> float:
+    step = 10.0 ** (math.floor(math.log10(value)) - 3)
+    return math.ceil(value / step) * step

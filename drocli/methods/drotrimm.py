@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from drocli.learning import TrainingSet
-from drocli.methods.base import Formulation, Method, Setting, draws
+from drocli.methods.base import Formulation, Method, Setting, sample_weights
 from drocli.methods.borrowing import Borrowing
 from drocli.model import Contexts, Floats, Ints, Problem, Rows
 
@@ -17,23 +17,23 @@ class Trimmings(Method):
         self,
         training: TrainingSet,
         context: Contexts,
-        near: Floats,
+        nearness: Floats,
         setting: Setting,
         counts: Ints | None = None,
     ) -> Formulation:
-        borrowing = setting.borrowing or Borrowing.of(training, context, near, setting.rule)
+        borrowing = setting.borrowing or Borrowing.of(training, context, nearness, setting.rule)
         depth = training.metric.depth(context, training.event) if borrowing.rule.kind == "safe" else None
-        mass, alike = borrowing.mass(near, training.spec.ambiguity.p, counts, depth), borrowing.alike
-        cap = draws(training, counts) / mass.rows
+        mass, alike = borrowing.mass(nearness, training.spec.ambiguity.p, counts, depth), borrowing.alike
+        cap = sample_weights(training, counts) / mass.rows
         if counts is not None:
             index = np.flatnonzero(counts if alike is None else counts * ~alike.others)
-            rows = Rows(training.outcomes, near, cap).take(index)
+            rows = Rows(training.outcomes, nearness, cap).take(index)
             return Formulation(Problem(training.model, rows), mass, index, alike)
         if alike is None:
-            kept, rows = None, Rows(training.outcomes, near, cap)
+            kept, rows = None, Rows(training.outcomes, nearness, cap)
         else:
             # Contexts that share one array of outcomes are solved together.
-            kept, rows = alike.index, Rows(alike.outcomes, near[alike.index], cap[alike.index])
+            kept, rows = alike.index, Rows(alike.outcomes, nearness[alike.index], cap[alike.index])
         limits = partial(training.metric.limits, context, kept)
         return Formulation(Problem(training.model, rows, limits=limits), mass, kept, alike)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from drocli.errors import InputError
-from drocli.policy import Batch
+from drocli.policy.batch import Batch
 from drocli.report.files import Outputs, is_stream, move_into_place, write_stream, writing
 from drocli.report.text import aligned, as_csv, cell, decision_header, label, number, widths_of
 from drocli.results import BatchRow

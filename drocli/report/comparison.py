@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import BASELINE, problem_type_named
-from drocli.policy import COVER, BacktestResult, StockBacktest, StockTracks, Track
+from drocli.policy.scores import COVER, BacktestResult, StockBacktest, StockTracks, Track
 from drocli.report.text import as_csv, as_json, columns, label, number, page, records_csv
 
 MAX_GROUPS = 12

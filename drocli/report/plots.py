@@ -17,7 +17,9 @@ from matplotlib.ticker import FuncFormatter
 
 from drocli.catalogue import BASELINE, problem_type_named
 from drocli.model import AnyArray, Floats, Ints
-from drocli.policy import PlanSheet, PreparedProblem, StockTracks, Track
+from drocli.policy.plan import PlanSheet
+from drocli.policy.scores import StockTracks, Track
+from drocli.policy.solve import PreparedProblem
 from drocli.problems import cost_name
 from drocli.report.comparison import fitted_on
 from drocli.report.text import alpha_text, label, number
@@ -248,13 +250,13 @@ def _budget_axis(axes: Axes, excesses: list[float]) -> None:
 
 def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
     """Each series' history, its forecast, the order, and the range of demand in the worst case."""
-    rows, width = sheet.open_rows, sheet.panel.width
+    rows, width = sheet.decided.solved, sheet.panel.width
     if not len(rows):
         figure.suptitle("No series could be planned", weight="bold")
         return
     series = sheet.targets.series[rows]
     sizes = np.column_stack(
-        [np.bincount(series, np.abs(each) + 1e-300) for each in sheet.planned.mean[rows].T]
+        [np.bincount(series, np.abs(each) + 1e-300) for each in sheet.decided.mean_outcomes[rows].T]
     ).ravel()
     count = int(np.count_nonzero(sizes))
     shown = np.sort(np.argsort(-sizes, kind="stable")[: min(MAX_PANELS, count)])
@@ -269,7 +271,7 @@ def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
 
 
 def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: dict[int, Floats]) -> None:
-    panel, planned, spec = sheet.panel, sheet.planned, sheet.inputs.spec
+    panel, decided, spec = sheet.panel, sheet.decided, sheet.inputs.spec
     index = int(sheet.targets.series[rows[0]])
     own, calendar = panel.rows_of(index), panel.calendar
     count = max(30, min(6 * panel.windows.cycle, 200), 2 * len(rows))
@@ -284,10 +286,12 @@ def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: 
     low, high = np.array([bands[row][:, outcome] for row in rows[some].tolist()]).T + left[some]
     low = low.clip(min(0, panel.outcomes.min()))
     axes.vlines(times[some], low, high, color=WARM, alpha=0.35, linewidth=6, label="worst case, 5% to 95%")
-    axes.plot(times, planned.mean[rows, outcome], color=DARK, marker="o", markersize=4, label="forecast")
+    axes.plot(
+        times, decided.mean_outcomes[rows, outcome], color=DARK, marker="o", markersize=4, label="forecast"
+    )
     if problem_type_named(spec.problem.type).decides_orders:
         name = "order, plus the stock left when it arrives" if sheet.stock else "order"
-        level = planned.x[rows, outcome] + left
+        level = decided.x[rows, outcome] + left
         axes.plot(times, level, "_", color="black", markersize=11, markeredgewidth=2, label=name)
     name = label((spec.problem.outcomes or [])[outcome], 24)
     axes.set(title=label(", ".join(sheet.inputs.dataset.series[index].key) or name, 36), ylabel=name)
@@ -295,11 +299,12 @@ def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: 
 
 
 def _worst_range(sheet: PlanSheet, row: int) -> Floats:
-    """Two quantiles of each outcome, in the worst case of the planned decision. Shape (2, outcomes)."""
-    problem, excess = sheet.problems[row]()
+    """Two quantiles of each outcome, in the worst case of the plan's decision. Shape (2, outcomes)."""
+    formulation = sheet.formulations[row]()
+    problem, excess = formulation.problem, formulation.allowance + sheet.decided.excesses[row]
     decisions = problem.model.decisions
     named = np.arange(len(decisions.lower)) < len(decisions.names)
-    held = decisions.held_at(np.resize(np.nan_to_num(sheet.planned.x[row]), len(named)), named)
+    held = decisions.held_at(np.resize(np.nan_to_num(sheet.decided.x[row]), len(named)), named)
     worst = solve_one(replace(problem, model=replace(problem.model, decisions=held)), excess).worst_case
     assert worst is not None
     return np.quantile(worst.outcomes, BAND, axis=0, weights=worst.weights, method="inverted_cdf")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.catalogue import DEFAULT_METHOD, method_named, problem_type_named
-from drocli.policy import PreparedProblem
+from drocli.policy.solve import PreparedProblem
 from drocli.problems import cost_name
 from drocli.report.text import (
     alpha_text,

@@ -9,8 +9,8 @@ import yaml
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
 from drocli.data.guess import SpecGuess, guess_spec
+from drocli.init import init
 from drocli.parallel import Runner
-from drocli.policy.workflows.init import init
 from drocli.tables import read_table
 
 SHAPES = [name for name in exports.MAKERS if name not in exports.MISREAD]

@@ -5,7 +5,7 @@ import pytest
 from support import SAMPLES, case, columns_of, records, start, wait_until
 
 import drocli
-from drocli.policy.deciding import many_contexts, read_ahead
+from drocli.policy import batch, rows
 
 SHOP = "batch shop.csv --spec shop.yaml --excess 0.05"
 
@@ -137,7 +137,7 @@ def cut_short(cli, monkeypatch, line):
         raise OSError("full")
 
     with monkeypatch.context() as patch:
-        patch.setattr("drocli.report.resumable.move_into_place", full_disk)
+        patch.setattr("drocli.report.batch.move_into_place", full_disk)
         cli(line, 2)
 
 
@@ -155,18 +155,16 @@ def test_resuming_after_the_data_changed_is_refused_whichever_rows_it_touches(cl
 
 
 def test_resuming_the_same_run_does_not_solve_it_again(cli, folder, monkeypatch):
-    line, solved, decide = two_stores(folder, 10), [], many_contexts.decide
+    line, solved, decide = two_stores(folder, 10), [], rows.decide
     cut_short(cli, monkeypatch, line)
-    monkeypatch.setattr(
-        many_contexts, "decide", lambda *given: solved.append(len(given[1])) or decide(*given)
-    )
+    monkeypatch.setattr(rows, "decide", lambda *given: solved.append(len(given[1])) or decide(*given))
     cli(f"{line} --resume")
     assert 8 <= sum(solved) < 300 and len(records((folder / "out.csv").read_text())) == 600
 
 
 def test_the_tuned_budget_does_not_depend_on_the_order_of_the_contexts(monkeypatch):
-    monkeypatch.setattr(read_ahead, "MOST_INTERVALS", 3)
-    monkeypatch.setattr(read_ahead, "MOST_BYTES_IN_MEMORY", 1000)
+    monkeypatch.setattr(batch, "MAX_INTERVALS", 3)
+    monkeypatch.setattr(batch, "MAX_BYTES_IN_MEMORY", 1000)
     random = np.random.default_rng(0)
     z = random.uniform(0, 10, 80)
     table = {"z": z, "y": 20 + 10 * z + random.normal(0, 3, 80)}

@@ -13,10 +13,10 @@ from support import start, wait_until
 from drocli import cluster as runtime
 from drocli import parallel
 from drocli.data import load
-from drocli.methods import deciding_scenarios as decide_scenarios
 from drocli.parallel import Runner
-from drocli.policy import RowsBatch
-from drocli.policy.workflows.plan import plan
+from drocli.policy import forecast
+from drocli.policy.batch import Batch
+from drocli.policy.plan import plan
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -68,7 +68,7 @@ def test_a_plan_and_its_backtest_are_identical_even_when_a_worker_is_killed(
 ):
     address, (_, *workers) = cluster
     (folder / "few.csv").write_text("".join((folder / "chain.csv").read_text().splitlines(True)[:241]))
-    monkeypatch.setattr(decide_scenarios, "CELLS_AT_ONCE", 600)
+    monkeypatch.setattr(forecast, "batch_size", lambda rows: 3)
     line = "backtest few.csv --spec chain.yaml --refit never --methods drotrimm --excess 0.01 --format json"
     assert cli(f"{line} --cluster {address}").out == cli(f"{line} --jobs 1").out
 
@@ -91,7 +91,7 @@ def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cl
     address, (scheduler, *workers) = cluster
     (folder / "contexts.csv").write_text("z\n" + "".join(f"{k / 6000}\n" for k in range(6000)))
     (folder / "few.csv").write_text("".join((folder / "newsvendor.csv").read_text().splitlines(True)[:21]))
-    line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", RowsBatch.parts
+    line, parts = "batch few.csv --excess 0.1 --contexts contexts.csv", Batch.parts
     whole = cli(f"{line} --jobs 1").out
     monkeypatch.setattr(runtime, "LOST_SECONDS", 2)
     # With a short queue, some rows are still unsent when the damage is done.
@@ -105,7 +105,7 @@ def test_a_broken_cluster_is_a_clear_error_and_the_batch_resumes(cli, folder, cl
                     damage()
 
         with monkeypatch.context() as patch:
-            patch.setattr(RowsBatch, "parts", damaged_parts)
+            patch.setattr(Batch, "parts", damaged_parts)
             error = cli(f"{line} --cluster {address} -o out.csv", 4).err
         assert "add --resume" in error and (folder / "out.csv.partial").read_text().count("\n") > 100
         cli(f"{line} --jobs 1 -o out.csv --resume")

@@ -48,7 +48,7 @@ def test_the_seed_alone_decides_the_result():
 
 
 def test_a_system_that_cannot_fork_gives_the_same(monkeypatch):
-    monkeypatch.setattr("drocli.parallel.threads._single_threaded", lambda: False)
+    monkeypatch.setattr("drocli.parallel._can_fork", lambda: False)
     assert tune(jobs=2).tuning == tune().tuning
 
 

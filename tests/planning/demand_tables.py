@@ -5,8 +5,8 @@ import polars as pl
 from support import FAULTS
 
 import drocli
+from drocli.init import init
 from drocli.parallel import Runner
-from drocli.policy.workflows.init import init
 
 WEEK = np.array([0.7, 0.8, 0.8, 0.9, 1.2, 1.8, 0.8])
 START, DAY = np.datetime64("2024-01-01"), np.timedelta64(1, "D")

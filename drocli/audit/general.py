@@ -1,1 +1,0 @@
-from drocli.audit.certificate import check_certificate  # noqa: F401  # MOVED

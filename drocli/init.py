@@ -1,0 +1,104 @@
+"""`init`: read a table, work out the question that it poses, and try the answer on it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from drocli.catalogue import PROBLEM_TYPES, problem_type_named
+from drocli.data import Inputs, load, prepare_inputs, read
+from drocli.data.guess import SpecGuess, guess_spec
+from drocli.errors import DrotrimmError, InputError
+from drocli.parallel import Runner
+from drocli.spec import Override, Spec
+from drocli.tables import Table
+
+MAX_ROWS, MIN_ROWS, MAX_OUTCOMES = 3000, 60, 8
+
+
+def init(
+    data: Any, settings: Sequence[Override], kind: str | None, outcomes: list[str], runner: Runner
+) -> SpecGuess:
+    stated = load(None, settings).spec
+    if kind not in (None, *PROBLEM_TYPES):
+        raise InputError(f"--type '{kind}' is not allowed.\nChoose from: {', '.join(PROBLEM_TYPES)}.")
+    _warn_of_unused(settings, runner)
+    table = read(data, stated, runner)
+    keys = stated.data.model_dump(exclude_unset=True, exclude_none=True)
+    found = SpecGuess(table.name, keys, kind or "", forecast=_may_forecast(stated))
+    if "missing_codes" not in keys and (codes := _missing_codes(table)):
+        found.suggest("missing_codes", codes, "these stand for an empty cell")
+        table = table.with_missing_codes(codes)
+    guess_spec(table, found, outcomes, runner)
+    if stated.forecast == "regression":
+        found.regression = "from the features, whatever the order of the rows"
+    if _try_out(table, found, runner) and stated.forecast is None:
+        _try_regression(table, found)
+    return found
+
+
+def _may_forecast(stated: Spec) -> bool:
+    return stated.forecast not in ("none", "regression")
+
+
+def _warn_of_unused(settings: Sequence[Override], runner: Runner) -> None:
+    for each in settings:
+        is_choice = each.path == ("forecast",) and each.value in ("auto", "regression", "none")
+        if each.path[0] != "data" and not is_choice:
+            runner.warn(f"init does not use --set {'.'.join(each.path)}. Write it into the spec yourself.")
+
+
+def _missing_codes(table: Table) -> list[float]:
+    return table.likely_missing_codes(name for name in table.names if table.kind(name) == "number")
+
+
+def _try_out(table: Table, found: SpecGuess, runner: Runner) -> bool:
+    """Preparing the data gives the warnings on its health, and finds the cells that would stop the spec."""
+    try:
+        prepare_inputs(table, load(found.spec()), runner)
+    except InputError as error:
+        runner.warn(f"the spec will not run yet. {' '.join(str(error).splitlines())}")
+        return False
+    return True
+
+
+def _try_regression(table: Table, found: SpecGuess) -> None:
+    if "time" in found.data or not found.features or not problem_type_named(found.kind).decides_orders:
+        return
+    # Whatever stops the trial, the spec without a regression still stands.
+    with suppress(DrotrimmError):
+        inputs = prepare_inputs(table, load(found.spec() | {"forecast": "regression"}), Runner())
+        if saving := _regression_saving(inputs, found.metric):
+            found.regression = f"on held-out rows it cost {saving:.0%} less than the nearest rows"
+
+
+def _regression_saving(inputs: Inputs, metric: str) -> float | None:
+    """The share of the cost that a regression saves on held-out rows, if that is more than a standard error.
+
+    `inputs` are prepared for `forecast: regression`, and so shuffled. Both sides decide without a budget.
+    """
+    from drocli.policy.backtest import Schedule, walk_forward
+
+    schedule = Schedule(test=0.35, refit="never")
+    series = sorted(inputs.dataset.series, key=len, reverse=True)[: MAX_ROWS // MIN_ROWS]
+    tested = [each.take(slice(MAX_ROWS // len(series))) for each in series if len(each) >= MIN_ROWS]
+    if not tested or len(inputs.spec.problem.outcomes or []) > MAX_OUTCOMES:
+        return None
+    inputs = replace(inputs, dataset=replace(inputs.dataset, series=tuple(tested)))
+    with_regression = inputs.spec.changed(context={}, tune={"excess": None})
+    without = with_regression.changed(forecast=None, ambiguity={"metric": metric})
+    ours, theirs = (
+        np.concatenate(
+            [
+                each.costs
+                for each in walk_forward(
+                    inputs.dataset, spec, list(range(len(tested))), schedule, ["knn"], Runner(jobs=1)
+                )
+            ]
+        )
+        for spec in (with_regression, without)
+    )
+    gains = theirs - ours
+    return float(gains.sum() / theirs.sum()) if gains.sum() > gains.std() * np.sqrt(len(gains)) else None

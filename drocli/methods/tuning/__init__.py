@@ -1,1 +1,0 @@
-"""Choosing the budget: the candidates, two ways to score them, and the choice."""

@@ -1,0 +1,316 @@
+"""`backtest`: fit each method's policy on earlier rows, decide the later ones, and score the decisions."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from drocli.catalogue import BASELINE, method_named, problem_type_named
+from drocli.data import (
+    Dataset,
+    Inputs,
+    Request,
+    forecast_features,
+    numbered_columns,
+    prepare_inputs,
+    read,
+    shuffled,
+)
+from drocli.errors import InputError, UnmetLimitError, shown
+from drocli.forecast import Panel, forecaster_for
+from drocli.learning import TrainingSet
+from drocli.methods import Decided
+from drocli.model import Ints, Model
+from drocli.parallel import Runner
+from drocli.policy.base import Policy, series_asked, split
+from drocli.policy.forecast import ForecastPolicy, model_from_spec
+from drocli.policy.rows import RowQueries, RowsPolicy
+from drocli.policy.scores import BacktestResult, StockBacktest, StockTracks, Track, scorecard
+from drocli.spec import ProblemSpec, Spec
+from drocli.tables import Table
+
+DEFAULT_FITS = 4
+FEATURE_BASELINES, FORECAST_BASELINES = ("knn", "forest"), ("knn",)
+# Without a forecast, one policy holds this many training windows, so that workers can share them out.
+WINDOWS_AT_ONCE = 64
+# Series whose tests start later than a forecaster's last period share it, unless a forecaster of their own
+# would have this many times its rows.
+WORTH_A_FIT = 1.25
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Which rows are decided, and from which. `refit` is a number of rows, "never", or None for a default."""
+
+    test: float = 0.25
+    refit: int | str | None = None
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.test, int | float) or not 0 < self.test < 1:
+            raise InputError(f"--test {shown(self.test)} is not allowed.\nUse a share above 0 and below 1.")
+        if self.refit not in (None, "never") and not (isinstance(self.refit, int) and self.refit > 0):
+            raise InputError(f"--refit {shown(self.refit)} is not allowed.\nUse a number of rows, or never.")
+        if self.window is not None and not (isinstance(self.window, int) and self.window > 1):
+            raise InputError(f"--window {shown(self.window)} is not allowed.\nUse 2 rows or more.")
+
+    def spans(self, count: int) -> list[tuple[int, int, int]]:
+        """For each fit: its first training row, its first test row, and the end of its test rows."""
+        split = min(count - 1, math.floor(count * (1 - self.test) + 1e-9))
+        step = (
+            count if self.refit == "never" else int(self.refit or math.ceil((count - split) / DEFAULT_FITS))
+        )
+        starts = range(split, count, step) if split > 1 else []
+        return [(max(0, start - (self.window or start)), start, min(start + step, count)) for start in starts]
+
+    def first_period(self, panel: Panel, end: int) -> int:
+        """Of a forecaster that learns from the periods before `end`."""
+        return int(panel.seen[max(0, int(panel.seen.searchsorted(end)) - (self.window or len(panel.seen)))])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"test": self.test, "refit": self.refit, "window": self.window}
+
+
+def backtest(
+    data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, runner: Runner
+) -> tuple[BacktestResult, list[Track]] | tuple[StockBacktest, StockTracks]:
+    inputs, spec = _backtest_inputs(read(data, request.spec, runner), request, runner)
+    tested = _tested_series(inputs, schedule, runner)
+    if spec.problem.lead_time is not None:
+        from drocli.policy.stock_backtest import backtest_stock
+
+        return backtest_stock(inputs, spec, tested, schedule, methods, runner)
+    tracks = walk_forward(inputs.dataset, spec, tested, schedule, _compared_methods(spec, methods), runner)
+    return scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks
+
+
+@dataclass(eq=False)
+class _Fold:
+    """A policy for any method's spec, and its test queries. `rows` index the rows of all series, joined."""
+
+    policy: Callable[[Spec], Policy[Any]]
+    queries: Any
+    rows: Ints
+
+
+def walk_forward(
+    dataset: Dataset, spec: Spec, tested: list[int], schedule: Schedule, methods: list[str], runner: Runner
+) -> list[Track]:
+    """Each method's decisions for the test rows of each of the `tested` series."""
+    forecasting = [name for name in methods if method_named(name).uses_forecast(spec)]
+    if forecasting and _trades(spec.problem):
+        raise InputError(
+            "a backtest cannot carry trades from day to day under a forecast.\n"
+            "Set forecast: none, or remove trading_cost and max_turnover."
+        )
+    runs = {name: _Run(dataset, spec.changed(method=name)) for name in methods}
+    for folds, names in (
+        (_row_folds, [name for name in methods if name not in forecasting]),
+        (_forecast_folds, forecasting),
+    ):
+        for fold in folds(dataset, spec, tested, schedule) if names else ():
+            for name in names:
+                runs[name].decide(fold, runner)
+        for name in names:
+            runs[name].warn_if_unreliable(runner)
+    return [runs[name].track(series, schedule) for series in tested for name in methods]
+
+
+def _first_rows(dataset: Dataset) -> Ints:
+    """Where each series starts among the rows of all series, joined; then their number."""
+    return np.cumsum([0, *map(len, dataset.series)])
+
+
+def _row_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: Schedule) -> Iterator[_Fold]:
+    """To the policy, each training window is a series of its own."""
+    firsts = _first_rows(dataset)
+    spans = [(k, *span) for k in tested for span in schedule.spans(len(dataset.series[k]))]
+    for part in split(len(spans), WINDOWS_AT_ONCE):
+        own = [spans[each] for each in part]
+        train = [dataset.series[k].take(slice(first, start)) for k, first, start, _ in own]
+        test = [dataset.series[k].take(slice(start, end)).points for k, _, start, end in own]
+        windows = np.arange(len(own)).repeat([len(each) for each in test])
+        yield _Fold(
+            partial(RowsPolicy, features=dataset.features, series=train, in_time_order=True),
+            RowQueries.at(windows, np.vstack(test), dataset.features),
+            np.concatenate([firsts[k] + np.arange(start, end) for k, _, start, end in own]),
+        )
+
+
+def _forecast_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: Schedule) -> Iterator[_Fold]:
+    """The same test rows, each decided by a forecaster of all series that ends before its date."""
+    panel, rounds = Panel(dataset, spec), defaultdict(list)
+    for k in tested:
+        for number, (_, start, end) in enumerate(schedule.spans(len(dataset.series[k]))):
+            rounds[number].append(panel.firsts[k] + np.arange(start, end))
+    rows_before, by_end = np.append(0, np.bincount(panel.periods).cumsum()), defaultdict(list)
+    for tests in rounds.values():
+        end = -1
+        for rows in sorted(tests, key=lambda rows: panel.periods[rows[0]]):
+            start = int(panel.periods[rows[0]])
+            if end < 0 or rows_before[start] > WORTH_A_FIT * rows_before[end]:
+                end = start
+            by_end[end].append(rows)
+    for end, tests in by_end.items():
+        span, rows = range(schedule.first_period(panel, end), end), np.hstack(tests)
+        forecaster = forecaster_for(spec, panel, forecast_features(spec, dataset), span)
+        yield _Fold(partial(ForecastPolicy, forecaster=forecaster), panel.past(rows), rows)
+
+
+class _Run:
+    """One method's decisions, gathered fold by fold."""
+
+    def __init__(self, dataset: Dataset, spec: Spec) -> None:
+        self._dataset, self._spec, self._firsts = dataset, spec, _first_rows(dataset)
+        self._table_rows = np.concatenate([each.rows for each in dataset.series])
+        self._decided: Decided | None = None
+        self._unreliable: list[bool] = []
+
+    def decide(self, fold: _Fold, runner: Runner) -> None:
+        policy = fold.policy(self._spec)
+        policy.fit(fold.queries, runner)
+        if isinstance(policy, RowsPolicy):
+            self._unreliable += [policy.tuned_for(window).unreliable for window in policy.tuned]
+        if not _trades(self._spec.problem):
+            self._record(fold.rows, policy.decide(fold.queries, runner))
+            return
+        # Each day's trades start from the day before, so the days cannot be shared out among workers.
+        serial = Runner(jobs=1, engine=runner.engine, solver=runner.solver)
+        for index, row in enumerate(fold.rows.tolist()):
+            query = fold.queries.take(np.array([index]))
+            if self._decided and not np.isnan(held := self._decided.x[row - 1]).any():
+                query.changes = [
+                    {"previous": dict(zip(self._spec.problem.outcomes or [], held.tolist(), strict=False))}
+                ]
+            self._record(np.array([row]), policy.decide(query, serial))
+            runner.progress("Deciding", index + 1, len(fold.rows))
+        runner.progress("Deciding", 0, 0)
+
+    def _record(self, rows: Ints, decided: Decided) -> None:
+        """Every row needs a decision. Where risk limits cannot be met, it is the nearest one."""
+        for index, error in decided.errors.items():
+            if not isinstance(error, UnmetLimitError) or error.nearest is None:
+                raise type(error)(
+                    f"{self._spec.method}, deciding row {self._table_rows[rows[index]] + 1}: {error}"
+                )
+            *decided.x[index], decided.certificates[index], _ = error.nearest
+        if self._decided is None:
+            self._decided = Decided.empty(
+                (self._firsts[-1],), decided.x.shape[1], decided.mean_outcomes.shape[1]
+            )
+        self._decided.put(rows, decided)
+
+    def warn_if_unreliable(self, runner: Runner) -> None:
+        if count := sum(self._unreliable):
+            runner.warn(
+                f"{self._spec.method}: no candidate was reliable in {count} of {len(self._unreliable)} fits; "
+                "the most reliable was used."
+            )
+
+    def track(self, index: int, schedule: Schedule) -> Track:
+        spec, decided, series = self._spec, self._decided, self._dataset.series[index]
+        assert decided is not None
+        method, (first, start, _) = method_named(spec.method), schedule.spans(len(series))[0]
+        if method.uses_forecast(spec):
+            model = self._forecast_model
+        else:
+            model = method.model(TrainingSet(spec, self._dataset.features, series.take(slice(first, start))))
+        own = slice(self._firsts[index] + start, self._firsts[index + 1])
+        unmet = sum(own.start <= row < own.stop for row in decided.errors)
+        return Track(
+            spec.method,
+            series.take(slice(start, None)),
+            model,
+            decided.x[own],
+            decided.certificates[own],
+            decided.excesses[own],
+            unmet,
+        )
+
+    @cached_property
+    def _forecast_model(self) -> Model:
+        return model_from_spec(self._spec)
+
+
+def _trades(problem: ProblemSpec) -> bool:
+    """Whether each decision depends on the one before."""
+    return problem.trading_cost is not None or problem.max_turnover is not None
+
+
+def _backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inputs, Spec]:
+    """The inputs, and the spec that each row is decided by. Trading starts from equal weights by default."""
+    problem = request.spec.problem
+    unstated = problem.previous is None and _trades(problem)
+    if unstated:
+        # A stand-in, until the assets are known.
+        request = replace(request, spec=request.spec.changed(problem={"previous": 0.0}))
+    inputs = prepare_inputs(
+        table,
+        request,
+        runner,
+        offered=None if problem.outcomes else numbered_columns(table.names, "z"),
+        ordered=True,
+    )
+    if inputs.spec.forecast == "regression" and inputs.spec.data.time:
+        untimed = inputs.spec.changed(data={"time": None, "period": None, "gaps": None})
+        inputs = replace(inputs, spec=untimed, dataset=shuffled(inputs.dataset, untimed.tune.seed))
+    spec = _without_context(inputs, runner)
+    return inputs, spec.changed(
+        problem={"previous": 1 / len(spec.problem.outcomes or [])} if unstated else {}
+    )
+
+
+def _without_context(inputs: Inputs, runner: Runner) -> Spec:
+    """Each row is its own context. The spec's context only names the features."""
+    spec = inputs.spec
+    if spec.region or any(name in spec.context for name in spec.problem.outcomes or []):
+        runner.warn(
+            "a backtest decides each row at its own features, "
+            "so regions and intervals on outcomes play no part."
+        )
+    if not (spec.features or spec.forecasts or spec.problem.lead_time is not None):
+        runner.warn(
+            "there are no features, so every method sees all the earlier rows alike. "
+            "List some under features."
+        )
+    if spec.problem.shared_limits:
+        runner.warn("problem.shared_limits holds in `plan` only, so the backtest orders without it.")
+    if sold_out := sum(
+        int(each.sold_out.sum()) for each in inputs.dataset.series if each.sold_out is not None
+    ):
+        runner.warn(
+            f"{sold_out:,} rows sold out. Those tested are scored with their sales as the demand, which "
+            "understates lost sales, overstates leftovers, and so favours small orders."
+        )
+    return spec.changed(context={}, region=None)
+
+
+def _compared_methods(spec: Spec, asked: Sequence[str] | None) -> list[str]:
+    for name in asked or []:
+        method_named(name)
+    usual = [
+        spec.method,
+        *(FORECAST_BASELINES if spec.forecasts else FEATURE_BASELINES if spec.features else ()),
+        *problem_type_named(spec.problem.type).baselines,
+    ]
+    return list(dict.fromkeys([*(asked or usual), BASELINE]))
+
+
+def _tested_series(inputs: Inputs, schedule: Schedule, runner: Runner) -> list[int]:
+    dataset, tested = inputs.dataset, []
+    for index in series_asked(inputs):
+        spans = schedule.spans(len(dataset.series[index]))
+        if spans and (spans[0][1] >= 4 or not dataset.groups):
+            tested.append(index)
+        elif dataset.groups:
+            name = dataset.describe(dataset.series[index])
+            runner.warn(f"left out the group {name}: it has too few rows to backtest.")
+    if not tested:
+        raise InputError("there are too few rows to backtest.\nUse more rows, or a smaller --test.")
+    if any(group.name in inputs.asked and group.name in inputs.spec.context for group in dataset.groups):
+        runner.note(f"the context picks {len(tested)} of the {len(dataset.series)} groups.")
+    return tested

@@ -1,1 +1,0 @@
-"""Deciding later rows from earlier ones, and scoring those decisions."""

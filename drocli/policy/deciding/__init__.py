@@ -1,1 +1,0 @@
-"""From prepared inputs to decisions: tune where no budget is given, then solve."""

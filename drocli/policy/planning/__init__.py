@@ -1,1 +1,0 @@
-"""The next orders for every series of a table, from its stock where there is any."""

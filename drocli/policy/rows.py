@@ -1,0 +1,154 @@
+"""The paper's own policy: each series is decided from its own past rows."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from drocli.catalogue import method_named
+from drocli.data import Feature, Series
+from drocli.errors import DrotrimmError
+from drocli.learning import TrainingSet
+from drocli.methods import (
+    Decided,
+    Formulation,
+    Setting,
+    Tuned,
+    TuningSet,
+    can_bootstrap,
+    decide,
+    given_budget,
+    needs_tuning,
+    tune_by_bootstrap,
+    tune_by_cross_validation,
+)
+from drocli.model import Contexts, Floats, Ints, Model
+from drocli.parallel import Runner, run_tasks
+from drocli.policy.base import Policy, split
+from drocli.solvers import batch_size, is_vectorized
+from drocli.spec import Spec
+
+QUERIES_A_TASK, QUERIES_A_TASK_ONE_ITEM = 32, 256
+
+
+@dataclass(eq=False)
+class RowQueries:
+    """For each query, the index of its series and its context.
+
+    `changes` has, for each query, the keys of `problem` that differ from the spec's.
+    """
+
+    series: Ints
+    contexts: Contexts
+    changes: list[dict[str, Any]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def take(self, index: Ints) -> "RowQueries":
+        changes = None if self.changes is None else [self.changes[row] for row in index]
+        return RowQueries(self.series[index], self.contexts.take(index), changes)
+
+    @staticmethod
+    def at(series: Ints, points: Floats, features: Sequence[Feature]) -> "RowQueries":
+        categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
+        return RowQueries(series, Contexts.at(points, categories))
+
+
+class RowsPolicy(Policy[RowQueries]):
+    """With `in_time_order`, tuning holds out runs of rows, so that neighbours do not vouch for each other."""
+
+    def __init__(
+        self, spec: Spec, features: tuple[Feature, ...], series: Sequence[Series], in_time_order: bool
+    ) -> None:
+        super().__init__(spec)
+        self.features, self.series, self._in_time_order = features, series, in_time_order
+        self._training: dict[int, TrainingSet] = {}
+
+    def training(self, series: int) -> TrainingSet:
+        if series not in self._training:
+            self._training[series] = TrainingSet(self.spec, self.features, self.series[series])
+        return self._training[series]
+
+    @cached_property
+    def model(self) -> Model:
+        """That of the first series. The others have the same decisions."""
+        return method_named(self.spec.method).model(self.training(0))
+
+    def fit(self, queries: RowQueries, runner: Runner) -> None:
+        self.fit_series(queries.series.tolist(), runner)
+
+    def fit_series(self, series: Iterable[int], runner: Runner, like: Contexts | None = None) -> None:
+        """Tune these series by cross-validation, for contexts with the intervals of `like`, or for points."""
+        new = sorted(set(series) - set(self.tuned))
+        if new and needs_tuning(self.spec):
+            sets = [
+                TuningSet(self.spec, self.features, self.series[k], self._in_time_order, like) for k in new
+            ]
+            self.tuned.update(zip(new, tune_by_cross_validation(sets, runner), strict=True))
+        else:
+            self.tuned.update(dict.fromkeys(new, Tuned(self.spec)))
+
+    def tune_at(self, series: int, context: Contexts, nearness: Floats, runner: Runner) -> Tuned:
+        """Tune for one context alone, by the paper's bootstrap wherever that can score it fairly."""
+        spec, training, method = self.spec, self.training(series), method_named(self.spec.method)
+        if (
+            spec.ambiguity.metric == "learned"
+            or method.uses_forest(spec)
+            or not can_bootstrap(training, context)
+        ):
+            rows = TuningSet(spec, self.features, self.series[series], self._in_time_order)
+            [self.tuned[series]] = tune_by_cross_validation([rows], runner)
+        else:
+            distance = nearness if method.has_alpha else training.metric.distances(context)[0]
+            self.tuned[series] = tune_by_bootstrap(training, context, distance, runner)
+        return self.tuned_for(series)
+
+    def formulate(self, query: RowQueries) -> Formulation:
+        series = int(query.series[0])
+        return Setting.of(self.tuned_for(series).spec).formulation(self.training(series), query.contexts)
+
+    def task_size(self, runner: Runner) -> int:
+        """How many queries are worth sending to a worker at once."""
+        most = QUERIES_A_TASK_ONE_ITEM if is_vectorized(self.model, runner.pyomo_solver) else QUERIES_A_TASK
+        return min(most, batch_size(max(map(len, self.series))))
+
+    def decide(
+        self, queries: RowQueries, runner: Runner, warn: bool = False, explain: bool = False
+    ) -> Decided:
+        self.fit(queries, runner)
+        decided, parts = self._undecided(len(queries)), split(len(queries), self.task_size(runner))
+        shared, tasks = (self, runner.pyomo_solver, explain), [queries.take(part) for part in parts]
+        for answer, part in zip(
+            run_tasks(runner, "Deciding", _decide_part, shared, tasks), parts, strict=True
+        ):
+            decided.put(part, answer)
+        return decided
+
+    def decide_stream(self, parts: Iterable[RowQueries], runner: Runner) -> Iterator[Decided]:
+        """Each part is one task, and the workers stay for all of them. Its series must have been fitted."""
+        return run_tasks(runner, "Deciding", _decide_part, (self, runner.pyomo_solver, False), parts)
+
+    def _undecided(self, count: int) -> Decided:
+        return Decided.empty((count,), len(self.model.decisions.lower), len(self.spec.problem.outcomes or []))
+
+
+def _decide_part(shared: tuple[RowsPolicy, str | None, bool], queries: RowQueries) -> Decided:
+    policy, solver, explain = shared
+    decided = policy._undecided(len(queries))
+    for series in sorted(set(queries.series.tolist())):
+        rows, tuned = np.flatnonzero(queries.series == series), policy.tuned[series]
+        if isinstance(tuned, DrotrimmError):
+            decided.fail(rows, tuned)
+            continue
+        training = policy.training(series)
+        problems = [(rows, training)]
+        if queries.changes is not None:
+            problems = [(row, training.with_problem(**queries.changes[row[0]])) for row in rows[:, None]]
+        setting, budget = Setting.of(tuned.spec), given_budget(tuned.spec)
+        for index, own in problems:
+            [answer] = decide(own, queries.contexts.take(index), [setting], budget, solver, explain)
+            decided.put(index, answer.at_budget(0))
+    return decided

@@ -1,0 +1,305 @@
+"""A backtest's decisions, scored against what happened."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from drocli import __version__
+from drocli.catalogue import BASELINE
+from drocli.data import Inputs, Series
+from drocli.errors import InputError
+from drocli.inventory import Ledger
+from drocli.model import AnyArray, Flags, Floats, MeanCvar, Model
+from drocli.parallel import Runner
+from drocli.results import FORMAT, fields
+from drocli.solvers import Items
+from drocli.spec import Spec
+
+RESAMPLES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One method's decisions for the test rows of one series."""
+
+    method: str
+    test: Series
+    model: Model
+    x: Floats
+    certificates: Floats
+    excesses: Floats
+    unmet: int = 0  # The rows on which problem.limits could not be met.
+
+    @property
+    def returns(self) -> Floats:
+        return (self.x[:, : self.test.outcomes.shape[1]] * self.test.outcomes).sum(axis=1)
+
+    @property
+    def costs(self) -> Floats:
+        """Each row's share of the cost. A portfolio's rows share one CVaR threshold, the realised one."""
+        loss, x = self.model.loss, self.x.copy()
+        if loss.risk:
+            x[:, self.test.outcomes.shape[1]] = -np.sort(self.returns)[
+                math.ceil(loss.risk.tail * len(x) - 1e-9) - 1
+            ]
+        return loss.paired(x, self.test.outcomes)
+
+
+@dataclass(frozen=True)
+class Score:
+    """`saving` is against `pooled`, with its standard error and 90% interval."""
+
+    cost: float
+    certificate: float
+    saving: float
+    saving_error: float
+    saving_interval: list[float]
+    excess: float
+    # For a portfolio only.
+    mean_return: float | None = None
+    cvar: float | None = None
+    turnover: float | None = None
+    # The realised value of each of problem.limits.
+    limits: list[float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        optional = "mean_return cvar turnover limits"
+        return fields(
+            self, f"cost certificate saving saving_error saving_interval excess {optional}", optional
+        )
+
+
+@dataclass(frozen=True)
+class GroupScores:
+    group: dict[str, str]
+    test_rows: int
+    methods: dict[str, Score]
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields(self, "group test_rows methods")
+
+
+@dataclass(frozen=True, eq=False)
+class BacktestResult:
+    """The scores of `backtest`.
+
+    Attributes:
+        methods: A score for each method, averaged over the groups. It has the realised `cost`, the mean
+            `certificate` and `excess`, and the `saving` against "pooled" with its `saving_error` and 90%
+            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`. `limits` has the
+            realised value of each of `problem.limits`.
+        groups: For each series, its `group`, `test_rows` and `methods`.
+        test_rows: The number of rows decided, in all groups together.
+        schedule: The `test`, `refit` and `window` asked for.
+        warnings: What the command would warn of.
+        spec: The spec with its defaults filled in.
+        data_sha256: The hash of the table.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"heat": [10, 30] * 20, "ice": [20, 50] * 20}
+        >>> result = drocli.backtest(sales, {"features": ["heat"]}, methods=["knn"])
+        >>> result.test_rows, result.methods["knn"].saving
+        (10, 1.0)
+    """
+
+    methods: dict[str, Score]
+    groups: list[GroupScores] = field(repr=False)
+    test_rows: int
+    schedule: dict[str, Any]
+    warnings: list[str]
+    spec: dict[str, Any] = field(repr=False)
+    data_sha256: str
+    version: str = __version__
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON that `drotrimm backtest --format json` prints."""
+        return {"format": FORMAT} | fields(
+            self, "methods groups test_rows schedule warnings spec data_sha256 version"
+        )
+
+
+def scorecard(
+    inputs: Inputs, spec: Spec, tracks: list[Track], schedule: dict[str, Any], runner: Runner
+) -> BacktestResult:
+    by_group: dict[tuple[str, ...], dict[str, Track]] = {}
+    for track in tracks:
+        by_group.setdefault(track.test.key, {})[track.method] = track
+    figures = {key: _figures(own, spec) for key, own in by_group.items()}
+    groups = [
+        GroupScores(
+            dict(zip(spec.data.group_by, key, strict=True)),
+            len(by_group[key][BASELINE].test),
+            {method: _score([each]) for method, each in own.items()},
+        )
+        for key, own in figures.items()
+    ]
+    methods = {method: _score([own[method] for own in figures.values()]) for method in groups[0].methods}
+    count = sum(group.test_rows for group in groups)
+    for method in methods:
+        if unmet := sum(track.unmet for track in tracks if track.method == method):
+            runner.warn(
+                f"{method}: problem.limits could not be met on {unmet:,} of {count:,} rows, "
+                "so each of those took the decision that comes nearest."
+            )
+    return BacktestResult(
+        methods, groups, count, schedule, list(runner.warnings), spec.to_dict(), inputs.table.sha256
+    )
+
+
+def block_weights(count: int, seed: int) -> Floats:
+    """The rows as they came, then resamples in blocks. Series of one length share them, like their days."""
+    size = max(1, round(count ** (1 / 3)))
+    resamples = max(30, min(RESAMPLES, 20_000_000 // count))
+    starts = np.random.default_rng(seed).integers(count, size=(resamples, math.ceil(count / size), 1))
+    drawn = ((starts + np.arange(size)) % count).reshape(resamples, -1)[:, :count]
+    return np.vstack([np.ones(count), *(np.bincount(each, minlength=count) for each in drawn)]) / count
+
+
+def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
+    weights = block_weights(len(tracks[BASELINE].test), spec.tune.seed)
+    costs = {method: t.model.loss.over_time(t.x, t.test.outcomes, weights) for method, t in tracks.items()}
+    # Dividing by the size keeps "above 0 is better" where a portfolio's cost is negative.
+    size = np.where(costs[BASELINE] == 0, np.inf, np.abs(costs[BASELINE]))
+    figures = {}
+    for method, track in tracks.items():
+        own = {
+            "cost": costs[method][0],
+            "certificate": track.certificates.mean(),
+            "excess": track.excesses.mean(),
+        }
+        if risk := track.model.loss.risk:
+            trades = np.abs(np.diff(track.x[:, : track.test.outcomes.shape[1]], axis=0)).sum(axis=1)
+            cvar = MeanCvar(risk.tail, 0.0).of(track.returns, weights[0])
+            own |= {
+                "mean_return": track.returns.mean(),
+                "cvar": cvar,
+                "turnover": trades.mean() if len(trades) else 0.0,
+            }
+        if limits := track.model.loss.limits:
+            own["limits"] = [
+                float(each.criterion.over_time(track.x, track.test.outcomes, weights[0])) for each in limits
+            ]
+        figures[method] = own | {"savings": (costs[BASELINE] - costs[method]) / size}
+    return figures
+
+
+def _score(figures: list[dict[str, Any]]) -> Score:
+    shortest = min(len(each["savings"]) for each in figures)
+    savings = np.mean([each["savings"][:shortest] for each in figures], axis=0)
+    means = {
+        key: np.mean([each[key] for each in figures], axis=0).tolist()
+        for key in figures[0]
+        if key != "savings"
+    }
+    interval = np.quantile(savings[1:], [0.05, 0.95]).tolist()
+    return Score(
+        saving=float(savings[0]), saving_error=float(savings[1:].std()), saving_interval=interval, **means
+    )
+
+
+COVER = "cover"
+
+
+@dataclass(frozen=True)
+class StockScore:
+    """Means for one series and period. `saving` is against the rule of cover, which has no certificate."""
+
+    cost: float
+    holding_cost: float
+    lost_sales: float
+    lost_sales_cost: float
+    fill_rate: float
+    mean_stock: float
+    certificate: float | None
+    saving: float
+    saving_interval: list[float]
+
+    def to_dict(self) -> dict[str, Any]:
+        stock = "holding_cost lost_sales lost_sales_cost fill_rate mean_stock"
+        return fields(self, f"cost {stock} certificate saving saving_interval")
+
+
+@dataclass(frozen=True, eq=False)
+class StockBacktest:
+    """What `backtest` returns for a spec with a lead time.
+
+    Attributes:
+        methods: A score for each method, as means for one series and period.
+        cover: The periods of recent mean sales that the rule `cover` orders up to.
+        series: The number of series replayed.
+        test_rows: The number of periods scored, in all series together.
+        schedule: The `test`, `refit` and `window` asked for.
+        warnings: What the command would warn of.
+        spec: The spec with its defaults filled in.
+        data_sha256: The hash of the table.
+        version: The release of drotrimm.
+
+    Example:
+        >>> import drocli
+        >>> sales = {"week": list(range(1, 41)), "tea": [5] * 40}
+        >>> spec = {"problem": {"outcomes": ["tea"], "lead_time": 1}, "data": {"time": "week"}}
+        >>> round(drocli.backtest(sales, spec, excess=0).methods["drotrimm"].fill_rate, 3)
+        1.0
+    """
+
+    methods: dict[str, StockScore]
+    cover: float
+    series: int
+    test_rows: int
+    schedule: dict[str, Any]
+    warnings: list[str]
+    spec: dict[str, Any] = field(repr=False)
+    data_sha256: str
+    version: str = __version__
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON that `drotrimm backtest --format json` prints."""
+        return {"format": FORMAT} | fields(
+            self, "methods cover series test_rows schedule warnings spec data_sha256 version"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class StockTracks:
+    """Arrays have shape (series, orders). `times` are those at which the orders arrive."""
+
+    keys: list[tuple[str, ...]]
+    times: AnyArray
+    items: Items
+    scored: Flags
+    sales: Floats
+    ledgers: dict[str, Ledger]
+    certificates: dict[str, Floats]
+
+    def costs(self, method: str) -> Floats:
+        return self.ledgers[method].costs(self.items.over, self.items.under) * self.scored
+
+
+def stock_score(tracks: StockTracks, method: str, seed: int) -> StockScore:
+    ledger, scored, items = tracks.ledgers[method], tracks.scored, tracks.items
+    if not scored.any():
+        raise InputError("no series has a row in the periods tested.\nUse a larger --test.")
+    weights = block_weights(scored.shape[1], seed)
+    own, rule = (weights @ tracks.costs(each).sum(axis=0) for each in (method, COVER))
+    savings = (rule - own) / np.where(rule > 0, rule, np.inf)
+    held, lost = (
+        (items.over[:, None] * ledger.left)[scored].mean(),
+        (items.under[:, None] * ledger.short)[scored].mean(),
+    )
+    return StockScore(
+        cost=float(held + lost),
+        holding_cost=float(held),
+        lost_sales=float(ledger.short[scored].mean()),
+        lost_sales_cost=float(lost),
+        fill_rate=float(1 - ledger.short[scored].sum() / max(tracks.sales.sum(), 1e-300)),
+        mean_stock=float(ledger.left[scored].mean()),
+        certificate=float(tracks.certificates[method][scored].mean())
+        if method in tracks.certificates
+        else None,
+        saving=float(savings[0]),
+        saving_interval=np.quantile(savings[1:], [0.05, 0.95]).tolist(),
+    )

@@ -1,0 +1,252 @@
+"""The periods to decide, and what is known of them: from `--context`, a batch's table or a plan's."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from drocli.catalogue import DEFAULT_METHOD
+from drocli.data import (
+    Inputs,
+    SideTable,
+    context_time,
+    default_extent,
+    find_series,
+    forecast_features,
+    outcome_intervals,
+    single_value,
+)
+from drocli.errors import DrotrimmError, InputError, listing, shown
+from drocli.forecast import Panel, Targets, features_given
+from drocli.model import Floats, Ints
+from drocli.parallel import Runner
+from drocli.policy.base import series_asked
+from drocli.tables import Table
+
+MAX_TARGETS = 5_000_000
+
+
+def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str, Any], Targets]:
+    """The context in normal form, and its target. Without a time, it is the next period."""
+    spec, dataset, time = inputs.spec, inputs.dataset, inputs.spec.data.time
+    index = find_series(dataset, [spec.context.get(group.name) for group in dataset.groups])
+    context: dict[str, Any] = dict(zip(spec.data.group_by, dataset.series[index].key, strict=True))
+    when = context_time(spec, dataset.series[index])
+    if when is None and time in spec.context:
+        raise InputError(
+            f"a forecast is for one period, and the context's {time} names none.\nGive one value."
+        )
+    periods = panel.following(1) if when is None else panel.axis.periods(np.array([when]))
+    if time:
+        context[time] = panel.axis.text(periods[0])
+    if periods[0] <= panel.seen[-1]:
+        runner.warn(
+            f"the table has rows on or after {context[str(time)]}, and they are used; "
+            "data.where can drop them."
+        )
+    known = np.full((1, len(dataset.features)), np.nan)
+    for j in forecast_features(spec, dataset):
+        if (feature := dataset.features[j]).name in spec.context and spec.context[feature.name] != "..":
+            with inputs.mistakes.at("context", feature.name):
+                known[0, j] = single_value(feature, spec.context[feature.name])
+                context[feature.name] = feature.shown(float(known[0, j]))
+    context |= outcome_intervals(inputs)
+    inputs.mistakes.check()
+    return context, panel.asked(np.array([index]), periods, known)
+
+
+class TargetReader:
+    """A batch's contexts. A column overrides the spec's context; a row without a time is the next period."""
+
+    def __init__(self, inputs: Inputs, first: Table, runner: Runner) -> None:
+        self._inputs, self._runner, self.spec = inputs, runner, inputs.spec
+        spec, features = inputs.spec, inputs.dataset.features
+        self.panel = Panel(inputs.dataset, spec)
+        if not any(map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])):
+            raise InputError(
+                f"{first.name} shares no feature, group or time with {inputs.table.name}.\n"
+                "Give its columns the same names."
+            )
+        given = [first.has(each.name) or each.name in spec.context for each in features]
+        self.features = features_given(spec, self.panel, given, f"in {first.name}", runner)
+        self._defaults = np.full(len(features), np.nan)
+        for j in self.features:
+            if not first.has(name := features[j].name):
+                with inputs.mistakes.at("context", name):
+                    self._defaults[j] = single_value(features[j], spec.context[name])
+                if name not in inputs.asked:
+                    runner.warn(
+                        f"{first.name} has no column {shown(name)}, so every row takes the spec's value."
+                    )
+        inputs.mistakes.check()
+
+    def read(self, table: Table) -> tuple[Targets, Ints, dict[int, DrotrimmError]]:
+        """The targets of the sound rows, those rows' indices, and the others' errors."""
+        keyed = SideTable(table, self._inputs.dataset)
+        series, periods, known = self._series(keyed), self._periods(keyed), self._known(keyed)
+        index = np.setdiff1d(np.arange(len(table)), list(keyed.errors))
+        return self.panel.asked(series[index], periods[index], known[index]), index, keyed.errors
+
+    def _series(self, keyed: SideTable) -> Ints:
+        dataset = self._inputs.dataset
+        values = [self.spec.context.get(group.name) for group in dataset.groups]
+        if not keyed.groups:
+            return np.full(len(keyed.table), find_series(dataset, values))
+        indices, found = (
+            {each.key: index for index, each in enumerate(dataset.series)},
+            np.zeros(len(keyed.table), np.intp),
+        )
+        for row, key in enumerate(keyed.keys):
+            for group, label in zip(keyed.groups, key, strict=True):
+                values[group] = label
+            try:
+                found[row] = indices[key] if key in indices else find_series(dataset, values)
+            except InputError as error:
+                keyed.fail(dataset.groups[keyed.groups[0]].name, row, str(error))
+        return found
+
+    def _periods(self, keyed: SideTable) -> Ints:
+        panel, time = self.panel, self.spec.data.time
+        when = context_time(self.spec, self._inputs.dataset.series[0])
+        usual = panel.following(1) if when is None else panel.axis.periods(np.array([when]))
+        periods = np.repeat(usual, len(keyed.table))
+        if time and keyed.table.has(time):
+            times = keyed.times(time, bool(panel.axis.unit))
+            periods[~np.isnan(times)] = panel.axis.periods(times[~np.isnan(times)])
+        if (periods <= panel.seen[-1]).any():
+            self._runner.warn(
+                "the table has rows from a date asked for on, and they are used; data.where can drop them."
+            )
+        return periods
+
+    def _known(self, keyed: SideTable) -> Floats:
+        known, features = np.tile(self._defaults, (len(keyed.table), 1)), self._inputs.dataset.features
+        for j in self.features:
+            if keyed.table.has(features[j].name):
+                known[:, j] = keyed.values(features[j])
+                for row in np.flatnonzero(np.isnan(known[:, j])).tolist():
+                    keyed.fail(features[j].name, row, "the value is missing.\nFill it in.")
+        return known
+
+
+@dataclass(eq=False)
+class Upcoming:
+    """`targets` go series by series, `count` periods each. `unknown_series` have no history."""
+
+    targets: Targets
+    count: int
+    errors: dict[int, DrotrimmError]
+    unknown_series: set[tuple[str, ...]]
+
+    @property
+    def series(self) -> Ints:
+        return self.targets.series[:: self.count]
+
+
+def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, runner: Runner) -> Upcoming:
+    """The spec's own context was some other day's, so only one given with the command counts here."""
+    if inputs.spec.data.time and inputs.spec.data.time in inputs.asked:
+        raise InputError(
+            "a plan starts at the period after the table's last.\nUse --ahead N, or `solve` for one date."
+        )
+    series = np.array(series_asked(inputs))
+    if not len(series):
+        raise InputError("the table has no such group.\nCheck the values in --context.")
+    if len(series) * count > MAX_TARGETS or count > 10_000:
+        raise InputError(f"{count:,} periods of {len(series):,} series are too many.\nUse a smaller --ahead.")
+    known = np.full((len(series) * count, len(inputs.dataset.features)), np.nan)
+    for j, feature in enumerate(inputs.dataset.features):
+        if feature.name in inputs.asked:
+            with inputs.mistakes.at("context", feature.name):
+                known[:, j] = single_value(feature, inputs.spec.context[feature.name])
+    inputs.mistakes.check()
+    found = Upcoming(
+        panel.asked(series.repeat(count), np.tile(panel.following(count), len(series)), known),
+        count,
+        {},
+        set(),
+    )
+    return found if contexts is None else _with_contexts(found, inputs, panel, contexts, runner)
+
+
+def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, runner: Runner) -> Upcoming:
+    dataset, time, targets = inputs.dataset, inputs.spec.data.time, found.targets
+    keyed = SideTable(table, dataset)
+    given = {
+        j: keyed.values(each)
+        for j, each in enumerate(dataset.features)
+        if table.has(each.name) and each.name != time
+    }
+    if spare := [
+        name for name in table.names if not any(_same(table, name, own) for own in _own_names(inputs))
+    ]:
+        runner.warn(f"{table.name} gives {listing(spare)}, which the spec does not list under features.")
+    rows: dict[tuple[tuple[str, ...], int], list[int]] = {}
+    for row, period in enumerate(_periods(keyed, time, panel, found.count)):
+        for each in period:
+            rows.setdefault((keyed.keys[row], each), []).append(row)
+    keys = [tuple(series.key[g] for g in keyed.groups) for series in dataset.series]
+    known, errors, matched = targets.known.copy(), dict(found.errors), False
+    for index, (series, period) in enumerate(
+        zip(targets.series.tolist(), targets.periods.tolist(), strict=True)
+    ):
+        for row in (own := rows.get((keys[series], period), []))[:1]:
+            matched = True
+            lines = [[each[other] for each in given.values()] for other in own]
+            if not all(np.array_equal(line, lines[0], equal_nan=True) for line in lines):
+                clash = f"{table.name}: {table.line(row)} and {table.line(own[-1])} disagree on this period."
+                errors[index] = InputError(f"{clash}\nKeep one.")
+            elif row in keyed.errors:
+                errors[index] = keyed.errors[row]
+            known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
+    if not matched:
+        span = " to ".join(dict.fromkeys(map(panel.axis.text, targets.periods[[0, -1]])))
+        runner.warn(f"no row of {table.name} is for a planned series and period ({span}).")
+    full_keys = keyed.keys if len(keyed.groups) == len(dataset.groups) else []
+    return replace(
+        found, targets=replace(targets, known=known), errors=errors, unknown_series=set(full_keys) - set(keys)
+    )
+
+
+def _own_names(inputs: Inputs) -> list[str]:
+    spec = inputs.spec
+    return [*(spec.features or []), *spec.data.group_by, *(spec.problem.outcomes or []), spec.data.time or ""]
+
+
+def _same(table: Table, name: str, other: str) -> bool:
+    return table.has(other) and table.find(other) == name
+
+
+def _periods(keyed: SideTable, time: str | None, panel: Panel, count: int) -> list[list[int]]:
+    """The periods that each row speaks of. Without a time column, a series' rows are its periods in order."""
+    table, planned = keyed.table, panel.following(count).tolist()
+    if time and table.has(time):
+        times = keyed.times(time, bool(panel.axis.unit))
+        for row in np.flatnonzero(np.isnan(times)).tolist()[:1]:
+            cause = f"{table.where(time, row)}: {shown(table.text(time, row))} names no period."
+            raise InputError(f"{cause}\nWrite it as {panel.axis.text(planned[0])}.")
+        return panel.axis.periods(times)[:, None].tolist()
+    if time:
+        if len(set(keyed.keys)) < len(table):
+            raise InputError(
+                f"{table.name} has several rows for one series, and no column {shown(time)}.\nAdd it."
+            )
+        return [planned] * len(table)
+    turns = {key: iter(planned) for key in keyed.keys}
+    return [[next(turns[key], -1)] for key in keyed.keys]
+
+
+def with_derived_features(inputs: Inputs, panel: Panel, targets: Targets) -> Floats:
+    """What is known of each target, with the lags and calendar features that can be worked out."""
+    dataset, known = inputs.dataset, targets.known.copy()
+    spec = inputs.spec.changed(method=DEFAULT_METHOD, region=None, ambiguity={"metric": "plain"})
+    times = panel.axis.times(targets.periods)
+    for j, feature in enumerate(dataset.features):
+        if feature.name == spec.data.time:
+            known[:, j] = times
+        for row in np.flatnonzero(np.isnan(known[:, j])).tolist() if feature.name in spec.data.derive else []:
+            when = times[row] if spec.data.time else None
+            extent = default_extent(spec, dataset.series[targets.series[row]], feature, when, lambda _: None)
+            if extent and extent.low == extent.high and (spec.data.time or targets.horizons[row] == 1):
+                known[row, j] = extent.low
+    return known

@@ -1,1 +1,0 @@
-"""The jobs behind the commands: a spec and a table in, a typed result out. Nothing here prints."""
