@@ -32,11 +32,11 @@ class Names:
     def __contains__(self, name: str) -> bool:
         return fold(name) in self._indices
 
-    def place(self, name: str) -> int:
+    def index(self, name: str) -> int:
         if (index := self._indices.get(fold(name))) is None:
             raise InputError(f"unknown {self.noun} {shown(name)}.\n{suggest(name, self.names)}")
         return index
 
     def spelled(self, name: str) -> str:
         """The name as it was first given."""
-        return self.names[self.place(name)]
+        return self.names[self.index(name)]

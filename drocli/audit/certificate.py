@@ -253,7 +253,7 @@ class _Audit:
                 self.prepared.index(indices), landing, self.training.categories
             )
         elif self.prepared.method.pays_for_features:
-            costs += rows.distance[indices] - transport.way_in(origins)
+            costs += rows.distance[indices] - transport.entry_cost(origins)
         used = float(costs.max() ** (1 / transport.p) if self.problem.per_row else weights @ costs)
         passed = bool(pinned and used <= total * (1 + SOLVER) + 1e-12)
         return Check("the worst case is within the budget", passed, f"it spends {used:.9g} of {total:.9g}")
@@ -357,7 +357,7 @@ def _check_risk_limit(name: str, limit: RiskLimit, own: SavedLimit, audit: _Gene
     )
     inner = _GeneralAudit(audit.prepared, saved, limit.criterion)
     failed = [check for check in inner.checks() if not check.passed]
-    stated = (own.of, own.tail, own.at_most) == (limit.words, limit.tail, limit.at_most)
+    stated = (own.of, own.tail, own.at_most) == (limit.subject, limit.tail, limit.at_most)
     slack = inner.dual.slack(own.value, limit.at_most)
     holds, agrees = slack >= -1, own.binding == (slack <= 1)
     detail = f"{limit.name} is {own.value:.7g}, against at most {limit.at_most:g}"
@@ -385,7 +385,7 @@ def _check_recourse(audit: _GeneralAudit, loss: Loss, shown: list[SavedRecourse]
         return Check(name, False, "their names are not those of the spec", "recourse")
     outcomes = np.array([[each.outcomes[key] for key in audit.training.names] for each in shown])
     w = np.array([[each.decision[key] for key in stage.names] for each in shown])
-    needs, losses = stage.at(stage.needs, x, outcomes), loss.realised(x, outcomes)
+    needs, losses = stage.at(stage.rhs, x, outcomes), loss.realised(x, outcomes)
     best, given = stage.optima(needs)[0], stage.cost_of(w, x, outcomes, SOLVER / 10)
     size = np.abs(w) @ np.abs(stage.cost[: w.shape[1]]) + audit.dual.unit
     right = (given <= best + SOLVER * size) & (

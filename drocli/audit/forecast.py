@@ -44,13 +44,13 @@ def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPer
     rows = np.array([each.row for each in forecast.errors]) - 1
     indices = _panel_indices(panel, rows)
     context, target = period_asked(inputs, panel, runner)
-    known, series = Forecaster(panel, range(panel.places.shape[1])), panel.series[indices]
+    known, series = Forecaster(panel, range(panel.positions.shape[1])), panel.series[indices]
     neighbourhood = OF_RANKS if forecast.quantiles else OF_ERRORS
     neighbourhood = OF_UNDATED_ROWS if inputs.spec.forecast == "regression" else neighbourhood
-    then = known.described(series, mean, spread)
+    then = known.as_forecasts(series, mean, spread)
     pool = PastErrors(rows, series, panel.periods[indices], then, errors, scores, neighbourhood)
     tuned = Tuned(inputs.spec.changed(context=context))
-    now = known.described(target.series, today[0], today[1], _quantiles(forecast, names))
+    now = known.as_forecasts(target.series, today[0], today[1], _quantiles(forecast, names))
     return ForecastPeriod(context, panel, target, now, pool, tuned, None)
 
 
@@ -127,7 +127,7 @@ def _summary(prepared: PreparedProblem, period: ForecastPeriod, saved: Saved) ->
         "horizon": forecast.horizon == period.target.horizons[0],
         "margin": agree(margins, forecast.margin or {}),
         "drivers": agree(forecast.mean, sums),
-        "whole": forecast.whole == np.array(names)[today.whole[0]].tolist(),
+        "whole": forecast.whole == np.array(names)[today.integer[0]].tolist(),
         "signed": forecast.signed == np.array(names)[today.floor[0] < 0].tolist(),
     }
     if today.has_quantiles:

@@ -13,7 +13,7 @@ from drocli.audit.findings import ARITHMETIC, SOLVER, near
 from drocli.audit.forecast import recalled_period
 from drocli.audit.saved import Saved
 from drocli.catalogue import method_named
-from drocli.data import Inputs, in_time_order, looks_back, single_context
+from drocli.data import Inputs, depends_on_row_order, in_time_order, single_context
 from drocli.errors import DrotrimmError, InputError
 from drocli.learning import TrainingSet
 from drocli.methods import Borrowing, Formulation, needs_tuning, weighted_rows
@@ -33,10 +33,6 @@ class Rebuilt:
 
     prepared: PreparedProblem
     unverifiable: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def beyond_reach(self) -> dict[str, str]:  # RENAMED
-        return self.unverifiable
 
 
 def rebuild(inputs: Inputs, saved: Saved, runner: Runner) -> Rebuilt:
@@ -92,7 +88,10 @@ def _faults_since_corrected(inputs: Inputs, prepared: PreparedProblem) -> Iterat
     if _borrowed_unlike_rows(prepared):
         yield "let alpha auto borrow from categories that clearly differ"
     with suppress(InputError):
-        if looks_back(inputs.spec) and in_time_order(inputs.spec, inputs.table, Runner()) is not inputs.spec:
+        if (
+            depends_on_row_order(inputs.spec)
+            and in_time_order(inputs.spec, inputs.table, Runner()) is not inputs.spec
+        ):
             yield "took the rows in the file's order, against their dates"
     with suppress(InputError):
         if single_context(inputs, Runner()).written() != prepared.today.written():
@@ -139,7 +138,7 @@ def _weights_and_distances(training: TrainingSet, saved: Saved) -> tuple[Floats,
         raise InputError("the worst case has no weight.")
     origins, distances = training.outcomes[indices], np.zeros(len(training))
     total = np.abs([atom.moved or 0.0 for atom in atoms]) ** transport.p
-    distances[indices] = (total - transport.cost(outcomes - origins) + transport.way_in(origins)).clip(0)
+    distances[indices] = (total - transport.cost(outcomes - origins) + transport.entry_cost(origins)).clip(0)
     return weights, distances
 
 

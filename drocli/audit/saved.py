@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from drocli.errors import InputError
 from drocli.results import FORMAT
-from drocli.spec import decode
+from drocli.spec import decode_text
 
 Number = Annotated[float, Field(gt=-1e150, lt=1e150)]
 
@@ -138,7 +138,7 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
     name, remedy = os.fspath(path), "Save one with `drotrimm solve ... -o result.json`."
     try:
         with open(path, "rb") as file:
-            raw = json.loads(decode(file.read()))
+            raw = json.loads(decode_text(file.read()))
     except OSError as error:
         raise InputError(f"cannot read the result {name}: {error.strerror}.\nCheck the path.") from None
     except (ValueError, RecursionError):

@@ -69,12 +69,3 @@ __all__ = [
     "split_key",
     "with_error_tuning",
 ]
-
-conditioned = outcome_intervals  # RENAMED
-filled_in = default_extent  # RENAMED
-series_named = find_series  # RENAMED
-time_asked = context_time  # RENAMED
-dialect_beside = side_table_dialect  # RENAMED
-looks_back = depends_on_row_order  # RENAMED
-KeyedTable = SideTable  # RENAMED
-numbered = numbered_columns  # RENAMED

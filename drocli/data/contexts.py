@@ -17,7 +17,7 @@ from drocli.errors import InputError, listing, shown
 from drocli.model import Contexts, Floats, extremes
 from drocli.names import Names
 from drocli.parallel import Runner
-from drocli.spec import LARGEST, Interval, Spec
+from drocli.spec import MAX_MAGNITUDE, Interval, Spec
 from drocli.tables import category_code, parse_number, typed_date
 
 # Beyond the data's range by this many standard deviations, a context is far outside.
@@ -133,7 +133,7 @@ def extent_of(feature: Feature, value: Any) -> Extent:
         return _categories(feature.name, feature.labels, value)
     if isinstance(value, Interval):
         return Extent(value.min, value.max)
-    if type(value) in (float, int) and abs(value) <= LARGEST:
+    if type(value) in (float, int) and abs(value) <= MAX_MAGNITUDE:
         return Extent(float(value), float(value))
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
@@ -167,7 +167,7 @@ def single_value(feature: Feature, value: object) -> float:
 
 def _number(feature: Feature, text: str, value: Any) -> float:
     number = None if "..." in str(value) else parse_number(text)
-    if number is None or abs(number) > LARGEST:
+    if number is None or abs(number) > MAX_MAGNITUDE:
         raise InputError(
             f"the column {shown(feature.name)} holds numbers, and {shown(value)} is not one.\n"
             "Give a number such as 18.5, or an interval such as 10..20."

@@ -14,7 +14,7 @@ from drocli.data.rows import ColumnRoles, Observations, by_row
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
-from drocli.problems import support_walls
+from drocli.problems import support_constraints
 from drocli.spec import ForecastColumn, Mistakes, Spec
 from drocli.tables import Table
 
@@ -187,10 +187,10 @@ def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], N
 
 
 def _refuse_broken_constraints(usable: tuple[Series, ...], table: Table, spec: Spec) -> None:
-    constraints, names = support_walls(spec, Mistakes()), spec.problem.outcomes or []
+    constraints, names = support_constraints(spec, Mistakes()), spec.problem.outcomes or []
     for series in usable:
         for row, broken in np.argwhere(constraints.broken(series.outcomes))[:1].tolist():
-            name = names[int(constraints.lines[broken].nonzero()[0][0])]
+            name = names[int(constraints.matrix[broken].nonzero()[0][0])]
             location = _location(table, name, series.rows[row])
             raise InputError(
                 f"{location}: this row breaks the support constraint {shown(constraints.labels[broken])}.\n"

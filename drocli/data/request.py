@@ -20,7 +20,7 @@ from drocli.problems import (
     compile_problem,
     default_type,
     implied_type,
-    support_walls,
+    support_constraints,
     undecided_names,
 )
 from drocli.spec import (
@@ -333,7 +333,7 @@ class _Resolver:
         filled: ProblemSpec = problem.model_copy(update={"type": kind, **defaults})
         self.spec = self.spec.changed(problem=filled)
         if self.spec.ambiguity.support_constraints:
-            support_walls(self.spec, self.mistakes)
+            support_constraints(self.spec, self.mistakes)
         compile_problem(filled, self.mistakes)
 
 

@@ -12,7 +12,7 @@ from drocli.data.calendar import Calendar
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints, extremes
 from drocli.parallel import Runner
-from drocli.spec import LARGEST, Expression, Spec, parse
+from drocli.spec import MAX_MAGNITUDE, Expression, Spec, parse
 from drocli.tables import Cells, Table, category_code, in_repeated_hour, label_key, parse_number, typed_date
 
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {
@@ -208,8 +208,10 @@ class UsedColumns:
     def numbers(self, name: str) -> Floats:
         values = self.kept(self.table.numbers(name).values)
         least, most = extremes(values)
-        if not -LARGEST <= least <= most <= LARGEST:
-            self._refuse(name, np.abs(values) > LARGEST, "is too large to compute with", "Correct the cell")
+        if not -MAX_MAGNITUDE <= least <= most <= MAX_MAGNITUDE:
+            self._refuse(
+                name, np.abs(values) > MAX_MAGNITUDE, "is too large to compute with", "Correct the cell"
+            )
         return values
 
     def times(self, name: str) -> AnyArray:

@@ -24,7 +24,7 @@ from drocli.data.inputs import Inputs
 from drocli.errors import DrotrimmError, InputError, near_match, shown
 from drocli.model import AnyArray, Contexts, Floats, Ints
 from drocli.parallel import Runner
-from drocli.spec import LARGEST, Spec
+from drocli.spec import MAX_MAGNITUDE, Spec
 from drocli.tables import Cells, Dialect, Table
 
 
@@ -81,7 +81,7 @@ class SideTable:
         table, name = self.table, feature.name
         if feature.labels is None:
             cells = table.numbers(name)
-            values, pending = cells.values.copy(), cells.bad | (np.abs(cells.values) > LARGEST)
+            values, pending = cells.values.copy(), cells.bad | (np.abs(cells.values) > MAX_MAGNITUDE)
         else:
             values, pending = np.full(len(table), np.nan), ~table.labels(name).missing
         texts: dict[str, list[int]] = {}
@@ -145,7 +145,7 @@ class ContextReader:
             pending = np.arange(count)
             if table.has(feature.name) and feature.labels is None:
                 values = low[:, j] = high[:, j] = table.numbers(feature.name).values
-                pending = np.flatnonzero(~(np.abs(values) < LARGEST))
+                pending = np.flatnonzero(~(np.abs(values) < MAX_MAGNITUDE))
             for row in pending.tolist():
                 try:
                     extent = self._cell(side, feature, row, series[row], dates[row])

@@ -34,10 +34,10 @@ class Forecaster:
 
     def __init__(self, panel: Panel, span: range) -> None:
         self.panel, self.span = panel, span
-        self.trains: Flags = (panel.periods >= span.start) & (panel.periods < span.stop)
-        outcomes, trains = panel.outcomes, self.trains[:, None]
+        self.is_training: Flags = (panel.periods >= span.start) & (panel.periods < span.stop)
+        outcomes, trains = panel.outcomes, self.is_training[:, None]
         negative, fractional, seen = (
-            np.logical_or.reduceat(flags & trains, panel.firsts)
+            np.logical_or.reduceat(flags & trains, panel.first_rows)
             for flags in (outcomes < 0, outcomes % 1 != 0, trains)
         )
         self._floor, self._integer = np.where(negative, -np.inf, 0.0), seen & ~fractional
@@ -54,9 +54,6 @@ class Forecaster:
         """`predict`, each blended model's weight in an array of shape (targets, outcomes), and remarks."""
         return self.predict(targets), {}, self._history_remarks(targets)
 
-    def remarks(self, targets: Targets) -> Remarks:  # RENAMED
-        return self.predict_with_details(targets)[2] if len(targets) else []
-
     def drivers(self, targets: Targets, mean: Floats) -> dict[str, Floats]:
         """Named amounts of shape (targets, outcomes), which add up to the targets' predicted `mean`."""
         raise NotImplementedError
@@ -66,15 +63,18 @@ class Forecaster:
         panel, calendar, found = self.panel, self.panel.calendar, []
         for series, origin in zip(targets.series.tolist(), targets.origins.tolist(), strict=True):
             periods, notes = panel.periods[panel.rows_of(series)], []
-            if panel.seen.searchsorted(origin) - panel.seen.searchsorted(periods[-1]) > panel.windows.short:
+            if (
+                panel.observed_periods.searchsorted(origin) - panel.observed_periods.searchsorted(periods[-1])
+                > panel.windows.short
+            ):
                 notes.append(f"the last row is from {calendar.text(periods[-1])}")
-            if len(periods) < min(panel.windows.medium, 14) <= len(panel.seen):
+            if len(periods) < min(panel.windows.medium, 14) <= len(panel.observed_periods):
                 plural = "s" if len(periods) > 1 else ""
                 notes.append(f"the history is only {len(periods)} {calendar.noun}{plural}")
             found.append(notes)
         return found
 
-    def described(
+    def as_forecasts(
         self, series: Ints, mean: Floats, spread: Floats, quantiles: Floats | None = None
     ) -> Forecasts:
         """These as Forecasts, with each series' floor and whether its outcomes are integers."""
@@ -90,8 +90,8 @@ class Forecaster:
         """The positions of the training rows. A sold-out row without a sale carries no information."""
         panel = self.panel
         uninformative = panel.sold_out & (panel.outcomes <= 0).all(axis=1)
-        positions = np.flatnonzero(self.trains & ~panel.outliers & ~uninformative)
-        limit = max(300, MAX_TRAINING_CELLS // panel.width)
+        positions = np.flatnonzero(self.is_training & ~panel.outliers & ~uninformative)
+        limit = max(300, MAX_TRAINING_CELLS // panel.n_outcomes)
         if len(positions) <= limit:
             return positions
         return np.sort(np.random.default_rng(0).choice(positions, limit, replace=False))
@@ -100,7 +100,7 @@ class Forecaster:
         """The sample as targets, each at a random horizon of this group."""
         random = np.random.default_rng(group)
         horizons = random.integers(first_horizon(group), 2**group + 1, len(self.sample))
-        return self.panel.past(self.sample, horizons)
+        return self.panel.targets_for_rows(self.sample, horizons)
 
     def validation_rows(self, group: int) -> Ints:
         """The positions in the sample of the rows that `predict` forecasts out of sample."""
@@ -109,7 +109,7 @@ class Forecaster:
     def past_errors(self, group: int) -> PastErrors:
         """The errors on the validation rows."""
         if group not in self._errors:
-            limit = max(2000, MAX_ERROR_CELLS // self.panel.width)
+            limit = max(2000, MAX_ERROR_CELLS // self.panel.n_outcomes)
             chosen = subsample(self.validation_rows(group), limit)
             forecasts = self.predict(self.training_targets(group).take(chosen))
             self._errors[group] = self.errors_of(self.sample[chosen, None], forecasts, first_horizon(group))
@@ -124,7 +124,7 @@ class Forecaster:
         positions, forecasts, selling = positions[kept], forecasts.take(kept), selling[kept]
         outcomes = panel.outcomes[positions].reshape(selling.shape)
         scores = forecasts.scores_of(outcomes)
-        censored = panel.sold_out[positions].repeat(panel.width, 1)
+        censored = panel.sold_out[positions].repeat(panel.n_outcomes, 1)
         for column, sells, sold_out in zip(scores.T, selling.T, censored.T, strict=True):
             known = impute_censored(column[sells], sold_out[sells]) if sells.any() else np.zeros(1)
             # An outcome that was not on sale borrows errors from the rows in which it was.
@@ -160,15 +160,15 @@ class PathForecaster:
         found, paths = self.forecaster.predict(targets), len(targets) // self.steps
         return Forecasts(*(each.reshape(paths, self.steps, *each.shape[2:]) for each in vars(found).values()))
 
-    def in_table(self, series: Ints, starts: Ints) -> Targets:
+    def targets_in_table(self, series: Ints, starts: Ints) -> Targets:
         """Paths that begin at the table's own periods `starts`. A gap keeps the last row's features."""
         panel = self.forecaster.panel
-        periods = panel.seen[starts[:, None] + np.arange(self.steps)].ravel()
+        periods = panel.observed_periods[starts[:, None] + np.arange(self.steps)].ravel()
         series = series.repeat(self.steps)
-        origins = np.where(starts > 0, panel.seen[starts - 1], -1)
-        width = panel.places.shape[1]
+        origins = np.where(starts > 0, panel.observed_periods[starts - 1], -1)
+        width = panel.positions.shape[1]
         latest = (panel.series * width + panel.periods).searchsorted(series * width + periods, "right") - 1
-        known = panel.known[np.maximum(latest, panel.firsts[series])]
+        known = panel.known[np.maximum(latest, panel.first_rows[series])]
         horizons = np.tile(np.arange(self.steps) + 1, len(starts))
         return Targets(series, periods, origins.repeat(self.steps), horizons, known)
 
@@ -177,11 +177,13 @@ class PathForecaster:
         panel = self.forecaster.panel
         validation_rows = self.forecaster.validation_rows((self.steps - 1).bit_length())
         ends = subsample(self.forecaster.sample[validation_rows], max(2000, MAX_PATH_CELLS // self.steps))
-        starts = panel.seen.searchsorted(panel.periods[ends]) - (self.steps - 1)
+        starts = panel.observed_periods.searchsorted(panel.periods[ends]) - (self.steps - 1)
         series, starts = panel.series[ends[starts >= 0]], starts[starts >= 0]
-        positions = panel.places[series[:, None], panel.seen[starts[:, None] + np.arange(self.steps)]]
+        positions = panel.positions[
+            series[:, None], panel.observed_periods[starts[:, None] + np.arange(self.steps)]
+        ]
         complete = ((positions >= 0) & ~panel.outliers[positions]).all(axis=1)
-        forecasts = self.predict(self.in_table(series[complete], starts[complete]))
+        forecasts = self.predict(self.targets_in_table(series[complete], starts[complete]))
         return self.forecaster.errors_of(positions[complete], forecasts, self.steps)
 
 

@@ -1,6 +1,6 @@
 """Panel data: all series side by side on one calendar, and the periods to forecast for them."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class Targets:
         return Targets(*(getattr(self, each.name)[index] for each in fields(self)))
 
     @property
-    def reaches(self) -> Ints:
+    def horizon_groups(self) -> Ints:
         """Each target's horizon group, which shares a fit: 0 is horizon 1, then 2, 3 to 4, 5 to 8, ..."""
         return np.ceil(np.log2(self.horizons)).astype(np.intp)
 
@@ -64,18 +64,12 @@ class Windows:
         return Windows(1, 4, 13, 26, 52) if calendar.dated else Windows(1, 7, 28, 91, 364)
 
 
-class _CalendarWithWindows(Calendar):  # RENAMED
-    @property
-    def windows(self) -> Windows:
-        return Windows.of(self)
-
-
 class Panel:
     """The rows of all series, stacked in order of series and then of period.
 
     `series`, `periods`, `rows` (in the table), `outcomes`, `known` (the features) and `sold_out` have
-    an entry for each row. `places[s, t]` is the position of series s's period t among them, or -1 where
-    it has no row. `seen` lists the periods that have any row.
+    an entry for each row. `positions[s, t]` is the position of series s's period t among them, or -1 where
+    it has no row. `observed_periods` lists the periods that have any row.
 
     An item is one outcome of one series, and so a univariate time series: item `s * outcomes + k` is
     outcome k of series s.
@@ -86,56 +80,59 @@ class Panel:
         self.names = spec.problem.outcomes or []
         self.calendar = dataset.calendar
         self.windows = Windows.of(self.calendar)
-        self.axis = _CalendarWithWindows(**asdict(self.calendar))  # RENAMED
         self.periods = np.concatenate([self.calendar.periods(each) for each in dataset.times])
         self.series = np.repeat(np.arange(len(series)), [len(each) for each in series])
-        self.firsts = self.series.searchsorted(np.arange(len(series)))
+        self.first_rows = self.series.searchsorted(np.arange(len(series)))
         self.rows = np.concatenate([each.rows for each in series])
         self.outcomes = np.concatenate([each.outcomes for each in series])
         self.known = np.concatenate([each.points for each in series])
         self.sold_out = np.concatenate([_sold_out(each) for each in series])
         self.imputed = np.concatenate([_imputed(each) for each in series])
-        self.width = self.outcomes.shape[1]
+        self.n_outcomes = self.outcomes.shape[1]
         shape = (len(series), int(self.periods.max()) + 1)
-        if shape[0] * shape[1] * self.width - self.outcomes.size > MAX_EMPTY_CELLS:
+        if shape[0] * shape[1] * self.n_outcomes - self.outcomes.size > MAX_EMPTY_CELLS:
             raise InputError(
                 f"'{spec.data.time}' spans {shape[1]:,} {self.calendar.noun}s, and most have no row.\n"
                 "Correct any stray date, or set data.period to a longer period."
             )
-        self.places = np.full(shape, -1, dtype=np.int32)
-        self.places[self.series, self.periods] = np.arange(len(self.rows))
-        self.seen: Ints = np.flatnonzero((self.places >= 0).any(axis=0))
+        self.positions = np.full(shape, -1, dtype=np.int32)
+        self.positions[self.series, self.periods] = np.arange(len(self.rows))
+        self.observed_periods: Ints = np.flatnonzero((self.positions >= 0).any(axis=0))
 
     def by_item(self, values: AnyArray, fill: float) -> AnyArray:
         """From shape (rows, outcomes) to shape (items, periods)."""
-        dense = np.full((len(self.places), self.width, self.places.shape[1]), fill, dtype=values.dtype)
+        dense = np.full(
+            (len(self.positions), self.n_outcomes, self.positions.shape[1]), fill, dtype=values.dtype
+        )
         dense[self.series, :, self.periods] = values
-        return dense.reshape(-1, self.places.shape[1])
+        return dense.reshape(-1, self.positions.shape[1])
 
     def rows_of(self, series: int) -> slice:
-        return slice(self.firsts[series], self.firsts[series] + len(self.dataset.series[series]))
+        return slice(self.first_rows[series], self.first_rows[series] + len(self.dataset.series[series]))
 
     def items(self, series: Ints) -> Ints:
         """The items of these series, outcome by outcome."""
-        return (series[:, None] * self.width + np.arange(self.width)).ravel()
+        return (series[:, None] * self.n_outcomes + np.arange(self.n_outcomes)).ravel()
 
-    def past(self, positions: Ints, horizons: Ints | int = 1) -> Targets:
+    def targets_for_rows(self, positions: Ints, horizons: Ints | int = 1) -> Targets:
         """These rows as targets, each from the origin `horizons` observed periods before it."""
         periods = self.periods[positions]
         horizons = np.broadcast_to(horizons, len(positions))
-        before = self.seen.searchsorted(periods) - horizons
-        origins = np.where(before >= 0, self.seen[before.clip(0)], -1)
+        before = self.observed_periods.searchsorted(periods) - horizons
+        origins = np.where(before >= 0, self.observed_periods[before.clip(0)], -1)
         return Targets(self.series[positions], periods, origins, horizons, self.known[positions])
 
     def following(self, count: int) -> Ints:
         """The next `count` periods after the table's last."""
-        return self.calendar.following(int(self.seen[-1]), count)
+        return self.calendar.following(int(self.observed_periods[-1]), count)
 
-    def asked(self, series: Ints, periods: Ints, known: Floats) -> Targets:
+    def targets_for_periods(self, series: Ints, periods: Ints, known: Floats) -> Targets:
         """Any periods as targets, each with the table's last period before it as its origin."""
-        ahead = self.following(int(min(max(1, periods.max(initial=0) - self.seen[-1]), MAX_HORIZON)))
-        before = self.seen.searchsorted(periods) - 1
-        origins = np.where(before >= 0, self.seen[before], -1)
+        ahead = self.following(
+            int(min(max(1, periods.max(initial=0) - self.observed_periods[-1]), MAX_HORIZON))
+        )
+        before = self.observed_periods.searchsorted(periods) - 1
+        origins = np.where(before >= 0, self.observed_periods[before], -1)
         return Targets(series, periods, origins, ahead.searchsorted(periods) + 1, known)
 
     @cached_property
@@ -148,7 +145,7 @@ class Panel:
         for _ in range(2):
             largest = np.maximum.accumulate(sizes, axis=1)[:, :-1]
             items, before = np.nonzero(established & (sizes[:, 1:] > OUTLIER_FACTOR * largest))
-            found[self.places[items // self.width, before + 1]], sizes[items, before + 1] = True, 0.0
+            found[self.positions[items // self.n_outcomes, before + 1]], sizes[items, before + 1] = True, 0.0
         return found
 
     @cached_property
@@ -158,7 +155,7 @@ class Panel:
         for labels in zip(*(each.key for each in self.dataset.series), strict=True):
             codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
             columns.append([codes[label] for label in labels])
-        return np.array(columns, dtype=np.intp).reshape(len(columns), len(self.places)).T
+        return np.array(columns, dtype=np.intp).reshape(len(columns), len(self.positions)).T
 
 
 def _imputed(series: Series) -> Flags:
@@ -172,12 +169,14 @@ def _sold_out(series: Series) -> Flags:
 
 def sales_in(panel: Panel, series: Ints, first: int, end: int) -> Floats:
     """Shape (series, periods), for the table's own periods from `first` to `end`. NaN marks a gap."""
-    positions = panel.places[series[:, None], panel.seen[first:end]]
+    positions = panel.positions[series[:, None], panel.observed_periods[first:end]]
     return np.where(positions >= 0, panel.outcomes[positions, 0], np.nan)
 
 
 def recent_mean(panel: Panel, series: Ints, end: int) -> Floats:
     """The mean sales in the last periods before the table's period `end`, of those that did not sell out."""
-    positions = panel.places[series[:, None], panel.seen[max(0, end - panel.windows.medium) : end]]
+    positions = panel.positions[
+        series[:, None], panel.observed_periods[max(0, end - panel.windows.medium) : end]
+    ]
     usable = (positions >= 0) & ~panel.sold_out[positions]
     return (panel.outcomes[positions, 0].clip(0) * usable).sum(axis=1) / np.maximum(usable.sum(axis=1), 1)

@@ -73,7 +73,7 @@ class RegressionForecaster(Forecaster):
 
     def _columns(self, series: Ints, known: Floats) -> Floats:
         """Standardised numbers, which stop a little past the data, and a 0/1 column for each category."""
-        numbers = self._encoder.standard(known[:, self._numeric].clip(*self._range))
+        numbers = self._encoder.standardised(known[:, self._numeric].clip(*self._range))
         codes = zip(self._codes(series, known), self._categories, strict=True)
         columns = np.hstack([numbers, *(each[:, None] == kept for each, kept in codes if len(kept) > 1)])
         return columns if columns.shape[1] else np.zeros((len(series), 1))
@@ -88,10 +88,10 @@ class RegressionForecaster(Forecaster):
         numbers = panel.known[positions][:, self._numeric]
         self._encoder, margin = FeatureEncoder(numbers, ()), 0.25 * np.ptp(numbers, axis=0)
         self._range = numbers.min(axis=0) - margin, numbers.max(axis=0) + margin
-        self._means, self._deviations = _moments(panel.outcomes[positions], series, len(panel.places))
+        self._means, self._deviations = _moments(panel.outcomes[positions], series, len(panel.positions))
         columns = self._columns(series, panel.known[positions])
         target = (panel.outcomes[positions] - self._means[series]) / self._deviations[series]
-        tasks = [(k, fold) for k in range(panel.width) for fold in range(FOLDS)]
+        tasks = [(k, fold) for k in range(panel.n_outcomes) for fold in range(FOLDS)]
         fits = list(run_tasks(runner, "Forecasting", _fit, (columns, target, folds), tasks, threads=True))
         self._fits = dict(zip(tasks, fits, strict=True))
         self._bounds = target.min(axis=0) - 1, target.max(axis=0) + 1
@@ -114,17 +114,17 @@ class RegressionForecaster(Forecaster):
 
     def predict(self, targets: Targets) -> Forecasts:
         panel, series = self.panel, targets.series
-        positions = panel.places[series, targets.periods.clip(0, panel.places.shape[1] - 1)]
+        positions = panel.positions[series, targets.periods.clip(0, panel.positions.shape[1] - 1)]
         is_row = (positions >= 0) & (panel.periods[positions] == targets.periods)
         columns = self._columns(series, targets.known)
         folds = np.where(is_row, self._folds[positions], -1)
-        mean, spread = np.zeros((2, len(targets), panel.width))
-        for k in range(panel.width):
+        mean, spread = np.zeros((2, len(targets), panel.n_outcomes))
+        for k in range(panel.n_outcomes):
             mean[:, k] = self._model_predictions(k, columns, folds) @ self._weights[k]
             spread[:, k] = self._spreads[k].predict(np.column_stack([columns, 3 * mean[:, k]]))
         deviations = self._deviations[series]
         mean = np.maximum(self._means[series] + deviations * mean, self._floor[series])
-        return self.described(series, mean, deviations * spread)
+        return self.as_forecasts(series, mean, deviations * spread)
 
     def drivers(self, targets: Targets, mean: Floats) -> dict[str, Floats]:
         usual, effects = feature_effects(self, targets, mean, self._features, None)

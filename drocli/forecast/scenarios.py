@@ -49,14 +49,14 @@ OF_ERRORS = Neighbourhood(10.0, 0.3, 0.3)
 class Forecasts:
     """Arrays of shape (targets, outcomes). A spread of 0 marks an outcome that has stopped selling.
 
-    An outcome is never below its `floor`, and where `whole` holds it has always been a whole number.
+    An outcome is never below its `floor`, and where `integer` holds it has always been a whole number.
     `quantiles` has a last axis for SCORES, which is empty if there are none.
     """
 
     mean: Floats
     spread: Floats
     floor: Floats
-    whole: Flags
+    integer: Flags
     quantiles: Floats
 
     def __len__(self) -> int:
@@ -82,7 +82,7 @@ class Forecasts:
     def scenarios(self, scores: Floats) -> Floats:
         """`scores` has shape (rows, outcomes), or that for each target. Returns (targets, rows, outcomes)."""
         if not self.has_quantiles:
-            return self.possible(self.mean[:, None] + self.spread[:, None] * scores)
+            return self.clipped_and_rounded(self.mean[:, None] + self.spread[:, None] * scores)
         position = np.interp(scores, SCORES, np.arange(len(SCORES)))
         below = position.astype(np.intp).clip(max=len(SCORES) - 2)
         firsts = np.arange(self.mean.size).reshape(self.mean.shape)[:, None] * len(SCORES)
@@ -90,14 +90,14 @@ class Forecasts:
         outcomes = np.diff(flat, append=0.0)[index]
         outcomes *= position - below
         outcomes += flat[index]
-        return self.possible(outcomes)
+        return self.clipped_and_rounded(outcomes)
 
-    def possible(self, outcomes: Floats) -> Floats:
+    def clipped_and_rounded(self, outcomes: Floats) -> Floats:
         """Raised to the floor and rounded, in place. Shape (targets, rows, outcomes)."""
         np.maximum(outcomes, self.floor[:, None], out=outcomes)
-        if self.whole.all():
+        if self.integer.all():
             return np.round(outcomes, out=outcomes)
-        return np.where(self.whole[:, None], outcomes.round(), outcomes)
+        return np.where(self.integer[:, None], outcomes.round(), outcomes)
 
     def standardised(self, outcomes: Floats) -> Floats:
         """The standardised errors, `(outcome - mean) / spread`."""
@@ -114,7 +114,7 @@ class Forecasts:
         from scipy.special import ndtr, ndtri
 
         at_floor = outcomes <= self.floor
-        half = np.maximum(0.5 * self.whole, np.where(at_floor, 0.1, 1e-6) * self.spread)
+        half = np.maximum(0.5 * self.integer, np.where(at_floor, 0.1, 1e-6) * self.spread)
         outcomes = np.maximum(outcomes, self.floor)
         low = np.where(at_floor, SCORES[0], _score_at(self.quantiles, outcomes - half))
         high = _score_at(self.quantiles, outcomes + half)
@@ -152,7 +152,7 @@ class PastErrors:
         return replace(self, forecasts=self.forecasts.columns(index), errors=errors, scores=scores)
 
     @cached_property
-    def usual_size(self) -> Floats:
+    def mean_absolute_error(self) -> Floats:
         """The mean absolute error of each outcome, in spreads."""
         return np.abs(self.errors).clip(max=SCORES[-1]).mean(axis=0)
 
@@ -160,7 +160,7 @@ class PastErrors:
     def outcomes(self) -> Floats:
         """What happened; on a sold-out row, what is taken to have been wanted."""
         forecasts = self.forecasts
-        return forecasts.possible((forecasts.mean + forecasts.spread * self.errors)[:, None])[:, 0]
+        return forecasts.clipped_and_rounded((forecasts.mean + forecasts.spread * self.errors)[:, None])[:, 0]
 
     @cached_property
     def features(self) -> Floats:

@@ -18,8 +18,8 @@ PRIOR_ROWS = 5
 
 def forecaster_for(spec: Spec, panel: Panel, features: list[int], span: range | None = None) -> Forecaster:
     """`features` are the positions of those that are known ahead. By default it learns from every period."""
-    span = range(panel.places.shape[1]) if span is None else span
-    if not ((panel.seen >= span.start) & (panel.seen < span.stop)).any():
+    span = range(panel.positions.shape[1]) if span is None else span
+    if not ((panel.observed_periods >= span.start) & (panel.observed_periods < span.stop)).any():
         raise too_little_history(panel, 0, 1)
     # These two load scikit-learn.
     if spec.forecast == "auto":
@@ -65,10 +65,12 @@ class ColumnForecaster(Forecaster):
 
     def __init__(self, panel: Panel, span: range, columns: list[int]) -> None:
         super().__init__(panel, span)
-        self._columns, positions = columns, np.flatnonzero(self.trains & ~panel.outliers)
+        self._columns, positions = columns, np.flatnonzero(self.is_training & ~panel.outliers)
         self._series, outcomes = panel.series[positions], panel.outcomes[positions]
-        self._means = self._by_series(outcomes, 1e-9 * ~np.isin(np.arange(len(panel.places)), self._series))
-        mean = self._mean(panel.past(positions))
+        self._means = self._by_series(
+            outcomes, 1e-9 * ~np.isin(np.arange(len(panel.positions)), self._series)
+        )
+        mean = self._mean(panel.targets_for_rows(positions))
         amounts = self._by_series(np.abs(mean) + np.abs(outcomes), 0.0) / 2
         self._units = np.where(amounts > 0, amounts, np.nan)
         sizes = self._relative(self._series, mean)
@@ -78,7 +80,7 @@ class ColumnForecaster(Forecaster):
 
     def _by_series(self, values: Floats, prior: AnyArray | float) -> Floats:
         """Each series' mean of the values, shrunk towards the table's by `prior` rows."""
-        count, prior = len(self.panel.places), np.reshape(prior, (-1, 1))
+        count, prior = len(self.panel.positions), np.reshape(prior, (-1, 1))
         sums = np.column_stack([np.bincount(self._series, column, count) for column in values.T])
         rows = np.bincount(self._series, minlength=count)[:, None] + prior
         return (sums + prior * values.mean(axis=0)) / rows.clip(1e-300)
@@ -94,7 +96,7 @@ class ColumnForecaster(Forecaster):
         # A series that has only been 0 is measured by today's forecast.
         unit = np.where(np.isnan(self._units[series]), np.abs(mean), self._units[series])
         relative = self._size[series] * self._relative(series, mean) ** self._power
-        return self.described(series, mean, np.maximum(unit * relative.clip(1e-9), 1e-12))
+        return self.as_forecasts(series, mean, np.maximum(unit * relative.clip(1e-9), 1e-12))
 
     def drivers(self, targets: Targets, mean: Floats) -> dict[str, Floats]:
         return {"your forecast" if self._columns else "mean of all rows": mean}

@@ -12,7 +12,7 @@ import numpy as np
 from drocli.forecast import Forecasts, Panel, PastErrors, PathForecaster, recent_mean, sales_in
 from drocli.inventory.simulation import Ledger, needs, simulate
 from drocli.model import Flags, Floats, Ints
-from drocli.solvers import Items
+from drocli.solvers import HingeModels
 
 SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 # A candidate that costs this share more than the best has 1/e of its weight.
@@ -40,7 +40,7 @@ CANDIDATES = [Carrying(), *map(Carrying, SURCHARGES), *(Carrying(unsteady=each) 
 class Positions:
     """Where each of some series stands when an order is due: its costs, its stock and its forecasts."""
 
-    items: Items
+    items: HingeModels
     on_hand: Floats
     due: Floats
     today: Forecasts
@@ -69,7 +69,7 @@ class PolicySimulation:
 def replay_sample(paths: PathForecaster, series: Ints) -> tuple[Ints, int, int]:
     """Which of these series to replay, and the first and the end among the table's own periods."""
     panel, span = paths.forecaster.panel, paths.forecaster.span
-    first, end = panel.seen.searchsorted([span.start, span.stop]).tolist()
+    first, end = panel.observed_periods.searchsorted([span.start, span.stop]).tolist()
     ranks = np.unique(np.linspace(0, len(series) - 1, MAX_SERIES).round().astype(np.intp))
     chosen = np.sort(recent_mean(panel, series, end).argsort(kind="stable")[ranks])
     length = min((end - first) // 2, MAX_PERIODS, max(MAX_CELLS // len(chosen), 6 * paths.steps))
@@ -79,21 +79,29 @@ def replay_sample(paths: PathForecaster, series: Ints) -> tuple[Ints, int, int]:
 def usual_start(paths: PathForecaster, series: Ints, first: int) -> tuple[Floats, Floats]:
     """A replay starts with a period's mean sales on hand, and as much due in each period of lead time."""
     mean = recent_mean(paths.forecaster.panel, series, first)
-    mean = mean.round() if (paths.forecaster.panel.outcomes[paths.forecaster.trains] % 1 == 0).all() else mean
+    mean = (
+        mean.round()
+        if (paths.forecaster.panel.outcomes[paths.forecaster.is_training] % 1 == 0).all()
+        else mean
+    )
     return mean, mean[:, None] * (np.arange(paths.steps) < paths.steps - 1)
 
 
-def simulate_policy(paths: PathForecaster, errors: PastErrors, items: Items) -> PolicySimulation:
+def simulate_policy(paths: PathForecaster, errors: PastErrors, items: HingeModels) -> PolicySimulation:
     panel = paths.forecaster.panel
-    series, first, end = replay_sample(paths, np.arange(len(panel.places)))
+    series, first, end = replay_sample(paths, np.arange(len(panel.positions)))
     items, earlier = items.take(series), errors
     if errors.forecasts.has_quantiles:
         # Only the validated periods have forecasts that never saw them.
-        first = max(first, min(int(panel.seen.searchsorted(errors.periods.min())), end - paths.steps))
-    elif len(before := np.flatnonzero(errors.periods < panel.seen[first])) >= len(errors) // 10 + 3:
+        first = max(
+            first, min(int(panel.observed_periods.searchsorted(errors.periods.min())), end - paths.steps)
+        )
+    elif (
+        len(before := np.flatnonzero(errors.periods < panel.observed_periods[first])) >= len(errors) // 10 + 3
+    ):
         earlier = errors.take(before)
     starts, count, pool = np.arange(first, end - paths.steps + 1), len(series), earlier.thinned(POOL_ROWS)
-    forecasts = paths.predict(paths.in_table(np.tile(series, len(starts)), starts.repeat(count)))
+    forecasts = paths.predict(paths.targets_in_table(np.tile(series, len(starts)), starts.repeat(count)))
 
     def order(period: int, on_hand: Floats, due: Floats) -> Floats:
         return _plain_orders(
@@ -115,7 +123,7 @@ def _with_hidden_demand(
     sales: Floats, panel: Panel, series: Ints, starts: Ints, pool: PastErrors, forecasts: Forecasts
 ) -> Floats:
     """A sold-out period gets the mean scenario beyond its sales. Its sales would favour small orders."""
-    places = panel.places[series[:, None], panel.seen[starts]]
+    places = panel.positions[series[:, None], panel.observed_periods[starts]]
     rows, periods = np.nonzero(panel.sold_out[places] & (sales[:, : len(starts)] > 0))
     own = forecasts.take(periods * len(series) + rows).columns(slice(1))
     scenarios, sold = own.scenarios(pool.scores[:, :1])[:, :, 0], sales[rows, periods, None]
@@ -124,7 +132,9 @@ def _with_hidden_demand(
     return sales
 
 
-def _plain_orders(pool: PastErrors, items: Items, today: Forecasts, on_hand: Floats, due: Floats) -> Floats:
+def _plain_orders(
+    pool: PastErrors, items: HingeModels, today: Forecasts, on_hand: Floats, due: Floats
+) -> Floats:
     """Shape (candidates, series): the best order on the nearest paths, with no budget."""
     count = min(NEAREST_PATHS, len(pool))
     nearest = np.argpartition(pool.distances(today, 1.0), count - 1, axis=1)[:, :count]
@@ -165,7 +175,7 @@ def _best_carrying(costs: Floats) -> tuple[Carrying, int]:
 
 
 def _positions(
-    ledger: Ledger, best: int, scored: Flags, chosen: Ints, items: Items, forecasts: Forecasts
+    ledger: Ledger, best: int, scored: Flags, chosen: Ints, items: HingeModels, forecasts: Forecasts
 ) -> tuple[Positions, Ints, Floats]:
     periods, series = np.nonzero(scored.T)
     cells = best, series, periods

@@ -16,7 +16,7 @@ from drocli.inventory.stock_file import Stock
 from drocli.model import Flags, Floats, Ints
 from drocli.names import Names, fold
 from drocli.problems import stated
-from drocli.solvers import Items
+from drocli.solvers import HingeModels
 
 # An order of any amount is cut back in this many steps.
 STEPS = 2000
@@ -49,7 +49,7 @@ def shared_rules(inputs: Inputs, series: Ints, stock: Stock) -> list[SharedRule]
             stock.errors.setdefault(
                 index, InputError(f"the stock file has no {limit.use} for this series.\nFill it in.")
             )
-        columns = [Names(inputs.spec.data.group_by, "group column").place(each) for each in limit.per]
+        columns = [Names(inputs.spec.data.group_by, "group column").index(each) for each in limit.per]
         keys = [
             tuple(f"{dataset.groups[j].name}={dataset.series[each].key[j]}" for j in columns)
             for each in series
@@ -63,13 +63,13 @@ def shared_rules(inputs: Inputs, series: Ints, stock: Stock) -> list[SharedRule]
 
 
 def within_limits(
-    orders: Floats, items: Items, rules: list[SharedRule], cost_of: Callable[[Floats], Floats]
+    orders: Floats, items: HingeModels, rules: list[SharedRule], cost_of: Callable[[Floats], Floats]
 ) -> Floats:
     """`orders` are the best without the limits. No use is negative, so no order ever rises."""
     broken = [rule for rule in rules if rule.use @ orders > rule.at_most]
     if not broken:
         return orders
-    smallest = items.in_packs(np.maximum(items.low, items.least), True)
+    smallest = items.in_packs(np.maximum(items.low, items.min_nonzero), True)
     least = np.where(items.low > 0, smallest, 0.0)
     if hopeless := [rule.label for rule in broken if rule.use @ least > rule.at_most]:
         raise InfeasibleError(

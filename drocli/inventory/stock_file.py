@@ -11,7 +11,7 @@ from drocli.model import Floats, Ints
 from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.problems import stated
-from drocli.solvers import Items
+from drocli.solvers import HingeModels
 from drocli.spec import ProblemSpec
 from drocli.tables import Table
 
@@ -22,7 +22,7 @@ OVERRIDES = ("holding", "backorder", "price", "cost", "pack", "min_order")
 class Stock:
     """A value for each planned series. `errors` go by the same places, and `amounts` by column."""
 
-    items: Items
+    items: HingeModels
     on_hand: Floats
     due: Floats
     amounts: dict[str, Floats] = field(default_factory=dict)
@@ -30,7 +30,7 @@ class Stock:
     unknown_series: set[tuple[str, ...]] = field(default_factory=set)
 
     @staticmethod
-    def empty(item: Items, count: int, periods: int) -> "Stock":
+    def empty(item: HingeModels, count: int, periods: int) -> "Stock":
         return Stock(item.take(np.zeros(count, dtype=np.intp)), np.zeros(count), np.zeros((count, periods)))
 
     def take(self, series: Ints) -> "Stock":
@@ -49,7 +49,7 @@ class Stock:
 
 
 def read_stock(
-    table: Table, inputs: Inputs, series: Ints, item: Items, periods: int, runner: Runner
+    table: Table, inputs: Inputs, series: Ints, item: HingeModels, periods: int, runner: Runner
 ) -> Stock:
     """`periods` is how many periods' deliveries bear on the plan."""
     dataset, problem, keyed = inputs.dataset, inputs.spec.problem, SideTable(table, inputs.dataset)
@@ -76,7 +76,7 @@ def read_stock(
     unknown_series = set(keyed.keys) - known if len(keyed.groups) == len(dataset.groups) else set()
     amounts = {name: each[rows] for name, each in columns.items()}
     # A series with an error keeps the spec's terms, which stand last.
-    items = Items(*map(np.append, astuple(items), astuple(item)))
+    items = HingeModels(*map(np.append, astuple(items), astuple(item)))
     items = items.take(np.where(np.isin(np.arange(len(series)), list(errors)), -1, rows))
     return Stock(items, columns["on_hand"][rows], due[rows], amounts, errors, unknown_series)
 
@@ -117,10 +117,10 @@ def _own_items(
     keyed: SideTable,
     columns: dict[str, Floats],
     spelled: dict[str, str],
-    items: Items,
+    items: HingeModels,
     problem: ProblemSpec,
     runner: Runner,
-) -> Items:
+) -> HingeModels:
     """A cell overrides the spec, and an empty one leaves it. `holding` and `backorder` come before prices."""
     own = {name: columns.get(name, np.full(len(keyed.table), np.nan)) for name in OVERRIDES}
 
@@ -142,9 +142,9 @@ def _own_items(
         over=over,
         under=under,
         pack=np.where(pack > 0, pack, items.pack),
-        least=either("min_order", items.least),
+        min_nonzero=either("min_order", items.min_nonzero),
     )
-    smallest = items.in_packs(np.maximum(items.low, items.least), True)
+    smallest = items.in_packs(np.maximum(items.low, items.min_nonzero), True)
     faults = [
         (
             "price",

@@ -1,6 +1,5 @@
 """What is fitted to the rows before a solve: scales, a metric, a forest, and demand behind sell-outs."""
 
-from drocli.data import in_canonical_order  # MOVED
 from drocli.learning.categories import AlikeRows
 from drocli.learning.censoring import (
     KaplanMeier,
@@ -12,8 +11,6 @@ from drocli.learning.censoring import (
 from drocli.learning.encoding import FeatureEncoder, most_frequent
 from drocli.learning.metric import points_of
 from drocli.learning.training_set import TrainingSet, model_without_rows
-
-evenly = golden_ratio_sequence  # RENAMED
 
 __all__ = [
     "AlikeRows",

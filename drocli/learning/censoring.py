@@ -27,7 +27,7 @@ def with_demand_imputed(series: Series, categories: Collection[int]) -> Series:
     if series.sold_out is None or not series.sold_out.any():
         return series
     encoder, censored = FeatureEncoder(series.points, categories), series.sold_out
-    features = [encoder.standard(series.points), *encoder.indicators(series.points)]
+    features = [encoder.standardised(series.points), *encoder.indicators(series.points)]
     columns = np.hstack([np.ones((len(series), 1)), *features])
     penalty = np.diag([0.0] + [1.0] * (columns.shape[1] - 1))
     solver = np.linalg.solve(columns.T @ columns + penalty, columns.T)

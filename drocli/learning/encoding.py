@@ -26,7 +26,7 @@ class FeatureEncoder:
         sources = self.numeric + [j for j, seen in self._seen.items() for _ in seen]
         self.sources = np.array(sources, dtype=np.intp)
 
-    def standard(self, points: Floats) -> Floats:
+    def standardised(self, points: Floats) -> Floats:
         """The numeric features as z scores. One that never varied is 0."""
         return (points[:, self.numeric] - self._center) / self._scale
 

@@ -57,7 +57,7 @@ class Forest:
 
     def _matrix(self, points: Floats) -> Any:
         encoder = self._encoder
-        numbers = encoder.standard(points).clip(-1e30, 1e30)
+        numbers = encoder.standardised(points).clip(-1e30, 1e30)
         if encoder.category_count <= MAX_DENSE_CATEGORIES:
             return np.ascontiguousarray(np.hstack([numbers, *encoder.indicators(points)]), dtype=np.float32)
         from scipy.sparse import csr_matrix, hstack

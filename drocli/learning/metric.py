@@ -7,10 +7,10 @@ import numpy as np
 from drocli.data import Series, region_names
 from drocli.errors import InputError, shown
 from drocli.learning.forest import Forest
-from drocli.model import ContextLimits, Contexts, Floats, Ints, ScaledRegion, Transport, combined, length
+from drocli.model import ContextConstraints, Contexts, Floats, Ints, ScaledRegion, Transport, combined, length
 from drocli.names import Names
 from drocli.solvers import project
-from drocli.spec import ExpressionError, linear_rules, schema
+from drocli.spec import ExpressionError, linear_constraints, schema
 
 
 class Metric:
@@ -30,7 +30,7 @@ class Metric:
         self._region = _scaled_region(region, names, weights, categories, transport.norm)
         self._in_region = list(self._region.features) if self._region else []
         self._outside_region = [j for j in range(len(weights)) if j not in self._in_region]
-        self._outcome_costs = transport.way_in(series.outcomes) if transport.boxed else None
+        self._outcome_costs = transport.entry_cost(series.outcomes) if transport.boxed else None
         self._last_projection: tuple[bytes, Floats] | None = None
 
     def distances(self, contexts: Contexts) -> Floats:
@@ -77,7 +77,7 @@ class Metric:
             moved[:, self._in_region] += steps / self._weights[self._in_region]
         return moved
 
-    def limits(self, context: Contexts, rows: Ints | None = None) -> ContextLimits | None:
+    def linear_constraints(self, context: Contexts, rows: Ints | None = None) -> ContextConstraints | None:
         """The context as linear constraints on each row's move, or None if it is not a polyhedron."""
         region, columns = self._region, self._series.columns
         if self._forest or (region and len(region.in_ball)):
@@ -101,7 +101,7 @@ class Metric:
         if not found:
             return None
         matrix, needed, equal = (np.array(part) for part in zip(*found, strict=True))
-        return ContextLimits(matrix, needed.T if rows is None else needed.T[rows], equal)
+        return ContextConstraints(matrix, needed.T if rows is None else needed.T[rows], equal)
 
     def travel(self, rows: Ints, landing: Floats, categories: Collection[int]) -> Floats:
         """The plain cost of moving these rows' features to `landing`."""
@@ -139,7 +139,7 @@ def points_of(contexts: Contexts, user: str) -> Floats:
 def _scaled_region(
     region: schema.Region | None, names: Names, weights: Floats, categories: Collection[int], norm: float
 ) -> ScaledRegion | None:
-    features = sorted({names.place(name) for name in region_names(region)})
+    features = sorted({names.index(name) for name in region_names(region)})
     if region is None or not features:
         return None
     for j in features:
@@ -151,7 +151,7 @@ def _scaled_region(
     coefficients, right_sides = [], []
     for text in region.constraints:
         try:
-            rules = linear_rules(text, names.place)
+            rules = linear_constraints(text, names.index)
         except ExpressionError as error:
             raise InputError(f"region.constraints: {error}") from None
         for terms, sense, rhs in rules:
@@ -162,7 +162,7 @@ def _scaled_region(
                 right_sides.append(sign * rhs)
     matrix = np.array(coefficients).reshape(len(coefficients), len(features))
     sizes = length(matrix, np.inf)
-    center = {names.place(name): value for name, value in (region.ball.center if region.ball else {}).items()}
+    center = {names.index(name): value for name, value in (region.ball.center if region.ball else {}).items()}
     return ScaledRegion(
         features=features,
         matrix=matrix / sizes[:, None],

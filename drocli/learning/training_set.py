@@ -37,7 +37,7 @@ class TrainingSet:
         self.names = spec.problem.outcomes or []
         self.problem = problem_type_named(spec.problem.type).fitted(spec.problem, self.outcomes)
         # What a method has worked out from these rows, and may need again for the next context.
-        self.kept: dict[Any, Any] = {}
+        self.cache: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return len(self.series)

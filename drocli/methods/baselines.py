@@ -45,9 +45,9 @@ class EqualWeights(Pooled):
             raise InputError("the method equal is for portfolios.\nUse pooled as the baseline here.")
         share = 1 / len(training.names)
         free = dict.fromkeys(("constraints", "max_turnover", "max_holdings", "min_position", "limits"))
-        if self not in training.kept:
-            training.kept[self] = training.with_problem(**free, min=share, max=share).unboxed_model
-        return training.kept[self]
+        if self not in training.cache:
+            training.cache[self] = training.with_problem(**free, min=share, max=share).unboxed_model
+        return training.cache[self]
 
 
 EQUAL = EqualWeights()
@@ -167,7 +167,7 @@ class Polynomial:
         self.residuals = outcomes - terms @ self._coefficients
 
     def _terms(self, points: Floats) -> Floats:
-        powers = [self._encoder.standard(points) ** power for power in range(1, self._degree + 1)]
+        powers = [self._encoder.standardised(points) ** power for power in range(1, self._degree + 1)]
         return np.hstack([np.ones((len(points), 1)), *powers, *self._encoder.indicators(points)])
 
     def outcomes_at(self, point: Floats) -> Floats:
@@ -203,7 +203,7 @@ class PolynomialRule(Method):
             )
         point, row_weights = points_of(context, "the method polynomial")[0], sample_weights(training, counts)
         index, key = np.flatnonzero(row_weights), ("polynomial", setting.degree)
-        kept = training.kept if counts is None else {}
+        kept = training.cache if counts is None else {}
         if key not in kept:
             rows = training.series.take(index)
             kept[key] = Polynomial(

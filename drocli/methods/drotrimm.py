@@ -34,8 +34,8 @@ class Trimmings(Method):
         else:
             # Contexts that share one array of outcomes are solved together.
             kept, rows = alike.index, Rows(alike.outcomes, nearness[alike.index], cap[alike.index])
-        limits = partial(training.metric.limits, context, kept)
-        return Formulation(Problem(training.model, rows, limits=limits), mass, kept, alike)
+        constraints = partial(training.metric.linear_constraints, context, kept)
+        return Formulation(Problem(training.model, rows, context_constraints=constraints), mass, kept, alike)
 
 
 DROTRIMM = Trimmings()

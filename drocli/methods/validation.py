@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from drocli.data import Feature, Series
+from drocli.data import Feature, Series, in_canonical_order
 from drocli.errors import DrotrimmError, InputError, SearchLimitError, UnmetLimitError
-from drocli.learning import TrainingSet, golden_ratio_sequence, in_canonical_order
+from drocli.learning import TrainingSet, golden_ratio_sequence
 from drocli.methods.base import Formulation, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.deciding import decide
 from drocli.methods.tuning import CandidateGrid, Scores, Tuned, choose
 from drocli.model import Contexts, Flags, Floats, Ints, Loss, Rows
 from drocli.parallel import Runner, run_tasks
-from drocli.solvers import Answers, ResampleSolver, item_of, solve_many
+from drocli.solvers import Answers, ResampleSolver, is_vectorized, solve_many
 from drocli.spec import Spec
 
 MAX_DRAWS = 500
@@ -233,7 +233,7 @@ def _try_fold(tuning_sets: Sequence[TuningSet], task: tuple[int, int]) -> _FoldR
         & ((held.outcomes >= low) & (held.outcomes <= high)).all(axis=1)
     )
     most = min(
-        MAX_TEST_ROWS_ONE_ITEM if item_of(training.model) else MAX_TEST_ROWS,
+        MAX_TEST_ROWS_ONE_ITEM if is_vectorized(training.model) else MAX_TEST_ROWS,
         max(10, MAX_TEST_CELLS // len(training)),
     )
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))

@@ -116,8 +116,3 @@ __all__ = [
     "support_relaxations",
     "without_far_support",
 ]
-
-MOST_PIECES = MAX_PIECES  # RENAMED
-ENOUGH_INSIDE = MIN_ROWS_INSIDE  # RENAMED
-ContextLimits = ContextConstraints  # RENAMED
-most_overstated = relaxation_error  # RENAMED

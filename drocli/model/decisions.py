@@ -34,7 +34,7 @@ class Decisions:
     integer_labels: tuple[str, ...]
 
     @cached_property
-    def whole(self) -> bool:
+    def has_integers(self) -> bool:
         """Whether any variable is a whole number."""
         return bool(np.count_nonzero(self.integer))
 
@@ -101,7 +101,7 @@ class Decisions:
             (self.lower_labels, ~(x + slack >= self.lower)),
             (self.upper_labels, x - slack > self.upper),
         ]
-        if self.whole:
+        if self.has_integers:
             faults.append((self.integer_labels, self.integer & (x != x.round())))
         if len(self.rhs):
             short = self.rhs - self.matrix @ x
@@ -112,7 +112,7 @@ class Decisions:
     def _allowance(self, sizes: Floats, tolerance: float, typical: Floats | float, dust: float) -> Floats:
         weights = np.abs(self.matrix)
         allowed = weights @ (tolerance * np.maximum(sizes, typical) * ~self.integer)
-        if not self.whole:
+        if not self.has_integers:
             return allowed
         with_integers, others = (
             weights[:, self.integer].any(axis=1),

@@ -79,7 +79,7 @@ def relaxation_error(problem: Problem, relaxed: Model, decisions: Floats, excess
     between the pieces at a row.
     """
     box, outcomes = problem.model.transport, problem.rows.outcomes
-    entry = float(box.way_in(outcomes).max()) ** (1 / box.p)
+    entry = float(box.entry_cost(outcomes).max()) ** (1 / box.p)
     room = _room(problem, relaxed) - entry
     if room <= 0:
         return np.full(len(excesses), np.inf)

@@ -138,18 +138,18 @@ class Criterion:
 
 @dataclass(eq=False)
 class RiskLimit:
-    """The criterion, a CVaR, must be at most `at_most` in its own worst case. `words` say of what."""
+    """The criterion, a CVaR, must be at most `at_most` in its own worst case. `subject` say of what."""
 
     criterion: Criterion
-    words: str
+    subject: str
     tail: float
     at_most: float
 
     @property
     def name(self) -> str:
         if self.tail == 1:
-            return f"the mean of {self.words}"
-        return f"the CVaR of {self.words} at tail {self.tail:g}"
+            return f"the mean of {self.subject}"
+        return f"the CVaR of {self.subject} at tail {self.tail:g}"
 
 
 @dataclass(eq=False)

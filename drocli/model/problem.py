@@ -48,13 +48,13 @@ class ContextConstraints:
 class Problem:
     """A model and its rows. With `per_row`, a budget is the length that each row may move.
 
-    `limits` gives the context as linear constraints, which the Pyomo engine uses instead of the distances.
+    `context_constraints` gives the context as linear constraints, for the Pyomo engine.
     """
 
     model: Model
     rows: Rows
     per_row: bool = False
-    limits: Callable[[], ContextConstraints | None] | None = None
+    context_constraints: Callable[[], ContextConstraints | None] | None = None
 
     def radius(self, excess: float) -> float | None:
         """How far each row's outcomes may move, or None if all rows share the excess. No excess is 0."""

@@ -34,7 +34,7 @@ SLACK_ADVICE = (
 class SecondStage:
     """The least `cost @ w + offset` with `matrix @ w >= needs`, or `=` where `equal`, and `w[signed] >= 0`.
 
-    `offset` and each row of `needs` have the form of a `Block`'s piece. The `names` of w come first, and
+    `offset` and each row of `rhs` have the form of a `Block`'s piece. The `names` of w come first, and
     auxiliary variables follow. `labels` has the user's words for each constraint, or nothing.
     `solver` computes `optima`, which takes more than NumPy.
     """
@@ -43,10 +43,10 @@ class SecondStage:
     variables: Ints
     names: tuple[str, ...]
     cost: Floats
-    signed: Flags
+    nonnegative: Flags
     matrix: Floats
     equal: Flags
-    needs: Floats
+    rhs: Floats
     offset: Floats
     labels: tuple[str, ...]
     solver: Callable[["SecondStage", Floats, bool], tuple[Floats, Floats]]
@@ -54,17 +54,17 @@ class SecondStage:
 
     @cached_property
     def constant_slopes(self) -> bool:
-        return not (self.needs[:, :-1, :-1].any() or self.offset[:-1, :-1].any())
+        return not (self.rhs[:, :-1, :-1].any() or self.offset[:-1, :-1].any())
 
     def keeping(self, rows: Flags) -> "SecondStage":
         labels = tuple(itertools.compress(self.labels, rows))
         return replace(
-            self, matrix=self.matrix[rows], equal=self.equal[rows], needs=self.needs[rows], labels=labels
+            self, matrix=self.matrix[rows], equal=self.equal[rows], rhs=self.rhs[rows], labels=labels
         )
 
     def pieces(self, duals: Floats) -> Floats:
         """For each row of `duals`, its Benders cut: a piece that is nowhere above the optimum."""
-        return np.tensordot(duals, self.needs, 1) + self.offset
+        return np.tensordot(duals, self.rhs, 1) + self.offset
 
     def at(self, table: Floats, x: Floats, outcomes: Floats) -> Floats:
         """Shape (rows, pieces in `table`). `x` is one decision, or one for each row."""
@@ -87,7 +87,7 @@ class SecondStage:
         for start in range(0, len(outcomes), ROWS_AT_ONCE):
             part = slice(start, start + ROWS_AT_ONCE)
             own = x if x.ndim == 1 else x[part]
-            needs = self.at(self.needs, own, outcomes[part])
+            needs = self.at(self.rhs, own, outcomes[part])
             optima, found = self.optima(needs, decisions)
             if np.isinf(optima).any():
                 raise self._no_recourse(needs[optima.argmax()])
@@ -112,16 +112,16 @@ class SecondStage:
 
     def cost_of(self, decisions: Floats, x: Floats, outcomes: Floats, tolerance: float) -> Floats:
         """For each row, the cost of its named decisions with the best auxiliaries; inf if infeasible."""
-        count, needs = len(self.names), self.at(self.needs, x, outcomes)
+        count, needs = len(self.names), self.at(self.rhs, x, outcomes)
         # An auxiliary stands for one maximum: it is as high as the highest of its own constraints asks.
         owns, short = self.matrix[:, count:] > 0, needs - decisions @ self.matrix[:, :count].T
         auxiliaries = np.where(owns, short[:, :, None], -np.inf).max(axis=1, initial=-np.inf)
         w = np.hstack([decisions, auxiliaries])
         short, rows = needs - w @ self.matrix.T, self.units[0]
-        size = np.abs(w) @ np.abs(self.matrix).T + self.at(np.abs(self.needs), np.abs(x), np.abs(outcomes))
+        size = np.abs(w) @ np.abs(self.matrix).T + self.at(np.abs(self.rhs), np.abs(x), np.abs(outcomes))
         size = size + rows * np.abs(w / self.units[1]).max(axis=1, keepdims=True)
         broken = (np.where(self.equal, np.abs(short), short) > tolerance * size).any(axis=1)
-        broken |= (w[:, self.signed] < 0).any(axis=1)
+        broken |= (w[:, self.nonnegative] < 0).any(axis=1)
         return np.where(broken, np.inf, w @ self.cost)
 
     def _no_recourse(self, needs: Floats) -> InfeasibleError:
@@ -145,7 +145,7 @@ class SecondStage:
     @cached_property
     def steepest(self) -> Floats:
         """Shape (2, outcomes): the fastest rise as each outcome goes up, and down, for constant slopes."""
-        slopes = self.needs[:, :-1, -1].T
+        slopes = self.rhs[:, :-1, -1].T
         rises = self.optima(np.vstack([slopes, -slopes]))[0].reshape(2, -1)
         return rises + [self.offset[:-1, -1], -self.offset[:-1, -1]]
 
@@ -163,7 +163,9 @@ class SecondStage:
     def _list_vertices(self, max_pieces: int) -> Block | None:
         rows = self.units[0]
         cone = np.column_stack([-self.matrix.T / rows, self.cost / (np.abs(self.cost).max() or 1.0)])
-        found = _extreme_rays(np.append(~self.equal, True), cone, ~self.signed, max_pieces + 2 * len(rows))
+        found = _extreme_rays(
+            np.append(~self.equal, True), cone, ~self.nonnegative, max_pieces + 2 * len(rows)
+        )
         if found is None:
             return None
         vertices = found[found[:, -1] > 0]
@@ -179,9 +181,9 @@ class SecondStage:
             own, equal = self.matrix[live], self.equal[live, None]
             rises = ((own > 0) | equal & (own != 0)).any(axis=0)
             falls = ((own < 0) | equal & (own != 0)).any(axis=0)
-            helps = columns & (~falls | (~rises & ~self.signed))
+            helps = columns & (~falls | (~rises & ~self.nonnegative))
             # One that can only harm stays at 0.
-            columns &= rises | ~self.signed
+            columns &= rises | ~self.nonnegative
             if not helps.any():
                 break
             live &= ~self.matrix[:, helps].any(axis=1)
@@ -190,7 +192,7 @@ class SecondStage:
         cone = -self.matrix[live][:, columns].T / rows
         # Constraints on few weights go first, which keeps the list short on the way.
         order = np.count_nonzero(cone, axis=1).argsort(kind="stable")
-        found = _extreme_rays(~self.equal[live], cone[order], ~self.signed[columns][order], MAX_VERTICES)
+        found = _extreme_rays(~self.equal[live], cone[order], ~self.nonnegative[columns][order], MAX_VERTICES)
         if found is None:
             return None
         rays = np.zeros((len(found), len(live)))
@@ -199,15 +201,13 @@ class SecondStage:
 
     @cached_property
     def feasibility_cuts(self) -> Floats:
-        """Each ray's weighted sum of `needs`. By Farkas' lemma a recourse exists where none is above 0."""
-        return self._weighted(np.zeros((0, len(self.needs))) if self.rays is None else self.rays, 0.0)
+        """Each ray's weighted sum of `rhs`. By Farkas' lemma a recourse exists where none is above 0."""
+        return self._weighted(np.zeros((0, len(self.rhs))) if self.rays is None else self.rays, 0.0)
 
     def _weighted(self, weights: Floats, offset: Floats | float) -> Floats:
         """What cancels is exactly 0, or a flat piece would seem to have a slope."""
-        sums = np.tensordot(weights, self.needs, 1) + offset
-        return np.where(
-            np.abs(sums) <= 1e-12 * np.tensordot(np.abs(weights), np.abs(self.needs), 1), 0.0, sums
-        )
+        sums = np.tensordot(weights, self.rhs, 1) + offset
+        return np.where(np.abs(sums) <= 1e-12 * np.tensordot(np.abs(weights), np.abs(self.rhs), 1), 0.0, sums)
 
     @cached_property
     def proxy(self) -> Block:

@@ -29,10 +29,6 @@ class SupportConstraints:
     rhs: Floats
     labels: tuple[str, ...]
 
-    @property
-    def lines(self) -> Floats:  # RENAMED
-        return self.matrix
-
     def slacks(self, outcomes: Floats) -> Floats:
         """Shape (rows, constraints); negative where one is broken."""
         return self.rhs - outcomes @ self.matrix.T
@@ -114,7 +110,7 @@ class Transport:
     def clip(self, outcomes: Floats) -> Floats:
         return np.clip(outcomes, self.low, self.high) if self.boxed else outcomes
 
-    def way_in(self, outcomes: Floats) -> Floats:
+    def entry_cost(self, outcomes: Floats) -> Floats:
         """The cost of each row's shortest move into the box."""
         return self.cost(self.clip(outcomes) - outcomes) if self.boxed else np.zeros(outcomes.shape[:-1])
 

@@ -69,7 +69,15 @@ class Schedule:
 
     def first_period(self, panel: Panel, end: int) -> int:
         """Of a forecaster that learns from the periods before `end`."""
-        return int(panel.seen[max(0, int(panel.seen.searchsorted(end)) - (self.window or len(panel.seen)))])
+        return int(
+            panel.observed_periods[
+                max(
+                    0,
+                    int(panel.observed_periods.searchsorted(end))
+                    - (self.window or len(panel.observed_periods)),
+                )
+            ]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {"test": self.test, "refit": self.refit, "window": self.window}
@@ -146,7 +154,7 @@ def _forecast_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: S
     panel, rounds = Panel(dataset, spec), defaultdict(list)
     for k in tested:
         for number, (_, start, end) in enumerate(schedule.spans(len(dataset.series[k]))):
-            rounds[number].append(panel.firsts[k] + np.arange(start, end))
+            rounds[number].append(panel.first_rows[k] + np.arange(start, end))
     rows_before, by_end = np.append(0, np.bincount(panel.periods).cumsum()), defaultdict(list)
     for tests in rounds.values():
         end = -1
@@ -158,7 +166,7 @@ def _forecast_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: S
     for end, tests in by_end.items():
         span, rows = range(schedule.first_period(panel, end), end), np.hstack(tests)
         forecaster = forecaster_for(spec, panel, forecast_features(spec, dataset), span)
-        yield _Fold(partial(ForecastPolicy, forecaster=forecaster), panel.past(rows), rows)
+        yield _Fold(partial(ForecastPolicy, forecaster=forecaster), panel.targets_for_rows(rows), rows)
 
 
 class _Run:

@@ -24,7 +24,7 @@ Queries = TypeVar("Queries", bound=Sized)
 class Policy(ABC, Generic[Queries]):
     """Its queries say what to decide: a series, and the context or period that it is decided for.
 
-    `tuned` has a budget for each part that has been fitted so far: a series, or a range of horizons.
+    `tuned` has a budget for each part that has been fitted so far: a series, or a horizon group.
     """
 
     def __init__(self, spec: Spec) -> None:

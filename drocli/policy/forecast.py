@@ -34,7 +34,7 @@ from drocli.model import Contexts, Flags, Floats, Model
 from drocli.parallel import Runner, run_tasks
 from drocli.policy.base import Policy, split
 from drocli.problems import lots, within_constraints
-from drocli.solvers import Items, ItemSearch, as_item, batch_size
+from drocli.solvers import HingeModels, HingeProblems, batch_size, hinge_model
 from drocli.spec import AlphaSpec, BudgetSpec, Spec
 
 # Past errors that stand for all: with one outcome, and with several.
@@ -49,7 +49,7 @@ _COUNTING_RULES = ("auto", "share", "log", "sqrt", "power", "neighbors")
 
 
 class ForecastPolicy(Policy[Targets]):
-    """One forecaster serves all series. Each range of horizons has its own `errors` and tuned budget.
+    """One forecaster serves all series. Each horizon group has its own `errors` and tuned budget.
 
     With `always_tune`, every budget is tried even if the spec gives one.
     """
@@ -60,28 +60,28 @@ class ForecastPolicy(Policy[Targets]):
         self.errors: dict[int, PastErrors] = {}
 
     def fit(self, queries: Targets, runner: Runner) -> None:
-        new = sorted(set(queries.reaches.tolist()) - set(self.tuned))
+        new = sorted(set(queries.horizon_groups.tolist()) - set(self.tuned))
         self.forecaster.fit(new, runner)
-        for reach in new:
+        for group in new:
             try:
-                errors, tuned = self.forecaster.past_errors(reach), Tuned(self.spec)
+                errors, tuned = self.forecaster.past_errors(group), Tuned(self.spec)
                 if self._always_tune or needs_tuning(self.spec):
                     tuned = _tune(self.spec, errors, runner, self._always_tune)
             except InputError as error:
                 # Only a period further ahead may fail alone. Otherwise the fault is the whole table's.
-                if reach == 0:
+                if group == 0:
                     raise
-                self.tuned[reach] = error.with_traceback(None)
+                self.tuned[group] = error.with_traceback(None)
                 continue
             for message in tuned.warnings:
                 runner.warn(message)
-            most = MAX_ERRORS if self.forecaster.panel.width == 1 else MAX_JOINT_ERRORS
-            self.errors[reach], self.tuned[reach] = errors.thinned(most), tuned
+            most = MAX_ERRORS if self.forecaster.panel.n_outcomes == 1 else MAX_JOINT_ERRORS
+            self.errors[group], self.tuned[group] = errors.thinned(most), tuned
 
     def calibration(self, query: Targets) -> tuple[Tuned, PastErrors]:
         """The tuned spec and the past errors that the first query's decision rests on."""
-        reach = int(query.reaches[0])
-        return self.tuned_for(reach), self.errors[reach]
+        group = int(query.horizon_groups[0])
+        return self.tuned_for(group), self.errors[group]
 
     def formulate(self, query: Targets) -> Formulation:
         (spec, _), errors = self.calibration(query)
@@ -90,21 +90,21 @@ class ForecastPolicy(Policy[Targets]):
 
     def decide(self, queries: Targets, runner: Runner, warn: bool = False, explain: bool = False) -> Decided:
         variables = len(model_from_spec(self.spec).decisions.lower)
-        decided = Decided.empty((len(queries),), variables, self.forecaster.panel.width)
+        decided = Decided.empty((len(queries),), variables, self.forecaster.panel.n_outcomes)
         decided.errors.update(self.forecaster.refusals(queries))
         rows = decided.solved
         self.fit(queries.take(rows), runner)
-        reaches = queries.reaches[rows]
-        for reach in sorted(set(reaches.tolist())):
-            index = rows[reaches == reach]
-            if isinstance(tuned := self.tuned[reach], DrotrimmError):
+        groups = queries.horizon_groups[rows]
+        for group in sorted(set(groups.tolist())):
+            index = rows[groups == group]
+            if isinstance(tuned := self.tuned[group], DrotrimmError):
                 decided.fail(index, tuned)
             else:
                 decided.put(index, self._decide_alike(queries.take(index), runner, warn, explain))
         return decided
 
     def _decide_alike(self, targets: Targets, runner: Runner, warn: bool, explain: bool) -> Decided:
-        """For targets in one range of horizons."""
+        """For targets in one horizon group."""
         (spec, _), errors = self.calibration(targets)
         explained = Explanations(self.forecaster, targets) if warn or explain else None
         today = explained.forecasts if explained else self.forecaster.predict(targets)
@@ -117,7 +117,7 @@ class ForecastPolicy(Policy[Targets]):
         for row in decided.solved.tolist():
             decided.warnings[row] = explained.remarks[row]
             if explain:
-                usual_errors = today.spread[row] * errors.usual_size
+                usual_errors = today.spread[row] * errors.mean_absolute_error
                 decided.reasons[row] = _reason(spec, explained, row, usual_errors, decided.x[row])
         return decided
 
@@ -173,7 +173,7 @@ def trimming_mass(setting: Setting, errors: PastErrors) -> float:
 
 def searchable_item(
     spec: Spec, setting: Setting, budgets: BudgetSpec | Floats, solver: str | None
-) -> Items | None:
+) -> HingeModels | None:
     """The problem as an item, if the one-item search can solve it in this way."""
     method = setting.method
     trims = setting.rule.kind in _COUNTING_RULES and (method.pays_for_features or not method.has_budget)
@@ -185,13 +185,13 @@ def model_from_spec(spec: Spec, lowest: float = 0.0) -> Model:
     return model_without_rows(spec, lowest).with_far_recourse()
 
 
-def _item_in(spec: Spec, lowest: float = 0.0) -> Items | None:
+def _item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
     """The spec's problem, if it is one item with no more than bounds, a pack and a minimum order."""
-    item = as_item(model_from_spec(spec.changed(problem={"pack": None, "min_order": None}), lowest))
+    item = hinge_model(model_from_spec(spec.changed(problem={"pack": None, "min_order": None}), lowest))
     if item is None:
         return None
     pack, least = lots(spec.problem)
-    return replace(item, pack=pack, least=least)
+    return replace(item, pack=pack, min_nonzero=least)
 
 
 @dataclass(eq=False)
@@ -205,7 +205,7 @@ class _Problems:
     solver: str | None = None
 
     @cached_property
-    def _item(self) -> Items | None:
+    def _item(self) -> HingeModels | None:
         return searchable_item(self.spec, self.setting, self.budgets, self.solver)
 
     def solve(self, today: Forecasts, runner: Runner, title: str) -> Decided:
@@ -234,7 +234,7 @@ class _Problems:
                 decided.fail(row, error)
         return decided
 
-    def _solve_items(self, items: Items, today: Forecasts, decided: Decided) -> None:
+    def _solve_items(self, items: HingeModels, today: Forecasts, decided: Decided) -> None:
         """One outcome needs no table: all periods are solved at once."""
         spec, errors, budgets = self.spec, self.errors, self.budgets
         demand = today.scenarios(errors.scores)[:, :, 0]
@@ -242,11 +242,11 @@ class _Problems:
         if (signed := demand.min(axis=1) < 0).any() and (unbounded := _item_in(spec, -1.0)):
             items = replace(items, low=np.where(signed, unbounded.low, items.low))
         distances = errors.distances(today, spec.ambiguity.norm)
-        search = ItemSearch(items, demand, distances, trimming_mass(self.setting, errors))
+        search = HingeProblems(items, demand, distances, trimming_mass(self.setting, errors))
         decided.excesses[:] = budgets.excess if isinstance(budgets, BudgetSpec) else budgets
         decided.excesses *= self.setting.method.has_budget
         for column, excess in enumerate(decided.excesses.T):
-            orders, decided.certificates[:, column] = search.best(excess)
+            orders, decided.certificates[:, column] = search.minimize(excess)
             decided.x[:, column] = 0.0
             decided.x[:, column, 0], decided.expected_costs[:, column] = orders, search.nominal_cost(orders)
 

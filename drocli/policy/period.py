@@ -38,7 +38,7 @@ class ForecastPeriod:
     def record(self, names: list[str], orders: list[float] | None) -> ForecastRecord:
         today, past, explained = self.today, self.errors, self.explanations
         assert explained is not None
-        mean, usual = today.mean[0].tolist(), (today.spread[0] * past.usual_size).tolist()
+        mean, usual = today.mean[0].tolist(), (today.spread[0] * past.mean_absolute_error).tolist()
         columns = {"row": past.rows + 1, "mean": past.forecasts.mean, "spread": past.forecasts.spread}
         columns["error"], quantiles = past.errors, None
         if today.has_quantiles:
@@ -58,7 +58,7 @@ class ForecastPeriod:
             models=weights if any(weights.values()) else None,
             scores=SCORES.tolist() if quantiles else None,
             quantiles=quantiles,
-            whole=[name for name, flag in zip(names, today.whole[0], strict=True) if flag],
+            whole=[name for name, flag in zip(names, today.integer[0], strict=True) if flag],
             signed=[name for name, floor in zip(names, today.floor[0], strict=True) if floor < 0],
             errors=[
                 dict(zip(columns, line, strict=True))

@@ -95,7 +95,7 @@ class PlanSheet:
         self._remark_on_sell_outs()
         spec, dataset, targets = self.inputs.spec, self.inputs.dataset, self.targets
         periods = np.unique(targets.periods).tolist()
-        times = {each: self.panel.axis.text(each) for each in periods}
+        times = {each: self.panel.calendar.text(each) for each in periods}
         decisions = model_from_spec(spec).decisions.names
         rows = [
             self._row(index, dataset.series[series].key, times[period], decisions)
@@ -178,7 +178,9 @@ def plan(
     spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec)
     coming = upcoming(inputs, panel, ahead + (spec.problem.lead_time or 0), known, runner)
     ordered = np.arange(len(coming.targets)) % coming.count < ahead
-    decided = Decided.empty((int(ordered.sum()),), len(model_from_spec(spec).decisions.lower), panel.width)
+    decided = Decided.empty(
+        (int(ordered.sum()),), len(model_from_spec(spec).decisions.lower), panel.n_outcomes
+    )
     sheet = PlanSheet(inputs, panel, coming.targets.take(ordered), decided, coming.unknown_series)
     if counted is not None or spec.problem.shared_limits:
         _plan_from_stock(sheet, coming, counted, runner)
@@ -309,7 +311,7 @@ def _plan_from_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, ru
         sheet.decided.put(rows, decided)
         at.due[:, lead + turn] += decided.x[:, 0] * (table is not None)
         explained = Explanations(paths.forecaster, arrivals)
-        usual = orderer.errors.usual_size[-1] * now.today.spread[:, -1]
+        usual = orderer.errors.mean_absolute_error[-1] * now.today.spread[:, -1]
         left = np.concatenate([orderer.expected_left(part) for part in orderer.parts(now)])
         for index, (row, order) in enumerate(zip(rows.tolist(), decided.x[:, 0], strict=True)):
             sheet.decided.reasons[row] = explained.text(index, 0, usual[index], order, left[index])
@@ -322,5 +324,5 @@ def _plan_from_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, ru
                     "on_hand": float(now.on_hand[index]),
                     "due": float(now.due[index].sum()),
                     "left": float(left[index]),
-                    "arrives": sheet.panel.axis.text(arrivals.periods[index]),
+                    "arrives": sheet.panel.calendar.text(arrivals.periods[index]),
                 }

@@ -14,7 +14,7 @@ from drocli.inventory import Ledger
 from drocli.model import AnyArray, Flags, Floats, MeanCvar, Model
 from drocli.parallel import Runner
 from drocli.results import FORMAT, fields
-from drocli.solvers import Items
+from drocli.solvers import HingeModels
 from drocli.spec import Spec
 
 RESAMPLES = 400
@@ -269,7 +269,7 @@ class StockTracks:
 
     keys: list[tuple[str, ...]]
     times: AnyArray
-    items: Items
+    items: HingeModels
     scored: Flags
     sales: Floats
     ledgers: dict[str, Ledger]

@@ -183,7 +183,7 @@ def _result(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Re
     )
     limits = [
         LimitResult(
-            limit.words,
+            limit.subject,
             limit.tail,
             limit.at_most,
             found.value,
@@ -228,7 +228,9 @@ def lengths_of_moves(prepared: PreparedProblem, rows: Ints, outcomes: Floats) ->
     transport, origins = prepared.training.model.transport, prepared.training.outcomes[prepared.index(rows)]
     cost = transport.cost(outcomes - origins)
     if prepared.method.pays_for_features:
-        cost += np.maximum(prepared.formulation.problem.rows.distance[rows] - transport.way_in(origins), 0.0)
+        cost += np.maximum(
+            prepared.formulation.problem.rows.distance[rows] - transport.entry_cost(origins), 0.0
+        )
     return cost ** (1 / transport.p)
 
 
@@ -279,7 +281,7 @@ def _suggest_regression(prepared: PreparedProblem, runner: Runner) -> None:
     nearest = prepared.index(np.flatnonzero(prepared.formulation.problem.rows.nearest))
     some = np.arange(0, len(training), 1 + len(training) // MAX_REGRESSION_ROWS)
     points = [training.series.take(index).points for index in (some, nearest)]
-    standard = map(FeatureEncoder(points[0], training.categories).standard, points)
+    standard = map(FeatureEncoder(points[0], training.categories).standardised, points)
     fitted, nearby = (np.column_stack([np.ones(len(each)), each, each**2]) for each in standard)
     slopes = np.linalg.lstsq(fitted, training.outcomes[some], rcond=None)[0]
     noise = ((training.outcomes[some] - fitted @ slopes) ** 2).sum() / max(len(some) - len(slopes), 1)
@@ -302,7 +304,7 @@ def _recourse(loss: Loss, x: Floats, worst: Distribution) -> list[RecourseResult
         return None
     outcomes = worst.moves.outcomes[:ATOMS_WITH_RECOURSE]
     decisions = stage.solve(x, outcomes, decisions=True)[1][:, : len(stage.names)]
-    decisions = np.where(stage.signed[: len(stage.names)], decisions.clip(0), decisions)
+    decisions = np.where(stage.nonnegative[: len(stage.names)], decisions.clip(0), decisions)
     decisions = tidy(decisions, np.abs(decisions).max(axis=1, keepdims=True))
     return [
         RecourseResult(atom.row, atom.weight, atom.outcomes, dict(zip(stage.names, w, strict=True)), cost)

@@ -39,13 +39,13 @@ from drocli.policy.forecast import (
     searchable_item,
     trimming_mass,
 )
-from drocli.solvers import Items, ItemSearch, batch_size
+from drocli.solvers import HingeModels, HingeProblems, batch_size
 from drocli.spec import BudgetSpec, ProblemSpec, Spec
 
 MAX_PATHS = 2000
 
 
-def stocked_item(spec: Spec, runner: Runner) -> Items:
+def stocked_item(spec: Spec, runner: Runner) -> HingeModels:
     """The spec's costs and lots, if its problem is one that can be planned from stock."""
     setting, outcomes = Setting.of(spec), spec.problem.outcomes or []
     if len(outcomes) > 1:
@@ -66,7 +66,7 @@ def stocked_item(spec: Spec, runner: Runner) -> Items:
 class StockPolicy(Policy[Positions]):
     """`items` are the costs and lots of all series, so that picking some to plan changes no order."""
 
-    def __init__(self, spec: Spec, paths: PathForecaster, items: Items) -> None:
+    def __init__(self, spec: Spec, paths: PathForecaster, items: HingeModels) -> None:
         super().__init__(spec)
         self.paths, self._items = paths, items
         self._orderer: _Orderer | None = None
@@ -142,13 +142,13 @@ class _Orderer:
         spread = np.linalg.norm(at.today.spread, axis=1, keepdims=True)
         return outcome_scales(self.spec, spread)[:, 0]
 
-    def searches(self, at: Positions) -> tuple[ItemSearch, ItemSearch]:
+    def searches(self, at: Positions) -> tuple[HingeProblems, HingeProblems]:
         """One at the costs that choose the order, and one at the user's own, which the certificate is for."""
         items, need, distances = replace(at.items, scale=self.scales(at)), self.needs(at), self.distances(at)
-        own = ItemSearch(items, need, distances, self.mass)
+        own = HingeProblems(items, need, distances, self.mass)
         if self.carrying == Carrying():
             return own, own
-        return ItemSearch(
+        return HingeProblems(
             replace(items, over=items.over * self.carrying.factor(at.today)), need, distances, self.mass
         ), own
 
@@ -169,9 +169,9 @@ class _Orderer:
         if any(rule.use @ orders > rule.at_most for rule in rules):
             (choosing, own), excess, wished = self.searches(at), np.full(len(at), self.excess), orders
             orders = within_limits(
-                wished, at.items, rules, lambda each: checked(choosing.cost_of(each, excess))
+                wished, at.items, rules, lambda each: checked(choosing.worst_case_cost(each, excess))
             )
-            certificates, expected = checked(own.cost_of(orders, excess)), own.nominal_cost(orders)
+            certificates, expected = checked(own.worst_case_cost(orders, excess)), own.nominal_cost(orders)
             for row in np.flatnonzero(orders < wished).tolist():
                 label = next(r.label for r in rules if r.use[row] and r.use @ wished > r.at_most)
                 decided.warnings[row] = [f"cut from {wished[row]:.6g} to keep {label}"]
@@ -201,10 +201,10 @@ def _orders(shared: tuple[_Orderer, Floats], at: Positions) -> Floats:
     policy, excesses = shared
     (choosing, own), found = policy.searches(at), []
     for excess in np.repeat(excesses[:, None], len(at), axis=1):
-        orders, certificates = choosing.best(excess)
+        orders, certificates = choosing.minimize(excess)
         if own is not choosing:
             checked(certificates)
-            certificates = own.cost_of(orders, excess)
+            certificates = own.worst_case_cost(orders, excess)
         found.append(np.column_stack([orders, certificates, own.nominal_cost(orders)]))
     return np.stack(found, axis=1)
 

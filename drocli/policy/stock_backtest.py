@@ -13,7 +13,7 @@ from drocli.parallel import Runner
 from drocli.policy.backtest import Schedule
 from drocli.policy.scores import COVER, StockBacktest, StockTracks, stock_score
 from drocli.policy.stock import StockPolicy, stocked_item
-from drocli.solvers import Items
+from drocli.solvers import HingeModels
 from drocli.spec import Spec
 
 # Periods of cover to try, as multiples of the lead time plus one.
@@ -38,21 +38,25 @@ def backtest_stock(
     }
     [item, *_] = [stocked_item(each, runner) for each in specs.values() or [spec]]
     series = np.array(tested)
-    spans = [span for span in schedule.spans(len(panel.seen)) if span[1] + steps <= len(panel.seen)]
+    spans = [
+        span
+        for span in schedule.spans(len(panel.observed_periods))
+        if span[1] + steps <= len(panel.observed_periods)
+    ]
     if not spans:
         raise InputError(
             "the test is shorter than the lead time, so no order would arrive.\nUse a larger --test."
         )
-    first, end, features = spans[0][1], len(panel.seen), forecast_features(spec, inputs.dataset)
+    first, end, features = spans[0][1], len(panel.observed_periods), forecast_features(spec, inputs.dataset)
     items, sales = item.take(np.zeros(len(series), dtype=np.intp)), sales_in(panel, series, first, end)
     stages = []
     for _, start, stop in spans:
-        cut = int(panel.seen[start])
+        cut = int(panel.observed_periods[start])
         paths = PathForecaster(
             forecaster_for(spec, panel, features, range(schedule.first_period(panel, cut), cut)), steps
         )
         policies = {
-            name: StockPolicy(each, paths, item.take(np.zeros(len(panel.places), dtype=np.intp)))
+            name: StockPolicy(each, paths, item.take(np.zeros(len(panel.positions), dtype=np.intp)))
             for name, each in specs.items()
         }
         paths.fit(runner)
@@ -74,7 +78,7 @@ def backtest_stock(
     ledgers[COVER] = simulate(
         np.nan_to_num(sales), *start_stock, _by_cover(panel, series, items, first, np.array(cover))
     )
-    sales, times = sales[:, steps - 1 :], panel.axis.times(panel.seen[first + steps - 1 :])
+    sales, times = sales[:, steps - 1 :], panel.calendar.times(panel.observed_periods[first + steps - 1 :])
     keys = [inputs.dataset.series[each].key for each in series]
     tracks = StockTracks(
         keys, times, items, ~np.isnan(sales), np.nan_to_num(sales).clip(0), ledgers, certificates
@@ -89,7 +93,7 @@ def backtest_stock(
 def _by_policy(
     stages: list[tuple[PathForecaster, StockPolicy]],
     series: Ints,
-    items: Items,
+    items: HingeModels,
     first: int,
     bounds: list[Floats],
     runner: Runner,
@@ -97,9 +101,11 @@ def _by_policy(
     """`stages` has the fit for each period. Each order's certificate is added to `bounds`."""
     forecasts: dict[int, Forecasts] = {}
     for paths in dict.fromkeys(paths for paths, _ in stages):
-        last = len(paths.forecaster.panel.seen) - paths.steps - first
+        last = len(paths.forecaster.panel.observed_periods) - paths.steps - first
         own = np.array([period for period, each in enumerate(stages) if each[0] is paths and period <= last])
-        found = paths.predict(paths.in_table(np.tile(series, len(own)), (first + own).repeat(len(series))))
+        found = paths.predict(
+            paths.targets_in_table(np.tile(series, len(own)), (first + own).repeat(len(series)))
+        )
         forecasts |= {
             period: found.take(slice(k * len(series), (k + 1) * len(series))) for k, period in enumerate(own)
         }
@@ -115,7 +121,7 @@ def _by_policy(
 
 
 def _by_cover(
-    panel: Panel, series: Ints, items: Items, first: int, cover: Floats
+    panel: Panel, series: Ints, items: HingeModels, first: int, cover: Floats
 ) -> Callable[[int, Floats, Floats], Floats]:
     """Bring the stock on hand and due up to `cover` periods of the recent mean, as lots allow."""
 
@@ -129,7 +135,7 @@ def _by_cover(
     return order
 
 
-def _best_cover(paths: PathForecaster, series: Ints, items: Items) -> float:
+def _best_cover(paths: PathForecaster, series: Ints, items: HingeModels) -> float:
     """Chosen on the training rows, so that the rule is as good as its kind can be."""
     chosen, first, end = replay_sample(paths, series)
     panel, series, items = paths.forecaster.panel, series[chosen], items.take(chosen)

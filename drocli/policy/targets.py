@@ -36,10 +36,10 @@ def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str
         raise InputError(
             f"a forecast is for one period, and the context's {time} names none.\nGive one value."
         )
-    periods = panel.following(1) if when is None else panel.axis.periods(np.array([when]))
+    periods = panel.following(1) if when is None else panel.calendar.periods(np.array([when]))
     if time:
-        context[time] = panel.axis.text(periods[0])
-    if periods[0] <= panel.seen[-1]:
+        context[time] = panel.calendar.text(periods[0])
+    if periods[0] <= panel.observed_periods[-1]:
         runner.warn(
             f"the table has rows on or after {context[str(time)]}, and they are used; "
             "data.where can drop them."
@@ -52,7 +52,7 @@ def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str
                 context[feature.name] = feature.shown(float(known[0, j]))
     context |= outcome_intervals(inputs)
     inputs.mistakes.check()
-    return context, panel.asked(np.array([index]), periods, known)
+    return context, panel.targets_for_periods(np.array([index]), periods, known)
 
 
 class TargetReader:
@@ -85,7 +85,11 @@ class TargetReader:
         keyed = SideTable(table, self._inputs.dataset)
         series, periods, known = self._series(keyed), self._periods(keyed), self._known(keyed)
         index = np.setdiff1d(np.arange(len(table)), list(keyed.errors))
-        return self.panel.asked(series[index], periods[index], known[index]), index, keyed.errors
+        return (
+            self.panel.targets_for_periods(series[index], periods[index], known[index]),
+            index,
+            keyed.errors,
+        )
 
     def _series(self, keyed: SideTable) -> Ints:
         dataset = self._inputs.dataset
@@ -108,12 +112,12 @@ class TargetReader:
     def _periods(self, keyed: SideTable) -> Ints:
         panel, time = self.panel, self.spec.data.time
         when = context_time(self.spec, self._inputs.dataset.series[0])
-        usual = panel.following(1) if when is None else panel.axis.periods(np.array([when]))
+        usual = panel.following(1) if when is None else panel.calendar.periods(np.array([when]))
         periods = np.repeat(usual, len(keyed.table))
         if time and keyed.table.has(time):
-            times = keyed.times(time, bool(panel.axis.unit))
-            periods[~np.isnan(times)] = panel.axis.periods(times[~np.isnan(times)])
-        if (periods <= panel.seen[-1]).any():
+            times = keyed.times(time, bool(panel.calendar.unit))
+            periods[~np.isnan(times)] = panel.calendar.periods(times[~np.isnan(times)])
+        if (periods <= panel.observed_periods[-1]).any():
             self._runner.warn(
                 "the table has rows from a date asked for on, and they are used; data.where can drop them."
             )
@@ -161,7 +165,7 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
                 known[:, j] = single_value(feature, inputs.spec.context[feature.name])
     inputs.mistakes.check()
     found = Upcoming(
-        panel.asked(series.repeat(count), np.tile(panel.following(count), len(series)), known),
+        panel.targets_for_periods(series.repeat(count), np.tile(panel.following(count), len(series)), known),
         count,
         {},
         set(),
@@ -200,7 +204,7 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
                 errors[index] = keyed.errors[row]
             known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
     if not matched:
-        span = " to ".join(dict.fromkeys(map(panel.axis.text, targets.periods[[0, -1]])))
+        span = " to ".join(dict.fromkeys(map(panel.calendar.text, targets.periods[[0, -1]])))
         runner.warn(f"no row of {table.name} is for a planned series and period ({span}).")
     full_keys = keyed.keys if len(keyed.groups) == len(dataset.groups) else []
     return replace(
@@ -221,11 +225,11 @@ def _periods(keyed: SideTable, time: str | None, panel: Panel, count: int) -> li
     """The periods that each row speaks of. Without a time column, a series' rows are its periods in order."""
     table, planned = keyed.table, panel.following(count).tolist()
     if time and table.has(time):
-        times = keyed.times(time, bool(panel.axis.unit))
+        times = keyed.times(time, bool(panel.calendar.unit))
         for row in np.flatnonzero(np.isnan(times)).tolist()[:1]:
             cause = f"{table.where(time, row)}: {shown(table.text(time, row))} names no period."
-            raise InputError(f"{cause}\nWrite it as {panel.axis.text(planned[0])}.")
-        return panel.axis.periods(times)[:, None].tolist()
+            raise InputError(f"{cause}\nWrite it as {panel.calendar.text(planned[0])}.")
+        return panel.calendar.periods(times)[:, None].tolist()
     if time:
         if len(set(keyed.keys)) < len(table):
             raise InputError(
@@ -240,7 +244,7 @@ def with_derived_features(inputs: Inputs, panel: Panel, targets: Targets) -> Flo
     """What is known of each target, with the lags and calendar features that can be worked out."""
     dataset, known = inputs.dataset, targets.known.copy()
     spec = inputs.spec.changed(method=DEFAULT_METHOD, region=None, ambiguity={"metric": "plain"})
-    times = panel.axis.times(targets.periods)
+    times = panel.calendar.times(targets.periods)
     for j, feature in enumerate(dataset.features):
         if feature.name == spec.data.time:
             known[:, j] = times

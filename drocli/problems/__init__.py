@@ -20,5 +20,3 @@ __all__ = [
     "undecided_names",
     "within_constraints",
 ]
-
-support_walls = support_constraints  # RENAMED

@@ -9,7 +9,7 @@ from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.errors import InputError, listing, shown, suggest
 from drocli.model import DecisionsBuilder, Floats, Loss, Variable
 from drocli.names import Names
-from drocli.spec import ONE, Mistakes, ProblemSpec, Sum, linear_rules
+from drocli.spec import ONE, Mistakes, ProblemSpec, Sum, linear_constraints
 
 
 class ProblemBuilder(DecisionsBuilder):
@@ -29,7 +29,7 @@ class ProblemBuilder(DecisionsBuilder):
         values = np.full(count, np.nan if default is None else default, dtype=float)
         for name, value in given.items():
             with self.mistakes.at("problem", key, name):
-                values[self.outcomes.place(name)] = value
+                values[self.outcomes.index(name)] = value
         absent = [self.outcomes.names[j] for j in np.flatnonzero(np.isnan(values))]
         if absent and all(name in self.outcomes for name in given):
             self.mistakes.add(
@@ -60,18 +60,18 @@ class ProblemBuilder(DecisionsBuilder):
                 f"{shown(name)} is both a decision and an outcome. Write decision.{name} or outcome.{name}."
             )
         if name in self.decisions:
-            return ONE, self.decisions.place(name)
+            return ONE, self.decisions.index(name)
         if name in self.outcomes:
-            return self.outcomes.place(name), ONE
+            return self.outcomes.index(name), ONE
         if rest and kind.lower() == "decision":
-            return ONE, self.decisions.place(rest)
+            return ONE, self.decisions.index(rest)
         if rest and kind.lower() == "outcome":
-            return self.outcomes.place(rest), ONE
+            return self.outcomes.index(rest), ONE
         hint = suggest(name, dict.fromkeys(self.decisions.names + self.outcomes.names))
         raise InputError(f"{shown(name)} is neither a decision nor an outcome. {hint}")
 
     def constrain(self, text: str) -> None:
-        for terms, sense, rhs in linear_rules(text, self.decisions.place):
+        for terms, sense, rhs in linear_constraints(text, self.decisions.index):
             self.require(terms, sense, rhs, text.strip())
 
 

@@ -31,10 +31,10 @@ from drocli.spec import (
     RecourseSpec,
     Sum,
     Terms,
-    added,
+    as_added_maximum,
     comparisons,
     pieces_of,
-    upright,
+    sum_terms,
 )
 
 # In an expression's terms, recourse decisions are numbered from here, past every other variable.
@@ -76,7 +76,7 @@ def split(builder: ProblemBuilder, total: Sum, recourse: "Recourse | None" = Non
         _Group(_symbols(constraint.terms), constraints=[constraint])
         for constraint in (recourse.constraints if recourse else [])
     ]
-    for maximum in map(upright, total.maxima):
+    for maximum in map(as_added_maximum, total.maxima):
         if symbols := _symbols(maximum.keys):
             loose.append(_Group(symbols, [maximum]))
         else:
@@ -86,7 +86,7 @@ def split(builder: ProblemBuilder, total: Sum, recourse: "Recourse | None" = Non
     for index, group in enumerate(_joined(loose, len(builder.outcomes.names))):
         own = {key: value for key, value in total.terms.items() if _symbols([key]) & group.symbols}
         constant = {(ONE, ONE): total.terms.get((ONE, ONE), 0.0) if index == 0 else 0.0}
-        parts.append(_part(group, added([own, constant]), recourse))
+        parts.append(_part(group, sum_terms([own, constant]), recourse))
     return Split(tuple(parts), linear)
 
 
@@ -136,7 +136,7 @@ def _part(group: _Group, terms: Terms, recourse: "Recourse | None") -> Part:
     pieces = pieces_of(Sum({}, concave))
     if (vertices := stage.as_block(MAX_PIECES // len(pieces))) is None:
         raise ExpressionError(
-            f"the concave term {concave[0].words} shares an outcome with the recourse, and together they "
+            f"the concave term {concave[0].text} shares an outcome with the recourse, and together they "
             f"make more than {MAX_PIECES} pieces. Remove the term, or use a smaller recourse."
         )
     return multiplied_out([vertices, _block(outcomes, pieces)])
@@ -175,7 +175,7 @@ class Constraint:
 
 
 class Recourse:
-    """The decisions and constraints of `problem.recourse`. A `min: 0` is no constraint: `signed` holds it."""
+    """The decisions and constraints of `problem.recourse`. A `min: 0` is held in `nonnegative`."""
 
     def __init__(self, builder: ProblemBuilder, spec: RecourseSpec) -> None:
         self.builder, self.names = builder, Names(spec.decisions, "recourse decision")
@@ -203,7 +203,7 @@ class Recourse:
 
     def symbol(self, name: str) -> tuple[int, int]:
         if name in self.names:
-            return ONE, FIRST_RECOURSE + self.names.place(name)
+            return ONE, FIRST_RECOURSE + self.names.index(name)
         builder = self.builder
         if name not in builder.decisions and name not in builder.outcomes:
             hint = suggest(name, builder.decisions.names + self.names.names + builder.outcomes.names)
@@ -232,12 +232,14 @@ class Recourse:
 
     def full_stage(self, loss: Sum) -> SecondStage:
         """All of the recourse in one stage, with the terms of the loss that its decisions enter."""
-        maxima = [upright(each) for each in loss.maxima if any(_is_recourse(j) for _, j in each.keys)]
+        maxima = [
+            as_added_maximum(each) for each in loss.maxima if any(_is_recourse(j) for _, j in each.keys)
+        ]
         self._require_fixed(set(loss.terms).union(*(each.keys for each in maxima)))
         for each in maxima:
             if not each.is_convex:
                 raise ExpressionError(
-                    f"the term {each.words} holds a recourse decision and a concave term. Write them apart."
+                    f"the term {each.text} holds a recourse decision and a concave term. Write them apart."
                 )
         costs = {(ONE, j): 0.0 for j in range(FIRST_RECOURSE, FIRST_RECOURSE + len(self.names.names))}
         costs |= _select(loss.terms, recourse=True)
@@ -270,7 +272,7 @@ class Recourse:
         for auxiliary, maximum in enumerate(loss.maxima, FIRST_RECOURSE + len(self.names.names)):
             terms[ONE, auxiliary] = 1.0
             constraints += [
-                Constraint(added([{(ONE, auxiliary): 1.0}, each.times(-1.0).terms]))
+                Constraint(sum_terms([{(ONE, auxiliary): 1.0}, each.times(-1.0).terms]))
                 for each in (Sum(p.terms) for p in maximum.pieces)
             ]
         expressions = [terms, *(constraint.terms for constraint in constraints)]
@@ -287,10 +289,10 @@ class Recourse:
                 if j - FIRST_RECOURSE < len(self.names.names)
             ),
             cost=later[0, 0, :-1],
-            signed=np.array([j in self.signed for j in own], dtype=bool),
+            nonnegative=np.array([j in self.signed for j in own], dtype=bool),
             matrix=later[1:, 0, :-1],
             equal=np.array([constraint.equal for constraint in constraints], dtype=bool),
-            needs=-known[1:] + 0.0,
+            rhs=-known[1:] + 0.0,
             offset=known[0],
             labels=tuple(constraint.label for constraint in constraints),
             solver=solve_second_stage,

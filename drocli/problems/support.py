@@ -18,7 +18,7 @@ from drocli.model import (
 )
 from drocli.names import Names
 from drocli.solvers import project, unbounded_recourse
-from drocli.spec import ExpressionError, Interval, Mistakes, Spec, linear_rules
+from drocli.spec import ExpressionError, Interval, Mistakes, Spec, linear_constraints
 
 # A bound on a recourse decision is far if it is this many times the largest need that the outcomes make.
 FAR_BOUND = 1e4
@@ -29,7 +29,7 @@ def support_constraints(spec: Spec, mistakes: Mistakes) -> SupportConstraints:
     matrix, right_sides, labels = [], [], []
     for index, text in enumerate(spec.ambiguity.support_constraints or []):
         with mistakes.at("ambiguity", "support_constraints", index):
-            for terms, sense, rhs in linear_rules(text, outcomes.place):
+            for terms, sense, rhs in linear_constraints(text, outcomes.index):
                 if not terms:
                     raise ExpressionError(f"{shown(text)} limits no outcome. Remove it.")
                 for sign in {"<=": [1.0], ">=": [-1.0], "=": [1.0, -1.0]}[sense]:
@@ -73,7 +73,7 @@ def _without_far_recourse(loss: Loss, outcomes: Floats) -> Loss:
     """
     if (stage := loss.recourse) is None:
         return loss
-    needs = stage.needs / stage.units[0][:, None, None]
+    needs = stage.rhs / stage.units[0][:, None, None]
     sizes = np.abs(outcomes).max(axis=0) @ np.abs(needs[:, :-1]).sum(axis=2).T
     constant = ~(needs[:, :-1].any(axis=(1, 2)) | needs[:, -1, :-1].any(axis=1) | stage.equal)
     far = constant & (needs[:, -1, -1] < -FAR_BOUND * (sizes.max(initial=0.0) or np.inf))

@@ -24,7 +24,7 @@ from drocli.problems import cost_name
 from drocli.report.comparison import fitted_on
 from drocli.report.text import alpha_text, label, number
 from drocli.results import Moves, Result, Tuning
-from drocli.solvers import solve_one
+from drocli.solvers import solve
 
 _STYLE: Any = {
     "font.size": 12,
@@ -250,7 +250,7 @@ def _budget_axis(axes: Axes, excesses: list[float]) -> None:
 
 def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
     """Each series' history, its forecast, the order, and the range of demand in the worst case."""
-    rows, width = sheet.decided.solved, sheet.panel.width
+    rows, width = sheet.decided.solved, sheet.panel.n_outcomes
     if not len(rows):
         figure.suptitle("No series could be planned", weight="bold")
         return
@@ -305,7 +305,7 @@ def _worst_range(sheet: PlanSheet, row: int) -> Floats:
     decisions = problem.model.decisions
     named = np.arange(len(decisions.lower)) < len(decisions.names)
     held = decisions.held_at(np.resize(np.nan_to_num(sheet.decided.x[row]), len(named)), named)
-    worst = solve_one(replace(problem, model=replace(problem.model, decisions=held)), excess).worst_case
+    worst = solve(replace(problem, model=replace(problem.model, decisions=held)), excess).worst_case
     assert worst is not None
     return np.quantile(worst.outcomes, BAND, axis=0, weights=worst.weights, method="inverted_cdf")
 

@@ -6,7 +6,7 @@ import shlex
 import textwrap
 from typing import Any
 
-from drocli.data.survey import Survey
+from drocli.data.guess import SpecGuess
 from drocli.errors import listing
 from drocli.report.text import context_text, inert, label
 from drocli.spec import Data
@@ -44,20 +44,20 @@ def _keys(keys: list[tuple[str, Any, str]]) -> list[str]:
     return [_remark(f"  {key}: {_scalar(value)}", remark) for key, value, remark in keys]
 
 
-def explanations(survey: Survey) -> list[str]:
+def explanations(survey: SpecGuess) -> list[str]:
     """Why columns are left out, and how else the table could be read."""
     unused = [f"left out {listing(map(label, names), 6)}: {why}." for why, names in survey.reasons().items()]
     return [*unused, *(" ".join(inert(doubt).split()) + "." for doubt in survey.doubts)]
 
 
-def next_steps(survey: Survey, data: str, spec: str | None) -> str:
+def next_steps(survey: SpecGuess, data: str, spec: str | None) -> str:
     files = f"{shlex.quote(data)} --spec {shlex.quote(spec or 'spec.yaml')}"
     start = f"wrote {spec}. Set the costs in it" if spec else "save this as spec.yaml and set the costs"
     decide = f"plan {files}` gives the next orders" if survey.forecast else f"solve {files}` decides"
     return f"{start}. Then `drotrimm {decide}, and `drotrimm backtest {files}` tries the spec on the past."
 
 
-def starter_text(survey: Survey) -> str:
+def starter_text(survey: SpecGuess) -> str:
     lines = [
         f"# A starter spec for {label(survey.name, 70)}. Check each guess, and set the costs.",
         *(f"# {line[0].upper()}{line[1:]}" for line in explanations(survey)),
@@ -83,7 +83,7 @@ def starter_text(survey: Survey) -> str:
     return "\n".join(lines + _data(survey)) + "\n"
 
 
-def _context_remark(survey: Survey) -> str:
+def _context_remark(survey: SpecGuess) -> str:
     if survey.forecast:
         return "the series that `solve` decides; `plan` decides them all"
     if set(survey.context) <= set(survey.data.get("group_by", [])):
@@ -91,7 +91,7 @@ def _context_remark(survey: Survey) -> str:
     return "from the last row; give today's with --context"
 
 
-def _data(survey: Survey) -> list[str]:
+def _data(survey: SpecGuess) -> list[str]:
     lines = ["data:"] if survey.data else []
     for key in sorted(survey.data, key=_DATA_KEYS.index):
         value, remark = survey.data[key], survey.remarks.get(key, "")

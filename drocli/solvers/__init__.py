@@ -32,17 +32,3 @@ __all__ = [
     "tidy",
     "unbounded_recourse",
 ]
-
-from drocli.solvers.backends import DualSimplex, Program  # noqa  # RENAMED
-from drocli.solvers.compact import solve_along  # noqa  # RENAMED
-from drocli.solvers.dispatch import CELLS_AT_ONCE  # noqa  # RENAMED
-
-Items = HingeModels  # RENAMED
-ItemSearch = HingeProblems  # RENAMED
-as_item = hinge_model  # RENAMED
-item_of = is_vectorized  # RENAMED
-solve_one = solve  # RENAMED
-
-
-class Anchors:  # RENAMED
-    of = staticmethod(lambda problem, excesses: ResampleSolver(problem, excesses, 6))  # RENAMED

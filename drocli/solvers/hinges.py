@@ -30,7 +30,7 @@ class HingeModels:
     """Independent models with the loss `max(over * (x - y), under * (y - x))`. Each array has one value each.
 
     Moving y by `scale` costs 1. x lies in `low..high`. It is a multiple of `pack`, unless that is 0. It is 0
-    or at least `least`, unless that is 0.
+    or at least `min_nonzero`, unless that is 0.
     """
 
     over: Floats
@@ -38,7 +38,7 @@ class HingeModels:
     low: Floats
     high: Floats
     pack: Floats
-    least: Floats
+    min_nonzero: Floats
     scale: Floats
 
     def take(self, index: AnyArray | slice) -> "HingeModels":
@@ -59,10 +59,12 @@ class HingeModels:
 
     def allowed_near(self, x: Floats) -> list[Floats]:
         """The allowed decisions just below and just above these. A convex cost is least at one of them."""
-        low = self.in_packs(np.where(self.least > 0, np.maximum(self.low, self.least), self.low), True)
+        low = self.in_packs(
+            np.where(self.min_nonzero > 0, np.maximum(self.low, self.min_nonzero), self.low), True
+        )
         high = self.in_packs(self.high, False)
         below, above = (self.in_packs(x, upwards).clip(low, high) for upwards in (False, True))
-        may_skip = (self.least > 0) & (self.low <= 0)
+        may_skip = (self.min_nonzero > 0) & (self.low <= 0)
         return [
             np.where(may_skip & ((x < low) | (low > high)), 0.0, below),
             np.where(low > high, 0.0, above),
@@ -112,8 +114,6 @@ class HingeProblems:
     def worst_case_cost(self, x: Floats, excess: Floats) -> Floats:
         """The worst-case expected cost of these decisions."""
         return self._minimum(excess, x, x)[1]
-
-    best, cost_of = minimize, worst_case_cost  # RENAMED
 
     def nominal_cost(self, x: Floats) -> Floats:
         """The mean cost of these decisions on the nearest rows, unmoved."""

@@ -31,7 +31,7 @@ from drocli.model import (
     Problem,
     Solution,
     inside_support,
-    most_overstated,
+    relaxation_error,
     smaller_boxes,
     support_relaxations,
 )
@@ -138,7 +138,7 @@ def support_is_negligible(
 ) -> Flags:
     """For each solution of `relaxed`, whether the sides left out are too far away to matter."""
     sizes = [cost_size(relaxed, *each) for each in zip(x, certificates, strict=True)]
-    return most_overstated(problem, relaxed, x, excesses) <= NEGLIGIBLE * np.array(sizes)
+    return relaxation_error(problem, relaxed, x, excesses) <= NEGLIGIBLE * np.array(sizes)
 
 
 def _rise(problem: Problem, old: Solution, new: Solution) -> float:
@@ -166,7 +166,7 @@ def _still_optimal(solve: SolveAlong, problem: Problem, relaxed: Problem, soluti
 
 
 def _worst_case_fits(problem: Problem, relaxed: Problem, solution: Solution, excess: float) -> bool:
-    if problem.model.decisions.whole:
+    if problem.model.decisions.has_integers:
         return False
     if solution.worst_case is not None:
         return True
@@ -209,7 +209,7 @@ class _BigM:
 @lru_cache(maxsize=64)
 def _big_m_constraints(model: Model) -> _BigM | None:
     decisions = model.decisions
-    if not decisions.whole or not len(decisions.rhs):
+    if not decisions.has_integers or not len(decisions.rhs):
         return None
     binary = decisions.integer & (np.ceil(decisions.lower) == 0) & (np.floor(decisions.upper) == 1)
     if not binary.any():
@@ -381,7 +381,7 @@ def solve_with_large_integers(
 
 
 def has_large_integers(model: Model) -> bool:
-    return model.decisions.whole and bool((_integer_steps(model) > LARGE_INTEGER).any())
+    return model.decisions.has_integers and bool((_integer_steps(model) > LARGE_INTEGER).any())
 
 
 def _solve_by_rounding(solve: SolveAlong, problem: Problem, excess: float) -> Solution:

@@ -60,7 +60,7 @@ def scale_decisions(decisions: Decisions, units: Floats) -> Decisions:
     sizes = np.abs(matrix).max(axis=1, initial=0.0)
     sizes = _power_of_two(sizes + (sizes == 0))
     lower, upper = decisions.lower / units, decisions.upper / units
-    if decisions.whole:
+    if decisions.has_integers:
         lower = np.where(decisions.integer, np.ceil(lower - 1e-9), lower)
         upper = np.where(decisions.integer, np.floor(upper + 1e-9), upper)
     matrix /= sizes[:, None]

@@ -38,7 +38,7 @@ def _program(stage: SecondStage, box: float) -> tuple[Program, float]:
     cost = stage.cost * columns
     cost_unit = float(np.abs(cost).max()) or 1.0
     program = Program()
-    w = program.variables(len(cost), np.where(stage.signed, 0.0, -box), box, cost / cost_unit)
+    w = program.variables(len(cost), np.where(stage.nonnegative, 0.0, -box), box, cost / cost_unit)
     constraints = program.rows(np.zeros(len(rows)), stage.equal)
     program.put_matrix(constraints, w, stage.matrix * columns / rows[:, None])
     return program, cost_unit

@@ -72,9 +72,3 @@ __all__ = [
     "read_yaml",
     "sum_terms",
 ]
-
-added = sum_terms  # RENAMED
-upright = as_added_maximum  # RENAMED
-linear_rules = linear_constraints  # RENAMED
-LARGEST = MAX_MAGNITUDE  # RENAMED
-decode = decode_text  # RENAMED

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from drocli.model import MOST_PIECES
+from drocli.model import MAX_PIECES
 from drocli.spec.expressions import Expression, ExpressionError, parse, summands
 from drocli.spec.values import MAX_MAGNITUDE
 
@@ -43,7 +43,7 @@ class Maximum:
 
     sign: float
     pieces: list[Piece]
-    words: str
+    text: str
 
     @property
     def keys(self) -> set[tuple[int, int]]:
@@ -71,7 +71,7 @@ class Sum:
             Maximum(
                 math.copysign(1, factor) * each.sign,
                 [piece.times(abs(factor)) for piece in each.pieces],
-                each.words,
+                each.text,
             )
             for each in self.maxima
         ]
@@ -96,7 +96,7 @@ def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
     for side in sides:
         if side.maxima:
             raise ExpressionError(
-                f"the term {side.maxima[0].words} is not linear. Write a constraint for each piece."
+                f"the term {side.maxima[0].text} is not linear. Write a constraint for each piece."
             )
     return [
         (sum_terms([left.terms, right.times(-1.0).terms]), senses[type(op)])
@@ -117,10 +117,10 @@ def linear_constraints(
 def pieces_of(total: Sum) -> list[Piece]:
     """A sum of maxima as one maximum, over every choice of their pieces."""
     maxima = [as_added_maximum(each) for each in total.maxima]
-    if math.prod(len(each.pieces) for each in maxima) > MOST_PIECES:
+    if math.prod(len(each.pieces) for each in maxima) > MAX_PIECES:
         raise ExpressionError(
-            f"the term {maxima[-1].words} and those that share its outcomes make more than "
-            f"{MOST_PIECES} pieces. Write them as a single max."
+            f"the term {maxima[-1].text} and those that share its outcomes make more than "
+            f"{MAX_PIECES} pieces. Write them as a single max."
         )
     return [
         Piece(sum_terms([total.terms, *(p.terms for p in choice)]), sum((p.minima for p in choice), ()))
@@ -135,11 +135,11 @@ def as_added_maximum(maximum: Maximum) -> Maximum:
     decision_terms = [{key: v for key, v in piece.terms.items() if key[1] != ONE} for piece in maximum.pieces]
     if any(each != decision_terms[0] for each in decision_terms):
         raise ExpressionError(
-            f"the term {maximum.words} bends the wrong way, so the loss is not convex in the decisions. "
+            f"the term {maximum.text} bends the wrong way, so the loss is not convex in the decisions. "
             "Where it holds a decision, a max or abs may only be added, and a min only subtracted."
         )
-    if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MOST_PIECES:
-        raise ExpressionError(f"the term {maximum.words} makes more than {MOST_PIECES} pieces. Use fewer.")
+    if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MAX_PIECES:
+        raise ExpressionError(f"the term {maximum.text} makes more than {MAX_PIECES} pieces. Use fewer.")
     common = _times(decision_terms[0], -1.0)
     options = [
         [
@@ -152,7 +152,7 @@ def as_added_maximum(maximum: Maximum) -> Maximum:
         Piece(common, (choice,)) if len(choice) > 1 else Piece(sum_terms([common, *choice]))
         for choice in itertools.product(*options)
     ]
-    return Maximum(1.0, pieces, maximum.words)
+    return Maximum(1.0, pieces, maximum.text)
 
 
 def sum_terms(parts: Iterable[Terms]) -> Terms:
@@ -237,8 +237,8 @@ class _Expander:
             parts.append(parts[0].times(-1.0))
         sign = -1.0 if name == "min" else 1.0
         pieces = [piece for part in parts for piece in pieces_of(part.times(sign))]
-        if len(pieces) > MOST_PIECES:
-            raise self.refuse(node, f"has more than {MOST_PIECES} pieces. Use fewer.")
+        if len(pieces) > MAX_PIECES:
+            raise self.refuse(node, f"has more than {MAX_PIECES} pieces. Use fewer.")
         constants = [None if piece.minima else Sum(piece.terms).constant for piece in pieces]
         if None not in constants:
             return Sum({(ONE, ONE): sign * max(each or 0.0 for each in constants)})

@@ -1,6 +1,5 @@
 """Tables as people really save them: delimited text, workbooks, Parquet and frames."""
 
-from drocli.names import fold  # MOVED
 from drocli.tables.categories import category_code
 from drocli.tables.cells import Kind, label_key, month_number, parse_number
 from drocli.tables.columns import Cells

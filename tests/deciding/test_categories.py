@@ -9,7 +9,8 @@ from drocli.data import Series, load
 from drocli.learning import TrainingSet
 from drocli.methods import CandidateGrid, Scores, choose
 from drocli.model import Problem, Rows
-from drocli.solvers import solve_along, solve_many
+from drocli.solvers import solve_many
+from drocli.solvers.compact import solve_along
 
 WEEK = np.array(["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"])
 MONDAY = {"day": "MON", "heat": 12}

@@ -15,7 +15,7 @@ from support import records
 
 import drocli
 from drocli.inventory import SharedRule, within_limits
-from drocli.solvers import Items, ItemSearch
+from drocli.solvers import HingeModels, HingeProblems
 
 STEADY = pl.concat(daily(np.zeros(40), shop=[name] * 40).with_columns(demand=pl.lit(10)) for name in "abcde")
 
@@ -96,7 +96,7 @@ def test_each_fault_of_the_stock_file_spoils_only_its_row(cli, folder):
 def random_items(random, count):
     costs = random.uniform(0.2, 5, (2, count))
     lots = random.choice([1.0, 3.0], count), random.choice([0.0, 0.0, 7.0], count)
-    return Items(*costs, np.zeros(count), np.full(count, np.inf), *lots, random.uniform(0.5, 3, count))
+    return HingeModels(*costs, np.zeros(count), np.full(count, np.inf), *lots, random.uniform(0.5, 3, count))
 
 
 def adversary(items, place, demand, distances, mass, excess, order):
@@ -114,7 +114,7 @@ def adversary(items, place, demand, distances, mass, excess, order):
 
 
 def allowed(items, place, most=40):
-    return [x for x in np.arange(0, most, items.pack[place]) if x == 0 or x >= items.least[place]]
+    return [x for x in np.arange(0, most, items.pack[place]) if x == 0 or x >= items.min_nonzero[place]]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -122,7 +122,7 @@ def test_the_search_finds_the_best_allowed_order_against_an_explicit_adversary(s
     random = np.random.default_rng(seed)
     items, demand, distances = random_items(random, 4), random.normal(6, 5, (4, 20)), random.random((4, 20))
     excess = np.array([0, 0.01, 0.1, 1])
-    found, costs = ItemSearch(items, demand, distances, 8).best(excess)
+    found, costs = HingeProblems(items, demand, distances, 8).minimize(excess)
     for k in range(4):
         worst = {
             x: adversary(items, k, demand[k], distances[k], 8, excess[k], x) for x in allowed(items, k, 22)
@@ -136,7 +136,9 @@ def test_the_search_settles_where_rows_are_almost_equally_far(apart, excess):
     random, is_far = np.random.default_rng(0), np.arange(60) >= 10
     items, demand = random_items(random, 300), random.poisson(6, (300, 60)).astype(float)
     shares = random.random((300, 60))
-    found, costs = ItemSearch(items, demand, 5 * is_far + apart * shares, 20).best(np.full(300, excess))
+    found, costs = HingeProblems(items, demand, 5 * is_far + apart * shares, 20).minimize(
+        np.full(300, excess)
+    )
     assert np.isfinite(costs).all()
     kinder = replace(items, scale=items.scale * apart), np.where(is_far, shares, -1000)
     for k in range(5):
@@ -149,17 +151,17 @@ def test_shared_limits_are_met_at_the_least_cost(seed):
     random = np.random.default_rng(seed)
     items = random_items(random, 3)
     search, excess = (
-        ItemSearch(items, random.normal(14, 4, (3, 20)), random.random((3, 20)), 8),
+        HingeProblems(items, random.normal(14, 4, (3, 20)), random.random((3, 20)), 8),
         np.full(3, 0.05),
     )
-    wished, uses = search.best(excess)[0], random.uniform(0, 3, (2, 3))
+    wished, uses = search.minimize(excess)[0], random.uniform(0, 3, (2, 3))
     rules = [SharedRule("", use, share * use @ wished) for use, share in zip(uses, (0.6, 0.7), strict=True)]
-    found = within_limits(wished, items, rules, lambda x: search.cost_of(x, excess))
-    costs = np.array([search.cost_of(np.full(3, float(x)), excess) for x in range(40)])
+    found = within_limits(wished, items, rules, lambda x: search.worst_case_cost(x, excess))
+    costs = np.array([search.worst_case_cost(np.full(3, float(x)), excess) for x in range(40)])
     options = np.array(list(itertools.product(*(allowed(items, k) for k in range(3)))))
     options = options[(options @ uses.T <= [rule.at_most for rule in rules]).all(axis=1)]
     assert found.tolist() in options.tolist()
-    assert search.cost_of(found, excess).sum() == pytest.approx(
+    assert search.worst_case_cost(found, excess).sum() == pytest.approx(
         costs[options.astype(int), range(3)].sum(1).min(), rel=2e-4
     )
 

@@ -11,8 +11,8 @@ from drocli.catalogue import METHODS, PROBLEM_TYPES, method_named, problem_type_
 
 # A package may import only those before it.
 LAYERS = """
-    errors catalogue names model tables spec solvers problems parallel data samples learning forecast
-    results methods inventory policy studies audit api report cli
+    errors catalogue names model tables spec solvers problems cluster parallel data samples learning forecast
+    results methods inventory policy init studies audit api report cli
     __init__ __main__
 """.split()  # noqa: SIM905
 SOURCE = {

@@ -120,7 +120,7 @@ class FeatureBuilder:
         regions = [panel.dataset.regions.get(each.key, "") for each in panel.dataset.series]
         self.holidays = None
         if all(regions) and 0 < calendar.seconds <= WEEK:
-            self.holidays = Holidays(calendar, np.repeat(regions, panel.width).tolist())
+            self.holidays = Holidays(calendar, np.repeat(regions, panel.n_outcomes).tolist())
         self._regular = RegularClosures(*_sells_and_idles(panel, values, span), calendar, self.holidays)
         items, periods = np.ogrid[: len(values), : values.shape[1]]
         values = np.where((values == 0) & (self._regular.at(items, periods) != OPEN), np.nan, values)
@@ -128,7 +128,9 @@ class FeatureBuilder:
         # Whether the span ends in a closure must be judged without the periods after it.
         by_then = zero_runs if span.stop >= values.shape[1] else ZeroRuns(fitted, panel.windows)
         fitted[by_then.cells] = fitted[:, : span.start] = np.nan
-        unusual = panel.by_item(known.unusual[:, None].repeat(panel.width, axis=1), False)[:, : span.stop]
+        unusual = panel.by_item(known.unusual[:, None].repeat(panel.n_outcomes, axis=1), False)[
+            :, : span.stop
+        ]
         self.patterns = patterns = Patterns(fitted, unusual, calendar, self.holidays)
         pattern = patterns.weekday(items, periods) * patterns.holiday(items, periods)
         pattern = pattern * patterns.season(items, periods)
@@ -139,7 +141,7 @@ class FeatureBuilder:
     def transform(self, targets: Targets) -> Features:
         panel, patterns, windows = self._panel, self.patterns, self._history.windows
         items = panel.items(targets.series)
-        targets = targets.take(np.arange(len(targets)).repeat(panel.width))
+        targets = targets.take(np.arange(len(targets)).repeat(panel.n_outcomes))
         past, periods = self._history.view_at(items, targets.origins), targets.periods
         length, shift = past.level_shift()
         level = _level(past, length)
@@ -148,7 +150,7 @@ class FeatureBuilder:
         pattern = patterns.weekday(items, periods, out_of_fold=True) * season
         ratios = [*_recent_ratios(past, periods, length, shift, level), np.log(shift).clip(-2, 2)]
         ratios += patterns.calendar_effects(items, periods, targets.origins)
-        codes = [items % panel.width, *panel.group_codes[targets.series].T]
+        codes = [items % panel.n_outcomes, *panel.group_codes[targets.series].T]
         codes += [*self._known.codes(targets.series, targets.known).T, *patterns.phases(periods)[:1]]
         numeric = self._known.numeric(targets.series, targets.known)
         dates = panel.calendar.date_parts(periods)
@@ -193,7 +195,7 @@ def _sells_and_idles(panel: Panel, values: Floats, span: range) -> tuple[Flags, 
     sells = (values > 0) & (periods >= span.start)
     has_begun = np.logical_or.accumulate(sells, axis=1)
     goes_on = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
-    unknown = np.isnan(values) & (panel.places[:, : span.stop] >= 0).repeat(panel.width, axis=0)
+    unknown = np.isnan(values) & (panel.positions[:, : span.stop] >= 0).repeat(panel.n_outcomes, axis=0)
     return sells, has_begun & goes_on & ~sells & ~unknown
 
 
@@ -273,20 +275,20 @@ class KnownFeatures:
         self._centers = self._series_means(self._bounded(numbers)) * self._is_logged
         numeric = self.numeric(panel.series, panel.known)
         self._sums = [running_sums(self._by_period(each)) for each in numeric.T]
-        self._counts = running_sums(panel.places >= 0) if self._numeric else np.zeros((0, 0))
+        self._counts = running_sums(panel.positions >= 0) if self._numeric else np.zeros((0, 0))
         gaps = np.abs(numeric - self._series_means(numeric)[panel.series])
         unusual = gaps > UNUSUAL_DEVIATIONS * np.sqrt(self._series_means(gaps**2))[panel.series] + 1e-9
         self.unusual = np.asarray(unusual.any(axis=1))
 
     def _series_means(self, values: Floats | Flags) -> Floats:
         """A series without a training row takes its first row."""
-        firsts = self._panel.firsts
+        firsts = self._panel.first_rows
         counts = np.add.reduceat(self._in_training, firsts, dtype=float)[:, None]
         sums = np.add.reduceat(values * self._in_training[:, None], firsts, dtype=float)
         return np.where(counts > 0, sums / counts.clip(1), values[firsts])
 
     def _by_period(self, column: Floats) -> Floats:
-        dense = np.zeros(self._panel.places.shape)
+        dense = np.zeros(self._panel.positions.shape)
         dense[self._panel.series, self._panel.periods] = column
         return dense
 
@@ -345,8 +347,8 @@ class _PeerFeatures:
 
 def _groupings(panel: Panel) -> list[Ints]:
     """All items together, then by each group column and by outcome, where that makes groups of several."""
-    items = np.arange(len(panel.places) * panel.width)
-    columns = [*panel.group_codes[items // panel.width].T, items % panel.width]
+    items = np.arange(len(panel.positions) * panel.n_outcomes)
+    columns = [*panel.group_codes[items // panel.n_outcomes].T, items % panel.n_outcomes]
     everything = [np.zeros_like(items)] if len(items) > 1 else []
     return everything + [each for each in columns if 0 < each.max() < len(items) - 1]
 

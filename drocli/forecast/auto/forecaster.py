@@ -50,7 +50,7 @@ class AutoForecaster(Forecaster):
     def __init__(self, panel: Panel, span: range, features: list[int], critical_ratio: float) -> None:
         super().__init__(panel, span)
         self._features, self._critical_ratio = features, critical_ratio
-        self._known = KnownFeatures(panel, features, self.trains)
+        self._known = KnownFeatures(panel, features, self.is_training)
         self._blends: dict[int, Blend] = {}
         self._too_few: dict[int, int] = {}
         values = panel.by_item(np.where(panel.outliers[:, None], np.nan, panel.outcomes), np.nan)
@@ -61,21 +61,21 @@ class AutoForecaster(Forecaster):
         sales = self._demand[self._cells(sold_out)]
         self._demand[self._cells(sold_out)] = np.where(sales > 0, sales, np.nan)
         self._builder = FeatureBuilder(panel, self._demand, span, self._known)
-        sold_out = sold_out[(sales.reshape(-1, panel.width) > 0).any(axis=1)]
+        sold_out = sold_out[(sales.reshape(-1, panel.n_outcomes) > 0).any(axis=1)]
         if len(sold_out) and len(self.sample):
             self._impute_sell_outs(sold_out, self.sample[:: -(-len(self.sample) // MAX_IMPUTATION_ROWS)])
 
     def _cells(self, positions: Ints) -> tuple[Ints, Ints]:
         panel = self.panel
-        return panel.items(panel.series[positions]), panel.periods[positions].repeat(panel.width)
+        return panel.items(panel.series[positions]), panel.periods[positions].repeat(panel.n_outcomes)
 
     def _impute_sell_outs(self, sold_out: Ints, sample: Ints) -> None:
         """Replace sold-out sales by the expected demand given them. That moves the level, so repeat it."""
         panel, positions = self.panel, np.concatenate([sold_out, sample])
-        sales, count = self._demand[self._cells(positions)], len(sold_out) * panel.width
-        censored = panel.sold_out[positions].repeat(panel.width)
+        sales, count = self._demand[self._cells(positions)], len(sold_out) * panel.n_outcomes
+        censored = panel.sold_out[positions].repeat(panel.n_outcomes)
         for _ in range(IMPUTATION_ROUNDS):
-            rows = self._builder.transform(panel.past(positions))
+            rows = self._builder.transform(panel.targets_for_rows(positions))
             deviation = rows.deviation(rows.baseline)
             errors = ((sales - rows.baseline) / deviation).clip(max=SCORES[-1])
             usable = ~rows.closed & ~np.isnan(errors)
@@ -101,7 +101,7 @@ class AutoForecaster(Forecaster):
             if len(usable) < MIN_ERRORS:
                 self._too_few[group] = len(usable)
                 continue
-            imputed = self._known.imputed[positions].repeat(self.panel.width)[usable]
+            imputed = self._known.imputed[positions].repeat(self.panel.n_outcomes)[usable]
             rows, demand = rows.take(usable), demand[usable]
             self._blends[group] = Blend(rows, demand, imputed, self._critical_ratio, runner)
 
@@ -124,11 +124,11 @@ class AutoForecaster(Forecaster):
     def _predictions(self, targets: Targets) -> list[tuple[Ints, _Prediction]]:
         """The blend's predictions, in batches of one horizon group, each with its targets' positions."""
         found = []
-        for group in np.unique(targets.reaches).tolist():
+        for group in np.unique(targets.horizon_groups).tolist():
             if group not in self._blends:
                 raise too_little_history(self.panel, self._too_few[group], first_horizon(group))
-            index = np.flatnonzero(targets.reaches == group)
-            for part in np.array_split(index, 1 + len(index) * self.panel.width // MAX_BATCH_ROWS):
+            index = np.flatnonzero(targets.horizon_groups == group)
+            for part in np.array_split(index, 1 + len(index) * self.panel.n_outcomes // MAX_BATCH_ROWS):
                 rows = self._builder.transform(targets.take(part))
                 found.append((part, self._guarded(rows, *self._blends[group].predict(rows))))
         return found
@@ -154,24 +154,24 @@ class AutoForecaster(Forecaster):
 
     def predict_with_details(self, targets: Targets) -> tuple[Forecasts, dict[str, Floats], Remarks]:
         panel, predictions = self.panel, self._predictions(targets)
-        weights = np.zeros((len(targets), panel.width, len(MODELS)))
+        weights = np.zeros((len(targets), panel.n_outcomes, len(MODELS)))
         remarks = self._history_remarks(targets)
         for part, prediction in predictions:
-            weights[part] = prediction.weights.reshape(len(part), panel.width, -1)
+            weights[part] = prediction.weights.reshape(len(part), panel.n_outcomes, -1)
             for row in np.flatnonzero(prediction.rows.closed | prediction.fell_back).tolist():
-                position, outcome = divmod(row, panel.width)
+                position, outcome = divmod(row, panel.n_outcomes)
                 remarks[part[position]].insert(0, self._remark(prediction, row, panel.names[outcome]))
         by_name = {model.name: weights[:, :, k] for k, model in enumerate(MODELS)}
         return self._forecasts(targets, predictions), by_name, remarks
 
     def _forecasts(self, targets: Targets, predictions: list[tuple[Ints, _Prediction]]) -> Forecasts:
-        quantiles = np.zeros((len(targets), self.panel.width, len(SCORES)))
+        quantiles = np.zeros((len(targets), self.panel.n_outcomes, len(SCORES)))
         for part, prediction in predictions:
-            quantiles[part] = prediction.quantiles.reshape(len(part), self.panel.width, -1)
-        return self.described(targets.series, *moments(quantiles), quantiles)
+            quantiles[part] = prediction.quantiles.reshape(len(part), self.panel.n_outcomes, -1)
+        return self.as_forecasts(targets.series, *moments(quantiles), quantiles)
 
     def refusals(self, targets: Targets) -> dict[int, DrotrimmError]:
-        calendar, starts = self.panel.calendar, self.panel.periods[self.panel.firsts[targets.series]]
+        calendar, starts = self.panel.calendar, self.panel.periods[self.panel.first_rows[targets.series]]
         return {
             target: InputError(
                 f"there is no history before {calendar.text(targets.periods[target])} to forecast from.\n"

@@ -290,7 +290,7 @@ def _within_budget(problem: Problem, atoms: WorstCase, excess: float) -> bool:
     origins, beyond = rows.outcomes[atoms.rows], rows.distance - rows.edge
     given = np.bincount(atoms.rows, atoms.weights, len(rows))
     travel = np.where(beyond > 0, given, np.minimum(given - rows.cap, 0.0)) @ beyond
-    moves = atoms.weights @ (transport.cost(atoms.outcomes - origins) - transport.way_in(origins))
+    moves = atoms.weights @ (transport.cost(atoms.outcomes - origins) - transport.entry_cost(origins))
     allowed = min(1e-3 * excess, LINEAR_TOLERANCE * (rows.minimum + excess)) + 1e-13 * rows.edge
     return bool(travel + moves - excess <= allowed and (given <= rows.cap * (1 + LINEAR_TOLERANCE)).all())
 

@@ -77,7 +77,7 @@ class MoveGeneration:
         added = program.rows(loss[:, -1])
         program.put_matrix(added, block.variables, -loss[:, :-1])
         program.put(added, self._terms[g][index], 1.0)
-        cost = length(moves, transport.norm) ** transport.p - transport.way_in(outcomes)
+        cost = length(moves, transport.norm) ** transport.p - transport.entry_cost(outcomes)
         program.put(added, self.scaled.price, cost)
         self._listed.append((g, k, index, added, moves))
 

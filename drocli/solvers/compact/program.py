@@ -69,7 +69,7 @@ class ScaledModel(CompactObjective):
         super().__init__(model)
         self.units = units
         self.size = len(model.decisions.lower)
-        self.integer = model.decisions.whole
+        self.integer = model.decisions.has_integers
         self.base_program = Program()
         add_decisions(self.base_program, model.decisions, model.loss.linear)
         self.floor = self.least_price(np.zeros(self.size)) if self.floored else 0.0
@@ -166,7 +166,7 @@ class CompactProgram:
                 for row in index.tolist():
                     self._states[g].row_gains[row] = add_gains(program, scaled.price, block, transport)
                 if transport.radius is None:
-                    matrix[:, scaled.price] -= transport.way_in(outcomes[:, block.columns])
+                    matrix[:, scaled.price] -= transport.entry_cost(outcomes[:, block.columns])
             terms = self._piece_terms(g, outcomes)
             if chosen is not None:
                 self.chosen[g][index] = chosen[g]
@@ -254,7 +254,7 @@ def gain_rates(transport: Transport, outcomes: Floats) -> Floats:
         up, down = transport.rooms(outcomes)
         rates += [up[:, np.isfinite(transport.high)], down[:, np.isfinite(transport.low)]]
     if transport.radius is not None and not transport.frozen:
-        way_in = transport.way_in(outcomes) ** (1 / transport.p)
+        way_in = transport.entry_cost(outcomes) ** (1 / transport.p)
         rates.append(np.maximum(transport.radius, way_in)[:, None])
     elif transport.radius is None and transport.p > 1:
         rates.append(np.ones((len(outcomes), 1)))

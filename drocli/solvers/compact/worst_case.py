@@ -176,7 +176,7 @@ class _Atoms:
             return
         self.weights = _within_budget(self.weights, self.index, self.rows, budget)
         left = budget - float(self.weights @ self.rows.distance[self.index])
-        allowed = max(0.0, left) + float(self.weights @ transport.way_in(start))
+        allowed = max(0.0, left) + float(self.weights @ transport.entry_cost(start))
         spent = float(self.weights @ transport.cost(self.outcomes - start))
         # With p > 1 the whole budget is worth spending, so what rounding left over is spent too.
         if spent <= (0.999 * allowed if transport.p > 1 else allowed):

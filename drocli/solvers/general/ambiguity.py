@@ -248,7 +248,7 @@ def require_far_bounds_idle(loss: Loss, x: Floats, outcomes: Floats) -> None:
     if full is None or near is None:
         return
     extremes = outcomes[np.union1d(outcomes.argmin(axis=0), outcomes.argmax(axis=0))]
-    bounded, free = [stage.optima(stage.at(stage.needs, x, extremes))[0] for stage in (full, near)]
+    bounded, free = [stage.optima(stage.at(stage.rhs, x, extremes))[0] for stage in (full, near)]
     if not np.allclose(bounded, free, 1e-6, 1e-6 * np.abs(free).max()):
         far = full.named(np.array([label not in near.labels for label in full.labels]))
         raise InputError(

@@ -378,7 +378,7 @@ class StageTerm:
         """For each of these rows, its latest Benders cut: coefficients of x, then the constant."""
         ones = np.ones((len(index), 1))
         y = np.hstack([self.ambiguity.outcomes[index][:, self.outcomes], ones])
-        cuts = np.einsum("ir,rij->ij", self._duals[index], y @ self.stage.needs)
+        cuts = np.einsum("ir,rij->ij", self._duals[index], y @ self.stage.rhs)
         return cuts + y @ self.stage.offset
 
 

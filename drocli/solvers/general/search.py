@@ -131,7 +131,7 @@ class MasterSearch:
             with suppress(Unbounded) if penalty < SLACK_PENALTIES[-1] else nullcontext():
                 # The relaxation finds most of what matters, far more cheaply than branch and bound.
                 found = self._converge(excess, False)
-                if found and self.decisions.whole:
+                if found and self.decisions.has_integers:
                     found = self._converge(excess, True)
                 if found:
                     return found
@@ -263,8 +263,6 @@ class ProblemCache:
             self._objectives[key] = WorstCaseObjective(*key)
         sizes = sizes_of(self.proxy).natural if sizes is None else sizes
         return ScaledObjective(self._objectives[key], _unit_of(criterion, sizes, self.proxy.spread))
-
-    goal = scaled  # RENAMED
 
     def scaled_at(self, criterion: Criterion, excess: float, x: Floats) -> ScaledObjective:
         """In a unit that suits this decision."""

@@ -198,10 +198,10 @@ class _ObjectiveWriter:
             size = self.unit / (float(np.abs(stage.cost * columns).max()) or self.unit)
             rows, columns = rows * size, columns * size
         w = [self.block.recourse.add() for _ in columns]
-        for variable, signed in zip(w, stage.signed, strict=True):
+        for variable, signed in zip(w, stage.nonnegative, strict=True):
             variable.setlb(0.0 if signed else None)
         for coefficients, need, equal in zip(
-            stage.matrix * columns / rows[:, None], y @ stage.needs / rows[:, None], stage.equal, strict=True
+            stage.matrix * columns / rows[:, None], y @ stage.rhs / rows[:, None], stage.equal, strict=True
         ):
             used = np.flatnonzero(coefficients)
             slack = dot(coefficients[used], [w[j] for j in used]) - self._affine(term, need)

@@ -18,7 +18,7 @@ from drocli.model import (
     DUAL_NORM,
     FAR,
     CompactObjective,
-    ContextLimits,
+    ContextConstraints,
     Floats,
     Problem,
     Rows,
@@ -53,7 +53,7 @@ class PaperInputs:
     objective: CompactObjective
     rows: Rows
     budget: float
-    limits: ContextLimits | None
+    limits: ContextConstraints | None
     variable_names: Sequence[str]
     row_names: Sequence[Any]
 
@@ -118,8 +118,8 @@ def _paper_inputs(
         return PaperInputs(objective, prepared.rows, least_budget, None, names, rows)
     unit, transport = prepared.distance_unit if in_solver_units else 1.0, problem.model.transport
     # The model pays each row's way into the box itself.
-    distance = problem.rows.distance - transport.way_in(problem.rows.outcomes)
-    limits = problem.limits() if problem.limits and transport.norm != 2 else None
+    distance = problem.rows.distance - transport.entry_cost(problem.rows.outcomes)
+    limits = problem.context_constraints() if problem.context_constraints and transport.norm != 2 else None
     outcomes = np.where(transport.scale > 0, problem.rows.outcomes, prepared.rows.outcomes)
     scaled_rows, budget = (
         Rows(outcomes, distance / unit, problem.rows.cap),
@@ -129,13 +129,13 @@ def _paper_inputs(
     return PaperInputs(objective, scaled_rows, budget, near, names, rows)
 
 
-def _near_constraints(limits: ContextLimits, distance: Floats, unit: float) -> ContextLimits | None:
+def _near_constraints(limits: ContextConstraints, distance: Floats, unit: float) -> ContextConstraints | None:
     """The context's constraints in solver units, without those far beyond every row's way into it."""
     reach = np.abs(limits.matrix).sum(axis=1) * (distance[:, None] + FAR * unit)
     near = (limits.needed > -reach).any(axis=0) | limits.equal
     if not near.any():
         return None
-    return ContextLimits(limits.matrix[near], limits.needed[:, near] / unit, limits.equal[near])
+    return ContextConstraints(limits.matrix[near], limits.needed[:, near] / unit, limits.equal[near])
 
 
 def build_model(inputs: PaperInputs) -> Any:
@@ -206,7 +206,9 @@ class _Builder:
             return value
         ceiling = self.model.price if transport.radius is None else new_variable(self.model, 0.0)
         if transport.radius is not None:
-            value += max(transport.radius, float(transport.way_in(outcomes)) ** (1 / transport.p)) * ceiling
+            value += (
+                max(transport.radius, float(transport.entry_cost(outcomes)) ** (1 / transport.p)) * ceiling
+            )
         if transport.curved:
             self.model.norm.add(ceiling >= float(length(block.pieces[k, :-1, -1] * transport.scale, 2)))
             return value
