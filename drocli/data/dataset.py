@@ -82,6 +82,14 @@ class Dataset:
     # `data.time` and `data.period`.
     time: str | None = None
     period: str | None = None
+    # With `data.period`: the table's last date, which may lie in a period that was left out as incomplete.
+    last_time: np.datetime64 | None = None
+    remaining_share_by_key: dict[tuple[str, ...], float] = field(default_factory=dict)
+
+    @property
+    def remaining_share(self) -> Floats:
+        """For each series, the share of the next period's demand that usually comes after `last_time`."""
+        return np.array([self.remaining_share_by_key.get(each.key, 1.0) for each in self.series])
 
     @property
     def times(self) -> list[AnyArray]:
@@ -144,7 +152,16 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
     if data.holidays:
         firsts = [int(observed.rows[index].min()) for index in observed.series.values()]
         regions = dict(zip(observed.series, holiday_regions(table, data.holidays, firsts), strict=True))
-    dataset = Dataset(tuple(features), tuple(groups), tuple(series), regions, data.time, data.period)
+    dataset = Dataset(
+        tuple(features),
+        tuple(groups),
+        tuple(series),
+        regions,
+        data.time,
+        data.period,
+        observed.last_time,
+        observed.remaining_share,
+    )
     return _checked(dataset, table, spec, runner.warn)
 
 

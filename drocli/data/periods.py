@@ -35,6 +35,9 @@ COMPLETE_SHARE = 0.95
 _DAYS_COMPARED = 91
 # A stretch that usually holds this many transactions is empty by chance once in a thousand times.
 _ROWS_MISSED = 7
+# The course of demand within a period is taken from this many. A series with this many sales in them
+# counts as much as the whole table.
+_PERIODS_COMPARED, _SALES_TRUSTED = 52, 20
 MAX_PERIODS = 30_000_000
 # A key determines a number if it leaves no more than this share of its variance: the day's temperature
 # differs a little between items that sold at different hours.
@@ -68,6 +71,7 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
     for first, end in pairwise([*firsts, len(codes)]):
         key = zip(source.labels, source.keys[codes[first]], strict=True)
         series[tuple(labels[code] for labels, code in key)] = slice(first, end)
+    shares = _remaining_shares(source)
     return Observations(
         rows=frame["row"].to_numpy().astype(np.intp),
         numbers={name: _floats(frame[f"n{j}"]) for j, name in enumerate(roles.numbers)},
@@ -79,6 +83,10 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
         times=source.calendar.times(frame["period"].to_numpy()),
         sold_out=None if source.sold_out is None else frame["sold_out"].to_numpy(),
         calendar=source.calendar,
+        last_time=source.times.max(),
+        remaining_share={}
+        if shares is None
+        else dict(zip(series, shares[codes[firsts]].tolist(), strict=True)),
         imputed={
             name: frame[f"imputed f{j}"].to_numpy()
             for j, name in enumerate(roles.features)
@@ -277,6 +285,30 @@ def _partial_ends(calendar: Calendar, times: AnyArray) -> list[int]:
         if covered < COMPLETE_SHARE:
             found.append(number)
     return found
+
+
+def _remaining_shares(source: PeriodRows) -> Floats | None:
+    """If the table ends inside a period: each series' share of demand after that point in earlier ones."""
+    calendar, columns, end = source.calendar, source.columns, source.times.max()
+    if (last := calendar.period(end)) not in source.partial_periods or not source.amounts:
+        return None
+    times = columns.times(source.time)
+    periods = calendar.periods(times)
+    used = (periods >= last - _PERIODS_COMPARED) & ~np.isin(periods, source.partial_periods)
+    amounts = np.nansum([columns.numbers(name)[used] for name in source.roles.amounts], axis=0).clip(0)
+    # The table's last date goes last. Positions are shares of a period, since months differ in length.
+    stamps, periods = seconds(np.append(times[used], end)), np.append(periods[used], last)
+    width = 1 if np.ptp(stamps % DAY) else DAY
+    starts, ends = (seconds(calendar.times(periods + later)) for later in (0, 1))
+    reached = (stamps // width * width + width - starts) / (ends - starts)
+    later = ((reached - reached[-1]) * (ends - starts) / width).clip(0, 1)[:-1]
+    series = columns.kept(source.series)[used]
+    after, total, sales = (
+        np.bincount(series, weights, len(source.keys)) for weights in (amounts * later, amounts, amounts > 0)
+    )
+    overall = after.sum() / total.sum() if total.any() else 1 - reached[-1]
+    own = after / np.where(total > 0, total, 1)
+    return (sales * own + _SALES_TRUSTED * overall) / (sales + _SALES_TRUSTED)
 
 
 def _share_of_day(times: AnyArray, end: np.datetime64, side: int, length: int) -> float:

@@ -67,6 +67,10 @@ class Observations:
     calendar: Calendar | None = None
     # For each feature that has any: the periods without a row that took its value from those beside them.
     imputed: dict[str, Flags] = field(default_factory=dict)
+    # With `data.period`: the table's last date, and where that lies inside a period, each series' usual
+    # share of a period's demand that comes later.
+    last_time: np.datetime64 | None = None
+    remaining_share: dict[tuple[str, ...], float] = field(default_factory=dict)
 
 
 def by_row(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> Observations:

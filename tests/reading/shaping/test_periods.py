@@ -222,3 +222,16 @@ def test_an_empty_amount_in_every_period_is_named_as_the_cause():
     with pytest.raises(InputError, match="every day of .* has a missing value"):
         prepared(frame, missing="drop", **DAILY)
     assert len(prepared(frame, missing="drop", where="qty > 0", **DAILY).series[0]) == 2
+
+
+def test_the_share_of_a_period_still_to_come_follows_each_series_own_course():
+    days = pd.date_range("2024-01-01", "2024-12-26")  # To a Thursday.
+    amounts = {"flat": 10, "weekend": np.where(days.day_of_week >= 4, 40, 10), "rare": days == "2024-12-02"}
+    frame = pd.concat(
+        pd.DataFrame({"at": days, "item": name, "qty": 1 * qty}) for name, qty in amounts.items()
+    )
+    weekly = prepared(frame, time="at", group_by="item", period="week")
+    assert weekly.last_time == np.datetime64("2024-12-26")
+    assert weekly.remaining_share == pytest.approx([3 / 7, 150 / 230, 120 / 160], abs=0.035)
+    assert prepared(daily(70), time="at", period="month").remaining_share == pytest.approx([21 / 31])
+    assert prepared(daily(70), time="at", period="week").remaining_share.tolist() == [1]
