@@ -11,6 +11,7 @@ from drocli.learning import FeatureEncoder, TrainingSet, points_of
 from drocli.methods.base import Formulation, Method, Setting, sample_weights, weighted_rows
 from drocli.methods.drotrimm import DROTRIMM
 from drocli.model import Contexts, Floats, Ints, Loss, Mass, Model
+from drocli.problems import invested
 from drocli.solvers import solve_lp
 from drocli.spec import Spec
 
@@ -43,7 +44,7 @@ class EqualWeights(Pooled):
     def model(self, training: TrainingSet) -> Model:
         if not problem_type_named(training.problem.type).decides_weights:
             raise InputError("the method equal is for portfolios.\nUse pooled as the baseline here.")
-        share = 1 / len(training.names)
+        share = float(np.clip(1.0, *invested(training.problem))) / len(training.names)
         free = dict.fromkeys(("constraints", "max_turnover", "max_holdings", "min_position", "limits"))
         if self not in training.cache:
             training.cache[self] = training.with_problem(**free, min=share, max=share).unboxed_model

@@ -4,6 +4,7 @@ from drocli.problems.base import ProblemType, check_keys, default_type, implied_
 from drocli.problems.compiling import compile_problem, cost_name
 from drocli.problems.custom import undecided_names
 from drocli.problems.newsvendor import lots, stated
+from drocli.problems.portfolio import invested
 from drocli.problems.support import fitted_to, support_constraints, within_constraints
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "default_type",
     "fitted_to",
     "implied_type",
+    "invested",
     "lots",
     "stated",
     "support_constraints",

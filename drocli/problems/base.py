@@ -9,7 +9,7 @@ from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.errors import InputError, listing, shown, suggest
 from drocli.model import DecisionsBuilder, Floats, Loss, Variable
 from drocli.names import Names
-from drocli.spec import ONE, Mistakes, ProblemSpec, Sum, linear_constraints
+from drocli.spec import ONE, Maximum, Mistakes, ProblemSpec, Sum, linear_constraints
 
 
 class ProblemBuilder(DecisionsBuilder):
@@ -71,14 +71,24 @@ class ProblemBuilder(DecisionsBuilder):
         raise InputError(f"{shown(name)} is neither a decision nor an outcome. {hint}")
 
     def constrain(self, text: str) -> None:
-        for terms, sense, rhs in linear_constraints(text, self.decisions.index):
+        for terms, sense, rhs in linear_constraints(text, self.decisions.index, self.epigraph):
             self.require(terms, sense, rhs, text.strip())
+
+    def epigraph(self, maximum: Maximum) -> int:
+        """A maximum that no outcome touches is an auxiliary variable above each of its pieces."""
+        auxiliary = self.add(Variable())
+        for piece in maximum.pieces:
+            terms = {j: -value for (_, j), value in piece.terms.items() if j != ONE}
+            constant = piece.terms.get((ONE, ONE), 0.0)
+            constant += sum(min(option.get((ONE, ONE), 0.0) for option in each) for each in piece.minima)
+            self.require({auxiliary: 1.0, **terms}, ">=", constant)
+        return auxiliary
 
 
 class ProblemType:
     keys: tuple[str, ...] = ()  # The keys under `problem` that only some types take.
     decides_orders = False  # Each decision is an order against the outcome of the same name.
-    decides_weights = False  # The decisions sum to 1, and the outcomes are returns.
+    decides_weights = False  # The decisions are shares of wealth, and the outcomes are returns.
     cost_name = "expected cost"
     baselines: tuple[str, ...] = ()  # Methods that a backtest adds to its usual ones.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.errors import InputError, shown
-from drocli.model import Criterion, Decisions, Loss, Risk, RiskLimit
+from drocli.model import Criterion, Decisions, GeneralLoss, Loss, Risk, RiskLimit
 from drocli.names import fold
 from drocli.problems.base import ProblemBuilder, ProblemType
 from drocli.problems.expressions import Split, split
@@ -43,7 +43,21 @@ def _compiled(problem: ProblemSpec, mistakes: Mistakes) -> tuple[Loss, Decisions
             builder.constrain(text)
     mistakes.check()
     assert loss is not None
-    return loss, builder.build(builder.decisions.names)
+    return _over(loss, len(builder.variables)), builder.build(builder.decisions.names)
+
+
+def _over(loss: Loss, variables: int) -> Loss:
+    """The loss over this many variables. Those that the constraints added cost nothing."""
+    if len(loss.linear) == variables:
+        return loss
+
+    def padded(costs: Any) -> Any:
+        return replace(costs, linear=np.pad(costs.linear, (0, variables - len(costs.linear))))
+
+    if not isinstance(loss, GeneralLoss):
+        return padded(loss)
+    limits = tuple(replace(each, criterion=padded(each.criterion)) for each in loss.limits)
+    return replace(padded(loss), objective=padded(loss.objective), limits=limits)
 
 
 def _with_risk_and_limits(kind: ProblemType, builder: ProblemBuilder, loss: Loss) -> Loss:

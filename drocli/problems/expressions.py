@@ -15,7 +15,6 @@ from drocli.model import (
     Floats,
     Part,
     SecondStage,
-    Variable,
     block_of,
     empty_pieces,
     multiplied_out,
@@ -80,7 +79,7 @@ def split(builder: ProblemBuilder, total: Sum, recourse: "Recourse | None" = Non
         if symbols := _symbols(maximum.keys):
             loose.append(_Group(symbols, [maximum]))
         else:
-            linear[_epigraph(builder, maximum)] = 1.0
+            linear[builder.epigraph(maximum)] = 1.0
     loose += [_Group({j}) for _, j in total.terms if _is_recourse(j)]
     parts = []
     for index, group in enumerate(_joined(loose, len(builder.outcomes.names))):
@@ -111,17 +110,6 @@ def _merged(first: _Group, second: _Group) -> _Group:
     return _Group(
         first.symbols | second.symbols, first.maxima + second.maxima, first.constraints + second.constraints
     )
-
-
-def _epigraph(builder: ProblemBuilder, maximum: Maximum) -> int:
-    """A maximum that no outcome touches is an auxiliary variable above each of its pieces."""
-    auxiliary = builder.add(Variable())
-    for piece in maximum.pieces:
-        terms = {j: -value for (_, j), value in piece.terms.items() if j != ONE}
-        constant = piece.terms.get((ONE, ONE), 0.0)
-        constant += sum(min(option.get((ONE, ONE), 0.0) for option in each) for each in piece.minima)
-        builder.require({auxiliary: 1.0, **terms}, ">=", constant)
-    return auxiliary
 
 
 def _part(group: _Group, terms: Terms, recourse: "Recourse | None") -> Part:

@@ -6,13 +6,14 @@ import numpy as np
 
 from drocli.model import Block, Floats, Loss, MeanCvar, Variable, empty_pieces
 from drocli.problems.base import ProblemBuilder, ProblemType
-from drocli.spec import ProblemSpec, Sum
+from drocli.spec import Interval, ProblemSpec, Sum
 
 
 class Portfolio(ProblemType):
     keys: tuple[str, ...] = (
         "tail",
         "return_weight",
+        "invested",
         "previous",
         "trading_cost",
         "max_turnover",
@@ -34,7 +35,7 @@ class Portfolio(ProblemType):
         lower, upper = builder.values("min", 0.0), builder.values("max", 1.0)
         builder.add_bounded(lower, upper, np.zeros(count))
         threshold = builder.add(Variable())
-        builder.require(dict.fromkeys(range(count), 1.0), "=", 1.0, "the weights sum to 1")
+        _add_total(builder)
         costs = _add_trades(builder)
         _add_holdings(builder, lower, upper)
         pieces, assets = empty_pieces(2, count, count + 1), np.arange(count)
@@ -55,6 +56,21 @@ class Portfolio(ProblemType):
 
 
 PORTFOLIO = Portfolio()
+
+
+def invested(problem: ProblemSpec) -> tuple[float, float]:
+    """The least and the most that the weights sum to."""
+    total = 1.0 if problem.invested is None else problem.invested
+    return (total.min, total.max) if isinstance(total, Interval) else (total, total)
+
+
+def _add_total(builder: ProblemBuilder) -> None:
+    least, most = invested(builder.problem)
+    weights = dict.fromkeys(range(len(builder.outcomes.names)), 1.0)
+    sides = [("=", "", least)] if least == most else [(">=", "at least ", least), ("<=", "at most ", most)]
+    for sense, words, total in sides:
+        if np.isfinite(total):
+            builder.require(weights, sense, total, f"the weights sum to {words}{total:g}")
 
 
 def _add_trades(builder: ProblemBuilder) -> dict[int, float]:
@@ -82,7 +98,7 @@ def _add_holdings(builder: ProblemBuilder, lower: Floats, upper: Floats) -> None
     min_position = builder.values("min_position", 0.0)
     if problem.max_holdings is None and not min_position.any():
         return
-    max_long, max_short = _largest_positions(lower, upper)
+    max_long, max_short = _largest_positions(lower, upper, *invested(problem))
     if not np.isfinite([max_long, max_short]).all():
         key = "min_position" if problem.max_holdings is None else "max_holdings"
         builder.mistakes.add(
@@ -115,8 +131,10 @@ def _add_holdings(builder: ProblemBuilder, lower: Floats, upper: Floats) -> None
         builder.require(dict.fromkeys(switches, 1.0), "<=", problem.max_holdings, label)
 
 
-def _largest_positions(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The largest long and short positions that the bounds and a total of 1 allow."""
+def _largest_positions(lower: Floats, upper: Floats, least: float, most: float) -> tuple[Floats, Floats]:
+    """The largest long and short positions that the bounds and a total from `least` to `most` allow."""
     shorts, longs = np.maximum(-lower, 0.0), np.maximum(upper, 0.0)
-    max_long = np.full(len(lower), 1 + shorts.sum()) if np.isfinite(shorts).all() else longs
-    return max_long, np.minimum(shorts, max(longs.sum() - 1, 0.0))
+    max_long = (
+        np.full(len(lower), max(most + shorts.sum(), 0.0)) if np.isfinite([most, *shorts]).all() else longs
+    )
+    return max_long, np.minimum(shorts, max(longs.sum() - least, 0.0))

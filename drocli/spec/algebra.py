@@ -17,7 +17,10 @@ from drocli.spec.values import MAX_MAGNITUDE
 Terms = dict[tuple[int, int], float]
 # Gives a name's key in `Terms`.
 Resolver = Callable[[str], tuple[int, int]]
+# Adds a variable that is at least this maximum, and gives its index.
+Auxiliary = Callable[["Maximum"], int]
 ONE = -1
+FEW_CHOICES = 16
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,12 @@ def expand(text: str, resolve: Resolver) -> Sum:
     return _Expander(expression, resolve).expand(expression.tree)
 
 
-def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
-    """A constraint as (left side less right side, sense); `0 <= a <= 5` makes two."""
+def comparisons(text: str, resolve: Resolver, auxiliary: Auxiliary | None = None) -> list[tuple[Terms, str]]:
+    """A convex constraint as linear ones, each (left side less right side, sense); `0 <= a <= 5` makes two.
+
+    A sum of maxima is at most 0 if every choice of their pieces is. Where that makes many choices,
+    each maximum becomes an `auxiliary` variable instead.
+    """
     expression = parse(text)
     expander = _Expander(expression, resolve)
     node = expression.tree
@@ -93,24 +100,39 @@ def comparisons(text: str, resolve: Resolver) -> list[tuple[Terms, str]]:
     if not isinstance(node, ast.Compare) or any(type(op) not in senses for op in node.ops):
         raise expander.refuse(node, "is not a constraint. Compare two sides with <=, >= or =.")
     sides = [expander.expand(side) for side in (node.left, *node.comparators)]
-    for side in sides:
-        if side.maxima:
+    linear = []
+    for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True):
+        sense, right = senses[type(op)], right.times(-1.0)
+        total = Sum(sum_terms([left.terms, right.terms]), left.maxima + right.maxima)
+        if not total.maxima:
+            linear.append((total.terms, sense))
+            continue
+        total = _convex_side(total, sense)
+        if auxiliary and total.maxima[1:] and math.prod(len(m.pieces) for m in total.maxima) > FEW_CHOICES:
+            total = Sum(total.terms | {(ONE, auxiliary(each)): 1.0 for each in total.maxima})
+        linear += [(piece.terms, "<=") for piece in pieces_of(total)]
+    return linear
+
+
+def _convex_side(difference: Sum, sense: str) -> Sum:
+    """The constraint `difference sense 0` as a convex sum that is at most 0."""
+    total = difference.times(-1.0) if sense == ">=" else difference
+    for each in total.maxima:
+        if sense == "=" or not each.is_convex:
             raise ExpressionError(
-                f"the term {side.maxima[0].text} is not linear. Write a constraint for each piece."
+                f"the term {each.text} makes the constraint non-convex. Use <= or >=, with a max or abs "
+                "added on the smaller side, or a min on the larger: abs(a) + abs(b) <= 1."
             )
-    return [
-        (sum_terms([left.terms, right.times(-1.0).terms]), senses[type(op)])
-        for op, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True)
-    ]
+    return total
 
 
 def linear_constraints(
-    text: str, index_of: Callable[[str], int]
+    text: str, index_of: Callable[[str], int], auxiliary: Auxiliary | None = None
 ) -> list[tuple[dict[int, float], str, float]]:
     """A constraint on one kind of name, as (coefficients, sense, right side)."""
     return [
         ({j: value for (_, j), value in terms.items() if j != ONE}, sense, -terms.get((ONE, ONE), 0.0))
-        for terms, sense in comparisons(text, lambda name: (ONE, index_of(name)))
+        for terms, sense in comparisons(text, lambda name: (ONE, index_of(name)), auxiliary)
     ]
 
 
@@ -119,7 +141,7 @@ def pieces_of(total: Sum) -> list[Piece]:
     maxima = [as_added_maximum(each) for each in total.maxima]
     if math.prod(len(each.pieces) for each in maxima) > MAX_PIECES:
         raise ExpressionError(
-            f"the term {maxima[-1].text} and those that share its outcomes make more than "
+            f"the term {maxima[-1].text} and those that go with it make more than "
             f"{MAX_PIECES} pieces. Write them as a single max."
         )
     return [
@@ -135,7 +157,7 @@ def as_added_maximum(maximum: Maximum) -> Maximum:
     decision_terms = [{key: v for key, v in piece.terms.items() if key[1] != ONE} for piece in maximum.pieces]
     if any(each != decision_terms[0] for each in decision_terms):
         raise ExpressionError(
-            f"the term {maximum.text} bends the wrong way, so the loss is not convex in the decisions. "
+            f"the term {maximum.text} bends the wrong way, so the problem is not convex in the decisions. "
             "Where it holds a decision, a max or abs may only be added, and a min only subtracted."
         )
     if math.prod(len(each) for piece in maximum.pieces for each in piece.minima) > MAX_PIECES:

@@ -144,9 +144,14 @@ class ProblemSpec(Section):
     shared_limits: Several[SharedLimit] | None = key("Newsvendor: limits across the series of a plan.")
     pack: PerName[Positive] | None = key("Newsvendor: orders are multiples of this.")
     min_order: PerName[NonNegative] | None = key("Newsvendor: order at least this much, or nothing.")
-    constraints: Several[Formula] | None = key("Linear limits on the decisions: `bread + 2*rolls <= 180`.")
+    constraints: Several[Formula] | None = key(
+        "Convex limits on the decisions: `bread + 2*rolls <= 180`, `abs(A) + abs(B) <= 1.6`."
+    )
     tail: Tail | None = key("Portfolio: the share of worst outcomes that CVaR averages. Default 0.5.")
     return_weight: NonNegative | None = key("Portfolio: the weight of the mean return. Default 0.1.")
+    invested: Annotated[Annotated[Number, SCALAR] | Annotated[Interval, MAP], by_shape(dict)] | None = key(
+        "Portfolio: the sum of the weights, or its `min` and `max`. The rest is cash. Default 1."
+    )
     previous: PerName[Number] | None = key("Portfolio: the weights held now. An asset left out holds 0.")
     trading_cost: PerName[NonNegative] | None = key("Portfolio: the cost of a unit of absolute change.")
     max_turnover: NonNegative | None = key("Portfolio: a limit on the sum of absolute changes.")
@@ -312,7 +317,8 @@ class ForecastColumn(Section):
 
 
 ForecastKey = Annotated[
-    Annotated[str, one_of("none", "auto", "regression"), SCALAR] | Annotated[ForecastColumn, MAP],
+    Annotated[str, one_of("none", "auto", "regression", "volatility"), SCALAR]
+    | Annotated[ForecastColumn, MAP],
     by_shape(dict),
 ]
 ContextValue = Annotated[
@@ -327,7 +333,8 @@ class Spec(Section):
     problem: ProblemSpec = section(ProblemSpec, "What is decided, and what it costs.")
     forecast: ForecastKey | None = key(
         "Trim a forecast's errors instead of the rows: `auto` for rows over time, `regression` for rows in "
-        "no order. Default: `none`, the paper's method."
+        "no order. `volatility` rescales past returns to today's volatility. "
+        "Default: `none`, the paper's method."
     )
     features: Several[Text] | None = key("The columns known in advance. Default: those in the context.")
     context: dict[Text, ContextValue] = key(
@@ -342,7 +349,7 @@ class Spec(Section):
     @property
     def forecasts(self) -> bool:
         """Whether the errors of a forecast are trimmed, rather than the rows."""
-        return self.forecast not in (None, "none")
+        return self.forecast not in (None, "none", "volatility")
 
     def changed(self, **sections: Any) -> "Spec":
         """A copy with new values. A dict for a section changes only the keys that it holds."""
