@@ -20,7 +20,7 @@ from drocli.policy.solve import PreparedProblem
 
 def verify(data: Any, saved: Saved, runner: Runner) -> Verdict:
     """Each check names the saved fields that it covers. Any other field is reported as unchecked."""
-    request = replace(load(saved.spec), sorts_by_date=False)
+    request = replace(load(saved.spec), is_saved=True)
     table = read(data, request.spec, runner)
     same = table.sha256 == saved.data_sha256
     hashes = f"SHA-256 {table.sha256[:12]}"

@@ -1,6 +1,7 @@
 """From a spec and a table to series on one calendar, and the contexts to decide for."""
 
 from drocli.data.calendar import DAY, WEEK, YEAR, Calendar
+from drocli.data.column_names import is_other_spelling
 from drocli.data.contexts import (
     SingleContext,
     context_time,
@@ -52,6 +53,7 @@ __all__ = [
     "holiday_calendar",
     "in_canonical_order",
     "in_time_order",
+    "is_other_spelling",
     "load",
     "numbered_columns",
     "outcome_intervals",

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from difflib import SequenceMatcher
 from functools import lru_cache
 
 
@@ -35,6 +36,19 @@ TOTAL = Terms("total*, sum, summe, gesamt*, som, totaal, ytd, average, avg, mean
 CLOSE = Terms(
     "close, closing*, schluss*, cloture, dernier, cierre, chiusura, fechamento, slotkoers, last, ultimo"
 )
+_HOLIDAYS = "*holiday*, *feiertag*, ferien, ferie*, festiv*, feriado*, feestdag*, fete*"
+HOLIDAY = Terms(_HOLIDAYS)
+# Things that happen on some days only, and things that have a value on every day.
+EVENT = Terms(
+    "*promo*, *discount*, deal*, offer*, special*, coupon*, voucher*, markdown*, campaign*, on sale, "
+    "(?:pct|percent) off, advert*, ad, ads, flyer*, leaflet*, display, featured?, event*, *aktion*, "
+    "*rabatt*, *angebot*, werbung, remise*, soldes, offre*, descuento*, oferta*, sconto, offerta, "
+    f"desconto*, korting*, actie*, aanbieding*, {_HOLIDAYS}"
+)
+MEASURE = Terms(
+    "*price*, *preis*, prix, precio*, prezzo, preco, *prijs*, cost*, temp, temperat*, weather, wetter, "
+    "meteo, rain*, precip*, snow*, wind*, humid*, since, until, forecast*"
+)
 # In order of preference: an adjusted close allows for splits and dividends.
 _PRICES = (
     Terms("adj close, adjclose, adjusted close, close adj, adjusted, adj price"),
@@ -44,6 +58,35 @@ _PRICES = (
     Terms("price, prc, px, nav, kurs, cours, precio, prezzo, preco, koers"),
 )
 _EARLIER = Terms("prev*, prior, pre, vortag*, veille, anterior")
+
+
+_ABBREVIATIONS = {"temp", "promo", "disc", "precip", "prod", "humid", "dept"}
+_FILLERS = {"is", "has", "on", "in", "flag", "id", "code", "no", "nr", "number", "name", "c", "deg", "pct"}
+
+
+def is_other_spelling(name: str, other: str) -> bool:
+    """Whether two names differ only by abbreviations, typing slips and words such as `is` or `id`.
+
+    It is strict, so that a hint never leads from `temp_min` to `temp_max`, or from `price` to `prize`.
+    """
+    first, second = (words_of(each).split() for each in (name, other))
+    if "".join(first) == "".join(second):
+        return bool(first)
+    first, second = ([word for word in each if word not in _FILLERS] for each in (first, second))
+    return 0 < len(first) == len(second) and all(map(_is_like, first, second))
+
+
+def _is_like(word: str, other: str) -> bool:
+    short, long = sorted((word, other), key=len)
+    if short == long or short.isdigit():
+        return short == long
+    if len(short) >= 4 and long.startswith(short):
+        # `promo` is short for `promotion`, but `price` is not for `pricelist`.
+        return long[len(short) :] in ("s", "e", "es") or short in _ABBREVIATIONS
+    is_transposed = len(short) >= 4 and sorted(short) == sorted(long)
+    return short[0] == long[0] and SequenceMatcher(None, short, long).ratio() >= (
+        0.75 if is_transposed else 0.85
+    )
 
 
 def best_price(names: Sequence[str]) -> str | None:

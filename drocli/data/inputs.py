@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from drocli.data.amending import amended, with_amending_keys
 from drocli.data.dataset import Dataset, build_dataset, shuffled
 from drocli.data.health import health_warnings
 from drocli.data.request import Request, resolve
@@ -64,8 +65,11 @@ def prepare_inputs(
     """
     table, spec = reshaped(table, request.spec, runner)
     spec = resolve(replace(request, spec=spec), table, runner, offered)
-    if request.sorts_by_date and (ordered and spec.forecast != "regression" or depends_on_row_order(spec)):
+    if not request.is_saved and (ordered and spec.forecast != "regression" or depends_on_row_order(spec)):
         spec = in_time_order(spec, table, runner)
+    if not request.is_saved:
+        spec = with_amending_keys(spec, table, runner)
+    table = amended(table, spec.data.as_written or (), spec.data.empty_is_none or ())
     dataset = build_dataset(table, spec, runner)
     for warning in health_warnings(table, spec, dataset):
         runner.warn(warning)

@@ -61,8 +61,8 @@ class Request:
     spec: Spec
     mistakes: Mistakes
     bare: list[str] = field(default_factory=list)
-    # Off for a saved spec, which already names the time column if its rows were sorted.
-    sorts_by_date: bool = True
+    # A saved spec already says how its rows were sorted and its cells were read, so nothing is assumed.
+    is_saved: bool = False
 
 
 def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
@@ -179,6 +179,9 @@ class _Resolver:
         self.spec = self.spec.changed(
             data={"time": next(iter(time), None), "group_by": groups, "categories": categories}
         )
+        for key in ("as_written", "empty_is_none"):
+            if names := getattr(data, key):
+                self.spec = self.spec.changed(data={key: self._listed(self.columns, names, "data", key)})
         if data.period or data.gaps:
             with self.mistakes.at("data", "period" if data.period else "gaps"):
                 self._period()

@@ -120,6 +120,9 @@ class ReshapedTable(Table):
             cells, values=np.where(cells.missing, -1, codes), labels=tuple(f"{v:g}" for v in values)
         )
 
+    def spellings(self, name: str) -> Cells:
+        return self._cached(name, "spellings", -1) if self._source(name).which is None else self.labels(name)
+
     def texts(self, name: str) -> list[str]:
         return [self.text(name, row) for row in range(len(self))]
 
@@ -293,7 +296,7 @@ def key_columns(table: Table, names: list[str]) -> list[str]:
     keys = np.zeros(len(table), dtype=np.intp)
     for name in names:
         is_amount = table.kind(name) == "number" and bool((table.numbers(name).values % 1 > 0).any())
-        cells = table.labels(name)
+        cells = table.spellings(name)
         if is_amount or TOTAL.search(name) or cells.missing.mean() > 0.5:
             continue
         count = keys.max()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from drocli.data.calendar import Calendar
+from drocli.data.column_names import MEASURE
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints, extremes
 from drocli.parallel import Runner
@@ -171,25 +172,34 @@ class UsedColumns:
             cells[time] = (
                 (table.numbers(time), "a number") if self._is_counter(time) else (table.dates(time), "a date")
             )
+        faulty = {name: each for name, each in cells.items() if each[0].missing.any() or each[0].bad.any()}
         gaps = np.zeros(len(self.rows), dtype=bool)
-        for name, (each, kind) in cells.items():
-            if np.count_nonzero(each.missing) or np.count_nonzero(each.bad):
-                gaps |= self.gaps(name, each, kind)
+        for each, _ in faulty.values():
+            gaps |= self.kept(each.missing)
+        for name, (each, kind) in faulty.items():
+            self.gaps(name, each, kind, gaps)
         if gaps.all():
             raise InputError(
                 f"every row of {table.name} has a missing value.\nUse fewer columns, or fill them in."
             )
         return gaps
 
-    def gaps(self, name: str, cells: Cells, kind: str) -> Flags:
-        """The kept rows whose cell is missing, where the spec lets them be dropped."""
+    def gaps(self, name: str, cells: Cells, kind: str, lost: Flags | None = None) -> Flags:
+        """The kept rows whose cell is missing, where the spec lets them be dropped with all the `lost`."""
         missing = self.kept(cells.missing)
         self._refuse(name, self.kept(cells.bad), f"is not {kind}", "Correct the cell")
-        if self.data.missing == "error":
-            self._refuse(
-                name, missing, "is missing", "Fill it in, or set data.missing: drop to leave such rows out"
-            )
+        if self.data.missing == "error" and missing.any():
+            self._refuse(name, missing, "is missing", self._remedy(name, missing if lost is None else lost))
         return missing
+
+    def _remedy(self, name: str, lost: Flags) -> str:
+        if lost.mean() <= 0.5:
+            remedy = "Fill it in, or set data.missing: drop to leave such rows out"
+        else:
+            remedy = f"Most rows have an empty cell, so fill them in, or do without {shown(name)}"
+        if name in (self.data.time, *self.data.group_by) or self.data.prices or MEASURE.search(name):
+            return remedy
+        return f"{remedy}. If an empty cell means none or 0, list the column in data.empty_is_none"
 
     def _refuse(self, name: str, wrong: Flags, fault: str, remedy: str) -> None:
         if not wrong.any():
@@ -272,10 +282,10 @@ class UsedColumns:
         return self.categories(name) if self.is_category(name) else (self.numbers(name), None)
 
 
-def _natural_order(label: str) -> tuple[int, str]:
+def _natural_order(label: str) -> tuple[int, str, str]:
     """Store 9 before store 10."""
     key = label_key(label)
-    return len(key) if key.isdigit() else 0, key
+    return len(key) if key.isdigit() else 0, key, label
 
 
 @dataclass(eq=False)
@@ -383,9 +393,17 @@ class _Condition:
                 raise _Unreadable(f"the column {shown(name)} holds categories.\nCompare it with =, != or in.")
             return _TESTS[op](*self._codes(name, self._literal(right)))
         other = self._column(right)
+        if op in (ast.Eq, ast.NotEq) and not other and self._is_code(name, text := self._literal(right)):
+            cells = self.table.labels(name)
+            self.gaps |= self.columns.gaps(name, cells, "a code")
+            return np.isin(cells.values, cells.codes(text), invert=op is ast.NotEq)
         if other and self.table.kind(other) == self.table.kind(name):
             return _TESTS[op](self._values(name), self._values(other))
         return _TESTS[op](self._values(name), self._value(name, self._literal(right)))
+
+    def _is_code(self, name: str, text: str) -> bool:
+        """As numbers, 007 would equal 7, and a barcode its neighbours."""
+        return name in (self.columns.data.as_written or ()) or (text.isdigit() and int(text) > 2**53)
 
     def _literal(self, node: ast.expr) -> str:
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):

@@ -55,7 +55,7 @@ class SideTable:
         for group in (self._dataset.groups[position] for position in self.groups):
             labels, nothing = group.labels or (), np.zeros(0, dtype=bool)
             known, texts = Cells(nothing, nothing, nothing, labels), self.table.texts(group.name)
-            codes = {text: known.code(text.strip()) for text in set(texts)}
+            codes = {text: known.code(text) for text in set(texts)}
             spelled = {text: text.strip() if code is None else labels[code] for text, code in codes.items()}
             columns.append([spelled[text] for text in texts])
         return list(zip(*columns, strict=True)) if columns else [()] * len(self.table)

@@ -289,6 +289,12 @@ class Data(Section):
     missing: Annotated[str, one_of("error", "drop")] = key(
         "What an empty cell in a used column does.", "error"
     )
+    empty_is_none: Several[Text] | None = key(
+        "Columns in which an empty cell is 0, or the category `none`. Default: judged by the values."
+    )
+    as_written: Several[Text] | None = key(
+        "Columns in which `007` and `7`, or `ab` and `AB`, differ. Default: those with both side by side."
+    )
     prices: Flag = key("The outcome columns hold prices: turn them into returns.", False)
     categories: Several[Text] = key("Columns of numeric codes to treat as categories.", [])
     derive: dict[Text, Derived] = key("New features by name, built from earlier rows or the date.", {})

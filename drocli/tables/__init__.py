@@ -1,6 +1,6 @@
 """Tables as people really save them: delimited text, workbooks, Parquet and frames."""
 
-from drocli.tables.categories import category_code
+from drocli.tables.categories import category_code, is_rounded_code, is_same_word, matching_codes, none_code
 from drocli.tables.cells import Kind, label_key, month_number, parse_number
 from drocli.tables.columns import Cells
 from drocli.tables.dates import NamedPeriod, in_repeated_hour, in_skipped_hour
@@ -18,8 +18,12 @@ __all__ = [
     "fold",
     "in_repeated_hour",
     "in_skipped_hour",
+    "is_rounded_code",
+    "is_same_word",
     "label_key",
+    "matching_codes",
     "month_number",
+    "none_code",
     "parse_number",
     "read_table",
     "stream_table",

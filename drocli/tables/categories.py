@@ -28,9 +28,12 @@ from drocli.tables.columns import ArrayColumn, Cells, Column, plain_numbers
 
 _CLEAR_MAJORITY = 0.9
 _LONG_CODE_DIGITS = 4
+_WORD_LETTERS = 4
 _MAX_JUDGED_CELLS = 1_000
 
 _INTEGER = re.compile(r"(-?[0-9]+)(?:\.0*|,00?)")
+_ROUNDED_CODE = re.compile(r"[1-9][.,][0-9]+[eE]\+(?:1[1-9]|[2-9][0-9])")
+_NONE_WORDS = vocabulary("none, no, false, 0, -, nein, kein, keine, aucun, ninguno, geen, normal, regular")
 _REGIONS = vocabulary("emea, apac, latam, asia, europe, eur, row")
 
 
@@ -75,7 +78,9 @@ def _mixes_digits_and_letters(column: Column, sample: list[str]) -> bool:
     return are_long and len(part_numbers) > max(1, len(words) / 2)
 
 
-def read_labels(column: Column, seen_earlier: Sequence[str], missing_codes: Sequence[float]) -> Cells:
+def read_labels(
+    column: Column, seen_earlier: Sequence[str], missing_codes: Sequence[float], as_written: bool
+) -> Cells:
     """The column as categories. `seen_earlier` has those of a stream's first rows, so that chunks agree."""
     texts, text_codes = column.encoded()
     keys = [fold(text) for text in (*texts, *seen_earlier)]
@@ -83,7 +88,7 @@ def read_labels(column: Column, seen_earlier: Sequence[str], missing_codes: Sequ
     if missing_codes:
         coded = {spelling_key(format_number(float(code))) for code in missing_codes}
         missing_words |= {key for key in keys if spelling_key(key) in coded}
-    key_of = key_function(key for key in keys if key not in missing_words)
+    key_of = trim if as_written else key_function(key for key in keys if key not in missing_words)
     code_of: dict[str, int] = {}
     labels: list[str] = []
     codes = np.full(len(texts), -1, dtype=np.intp)
@@ -91,10 +96,15 @@ def read_labels(column: Column, seen_earlier: Sequence[str], missing_codes: Sequ
         if keys[index] not in missing_words:
             codes[index] = code = code_of.setdefault(key_of(text), len(labels))
             if code == len(labels):
-                integer = _INTEGER.fullmatch(label := trim(text))
-                labels.append(integer[1] if integer else label)
+                labels.append(trim(text) if as_written else _without_point(trim(text)))
     values = codes[text_codes]
     return Cells(values, values < 0, np.zeros(len(values), bool), tuple(labels))
+
+
+def _without_point(label: str) -> str:
+    """2 for 2.0, which is how a column of floats writes it."""
+    integer = _INTEGER.fullmatch(label)
+    return integer[1] if integer else label
 
 
 def _missing_words(keys: set[str]) -> frozenset[str]:
@@ -112,14 +122,45 @@ def _missing_words(keys: set[str]) -> frozenset[str]:
     return ALWAYS_MISSING_WORDS | {"na"}
 
 
+def is_same_word(first: str, second: str) -> bool:
+    """Whether two spellings differ only as typists and programs do: a word's case, or 2 and 2.0.
+
+    In a code, such as `ab`, `X1f`, `007` or `1.10`, every character may count.
+    """
+    is_flag = any(fold(each) in ("yes", "no", "true", "false") for each in (first, second))
+    if is_flag or _without_point(first).split() == _without_point(second).split():
+        return True
+    return sum(map(str.isalpha, first)) >= _WORD_LETTERS and (" " in first or not re.search("[0-9]", first))
+
+
+def is_rounded_code(label: str) -> bool:
+    """Whether it is a barcode as a spreadsheet rounds it, such as 4.00638E+12."""
+    return bool(_ROUNDED_CODE.fullmatch(label))
+
+
+def none_code(labels: Sequence[str]) -> int | None:
+    """The index of the category that says "none", if there is one."""
+    return next((code for code, label in enumerate(labels) if fold(label) in _NONE_WORDS), None)
+
+
 def category_code(column: str, labels: tuple[str, ...], text: str) -> int:
     """The index of the category that a user typed, matched as a cell would be."""
-    code = _categories(labels).code(text)
-    if code is None:
+    codes = matching_codes(labels, text)
+    if not codes:
         raise InputError(
             f"the column {shown(column)} has no category {shown(text)}.\n{suggest(text, labels)}"
         )
-    return code
+    if len(codes) > 1:
+        raise InputError(
+            f"in the column {shown(column)}, {shown(text)} could be "
+            f"{' or '.join(shown(labels[code]) for code in codes)}.\nWrite it as the data does, as text."
+        )
+    return codes[0]
+
+
+def matching_codes(labels: tuple[str, ...], text: str) -> list[int]:
+    """The category that is spelled like this, or else all those that match it."""
+    return _categories(labels).codes(text)
 
 
 @lru_cache(maxsize=64)

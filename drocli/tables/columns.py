@@ -8,6 +8,7 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.model import AnyArray, Flags, Floats, Ints
+from drocli.names import trim
 from drocli.tables.cells import format_number, key_function, plain_number, split_clock
 
 # How many cells are looked at for a first guess at what a column holds.
@@ -192,13 +193,22 @@ class Cells:
     offsets: AnyArray | None = None
 
     def code(self, text: str) -> int | None:
-        """The index in `labels` of the category that this text names."""
-        return self._codes.get(self._key(text))
+        """The index in `labels` of the one category that this text names."""
+        codes = self.codes(text)
+        return codes[0] if len(codes) == 1 else None
+
+    def codes(self, text: str) -> list[int]:
+        """The indices in `labels` that this text may name. Its own spelling comes before any other."""
+        codes = self._codes.get(self._key(text), [])
+        return [code for code in codes if self.labels[code] == trim(text)] or codes
 
     @cached_property
     def _key(self) -> Callable[[str], str]:
         return key_function(self.labels)
 
     @cached_property
-    def _codes(self) -> dict[str, int]:
-        return {self._key(label): code for code, label in enumerate(self.labels)}
+    def _codes(self) -> dict[str, list[int]]:
+        codes: dict[str, list[int]] = {}
+        for code, label in enumerate(self.labels):
+            codes.setdefault(self._key(label), []).append(code)
+        return codes

@@ -141,13 +141,21 @@ class Table:
 
     def labels(self, name: str) -> Cells:
         """Categories, as indices into `Cells.labels`; -1 where missing."""
+        return self._categories(name, as_written=False)
+
+    def spellings(self, name: str) -> Cells:
+        """Like `labels`, but `007` and `7`, or `ab` and `AB`, stay apart."""
+        return self._categories(name, as_written=True)
+
+    def _categories(self, name: str, as_written: bool) -> Cells:
         position = self._position(name)
-        if (read_labels, position) not in self._cells:
+        if (key := ((read_labels, as_written), position)) not in self._cells:
             self._refuse_uncalculated(name)
             earlier = self._head.labels(name).labels[:_HEAD_LABELS] if self._head else ()
-            cells = read_labels(self._columns[position], earlier, self._conventions.dialect.missing_codes)
-            self._cells[read_labels, position] = self._mark_ragged_rows(cells, -1)
-        return self._cells[read_labels, position]
+            codes = self._conventions.dialect.missing_codes
+            cells = read_labels(self._columns[position], earlier, codes, as_written)
+            self._cells[key] = self._mark_ragged_rows(cells, -1)
+        return self._cells[key]
 
     def texts(self, name: str) -> list[str]:
         return list(map(str, self._column(name).texts()))

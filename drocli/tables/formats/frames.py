@@ -132,7 +132,7 @@ def polars_column(series: Any) -> Column:
         return ArrayColumn(np.full(len(series), np.nan))
     if kind in (pl.String, pl.Categorical, pl.Enum):
         return SeriesColumn(series)
-    if kind.is_decimal():
+    if kind.is_decimal() and (kind.scale or _is_float(series.abs().max())):
         # By way of text, which rounds only once.
         return ArrayColumn(series.cast(pl.String).cast(pl.Float64).to_numpy())
     if kind == pl.Boolean or (kind.is_integer() and _is_float(series.min()) and _is_float(series.max())):
@@ -144,7 +144,7 @@ def _is_float(value: object) -> bool:
     """Whether it is a number that a float can stand for. A long integer code would lose digits."""
     if isinstance(value, np.timedelta64):
         return False
-    if isinstance(value, Integral):
+    if isinstance(value, Integral) or (isinstance(value, Decimal) and value.as_tuple().exponent == 0):
         return abs(int(value)) <= _MAX_EXACT_INTEGER
     return isinstance(value, Real | Decimal | np.bool_)
 
