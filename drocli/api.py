@@ -228,6 +228,7 @@ def backtest(
     test: float = 0.25,
     refit: int | str | None = None,
     window: int | None = None,
+    rebalance: int | None = None,
     methods: Sequence[str] | None = None,
     excess: float | None = None,
     overrides: Overrides = None,
@@ -242,6 +243,7 @@ def backtest(
         test: The last share of each series to decide, above 0 and below 1.
         refit: The number of rows between fits, or "never" for one fit. None makes four fits in all.
         window: Fit on only this many of the latest rows. None fits on all earlier rows.
+        rebalance: Trade a portfolio only every so many rows, and let its weights drift between.
         methods: The names of the methods to compare. None takes the spec's method and the usual baselines.
             "pooled", which ignores the features, always runs.
         excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
@@ -270,6 +272,6 @@ def backtest(
         {'drotrimm': 0.0, 'pooled': 15.0}
     """
     request = _request(spec, None, overrides, excess)
-    schedule = Schedule(_native(test), _native(refit), _native(window))
+    schedule = Schedule(_native(test), _native(refit), _native(window), _native(rebalance))
     names = methods.split(",") if isinstance(methods, str) else _native(methods)
     return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]

@@ -221,6 +221,12 @@ def backtest(
         int | None,
         text_option("--window", metavar="N", help="Fit on the last N rows. Default: all earlier rows."),
     ] = None,
+    rebalance: Annotated[
+        int | None,
+        text_option(
+            "--rebalance", metavar="N", help="Trade a portfolio every N rows; its weights drift between."
+        ),
+    ] = None,
     methods: Annotated[
         str | None,
         text_option(
@@ -252,7 +258,7 @@ def backtest(
 
     check_outputs([output.path, decisions, plot], [data, given.spec])
     kind = plot_kind(plot)
-    schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window)
+    schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window, rebalance)
     result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), runner)
     with Outputs() as files:
         if decisions:

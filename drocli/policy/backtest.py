@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,13 @@ from drocli.errors import InputError, UnmetLimitError, shown
 from drocli.forecast import Panel, forecaster_for
 from drocli.learning import TrainingSet
 from drocli.methods import Decided
-from drocli.model import Ints, Model
+from drocli.model import Floats, Ints, Model
 from drocli.parallel import Runner
 from drocli.policy.base import Policy, series_asked, split
 from drocli.policy.forecast import ForecastPolicy, model_from_spec
 from drocli.policy.rows import RowQueries, RowsPolicy
 from drocli.policy.scores import BacktestResult, StockBacktest, StockTracks, Track, scorecard
+from drocli.policy.wealth import can_compound, drifted
 from drocli.spec import ProblemSpec, Spec
 from drocli.tables import Table
 
@@ -44,11 +45,15 @@ WORTH_A_FIT = 1.25
 
 @dataclass(frozen=True)
 class Schedule:
-    """Which rows are decided, and from which. `refit` is a number of rows, "never", or None for a default."""
+    """Which rows are decided, and from which. `refit` is a number of rows, "never", or None for a default.
+
+    With `rebalance`, a portfolio trades only every so many rows, and its weights drift between.
+    """
 
     test: float = 0.25
     refit: int | str | None = None
     window: int | None = None
+    rebalance: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.test, int | float) or not 0 < self.test < 1:
@@ -57,6 +62,8 @@ class Schedule:
             raise InputError(f"--refit {shown(self.refit)} is not allowed.\nUse a number of rows, or never.")
         if self.window is not None and not (isinstance(self.window, int) and self.window > 1):
             raise InputError(f"--window {shown(self.window)} is not allowed.\nUse 2 rows or more.")
+        if self.rebalance is not None and not (type(self.rebalance) is int and self.rebalance > 0):
+            raise InputError(f"--rebalance {shown(self.rebalance)} is not allowed.\nUse 1 row or more.")
 
     def spans(self, count: int) -> list[tuple[int, int, int]]:
         """For each fit: its first training row, its first test row, and the end of its test rows."""
@@ -80,7 +87,8 @@ class Schedule:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"test": self.test, "refit": self.refit, "window": self.window}
+        rebalance = {"rebalance": self.rebalance} if self.rebalance else {}
+        return {"test": self.test, "refit": self.refit, "window": self.window} | rebalance
 
 
 def backtest(
@@ -88,6 +96,8 @@ def backtest(
 ) -> tuple[BacktestResult, list[Track]] | tuple[StockBacktest, StockTracks]:
     inputs, spec = _backtest_inputs(read(data, request.spec, runner), request, runner)
     tested = _tested_series(inputs, schedule, runner)
+    if schedule.rebalance:
+        _require_drift(inputs.dataset, spec, tested)
     if spec.problem.lead_time is not None:
         from drocli.policy.stock_backtest import backtest_stock
 
@@ -115,7 +125,7 @@ def walk_forward(
             "a backtest cannot carry trades from day to day under a forecast.\n"
             "Set forecast: none, or remove trading_cost and max_turnover."
         )
-    runs = {name: _Run(dataset, spec.changed(method=name)) for name in methods}
+    runs = {name: _Run(dataset, spec.changed(method=name), schedule) for name in methods}
     for folds, names in (
         (_row_folds, [name for name in methods if name not in forecasting]),
         (_forecast_folds, forecasting),
@@ -125,7 +135,7 @@ def walk_forward(
                 runs[name].decide(fold, runner)
         for name in names:
             runs[name].warn_if_unreliable(runner)
-    return [runs[name].track(series, schedule) for series in tested for name in methods]
+    return [runs[name].track(series) for series in tested for name in methods]
 
 
 def _first_rows(dataset: Dataset) -> Ints:
@@ -172,13 +182,19 @@ def _forecast_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: S
 class _Run:
     """One method's decisions, gathered fold by fold."""
 
-    def __init__(self, dataset: Dataset, spec: Spec) -> None:
+    def __init__(self, dataset: Dataset, spec: Spec, schedule: Schedule) -> None:
         self._dataset, self._spec, self._firsts = dataset, spec, _first_rows(dataset)
+        self._schedule = schedule
         self._table_rows = np.concatenate([each.rows for each in dataset.series])
         self._decided: Decided | None = None
         self._unreliable: list[bool] = []
 
     def decide(self, fold: _Fold, runner: Runner) -> None:
+        if self._schedule.rebalance:
+            trading = np.flatnonzero(self._rows_since_trade[fold.rows] == 0)
+            if not len(trading):
+                return
+            fold = _Fold(fold.policy, fold.queries.take(trading), fold.rows[trading])
         policy = fold.policy(self._spec)
         policy.fit(fold.queries, runner)
         if isinstance(policy, RowsPolicy):
@@ -190,13 +206,33 @@ class _Run:
         serial = Runner(jobs=1, engine=runner.engine, solver=runner.solver)
         for index, row in enumerate(fold.rows.tolist()):
             query = fold.queries.take(np.array([index]))
-            if self._decided and not np.isnan(held := self._decided.x[row - 1]).any():
+            if (held := self._held_before(row)) is not None:
                 query.changes = [
                     {"previous": dict(zip(self._spec.problem.outcomes or [], held.tolist(), strict=False))}
                 ]
             self._record(np.array([row]), policy.decide(query, serial))
             runner.progress("Deciding", index + 1, len(fold.rows))
         runner.progress("Deciding", 0, 0)
+
+    @cached_property
+    def _rows_since_trade(self) -> Ints:
+        """For the rows of all series, joined. Each series trades on its first test row."""
+        counts = [len(each) for each in self._dataset.series]
+        starts = [spans[0][1] if (spans := self._schedule.spans(count)) else 0 for count in counts]
+        tested = np.arange(self._firsts[-1]) - (self._firsts[:-1] + starts).repeat(counts)
+        return tested % (self._schedule.rebalance or 1)
+
+    def _held_before(self, row: int) -> Floats | None:
+        """The weights from which this row trades, or None for a series' first trade."""
+        index = int(self._firsts.searchsorted(row, "right")) - 1
+        first, outcomes = int(self._firsts[index]), self._dataset.series[index].outcomes
+        last = row - (self._schedule.rebalance or 1)
+        if self._decided is None or last < first or np.isnan(self._decided.x[last]).any():
+            return None
+        held = self._decided.x[last, : outcomes.shape[1]]
+        return (
+            reduce(drifted, outcomes[last - first : row - first], held) if self._schedule.rebalance else held
+        )
 
     def _record(self, rows: Ints, decided: Decided) -> None:
         """Every row needs a decision. Where risk limits cannot be met, it is the nearest one."""
@@ -219,17 +255,17 @@ class _Run:
                 "the most reliable was used."
             )
 
-    def track(self, index: int, schedule: Schedule) -> Track:
+    def track(self, index: int) -> Track:
         spec, decided, series = self._spec, self._decided, self._dataset.series[index]
         assert decided is not None
-        method, (first, start, _) = method_named(spec.method), schedule.spans(len(series))[0]
+        method, (first, start, _) = method_named(spec.method), self._schedule.spans(len(series))[0]
         if method.uses_forecast(spec):
             model = self._forecast_model
         else:
             model = method.model(TrainingSet(spec, self._dataset.features, series.take(slice(first, start))))
         own = slice(self._firsts[index] + start, self._firsts[index + 1])
         unmet = sum(own.start <= row < own.stop for row in decided.errors)
-        return Track(
+        track = Track(
             spec.method,
             series.take(slice(start, None)),
             model,
@@ -238,10 +274,35 @@ class _Run:
             decided.excesses[own],
             unmet,
         )
+        return _drifting(track, self._schedule.rebalance) if self._schedule.rebalance else track
 
     @cached_property
     def _forecast_model(self) -> Model:
         return model_from_spec(self._spec)
+
+
+def _drifting(track: Track, rebalance: int) -> Track:
+    """The track with the rows between its trades filled in. They keep the last certificate, less its fees."""
+    traded = np.arange(len(track.x)) // rebalance * rebalance
+    track = replace(track, x=track.x[traded], excesses=track.excesses[traded], rebalance=rebalance)
+    fees, outcomes = track.trading_costs, track.test.outcomes
+    between = np.flatnonzero(np.arange(len(traded)) > traded)
+    track.x[np.ix_(between, np.flatnonzero(track.model.loss.linear))] = 0.0
+    for row in between:
+        track.weights[row] = drifted(track.weights[row - 1], outcomes[row - 1])
+    return replace(track, certificates=track.certificates[traded] - fees + track.trading_costs)
+
+
+def _require_drift(dataset: Dataset, spec: Spec, tested: list[int]) -> None:
+    if not problem_type_named(spec.problem.type).decides_weights:
+        raise InputError("--rebalance is for portfolios, whose weights drift.\nLeave it out.")
+    if not all(can_compound(dataset.series[index].outcomes) for index in tested):
+        raise InputError(
+            "--rebalance compounds returns, and some are below -1.\n"
+            "Give them as fractions, such as 0.01 for 1%, or give prices with data.prices: true."
+        )
+    if spec.forecast == "regression":
+        raise InputError("--rebalance needs rows in time order.\nRemove forecast: regression.")
 
 
 def _trades(problem: ProblemSpec) -> bool:

@@ -13,11 +13,13 @@ from drocli.errors import InputError
 from drocli.inventory import Ledger
 from drocli.model import AnyArray, Flags, Floats, MeanCvar, Model
 from drocli.parallel import Runner
+from drocli.policy.wealth import can_compound, drifted, max_drawdown, sharpe_ratio
 from drocli.results import FORMAT, fields
 from drocli.solvers import HingeModels
 from drocli.spec import Spec
 
 RESAMPLES = 400
+GROWTH_SCORES = ("turnover_with_drift", "sharpe_ratio", "max_drawdown")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,22 @@ class Track:
     certificates: Floats
     excesses: Floats
     unmet: int = 0  # The rows on which problem.limits could not be met.
+    rebalance: int = 1  # The rows from one trade to the next. Between them, `x` has the drifted weights.
+
+    @property
+    def weights(self) -> Floats:
+        return self.x[:, : self.test.outcomes.shape[1]]
 
     @property
     def returns(self) -> Floats:
-        return (self.x[:, : self.test.outcomes.shape[1]] * self.test.outcomes).sum(axis=1)
+        return (self.weights * self.test.outcomes).sum(axis=1)
+
+    @property
+    def trading_costs(self) -> Floats:
+        """All that a portfolio costs where nothing is earned and its CVaR threshold is 0."""
+        x = self.x.copy()
+        x[:, self.test.outcomes.shape[1]] = 0.0
+        return self.model.loss.paired(x, np.zeros_like(self.test.outcomes))
 
     @property
     def costs(self) -> Floats:
@@ -61,11 +75,14 @@ class Score:
     mean_return: float | None = None
     cvar: float | None = None
     turnover: float | None = None
+    turnover_with_drift: float | None = None
+    sharpe_ratio: float | None = None
+    max_drawdown: float | None = None
     # The realised value of each of problem.limits.
     limits: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        optional = "mean_return cvar turnover limits"
+        optional = f"mean_return cvar turnover limits {' '.join(GROWTH_SCORES)}"
         return fields(
             self, f"cost certificate saving saving_error saving_interval excess {optional}", optional
         )
@@ -88,7 +105,8 @@ class BacktestResult:
     Attributes:
         methods: A score for each method, averaged over the groups. It has the realised `cost`, the mean
             `certificate` and `excess`, and the `saving` against "pooled" with its `saving_error` and 90%
-            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`. `limits` has the
+            `saving_interval`. A portfolio's also has `mean_return`, `cvar` and `turnover`, and where they are
+            defined `turnover_with_drift`, `sharpe_ratio` and `max_drawdown`. `limits` has the
             realised value of each of `problem.limits`.
         groups: For each series, its `group`, `test_rows` and `methods`.
         test_rows: The number of rows decided, in all groups together.
@@ -172,13 +190,8 @@ def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
             "excess": track.excesses.mean(),
         }
         if risk := track.model.loss.risk:
-            trades = np.abs(np.diff(track.x[:, : track.test.outcomes.shape[1]], axis=0)).sum(axis=1)
-            cvar = MeanCvar(risk.tail, 0.0).of(track.returns, weights[0])
-            own |= {
-                "mean_return": track.returns.mean(),
-                "cvar": cvar,
-                "turnover": trades.mean() if len(trades) else 0.0,
-            }
+            own["cvar"] = MeanCvar(risk.tail, 0.0).of(track.returns, weights[0])
+            own |= _portfolio_figures(track)
         if limits := track.model.loss.limits:
             own["limits"] = [
                 float(each.criterion.over_time(track.x, track.test.outcomes, weights[0])) for each in limits
@@ -187,13 +200,31 @@ def _figures(tracks: dict[str, Track], spec: Spec) -> dict[str, dict[str, Any]]:
     return figures
 
 
+def _portfolio_figures(track: Track) -> dict[str, Any]:
+    """A figure that is not defined for these returns is left out."""
+    weights, outcomes, returns = track.weights, track.test.outcomes, track.returns
+    steps = max(len(weights) - 1, 1)
+    after_costs = returns - track.trading_costs
+    figures = {
+        "mean_return": returns.mean(),
+        "turnover": np.abs(np.diff(weights[:: track.rebalance], axis=0)).sum() / steps,
+        "sharpe_ratio": sharpe_ratio(after_costs, track.test.times),
+    }
+    if can_compound(outcomes):
+        figures["max_drawdown"] = max_drawdown(after_costs)
+        if (returns[:-1] > -1).all():
+            trades = weights[1:] - drifted(weights[:-1], outcomes[:-1])
+            figures["turnover_with_drift"] = np.abs(trades).sum() / steps
+    return {key: value for key, value in figures.items() if value is not None}
+
+
 def _score(figures: list[dict[str, Any]]) -> Score:
     shortest = min(len(each["savings"]) for each in figures)
     savings = np.mean([each["savings"][:shortest] for each in figures], axis=0)
     means = {
         key: np.mean([each[key] for each in figures], axis=0).tolist()
         for key in figures[0]
-        if key != "savings"
+        if key != "savings" and all(key in each for each in figures)
     }
     interval = np.quantile(savings[1:], [0.05, 0.95]).tolist()
     return Score(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import BASELINE, problem_type_named
-from drocli.policy.scores import COVER, BacktestResult, StockBacktest, StockTracks, Track
+from drocli.policy.scores import COVER, GROWTH_SCORES, BacktestResult, StockBacktest, StockTracks, Track
 from drocli.report.text import as_csv, as_json, columns, label, number, page, records_csv
 
 MAX_GROUPS = 12
@@ -33,7 +33,15 @@ def _backtest_table(result: BacktestResult) -> str:
     groups = f" in {len(result.groups)} groups" if len(result.groups) > 1 else ""
     title = f"Backtest of {result.test_rows} rows{groups}, each decided from {fitted_on(result.spec)}"
     key = ["The saving is against pooled. A certificate below its cost was too optimistic."]
-    return page([title, *columns(rows)], _by_group(result), key)
+    return page([title, *columns(rows)], _growth(result) if portfolio else [], _by_group(result), key)
+
+
+def _growth(result: BacktestResult) -> list[str]:
+    rows = [["method", "Sharpe ratio", "largest drawdown", "turnover with drift"]]
+    for method, score in result.methods.items():
+        figures = (score.sharpe_ratio, ".2f"), (score.max_drawdown, ".1%"), (score.turnover_with_drift, ".4f")
+        rows.append([method, *("-" if value is None else format(value, form) for value, form in figures)])
+    return ["After trading costs", *columns(rows)]
 
 
 def fitted_on(spec: dict[str, Any]) -> str:
@@ -78,7 +86,9 @@ def _scores_csv(result: BacktestResult | StockBacktest) -> str:
         record: dict[str, Any] = {"method": method} | score.to_dict()
         record["saving_low"], record["saving_high"] = record.pop("saving_interval")
         realised = record.pop("limits", [None] * len(result.spec["problem"].get("limits") or []))
-        records.append(record | {f"limit_{index}": each for index, each in enumerate(realised, 1)})
+        record |= {f"limit_{index}": each for index, each in enumerate(realised, 1)}
+        growth = {key: record.pop(key, None) for key in GROWTH_SCORES if "turnover" in record}
+        records.append(record | growth)
     return records_csv(records)
 
 

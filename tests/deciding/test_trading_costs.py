@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 from support import mean_cvar, records
 
 import drocli
+from drocli.policy.wealth import max_drawdown
 
 ASSETS = ["a", "b", "c"]
 RETURNS = np.random.default_rng(3).normal(0.3, [1, 1.5, 2], size=(40, 3)).round(3)
@@ -95,3 +96,83 @@ def test_the_file_of_decisions_charges_the_same_fees(cli, folder):
     written = np.array([[float(row[f"decision.{asset}"]) for asset in ASSETS] for row in rows])
     assert written == pytest.approx(weights[1:], abs=1e-7)
     assert np.mean([float(row["cost"]) for row in rows]) == pytest.approx(realised_cost(weights, [0.05] * 3))
+
+
+DAYS = np.datetime64("2024-01-01") + 7 * np.arange(len(RETURNS))
+FRACTIONS = dict(zip(ASSETS, RETURNS.T / 10, strict=True)) | {"day": DAYS.astype(str)}
+
+
+def traded_in_money(every, fee, choose):
+    """Each day's return and certificate, and each trade's size and target, from holdings kept in money."""
+    holdings, earned, certificates, sizes, targets = np.full(3, 1 / 3), [], [], [], []
+    for day in range(FIRST, len(RETURNS)):
+        wealth, size = holdings.sum(), 0.0
+        if (day - FIRST) % every == 0:
+            target, certificate = choose(day, holdings / wealth)
+            size, holdings = np.abs(target - holdings / wealth).sum(), target * wealth
+            certificate -= fee * size
+            targets.append(target)
+        holdings = holdings * (1 + RETURNS[day] / 10)
+        earned.append(holdings.sum() / wealth - 1)
+        certificates.append(certificate + fee * size)
+        sizes.append(size)
+    return map(np.array, (earned, certificates, sizes, targets))
+
+
+@pytest.mark.parametrize(
+    ("every", "fee", "refit"), [(1, 0.005, 1), (3, 0.005, 2), (4, None, 1), (50, 0.005, 4)]
+)
+def test_rebalancing_matches_holdings_kept_in_money(every, fee, refit):
+    def best(day, held):
+        fitted = day - (day - FIRST) % refit
+        return best_weights(RETURNS[fitted - WINDOW : fitted] / 10, held, [fee or 0] * 3, 0.005)
+
+    spec = spec_with(trading_cost=fee) | {"data": {"time": "day"}}
+    options = {"refit": refit, "window": WINDOW, "rebalance": every, "jobs": 1}
+    scores = drocli.backtest(FRACTIONS, spec, methods=["drotrimm", "equal"], excess=0.005, **options).methods
+    for method, choose in (("equal", lambda day, held: (np.full(3, 1 / 3), 0)), ("drotrimm", best)):
+        earned, certificates, sizes, targets = traded_in_money(every, fee or 0, choose)
+        score, net = scores[method], earned - (fee or 0) * sizes
+        wealth = np.r_[1, np.cumprod(1 + net)]
+        risk = mean_cvar(earned, np.full(10, 0.1), TAIL, RETURN_WEIGHT)
+        assert score.cost == pytest.approx(risk + (earned - net).mean())
+        assert score.turnover == pytest.approx(np.abs(np.diff(targets, axis=0)).sum() / 9, abs=1e-7)
+        assert score.turnover_with_drift == pytest.approx(sizes[1:].mean(), abs=1e-7)
+        assert score.sharpe_ratio == pytest.approx(net.mean() / net.std(ddof=1) * np.sqrt(365.25 / 7))
+        assert score.max_drawdown == pytest.approx(max(1 - wealth[k:].min() / wealth[k] for k in range(11)))
+    assert score.certificate == pytest.approx(certificates.mean())
+
+
+def test_a_limit_on_turnover_counts_from_the_drifted_weights():
+    options = {"refit": 1, "window": WINDOW, "methods": ["pooled"], "jobs": 1}
+    held = drocli.backtest(FRACTIONS, spec_with(max_turnover=0), rebalance=2, **options).methods["pooled"]
+    assert held.turnover_with_drift == pytest.approx(0, abs=1e-7) and held.turnover > 0.01
+    fixed = drocli.backtest(FRACTIONS, spec_with(max_turnover=0), **options).methods["pooled"]
+    assert fixed.turnover == pytest.approx(0, abs=1e-7) and fixed.turnover_with_drift > 0.01
+
+
+def test_cash_takes_no_part_in_the_drift():
+    table = {"a": [0.0, 0.1, 1.0, -0.5], "b": [0.1, 0.0, 1.0, -0.5]}
+    spec = {"problem": {"outcomes": ["a", "b"], "invested": 0.5}}
+    score = drocli.backtest(table, spec, test=0.5, methods=["equal"], rebalance=2, jobs=1).methods["equal"]
+    # Half a unit doubles and halves, beside half a unit of cash.
+    assert score.mean_return == pytest.approx((1 / 2 - 1 / 3) / 2)
+    assert score.max_drawdown == pytest.approx(1 / 3)
+    assert max_drawdown(np.array([0.1, -1.2, 0.3])) == 1
+
+
+def test_only_fractions_compound(cli, folder):
+    np.savetxt(folder / "returns.csv", RETURNS, "%.3f", ",", header=",".join(ASSETS), comments="")
+    (folder / "spec.yaml").write_text(str(spec_with()))
+    cli("backtest returns.csv --spec spec.yaml --methods equal --jobs 1 -o scores.csv")
+    [*_, drift, sharpe, drawdown] = records((folder / "scores.csv").read_text())[0].items()
+    earned = RETURNS[FIRST:].mean(axis=1)
+    assert (drift, drawdown) == (("turnover_with_drift", ""), ("max_drawdown", ""))
+    assert float(sharpe[1]) == pytest.approx(earned.mean() / earned.std(ddof=1))
+    for table, spec, rebalance, message in [
+        (folder / "returns.csv", spec_with(), 2, "as fractions"),
+        (FRACTIONS, spec_with(), 0, "--rebalance '0' is not allowed"),
+        (FRACTIONS, {"problem": {"outcomes": ["a"]}}, 2, "is for portfolios"),
+    ]:
+        with pytest.raises(drocli.InputError, match=message):
+            drocli.backtest(table, spec, rebalance=rebalance)
