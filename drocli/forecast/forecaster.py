@@ -1,6 +1,6 @@
 """The interface of a forecaster, its out-of-sample errors, and forecasts of a path of several periods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ MIN_ERRORS = 6
 MAX_TRAINING_CELLS = 60_000
 MAX_ERROR_CELLS = 16_000
 MAX_PATH_CELLS = 60_000
+# A path of more steps than this shares two fits among them.
+LONG_PATH = 8
 
 
 # For each target, what a planner should know before acting on it.
@@ -146,27 +148,46 @@ class Forecaster:
 class PathForecaster:
     """Forecasts `steps` periods from one origin, side by side, so that their errors keep their correlation.
 
-    It is for one outcome, and its forecasts have a column for each period.
+    It is for one outcome, and its forecasts have a column for each period. Where the `longest` path of a plan
+    is long, what matters is its total. Its first periods then use the fit for two periods ahead, and all
+    others that for half its length. The past errors come from the same fits, so they show what that loses.
     """
 
     forecaster: Forecaster
     steps: int
+    longest: int = 0
+
+    def as_fitted(self, targets: Targets) -> Targets:
+        """The targets, each with the horizon whose fit forecasts it."""
+        return replace(targets, horizons=self._fitted_horizons(targets.horizons))
+
+    def _fitted_horizons(self, horizons: Ints) -> Ints:
+        if self.longest <= LONG_PATH:
+            return horizons
+        far = max(3, (self.longest // 2 - 1).bit_length())
+        return np.where(horizons <= 4, 2, horizons.clip(first_horizon(far), 2**far))
+
+    @property
+    def _groups(self) -> list[int]:
+        return sorted(
+            {(each - 1).bit_length() for each in self._fitted_horizons(np.arange(self.steps) + 1).tolist()}
+        )
 
     def fit(self, runner: Runner) -> None:
-        self.forecaster.fit(list(range((self.steps - 1).bit_length() + 1)), runner)
+        self.forecaster.fit(self._groups, runner)
 
     def predict(self, targets: Targets) -> Forecasts:
         """`targets` go path by path."""
-        found, paths = self.forecaster.predict(targets), len(targets) // self.steps
+        found, paths = self.forecaster.predict(self.as_fitted(targets)), len(targets) // self.steps
         return Forecasts(*(each.reshape(paths, self.steps, *each.shape[2:]) for each in vars(found).values()))
 
     def targets_in_table(self, series: Ints, starts: Ints) -> Targets:
         """Paths that begin at the table's own periods `starts`. A gap keeps the last row's features."""
         panel = self.forecaster.panel
-        periods = panel.observed_periods[starts[:, None] + np.arange(self.steps)].ravel()
-        series = series.repeat(self.steps)
-        origins = np.where(starts > 0, panel.observed_periods[starts - 1], -1)
-        width = panel.positions.shape[1]
+        timeline = np.append(panel.observed_periods, panel.following(self.steps))
+        periods = timeline[starts[:, None] + np.arange(self.steps)].ravel()
+        series, origins = series.repeat(self.steps), np.where(starts > 0, timeline[starts - 1], -1)
+        width = timeline[-1] + 1
         latest = (panel.series * width + panel.periods).searchsorted(series * width + periods, "right") - 1
         known = panel.known[np.maximum(latest, panel.first_rows[series])]
         horizons = np.tile(np.arange(self.steps) + 1, len(starts))
@@ -174,15 +195,17 @@ class PathForecaster:
 
     def past_errors(self) -> PastErrors:
         """The errors of past paths without a gap. Each is named by its last row."""
-        panel = self.forecaster.panel
-        validation_rows = self.forecaster.validation_rows((self.steps - 1).bit_length())
-        ends = subsample(self.forecaster.sample[validation_rows], max(2000, MAX_PATH_CELLS // self.steps))
-        starts = panel.observed_periods.searchsorted(panel.periods[ends]) - (self.steps - 1)
+        panel, observed = self.forecaster.panel, self.forecaster.panel.observed_periods
+        validated = self.forecaster.sample[self.forecaster.validation_rows(self._groups[-1])]
+        # Long paths overlap, so more of them would add little.
+        count = 1000 if self.steps > LONG_PATH else max(2000, MAX_PATH_CELLS // self.steps)
+        ends = subsample(validated, count)
+        starts = observed.searchsorted(panel.periods[ends]) - (self.steps - 1)
         series, starts = panel.series[ends[starts >= 0]], starts[starts >= 0]
-        positions = panel.positions[
-            series[:, None], panel.observed_periods[starts[:, None] + np.arange(self.steps)]
-        ]
+        positions = panel.positions[series[:, None], observed[starts[:, None] + np.arange(self.steps)]]
         complete = ((positions >= 0) & ~panel.outliers[positions]).all(axis=1)
+        if complete.sum() < MIN_ERRORS:
+            raise too_little_history(panel, int(complete.sum()), self.steps)
         forecasts = self.predict(self.targets_in_table(series[complete], starts[complete]))
         return self.forecaster.errors_of(positions[complete], forecasts, self.steps)
 

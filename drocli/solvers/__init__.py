@@ -11,7 +11,7 @@ from drocli.solvers.dispatch import (
     solve,
     solve_many,
 )
-from drocli.solvers.hinges import HingeModels, HingeProblems, hinge_model
+from drocli.solvers.hinges import HingeModels, HingeProblems, HingeSums, hinge_model
 from drocli.solvers.projection import project
 from drocli.solvers.second_stage import solve_second_stage, unbounded_recourse
 
@@ -19,6 +19,7 @@ __all__ = [
     "Answers",
     "HingeModels",
     "HingeProblems",
+    "HingeSums",
     "ResampleSolver",
     "batch_size",
     "export_model",

@@ -7,11 +7,14 @@ For a decision x, the worst-case cost is the least over `price >= max(over, unde
 That is convex and piecewise linear in just two unknowns, x and the price. Cutting planes find its minimum: a
 cut is one partial sort of the rows, and the master program's basis is 3 by 3.
 
+The loss of a row may also be a sum of such hinges, each at an outcome of its own.
+
 A batch of such problems is 5 to 8 times as fast as with the compact program.
 """
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -71,17 +74,52 @@ class HingeModels:
         ]
 
 
+@dataclass(eq=False)
+class HingeSums:
+    """Each row's loss: `constant`, plus the sum over the last axis of `max(over * (x - y), under * (y - x))`.
+
+    `kinks` (the outcomes y), `over` and `under` have shape (problems, rows, hinges).
+    """
+
+    kinks: Floats
+    over: Floats
+    under: Floats
+    constant: Floats
+
+    def take(self, index: Any) -> "HingeSums":
+        return HingeSums(self.kinks[index], self.over[index], self.under[index], self.constant[index])
+
+    def at(self, x: Floats) -> Floats:
+        """Shape (problems, rows)."""
+        gaps = x[:, None, None] - self.kinks
+        return np.einsum("prk,prk->pr", self.slopes(gaps), gaps) + self.constant
+
+    def slopes(self, gaps: Floats) -> Floats:
+        return np.where(gaps > 0, self.over, -self.under)
+
+    def minimizer_of_mean(self) -> Floats:
+        """For equally likely rows: the first kink at which the slope of the mean loss reaches 0."""
+        kinks, rises = (each.reshape(len(each), -1) for each in (self.kinks, self.over + self.under))
+        order = kinks.argsort(axis=1)
+        slopes = np.take_along_axis(rises, order, 1).cumsum(axis=1)
+        first = (slopes >= self.under.sum(axis=(1, 2))[:, None] * (1 - 1e-11)).argmax(axis=1)
+        return kinks[np.arange(len(kinks)), order[np.arange(len(kinks)), first]]
+
+
 class HingeProblems:
     """Independent problems, one for each of `models`, whose rows all have the cap `1 / mass`.
 
     `distances` has shape (problems, rows); `outcomes` has the same, or one row that all problems share.
+    With HingeSums for `outcomes`, the models' own slopes only set the cost of moving a row's outcomes.
     `mass` is one for all, or one for each problem. Cuts are kept, so later calls cost less than the first.
     A cost that did not converge is NaN.
     """
 
     def __init__(
-        self, models: HingeModels, outcomes: Floats, distances: Floats, mass: Floats | float
+        self, models: HingeModels, outcomes: Floats | HingeSums, distances: Floats, mass: Floats | float
     ) -> None:
+        if isinstance(outcomes, HingeSums) and _is_one_hinge(outcomes, models):
+            outcomes = outcomes.kinks[:, :, 0]
         self._models, self._outcomes, self._distances = models, outcomes, distances
         self._mass = np.broadcast_to(mass, len(distances))[:, None]
         counts = _rows_in(self._mass, distances.shape[1])
@@ -102,7 +140,7 @@ class HingeProblems:
     def minimize(self, excess: Floats) -> tuple[Floats, Floats]:
         """Each problem's best allowed decision, and its certificate."""
         models = self._models
-        ends = self._outcomes.min(axis=1), self._outcomes.max(axis=1)
+        ends = _extremes(self._outcomes)
         x, cost = self._minimum(excess, *(each.clip(models.low, models.high) for each in ends))
         x = tidy(x, 100 * (ends[1] - ends[0]))
         options = models.allowed_near(x)
@@ -117,7 +155,10 @@ class HingeProblems:
 
     def nominal_cost(self, x: Floats) -> Floats:
         """The mean cost of these decisions on the nearest rows, unmoved."""
-        losses = self._models.losses(x[:, None], self._outcomes)
+        outcomes = self._outcomes
+        losses = (
+            outcomes.at(x) if isinstance(outcomes, HingeSums) else self._models.losses(x[:, None], outcomes)
+        )
         return np.einsum("ij,ij->i", np.broadcast_to(losses, self.nearest.shape), self.nearest)
 
     @cached_property
@@ -136,6 +177,20 @@ class HingeProblems:
                 cuts = self._cuts_without_excess if no_excess else self._cuts
                 x[index], costs[index] = cuts.minimum(index, excess[index], low[index], high[index])
         return x.clip(low, high), costs
+
+
+def _is_one_hinge(sums: HingeSums, models: HingeModels) -> bool:
+    return bool(
+        sums.kinks.shape[2] == 1
+        and not sums.constant.any()
+        and (sums.over == models.over[:, None, None]).all()
+        and (sums.under == models.under[:, None, None]).all()
+    )
+
+
+def _extremes(outcomes: Floats | HingeSums) -> tuple[Floats, Floats]:
+    values = outcomes.kinks.reshape(len(outcomes.kinks), -1) if isinstance(outcomes, HingeSums) else outcomes
+    return values.min(axis=1), values.max(axis=1)
 
 
 def hinge_model(model: Model) -> HingeModels | None:
@@ -203,12 +258,16 @@ class _CuttingPlanes:
     """
 
     def __init__(
-        self, models: HingeModels, outcomes: Floats, distances: Floats, mass: Floats, no_excess: bool
+        self,
+        models: HingeModels,
+        outcomes: Floats | HingeSums,
+        distances: Floats,
+        mass: Floats,
+        no_excess: bool,
     ) -> None:
         every, self.distances = np.arange(len(distances)), distances
-        origin, span = outcomes.min(axis=1), np.ptp(outcomes, axis=1)
-        unit = np.where(span > 0, span, 1.0)
-        self.outcomes = np.broadcast_to((outcomes - origin[:, None]) / unit[:, None], distances.shape)
+        origin, highest = _extremes(outcomes)
+        unit = np.where(highest > origin, highest - origin, 1.0)
         self.origin, self.unit = np.broadcast_to(origin, every.shape), np.broadcast_to(unit, every.shape)
         steepest = np.maximum(models.over, models.under)
         self.cost_unit, self.over, self.under = (
@@ -217,6 +276,15 @@ class _CuttingPlanes:
             models.under / steepest,
         )
         self.floor = np.full(len(every), PROHIBITIVE_PRICE) if no_excess else models.scale / unit
+        self.sums = None
+        if isinstance(outcomes, HingeSums):
+            kinks = (outcomes.kinks - origin[:, None, None]) / unit[:, None, None]
+            slopes = (each / steepest[:, None, None] for each in (outcomes.over, outcomes.under))
+            self.sums = HingeSums(kinks, *slopes, outcomes.constant / self.cost_unit[:, None])
+            # Rows with slopes of their own differ by more than 1, and the more so the farther x lies out.
+            self.floor = self.floor * (1000 + self.sums.constant.max(axis=1)) if no_excess else self.floor
+        else:
+            self.outcomes = np.broadcast_to((outcomes - origin[:, None]) / unit[:, None], distances.shape)
         self.counts = _rows_in(mass, distances.shape[1])
         self.weights = (np.arange(self.counts.max()) < self.counts - 1) / mass
         self.weights[every, self.counts[:, 0] - 1] = 1 - self.weights[:, :-1].sum(axis=1)
@@ -258,6 +326,9 @@ class _CuttingPlanes:
 
     def _savings(self, problems: Ints, x: Floats, price: Floats) -> Floats:
         """Each row's priced distance less its loss. The arrays are large, so they are worked on in place."""
+        if self.sums:
+            own = self.sums if len(problems) == len(self.used) else self.sums.take(problems)
+            return self.distances[problems] * price[:, None] - own.at(x)
         short = self.outcomes[problems]
         short -= x[:, None]
         saving = short * self.over[problems, None]
@@ -271,12 +342,17 @@ class _CuttingPlanes:
     def _cut(self, problems: Ints, chosen: Ints, x: Floats) -> Floats:
         """The cut of the trimming that keeps the `chosen` rows, the last of them in part."""
         each, weights = problems[:, None], self.weights[problems, : chosen.shape[1]]
-        outcomes = self.outcomes[each, chosen]
-        slopes = np.where(x[:, None] > outcomes, self.over[each], -self.under[each]) * weights
+        if self.sums:
+            own = self.sums.take((each, chosen))
+            slopes = own.slopes(x[:, None, None] - own.kinks) * weights[:, :, None]
+            slope = slopes.sum(axis=(1, 2))
+            intercept = (own.constant * weights).sum(axis=1) - np.einsum("prk,prk->p", slopes, own.kinks)
+        else:
+            outcomes = self.outcomes[each, chosen]
+            slopes = np.where(x[:, None] > outcomes, self.over[each], -self.under[each]) * weights
+            slope, intercept = slopes.sum(axis=1), -(slopes * outcomes).sum(axis=1)
         travel = ((self.distances[each, chosen] * weights).sum(axis=1) - self.least[problems]).clip(0)
-        return np.column_stack(
-            [-slopes.sum(axis=1), travel, np.ones(len(x)), -(slopes * outcomes).sum(axis=1)]
-        )
+        return np.column_stack([-slope, travel, np.ones(len(x)), intercept])
 
     def _add(self, problems: Ints, cuts: Floats) -> None:
         if self.used.max() == self.cuts.shape[1]:
