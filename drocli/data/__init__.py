@@ -1,7 +1,7 @@
 """From a spec and a table to series on one calendar, and the contexts to decide for."""
 
 from drocli.data.calendar import DAY, WEEK, YEAR, Calendar
-from drocli.data.column_names import is_other_spelling
+from drocli.data.column_names import HOLIDAY, is_other_spelling
 from drocli.data.contexts import (
     SingleContext,
     context_time,
@@ -27,7 +27,14 @@ from drocli.data.request import (
     split_key,
     with_error_tuning,
 )
-from drocli.data.side_tables import ContextReader, ContextRows, SideTable, side_table_dialect
+from drocli.data.side_tables import (
+    ContextReader,
+    ContextRows,
+    SideTable,
+    check_context_columns,
+    far_value_warning,
+    side_table_dialect,
+)
 
 __all__ = [
     "Calendar",
@@ -36,6 +43,7 @@ __all__ = [
     "DAY",
     "Dataset",
     "Feature",
+    "HOLIDAY",
     "Inputs",
     "Request",
     "Series",
@@ -43,10 +51,12 @@ __all__ = [
     "SingleContext",
     "WEEK",
     "YEAR",
+    "check_context_columns",
     "context_time",
     "default_extent",
     "depends_on_row_order",
     "extent_of",
+    "far_value_warning",
     "find_series",
     "for_planning",
     "forecast_features",

@@ -8,6 +8,7 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.data.calendar import Calendar
+from drocli.data.column_names import EVENT, MEASURE
 from drocli.data.derived import FeatureBuilder, Lookback, calendar_labels
 from drocli.data.holidays import holiday_regions
 from drocli.data.rows import ColumnRoles, Observations, by_row
@@ -16,15 +17,19 @@ from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.problems import support_constraints
 from drocli.spec import ForecastColumn, Mistakes, Spec
-from drocli.tables import Table
+from drocli.tables import Table, none_code
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A categorical feature has `labels`, and its values index them."""
+    """A categorical feature has `labels`, and its values index them.
+
+    One that marks events, such as promotions, has the value `none` when there is none.
+    """
 
     name: str
     labels: tuple[str, ...] | None = None
+    none: float | None = None
 
     def shown(self, value: float) -> float | str:
         return value if self.labels is None else self.labels[int(value)]
@@ -144,7 +149,7 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
     if after_gaps:
         runner.note(f"left out {after_gaps:,} of the periods, whose lags or windows fall on missing ones.")
     features = [
-        Feature(name, calendar_labels(rules[name]) if name in rules else observed.features[name][1])
+        Feature(name, calendar_labels(rules[name])) if name in rules else _feature(name, observed, spec)
         for name in names
     ]
     groups = map(Feature, data.group_by, observed.groups)
@@ -163,6 +168,27 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
         observed.remaining_share,
     )
     return _checked(dataset, table, spec, runner.warn)
+
+
+def _feature(name: str, observed: Observations, spec: Spec) -> Feature:
+    values, labels = observed.features[name]
+    none = 0 if labels is None else none_code(labels)
+    if none is None or name == spec.data.time:
+        return Feature(name, labels)
+    marks_events = name in (spec.data.empty_is_none or ())
+    if not marks_events and not MEASURE.search(name) and (absent := values == none).any():
+        # Whatever its name, what is mostly absent and strikes some series but not others is an event.
+        times = observed.times if spec.data.group_by else None
+        marks_events = EVENT.search(name) or bool(
+            times is not None and absent.mean() > 0.5 and _strikes_some(observed, times, absent)
+        )
+    return Feature(name, labels, float(none) if marks_events else None)
+
+
+def _strikes_some(observed: Observations, times: AnyArray, absent: Flags) -> bool:
+    """Whether it comes and goes within a series, and one period has series with it and without it."""
+    varies = any(absent[index].any() and not absent[index].all() for index in observed.series.values())
+    return varies and bool(np.isin(np.unique(times[~absent]), times[absent]).any())
 
 
 def _observations(table: Table, spec: Spec, runner: Runner) -> Observations:

@@ -3,12 +3,14 @@
 A bad cell spoils only its own row.
 """
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from drocli.data.calendar import Time
+from drocli.data.column_names import EVENT, Terms, is_other_spelling
 from drocli.data.contexts import (
     FAR_DEVIATIONS,
     Extent,
@@ -21,11 +23,17 @@ from drocli.data.contexts import (
 )
 from drocli.data.dataset import Dataset, Feature
 from drocli.data.inputs import Inputs
-from drocli.errors import DrotrimmError, InputError, near_match, shown
+from drocli.errors import DrotrimmError, InputError, shown
 from drocli.model import AnyArray, Contexts, Floats, Ints
+from drocli.names import Names, fold, trim
 from drocli.parallel import Runner
 from drocli.spec import MAX_MAGNITUDE, Spec
-from drocli.tables import Cells, Dialect, Table
+from drocli.tables import Dialect, Table, is_same_word, matching_codes
+
+_SMALL_DIGITS = 2
+# A value that has never varied may still change by this share.
+_USUAL_CHANGE = 0.5
+_TIME = Terms("*date*, day, week*, wk, month, period*, time*, datum, tag, woche, kw, jour, semaine, fecha")
 
 
 def side_table_dialect(spec: Spec) -> Dialect:
@@ -38,12 +46,14 @@ class SideTable:
     """Reads a side table's cells as the data's groups, times and features.
 
     `groups` index the dataset's group columns that it has. `errors` gathers each row's first fault.
+    `ambiguous` are the rows whose `keys` could be those of several series.
     """
 
     def __init__(self, table: Table, dataset: Dataset) -> None:
         self.table, self._dataset = table, dataset
         self.groups = [position for position, group in enumerate(dataset.groups) if table.has(group.name)]
         self.errors: dict[int, DrotrimmError] = {}
+        self.ambiguous: set[int] = set()
 
     def fail(self, name: str, row: int, message: str) -> None:
         self.errors.setdefault(row, InputError(f"{self.table.where(name, row)}: {message}"))
@@ -51,14 +61,61 @@ class SideTable:
     @cached_property
     def keys(self) -> list[tuple[str, ...]]:
         """Each row's labels in the columns `groups`, spelled as in the data where the data has them."""
-        columns = []
-        for group in (self._dataset.groups[position] for position in self.groups):
-            labels, nothing = group.labels or (), np.zeros(0, dtype=bool)
-            known, texts = Cells(nothing, nothing, nothing, labels), self.table.texts(group.name)
-            codes = {text: known.code(text) for text in set(texts)}
-            spelled = {text: text.strip() if code is None else labels[code] for text, code in codes.items()}
-            columns.append([spelled[text] for text in texts])
+        columns = [self._spelled(self._dataset.groups[position]) for position in self.groups]
         return list(zip(*columns, strict=True)) if columns else [()] * len(self.table)
+
+    def _spelled(self, group: Feature) -> list[str]:
+        """`7` stands for the data's `007`, unless this table has `007` too."""
+        labels, texts = group.labels or (), [trim(text) for text in self.table.texts(group.name)]
+        spelled, written, faults = {}, set(texts), {}
+        for text in written:
+            found = [labels[code] for code in matching_codes(labels, text)]
+            others = [label for label in found if label not in written or is_same_word(label, text)]
+            spelled[text] = others[0] if len(found) == len(others) == 1 else text
+            if len(found) > 1:
+                faults[text] = (
+                    f"could be {' or '.join(map(shown, found))}.\nWrite it as the data does, as text."
+                )
+            elif found and spelled[text] not in labels:
+                faults[text] = f"is not in the data, and {shown(found[0])} has rows of its own.\nCorrect it."
+        for row, text in enumerate(texts if faults else ()):
+            if text in faults:
+                self.fail(group.name, row, f"{shown(text)} {faults[text]}")
+                if len(matching_codes(labels, text)) > 1:
+                    self.ambiguous.add(row)
+        return [spelled[text] for text in texts]
+
+    def refuse_misnamed_groups(self, understood: Iterable[str], given: Container[str] = ()) -> None:
+        """Without a group's column a row applies to all its values, so it must not go by another name.
+
+        `understood` are the columns that have some other use, and `given` the groups that need no column.
+        """
+        groups = self._dataset.groups
+        own = Names([*understood, *(group.name for group in groups)], "column")
+        for group in groups:
+            if self.table.has(group.name) or group.name in given or len(group.labels or ()) < 2:
+                continue
+            for name in self.table.names:
+                if name not in own and self.holds_values_of(name, group):
+                    raise self.misnamed(name, group.name)
+
+    def holds_values_of(self, name: str, feature: Feature) -> bool:
+        """Whether a column holds these categories. Small numbers may match by chance, so all of them must."""
+        cells, labels = self.table.spellings(name), feature.labels or ()
+        matches = [bool(matching_codes(labels, text)) for text in cells.labels]
+        if not any(matches) or is_other_spelling(name, feature.name):
+            return any(matches)
+        if self.table.kind(name) != "number" or min(map(len, cells.labels)) > _SMALL_DIGITS:
+            return 2 * sum(matches) >= len(matches)
+        values = self.table.numbers(name).values
+        counts_rows = len(values) > 1 and np.array_equal(values, np.arange(len(values)) + values[0])
+        return all(matches) and not counts_rows and not EVENT.search(name)
+
+    def misnamed(self, name: str, meant: str) -> InputError:
+        return InputError(
+            f"{self.table.name} has no column {shown(meant)}, and {shown(name)} holds its values.\n"
+            f"Rename it to {shown(meant)}, or remove it if it means something else."
+        )
 
     def text(self, name: str, row: int) -> str:
         """A cell without its padding, or nothing if the table lacks the column."""
@@ -77,13 +134,16 @@ class SideTable:
         return cells.values
 
     def values(self, feature: Feature) -> Floats:
-        """NaN where the cell is empty or bad."""
+        """NaN where the cell is bad, or empty and the feature has no value for "none"."""
         table, name = self.table, feature.name
         if feature.labels is None:
             cells = table.numbers(name)
             values, pending = cells.values.copy(), cells.bad | (np.abs(cells.values) > MAX_MAGNITUDE)
         else:
-            values, pending = np.full(len(table), np.nan), ~table.labels(name).missing
+            cells = table.labels(name)
+            values, pending = np.full(len(table), np.nan), ~cells.missing
+        if feature.none is not None:
+            values[cells.missing] = feature.none
         texts: dict[str, list[int]] = {}
         for row in np.flatnonzero(pending).tolist():
             texts.setdefault(table.text(name, row).strip(), []).append(row)
@@ -127,6 +187,9 @@ class ContextReader:
                 with inputs.mistakes.at("context", feature.name):
                     self._defaults[feature.name] = extent_of(feature, inputs.spec.context[feature.name])
         inputs.mistakes.check()
+        self.first_far: str | None = None
+        # A feature that the spec fills in draws a warning below, with the hint.
+        check_context_columns(inputs, first, Names([*inputs.asked.names, *self._defaults], "column"))
         _check_columns(inputs, first, runner)
         points = [series.points for series in inputs.dataset.series]
         margins = [FAR_DEVIATIONS * each.std(axis=0) for each in points]
@@ -158,15 +221,21 @@ class ContextReader:
         series[list(side.errors)] = -1
         return ContextRows(series, Contexts(low, high, allowed), side.errors)
 
-    def far(self, rows: ContextRows) -> int:
-        """How many of the rows lie far outside their group's data."""
+    def far(self, table: Table, rows: ContextRows) -> int:
+        """How many of the rows lie far outside their group's data. `first_far` says where the first is."""
         above = rows.contexts.low > self._highest[rows.series]
         beyond = above | (rows.contexts.high < self._lowest[rows.series])
         beyond[:, list(rows.contexts.allowed)] = False
-        return int((beyond.any(axis=1) & (rows.series >= 0)).sum())
+        beyond[rows.series < 0] = False
+        for row, j in np.argwhere(beyond)[: self.first_far is None].tolist():
+            name = self._dataset.features[j].name
+            self.first_far = table.where(name, row) if table.has(name) else f"{table.name}, {table.line(row)}"
+        return int(beyond.any(axis=1).sum())
 
     def _cell(self, side: SideTable, feature: Feature, row: int, series: int, date: Time | None) -> Extent:
         table, text = side.table, side.text(feature.name, row)
+        if not text and feature.none is not None and table.has(feature.name):
+            return self._extent(feature, feature.shown(feature.none))
         if not text:
             extent = self._defaults.get(feature.name) or default_extent(
                 self._spec, self._dataset.series[series], feature, date, self._warn
@@ -187,18 +256,16 @@ class ContextReader:
         given = [self._spec.context.get(group.name) for group in groups]
         if not listed:
             return series + find_series(self._dataset, given)
-        for row in range(len(table)):
+        for row, key in enumerate(side.keys):
             try:
-                values = [
-                    side.text(g.name, row) if g.name in listed else v
-                    for g, v in zip(groups, given, strict=True)
-                ]
+                own = {name: side.text(name, row) and label for name, label in zip(listed, key, strict=True)}
+                values = [own.get(g.name, v) for g, v in zip(groups, given, strict=True)]
                 series[row] = self._series(
                     tuple("|".join(map(str, v)) if isinstance(v, list) else v for v in values)
                 )
             except InputError as error:
                 line = table.where(listed[0], row).rpartition(", column")[0]
-                side.errors[row] = InputError(f"{line}: {error}")
+                side.errors.setdefault(row, InputError(f"{line}: {error}"))
         return series
 
     def _dates(self, side: SideTable) -> list[Time | None]:
@@ -222,6 +289,104 @@ class ContextReader:
         return [None if np.isnat(date) else date for date in dates.values]
 
 
+def check_context_columns(inputs: Inputs, table: Table, given: Container[str] = ()) -> list[str]:
+    """The columns that play no part. One that is a group, the time or a feature by another name is refused.
+
+    `given` are the names that need no column, since the command gives their value.
+    """
+    spec, dataset, side = inputs.spec, inputs.dataset, SideTable(table, inputs.dataset)
+    used = Names([*(spec.features or []), *spec.data.group_by, spec.data.time or ""], "column")
+    unused = [name for name in table.names if name not in used]
+    # A column that the data has too has a meaning of its own.
+    unknown = [name for name in unused if not inputs.table.has(name) and fold(name) != "forecast"]
+    side.refuse_misnamed_groups(set(table.names) - set(unknown), given)
+    for name in unused:
+        if group := inputs.table.has(name) and _group_told_apart(inputs, side, name, given):
+            raise InputError(
+                f"{table.name} has {shown(name)} but no column {shown(group)}, so a row would apply to "
+                f"every {group}.\nAdd the column {shown(group)}, or remove {shown(name)}."
+            )
+    time = spec.data.time
+    if time and not table.has(time) and time not in given and (spec.forecasts or spec.data.derive):
+        for name in unknown:
+            if _holds_coming_times(inputs, table, name):
+                raise side.misnamed(name, time)
+    for feature in dataset.features:
+        if not table.has(feature.name) and feature.name not in given:
+            for name in unknown:
+                if _holds_feature(side, name, feature):
+                    raise side.misnamed(name, feature.name)
+    return unused
+
+
+def _group_told_apart(inputs: Inputs, side: SideTable, name: str, given: Container[str]) -> str | None:
+    """The absent group for which a column of the data stands, as a store's name does for its number."""
+    dataset, table = inputs.dataset, inputs.table
+    absent = [g.name for g in dataset.groups if not side.table.has(g.name) and g.name not in given]
+    if not absent or table.kind(name) == "date" or name in Names(inputs.spec.problem.outcomes or [], ""):
+        return None
+    cells = table.labels(name)
+    for group in absent:
+        codes = table.labels(group)
+        if 1 < len(cells.labels) <= len(codes.labels):
+            pairs = np.unique(codes.values * (len(cells.labels) + 1) + cells.values)
+            if len(pairs) == len(np.unique(codes.values)):
+                return group
+    return None
+
+
+def _holds_coming_times(inputs: Inputs, table: Table, name: str) -> bool:
+    """Whether a column holds times after the data's last, other than the next one that is assumed anyway."""
+    ends = [each.times[-2:] for each in inputs.dataset.series if each.times is not None and len(each) > 1]
+    if not ends:
+        return False
+    before, last = max(ends, key=lambda each: each[-1])
+    if last.dtype.kind != "M":
+        is_time = table.kind(name) == "number" and (
+            _TIME.search(name) or is_other_spelling(name, str(inputs.spec.data.time))
+        )
+        return bool(is_time and (table.numbers(name).values > last).any())
+    if table.kind(name) != "date" and not (_TIME.search(name) and table.holds_dates(name)):
+        return False
+    try:
+        times = table.dates(name).values
+    except InputError:
+        return bool(_TIME.search(name))
+    return bool((times > last + (last - before)).any())
+
+
+def _holds_feature(side: SideTable, name: str, feature: Feature) -> bool:
+    """Categories are told by their values. Numbers need a like name too, as any two flags look alike."""
+    is_text = side.table.kind(name) == "text"
+    if feature.labels is not None:
+        return (is_text or is_other_spelling(name, feature.name)) and side.holds_values_of(name, feature)
+    return side.table.kind(name) == "number" and is_other_spelling(name, feature.name)
+
+
+def far_value_warning(
+    side: SideTable, feature: Feature, history: Floats, series: Ints, rows: Ints
+) -> str | None:
+    """For the first of these rows whose value lies far outside its series' `history`, a (least, most) each.
+
+    A little outside is usual, since prices rise and summers differ.
+    """
+    if feature.labels is not None or not len(rows):
+        return None
+    if feature.none is not None:
+        history = np.tile([history[:, 0].min(), history[:, 1].max()], (len(history), 1))
+    (least, most), values = history[series].T, side.table.numbers(feature.name).values[rows]
+    margin = np.maximum((most - least) / 2, _USUAL_CHANGE * np.minimum(np.abs(least), np.abs(most)))
+    far = np.flatnonzero((values < least - margin) | (values > most + margin))
+    if not len(far):
+        return None
+    first, others = far[rows[far].argmin()], len(np.unique(rows[far])) - 1
+    return (
+        f"{side.table.where(feature.name, int(rows[first]))}: {values[first]:g} lies far outside the data, "
+        f"which runs from {least[first] + 0.0:g} to {most[first] + 0.0:g}"
+        f"{f', like {others:,} more in this column' if others else ''}. Check the value and its unit."
+    )
+
+
 def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     """A misspelt column must not pass for an absent one that the spec's context fills in."""
     spec, dataset = inputs.spec, inputs.dataset
@@ -233,7 +398,10 @@ def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     used = [*(spec.features or []), *spec.data.group_by, spec.data.time or ""]
     says_nothing = not any(map(first.has, used))
     for name in (name for name in needed if not first.has(name)):
-        hint, absent = near_match(name, spare), f"{first.name} has no column {shown(name)}"
+        hint = "".join(
+            [f"Did you mean {shown(each)}? " for each in spare if is_other_spelling(each, name)][:1]
+        )
+        absent = f"{first.name} has no column {shown(name)}"
         if name not in spec.context:
             raise InputError(f"{absent}.\n{hint}Add it, or give one value for all rows with --context.")
         if says_nothing:

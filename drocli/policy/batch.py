@@ -84,6 +84,7 @@ class Batch:
         self.columns = first.names
         self._read_ahead: _ReadAhead | None = None
         self._far_contexts = 0
+        self._first_far: str | None = None
         spec = inputs.spec.changed(context=inputs.spec.context | outcome_intervals(inputs))
         if method_named(spec.method).uses_forecast(spec):
             self._from_forecast(spec, first)
@@ -114,7 +115,8 @@ class Batch:
         def read_queries(table: Table) -> tuple[RowQueries, Ints, dict[int, DrotrimmError]]:
             rows = reader.read(table)
             sound = np.flatnonzero(rows.series >= 0)
-            self._far_contexts += reader.far(rows)
+            self._far_contexts += reader.far(table, rows)
+            self._first_far = reader.first_far
             return RowQueries(rows.series, rows.contexts).take(sound), sound, rows.errors
 
         self.policy = policy = RowsPolicy(spec, dataset.features, dataset.series, spec.data.time is not None)
@@ -229,7 +231,7 @@ class Batch:
         if self._far_contexts:
             self._runner.warn(
                 f"{self._far_contexts:,} of the contexts lie far outside the data; "
-                "the nearest rows may say little."
+                f"the nearest rows may say little. The first is in {self._first_far}."
             )
 
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from drocli.catalogue import DEFAULT_METHOD
 from drocli.data import (
+    HOLIDAY,
     Inputs,
     SideTable,
+    check_context_columns,
     context_time,
     default_extent,
+    far_value_warning,
     find_series,
     forecast_features,
     outcome_intervals,
@@ -62,6 +65,8 @@ class TargetReader:
         self._inputs, self._runner, self.spec = inputs, runner, inputs.spec
         spec, features = inputs.spec, inputs.dataset.features
         self.panel = Panel(inputs.dataset, spec)
+        self._warned_of: set[int] = set()
+        check_context_columns(inputs, first, inputs.asked)
         if not any(map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])):
             raise InputError(
                 f"{first.name} shares no feature, group or time with {inputs.table.name}.\n"
@@ -85,6 +90,10 @@ class TargetReader:
         keyed = SideTable(table, self._inputs.dataset)
         series, periods, known = self._series(keyed), self._periods(keyed), self._known(keyed)
         index = np.setdiff1d(np.arange(len(table)), list(keyed.errors))
+        for j in set(self.features) - self._warned_of:
+            if warning := _far_value(keyed, self.panel, j, series[index], index):
+                self._runner.warn(warning)
+                self._warned_of.add(j)
         return (
             self.panel.targets_for_periods(series[index], periods[index], known[index]),
             index,
@@ -133,6 +142,15 @@ class TargetReader:
         return known
 
 
+def _far_value(keyed: SideTable, panel: Panel, j: int, series: Ints, rows: Ints) -> str | None:
+    """A warning if feature j is far from its past in one of these rows, which are for these series."""
+    feature = panel.dataset.features[j]
+    if not keyed.table.has(feature.name):
+        return None
+    ends = [end.reduceat(panel.known[:, j], panel.first_rows) for end in (np.minimum, np.maximum)]
+    return far_value_warning(keyed, feature, np.column_stack(ends), series, rows)
+
+
 @dataclass(eq=False)
 class Upcoming:
     """`targets` go series by series, `count` periods each. `unknown_series` have no history."""
@@ -175,27 +193,27 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
 
 def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, runner: Runner) -> Upcoming:
     dataset, time, targets = inputs.dataset, inputs.spec.data.time, found.targets
-    keyed = SideTable(table, dataset)
+    keyed, unused = SideTable(table, dataset), check_context_columns(inputs, table)
     given = {
         j: keyed.values(each)
         for j, each in enumerate(dataset.features)
         if table.has(each.name) and each.name != time
     }
-    if spare := [
-        name for name in table.names if not any(_same(table, name, own) for own in _own_names(inputs))
-    ]:
-        runner.warn(f"{table.name} gives {listing(spare)}, which the spec does not list under features.")
+    if unused:
+        runner.warn(f"{table.name} gives {listing(unused)}, which the spec does not list under features.")
     rows: dict[tuple[tuple[str, ...], int], list[int]] = {}
     for row, period in enumerate(_periods(keyed, time, panel, found.count)):
         for each in period:
             rows.setdefault((keyed.keys[row], each), []).append(row)
     keys = [tuple(series.key[g] for g in keyed.groups) for series in dataset.series]
-    known, errors, matched = targets.known.copy(), dict(found.errors), False
+    _check_stray_rows(keyed, set(keys), panel, runner)
+    known, errors = targets.known.copy(), dict(found.errors)
+    listed = np.full(len(targets), -1)
     for index, (series, period) in enumerate(
         zip(targets.series.tolist(), targets.periods.tolist(), strict=True)
     ):
         for row in (own := rows.get((keys[series], period), []))[:1]:
-            matched = True
+            listed[index] = row
             lines = [[each[other] for each in given.values()] for other in own]
             if not all(np.array_equal(line, lines[0], equal_nan=True) for line in lines):
                 clash = f"{table.name}: {table.line(row)} and {table.line(own[-1])} disagree on this period."
@@ -203,7 +221,12 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
             elif row in keyed.errors:
                 errors[index] = keyed.errors[row]
             known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
-    if not matched:
+    if (matched := listed >= 0).any():
+        for j in given:
+            if warning := _far_value(keyed, panel, j, targets.series[matched], listed[matched]):
+                runner.warn(warning)
+            _fill_in_unlisted(known[:, j], targets.periods, panel, j, table.name, runner)
+    else:
         span = " to ".join(dict.fromkeys(map(panel.calendar.text, targets.periods[[0, -1]])))
         runner.warn(f"no row of {table.name} is for a planned series and period ({span}).")
     full_keys = keyed.keys if len(keyed.groups) == len(dataset.groups) else []
@@ -212,13 +235,43 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
     )
 
 
-def _own_names(inputs: Inputs) -> list[str]:
-    spec = inputs.spec
-    return [*(spec.features or []), *spec.data.group_by, *(spec.problem.outcomes or []), spec.data.time or ""]
+def _fill_in_unlisted(
+    known: Floats, periods: Ints, panel: Panel, j: int, source: str, runner: Runner
+) -> None:
+    """A list of promotions names only what is promoted. Left unknown, the others would get an average one."""
+    feature, unlisted = panel.dataset.features[j], np.isnan(known)
+    if feature.none is None or not unlisted.any():
+        return
+    if HOLIDAY.search(feature.name) and _is_shared(panel, j):
+        by_period = dict(zip(periods[~unlisted].tolist(), known[~unlisted].tolist(), strict=True))
+        known[unlisted] = [by_period.get(each, np.nan) for each in periods[unlisted].tolist()]
+    if count := int(np.isnan(known).sum()):
+        known[np.isnan(known)] = feature.none
+        runner.note(
+            f"{source} does not list {count:,} of the {len(known):,} periods of the series, "
+            f"so they have no {feature.name}."
+        )
 
 
-def _same(table: Table, name: str, other: str) -> bool:
-    return table.has(other) and table.find(other) == name
+def _is_shared(panel: Panel, j: int) -> bool:
+    """Whether feature j has always been the same for all series in a period."""
+    by_period = np.zeros(panel.positions.shape[1])
+    by_period[panel.periods] = panel.known[:, j]
+    return np.array_equal(by_period[panel.periods], panel.known[:, j])
+
+
+def _check_stray_rows(keyed: SideTable, keys: set[tuple[str, ...]], panel: Panel, runner: Runner) -> None:
+    """A row that finds no series must not vanish: the one that it meant would seem to have no promotion."""
+    stray = [row for row, key in enumerate(keyed.keys) if key not in keys]
+    for row in sorted(keyed.ambiguous):
+        raise keyed.errors[row]
+    # Where the file has every group column, such a series gets a failed row in the plan.
+    if stray and len(keyed.groups) < len(panel.dataset.groups):
+        more = f", like {len(stray) - 1:,} more" * (len(stray) > 1)
+        runner.warn(
+            f"{keyed.table.name}, {keyed.table.line(stray[0])}: the data has no series "
+            f"{shown(', '.join(keyed.keys[stray[0]]))}, so the row plays no part{more}."
+        )
 
 
 def _periods(keyed: SideTable, time: str | None, panel: Panel, count: int) -> list[list[int]]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from drocli.data import WEEK
+from drocli.data import HOLIDAY, WEEK
 from drocli.forecast.auto.closures import (
     OPEN,
     SHUT_HOLIDAY,
@@ -24,6 +24,8 @@ WEIGHT_RANGE = (0.3, 50.0)
 
 # A series may lack a feature's true value in this share of its rows.
 MAX_IMPUTED = 0.05
+# Named events in up to this share of the rows are holidays, with an index for each.
+MAX_HOLIDAYS = 0.15
 UNUSUAL_DEVIATIONS = 2.0
 
 
@@ -131,9 +133,10 @@ class FeatureBuilder:
         unusual = panel.by_item(known.unusual[:, None].repeat(panel.n_outcomes, axis=1), False)[
             :, : span.stop
         ]
-        self.patterns = patterns = Patterns(fitted, unusual, calendar, self.holidays)
+        events = panel.by_item(known.events(panel.known)[:, None].repeat(panel.n_outcomes, axis=1), -1)
+        self.patterns = patterns = Patterns(fitted, unusual, events[:, : span.stop], calendar, self.holidays)
         pattern = patterns.weekday(items, periods) * patterns.holiday(items, periods)
-        pattern = pattern * patterns.season(items, periods)
+        pattern = pattern * patterns.season(items, periods) * patterns.event(items, periods, events)
         self._history = SalesHistory(values, pattern, zero_runs, panel.windows)
         self._steps = _smallest_steps(fitted)
         self._peers = _PeerFeatures(self._history, _groupings(panel))
@@ -147,6 +150,7 @@ class FeatureBuilder:
         level = _level(past, length)
         level = np.where(level > 0, level, 1.0)
         season = np.ones(len(items)) * patterns.holiday(items, periods) * patterns.season(items, periods)
+        season *= patterns.event(items, periods, self._known.events(targets.known))
         pattern = patterns.weekday(items, periods, out_of_fold=True) * season
         ratios = [*_recent_ratios(past, periods, length, shift, level), np.log(shift).clip(-2, 2)]
         ratios += patterns.calendar_effects(items, periods, targets.origins)
@@ -266,6 +270,7 @@ class KnownFeatures:
         self._panel, self._in_training = panel, trains
         self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
         self._numeric = [j for j in features if j not in self._coded]
+        self._holidays = [j for j in features if self._marks_holidays(j)]
         self.hidden = self._series_means(panel.imputed) > MAX_IMPUTED
         self.hidden &= np.isin(np.arange(panel.known.shape[1]), features)
         self.imputed = np.asarray((panel.imputed & ~self.hidden[panel.series])[:, features].any(axis=1))
@@ -279,6 +284,27 @@ class KnownFeatures:
         gaps = np.abs(numeric - self._series_means(numeric)[panel.series])
         unusual = gaps > UNUSUAL_DEVIATIONS * np.sqrt(self._series_means(gaps**2))[panel.series] + 1e-9
         self.unusual = np.asarray(unusual.any(axis=1))
+
+    def events(self, known: Floats) -> Ints:
+        """A number for each holiday that a feature names, or -1. Trees cannot learn one from a row a year."""
+        events, first = np.full(len(known), -1), 0
+        for j in self._holidays:
+            feature = self._panel.dataset.features[j]
+            count = len(feature.labels or (0, 1))
+            events = np.where(
+                known[:, j] != feature.none,
+                first + np.nan_to_num(known[:, j]).clip(0, count - 1).astype(np.intp),
+                events,
+            )
+            first += count
+        return events
+
+    def _marks_holidays(self, j: int) -> bool:
+        feature, values = self._panel.dataset.features[j], self._panel.known[self._in_training, j]
+        is_coded = feature.labels is not None or (
+            HOLIDAY.search(feature.name) and np.isin(values, (0, 1)).all()
+        )
+        return bool(feature.none is not None and is_coded and (values != feature.none).mean() <= MAX_HOLIDAYS)
 
     def _series_means(self, values: Floats | Flags) -> Floats:
         """A series without a training row takes its first row."""

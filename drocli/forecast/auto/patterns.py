@@ -79,9 +79,12 @@ class Patterns:
     """Fitted on `values`, of shape (items, periods) with NaN for a period that says nothing of demand.
 
     `unusual` marks the periods whose features were far from their usual values, and may explain a peak.
+    `events` numbers the holidays that the table itself names, with -1 for none.
     """
 
-    def __init__(self, values: Floats, unusual: Flags, calendar: Calendar, holidays: Holidays | None) -> None:
+    def __init__(
+        self, values: Floats, unusual: Flags, events: Ints, calendar: Calendar, holidays: Holidays | None
+    ) -> None:
         self._calendar, self._holidays, self._end = calendar, holidays, values.shape[1]
         self._grid, self._windows = YearGrid(calendar, self._end), Windows.of(calendar)
         periods, items = np.arange(self._end), np.arange(len(values))[:, None]
@@ -94,10 +97,16 @@ class Patterns:
                 indices = CycleIndices.fitted(*sums, kinds, self._folds(periods), shared)
                 self._cycles.append((position, indices))
                 pattern *= indices.at(items, kinds[None])
-        self._by_holiday = self._by_season = None
+        self._by_holiday = self._by_event = self._by_season = None
         self._by_date: list[tuple[str, CycleIndices]] = []
         if holidays:
-            self._by_holiday, values = self._fit_holidays(values, pattern)
+            self._by_holiday, values = self._fit_holidays(
+                values, pattern, *self._holiday_seasons(items, periods[None])
+            )
+        if (events >= 0).any() and self._grid.n_seasons:
+            self._by_event, values = self._fit_holidays(
+                values, pattern, self._grid.at(periods[None])[0], events
+            )
         # A peak needs the months on both sides of it, and a mild season nearly two years.
         if self._grid.n_seasons and self._end * calendar.seconds > 0.6 * YEAR:
             self._by_season, self._peaks = self._fit_seasons(values, pattern, unusual)
@@ -126,10 +135,11 @@ class Patterns:
         around, years = self._holidays.around, self._grid.at(periods)[0]
         return years, np.where(names >= 0, names * len(around) + offsets - around.start, -1)
 
-    def _fit_holidays(self, values: Floats, pattern: Floats) -> tuple[SeasonalIndices, Floats]:
+    def _fit_holidays(
+        self, values: Floats, pattern: Floats, years: Ints, seasons: Ints
+    ) -> tuple[SeasonalIndices, Floats]:
         """Also returns the values as they would have been without the holidays."""
-        items, periods = np.ogrid[: len(values), : self._end]
-        years, seasons = self._holiday_seasons(items, periods)
+        items = np.arange(len(values))[:, None]
         ordinary = ~np.isnan(values) & (seasons < 0)
         sold = np.where(ordinary, values, 0.0)
         volume = _centred_sums(pattern * ordinary, self._width).clip(1e-9)
@@ -188,6 +198,11 @@ class Patterns:
         if not self._by_holiday:
             return np.ones(1)
         return self._by_holiday.at(items, *self._holiday_seasons(items, periods))
+
+    def event(self, items: Ints, periods: Ints, events: Ints) -> Floats:
+        if not self._by_event:
+            return np.ones(1)
+        return self._by_event.at(items, self._grid.at(periods)[0], events)
 
     def season(self, items: Ints, periods: Ints) -> Floats:
         return self._by_season.at(items, *self._grid.at(periods)) if self._by_season else np.ones(1)

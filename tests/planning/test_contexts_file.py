@@ -1,0 +1,110 @@
+"""Each column of `--contexts` is used, carried along or named as unused, and none is misread in silence."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import FAULTS
+
+import drocli
+from drocli.data import is_other_spelling
+from drocli.errors import InputError
+
+SPEC = {
+    "problem": {"outcomes": "qty"},
+    "features": ["promotion", "temperature"],
+    "ambiguity": {"budget": {"excess": 0}},
+    "data": {"time": "date", "group_by": "store"},
+}
+NEXT = {"date": ["2024-03-01", "2024-03-02"], "store": [12, 12], "promotion": [1, 1], "temperature": [15, 15]}
+
+
+@pytest.fixture(scope="module")
+def sales():
+    """Each store sells 10, or 20 in a promotion."""
+    days, t = pd.date_range("2024-01-01", periods=60), np.arange(60)
+    stores = [
+        pd.DataFrame({"date": days, "store": number, "town": town, "promotion": 1 * (t % 4 == number % 4)})
+        for number, town in [(12, "Hull"), (15, "York")]
+    ]
+    table = pd.concat(stores).assign(temperature=np.tile(10 + t % 11, 2))
+    return table.assign(qty=10 + 10 * table["promotion"], holiday=np.tile(np.where(t % 9, "", "Fair"), 2))
+
+
+def renamed(old, new):
+    return {new if name == old else name: values for name, values in NEXT.items()}
+
+
+def orders(plan):
+    return [row.decision["qty"] for row in plan.rows]
+
+
+@pytest.mark.parametrize("command", [drocli.plan, drocli.batch])
+@pytest.mark.parametrize(
+    "old, new",
+    [("store", "shop"), ("date", "when"), ("promotion", "is_promo"), ("temperature", "temprature")],
+)
+def test_a_misnamed_column_is_refused(sales, command, old, new):
+    with pytest.raises(InputError, match=f"no column '{old}', and '{new}' holds its values"):
+        command(sales, spec=SPEC | {"forecast": "auto"}, contexts=renamed(old, new))
+
+
+def test_another_column_of_the_data_cannot_stand_for_a_group(sales):
+    with pytest.raises(InputError, match="has 'town' but no column 'store'"):
+        drocli.plan(sales, SPEC, contexts=renamed("store", "town") | {"town": ["Hull", "Hull"]})
+
+
+@pytest.mark.parametrize(
+    "name, other",
+    [
+        ("temp_min", "temp_max"),
+        ("prize", "price"),
+        ("competitor_price", "price"),
+        ("due_2", "due_1"),
+        ("template", "temperature"),
+        ("count", "country"),
+        ("on_order", "min_order"),
+        ("stock", "store"),
+    ],
+)
+def test_no_hint_leads_to_another_meaning(name, other):
+    assert not is_other_spelling(name, other)
+
+
+def test_other_columns_are_named_by_plan_and_carried_by_batch(sales):
+    contexts = NEXT | {"note": ["a", "b"], "forecast": [1, 2], "qty": [3, 4]}
+    assert any("note, forecast, qty" in each for each in drocli.plan(sales, SPEC, contexts=contexts).warnings)
+    contexts = {"id": [12, 15], "due": ["2024-05-01"] * 2, "promotion": [1, 0], "temperature": [15, 15]}
+    rows = drocli.batch(sales, spec=SPEC, contexts=contexts, context={"store": 12}).rows
+    assert [(row.context["id"], row.decision["qty"]) for row in rows] == [("12", 20), ("15", 10)]
+
+
+@pytest.mark.parametrize("name", ["promotion", "x1"])
+def test_a_promotion_list_leaves_the_other_orders_alone(sales, name):
+    spec = SPEC | {"features": [name]}
+    spec["problem"] = {"outcomes": "qty", "holding": 1, "backorder": 9}
+    contexts = {"date": ["2024-03-01", "2024-03-02"], "store": [12, 15], name: [1, None]}
+    plan = drocli.plan(sales.rename(columns={"promotion": name}), spec, contexts=contexts, ahead=2)
+    assert orders(plan) == [20, 10, 10, 10]
+
+
+def test_a_holiday_listed_for_one_store_holds_for_all(sales):
+    table = sales.assign(qty=np.where(sales["holiday"] == "", 10, 30))
+    contexts = {"date": ["2024-03-01"], "store": [12], "holiday": ["Fair"]}
+    plan = drocli.plan(table, SPEC | {"features": ["holiday"]}, contexts=contexts, ahead=2)
+    assert orders(plan) == [30, 10, 30, 10]
+
+
+def test_an_empty_promotion_is_none_in_a_batch_and_an_empty_temperature_fails(sales):
+    contexts = NEXT | {"promotion": [None, 1], "temperature": [15, None]}
+    first, second = drocli.batch(sales, spec=SPEC, contexts=contexts).rows
+    assert first.decision == {"qty": 10} and "is missing" in second.message
+
+
+def test_the_sample_files(cli):
+    plan = "plan chain.csv --spec chain.yaml --set forecast=none --excess 0.1 --contexts"
+    assert "'shop' holds its values" in cli(f"{plan} {FAULTS / 'contexts-misnamed-store.csv'}", 2).err
+    assert "far outside" not in cli(f"{plan} chain-week.csv --ahead 7").err
+    far = FAULTS / "contexts-193-degrees.csv"
+    batch = "batch chain.csv --spec chain.yaml --excess 0.1 --contexts"
+    for command in (plan, batch, f"{batch[:-11]} --set forecast=none --contexts"):
+        assert "line 3, column 'temperature'" in cli(f"{command} {far}").err
