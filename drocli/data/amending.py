@@ -24,6 +24,8 @@ from drocli.tables import Cells, Table, is_rounded_code, is_same_word, none_code
 _SHARE_OF_NAMES, _SHARE_OF_MARKS = 0.5, 0.1
 # An item that sometimes sells this few units also has days without a sale.
 _FEW_UNITS = 2
+# Fewer empty cells than this are slips, not a way of writing 0.
+_MIN_UNSOLD = 3
 
 
 class _AmendedTable(ReshapedTable):
@@ -137,10 +139,7 @@ def _pair_side_by_side(
     spellings = defaultdict(list)
     for code in range(len(written.labels)):
         spellings[category[code]].append(code)
-    times, series = _time_ranks(table, time, by_day), np.zeros(len(table), dtype=np.int64)
-    for group in groups:
-        cells = table.spellings(group)
-        series = np.unique(series * (len(cells.labels) + 1) + cells.values, return_inverse=True)[1]
+    times, series = _time_ranks(table, time, by_day), _series_numbers(table, groups)
     order = np.argsort(written.values, kind="stable")
     rows = np.split(order, np.searchsorted(written.values[order], np.arange(len(written.labels))))[1:]
     for codes in spellings.values():
@@ -171,6 +170,13 @@ def _are_apart(first: Ints, second: Ints, times: Ints | None, series: Ints, is_w
     return bool(recur and start < end and 2 * np.count_nonzero((both >= start) & (both <= end)) < end - start)
 
 
+def _series_numbers(table: Table, groups: Sequence[str]) -> Ints:
+    series = np.zeros(len(table), dtype=np.int64)
+    for cells in map(table.spellings, groups):
+        series = np.unique(series * (len(cells.labels) + 1) + cells.values, return_inverse=True)[1]
+    return series
+
+
 def _time_ranks(table: Table, time: str | None, by_day: bool) -> Ints | None:
     """Each row's place among the table's distinct times."""
     if time is None:
@@ -194,12 +200,22 @@ def _columns_with_none(spec: Spec, table: Table) -> list[str]:
         if name != data.time and empty_means_none(table, name, name in data.categories)
     ]
     if problem_type_named(spec.problem.type).decides_orders and not (data.across or data.assets):
-        names += unsold_columns(table, roles.amounts, data.time)
+        unsold = unsold_columns(table, roles.amounts, data.time)
+        names += [] if unsold and _lists_transactions(spec, table) else unsold
     if data.missing == "drop" and names:
         # The user has chosen what to do, but can hardly have meant to lose most of the table.
         empty = np.any([_empty(table, name) for name in names], axis=0)
         return names if empty.mean() > 0.5 else []
     return names
+
+
+def _lists_transactions(spec: Spec, table: Table) -> bool:
+    """Whether a series has several rows a day. Each then records a sale, so an empty amount is unknown."""
+    data = spec.data
+    times = _time_ranks(table, data.time, by_day=data.period not in (None, "hour"))
+    return times is not None and len(
+        np.unique(_series_numbers(table, data.group_by) * (times.max() + 1) + times)
+    ) < len(table)
 
 
 def _empty(table: Table, name: str) -> Flags:
@@ -245,7 +261,9 @@ def unsold_columns(table: Table, names: Sequence[str], time: str | None) -> list
     gapped = [name for name, cells in columns.items() if cells.missing.any()]
     if not gapped or any((cells.values == 0).any() for cells in columns.values()):
         return []
-    if not any(_sells_little(columns[name].values) for name in gapped):
+    if not any(
+        columns[name].missing.sum() >= _MIN_UNSOLD and _sells_little(columns[name].values) for name in gapped
+    ):
         return []
     # Rows that were entered ahead of their sales end the table in a longer silence than any within it.
     times = _time_ranks(table, time, by_day=False)

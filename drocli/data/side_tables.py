@@ -3,7 +3,7 @@
 A bad cell spoils only its own row.
 """
 
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -30,6 +30,7 @@ from drocli.parallel import Runner
 from drocli.spec import MAX_MAGNITUDE, Spec
 from drocli.tables import Dialect, Table, is_same_word, matching_codes
 
+_NO_NAMES = Names((), "column")
 _SMALL_DIGITS = 2
 # A value that has never varied may still change by this share.
 _USUAL_CHANGE = 0.5
@@ -85,7 +86,7 @@ class SideTable:
                     self.ambiguous.add(row)
         return [spelled[text] for text in texts]
 
-    def refuse_misnamed_groups(self, understood: Iterable[str], given: Container[str] = ()) -> None:
+    def refuse_misnamed_groups(self, understood: Iterable[str], given: Names = _NO_NAMES) -> None:
         """Without a group's column a row applies to all its values, so it must not go by another name.
 
         `understood` are the columns that have some other use, and `given` the groups that need no column.
@@ -289,10 +290,13 @@ class ContextReader:
         return [None if np.isnat(date) else date for date in dates.values]
 
 
-def check_context_columns(inputs: Inputs, table: Table, given: Container[str] = ()) -> list[str]:
+def check_context_columns(
+    inputs: Inputs, table: Table, given: Names = _NO_NAMES, planned: int = 0
+) -> list[str]:
     """The columns that play no part. One that is a group, the time or a feature by another name is refused.
 
-    `given` are the names that need no column, since the command gives their value.
+    `given` are the names that need no column, since the command gives their value. `planned` is the number
+    of periods to which a plan would apply a row without a time.
     """
     spec, dataset, side = inputs.spec, inputs.dataset, SideTable(table, inputs.dataset)
     used = Names([*(spec.features or []), *spec.data.group_by, spec.data.time or ""], "column")
@@ -307,9 +311,9 @@ def check_context_columns(inputs: Inputs, table: Table, given: Container[str] = 
                 f"every {group}.\nAdd the column {shown(group)}, or remove {shown(name)}."
             )
     time = spec.data.time
-    if time and not table.has(time) and time not in given and (spec.forecasts or spec.data.derive):
+    if time and not table.has(time) and time not in given and (planned or spec.forecasts or spec.data.derive):
         for name in unknown:
-            if _holds_coming_times(inputs, table, name):
+            if _holds_coming_times(inputs, table, name, skips_next=planned < 2):
                 raise side.misnamed(name, time)
     for feature in dataset.features:
         if not table.has(feature.name) and feature.name not in given:
@@ -319,7 +323,7 @@ def check_context_columns(inputs: Inputs, table: Table, given: Container[str] = 
     return unused
 
 
-def _group_told_apart(inputs: Inputs, side: SideTable, name: str, given: Container[str]) -> str | None:
+def _group_told_apart(inputs: Inputs, side: SideTable, name: str, given: Names) -> str | None:
     """The absent group for which a column of the data stands, as a store's name does for its number."""
     dataset, table = inputs.dataset, inputs.table
     absent = [g.name for g in dataset.groups if not side.table.has(g.name) and g.name not in given]
@@ -335,8 +339,8 @@ def _group_told_apart(inputs: Inputs, side: SideTable, name: str, given: Contain
     return None
 
 
-def _holds_coming_times(inputs: Inputs, table: Table, name: str) -> bool:
-    """Whether a column holds times after the data's last, other than the next one that is assumed anyway."""
+def _holds_coming_times(inputs: Inputs, table: Table, name: str, skips_next: bool) -> bool:
+    """Whether a column holds times after the data's last. The next one may be what is assumed anyway."""
     ends = [each.times[-2:] for each in inputs.dataset.series if each.times is not None and len(each) > 1]
     if not ends:
         return False
@@ -352,7 +356,7 @@ def _holds_coming_times(inputs: Inputs, table: Table, name: str) -> bool:
         times = table.dates(name).values
     except InputError:
         return bool(_TIME.search(name))
-    return bool((times > last + (last - before)).any())
+    return bool((times > last + skips_next * (last - before)).any())
 
 
 def _holds_feature(side: SideTable, name: str, feature: Feature) -> bool:

@@ -193,7 +193,7 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
 
 def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, runner: Runner) -> Upcoming:
     dataset, time, targets = inputs.dataset, inputs.spec.data.time, found.targets
-    keyed, unused = SideTable(table, dataset), check_context_columns(inputs, table)
+    keyed, unused = SideTable(table, dataset), check_context_columns(inputs, table, planned=found.count)
     given = {
         j: keyed.values(each)
         for j, each in enumerate(dataset.features)

@@ -48,6 +48,11 @@ def test_a_misnamed_column_is_refused(sales, command, old, new):
         command(sales, spec=SPEC | {"forecast": "auto"}, contexts=renamed(old, new))
 
 
+def test_a_misnamed_date_does_not_spread_one_day_over_the_plan(sales):
+    with pytest.raises(InputError, match="'day' holds its values"):
+        drocli.plan(sales, SPEC, contexts={"day": ["2024-03-01"], "promotion": [1]}, ahead=3)
+
+
 def test_another_column_of_the_data_cannot_stand_for_a_group(sales):
     with pytest.raises(InputError, match="has 'town' but no column 'store'"):
         drocli.plan(sales, SPEC, contexts=renamed("store", "town") | {"town": ["Hull", "Hull"]})
