@@ -16,6 +16,7 @@ from drocli.data.reshape import CellSource, ReshapedTable
 from drocli.data.rows import ColumnRoles
 from drocli.errors import InputError, listing, shown
 from drocli.model import Flags, Floats, Ints
+from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.spec import Spec, parse
 from drocli.tables import Cells, Table, is_rounded_code, is_same_word, none_code
@@ -86,7 +87,7 @@ def _columns_of_codes(spec: Spec, table: Table, runner: Runner) -> list[str]:
             )
         others = [each for each in data.group_by if each != name]
         by_day = data.period not in (None, "hour")
-        pair = _pair_side_by_side(table, name, data.time, others, by_day, words=name in data.group_by)
+        pair = _pair_side_by_side(table, name, data.time, others, by_day, is_group=name in data.group_by)
         if pair:
             found.append(name)
             runner.warn(
@@ -128,7 +129,7 @@ def _may_hold_codes(table: Table, name: str) -> bool:
 
 
 def _pair_side_by_side(
-    table: Table, name: str, time: str | None, groups: Sequence[str], by_day: bool, words: bool = True
+    table: Table, name: str, time: str | None, groups: Sequence[str], by_day: bool, is_group: bool = True
 ) -> tuple[str, str] | None:
     """Two spellings that would match as categories, but that the table uses as different codes."""
     merged, written = table.labels(name), table.spellings(name)
@@ -146,7 +147,11 @@ def _pair_side_by_side(
         for first, second in combinations(codes, 2):
             pair = written.labels[first], written.labels[second]
             is_word = is_same_word(*pair)
-            if (words or not is_word) and _are_apart(rows[first], rows[second], times, series, is_word):
+            if is_word and not is_group:
+                continue
+            # Only in the name of a series is a difference of case likely to be meant.
+            is_word |= not is_group and fold(pair[0]) == fold(pair[1])
+            if _are_apart(rows[first], rows[second], times, series, is_word):
                 return pair
     return None
 

@@ -61,18 +61,26 @@ _EARLIER = Terms("prev*, prior, pre, vortag*, veille, anterior")
 
 
 _ABBREVIATIONS = {"temp", "promo", "disc", "precip", "prod", "humid", "dept"}
-_FILLERS = {"is", "has", "on", "in", "flag", "id", "code", "no", "nr", "number", "name", "c", "deg", "pct"}
+_FILLERS = Terms(
+    "is, has, on, in, flag, active, planned, expected, forecast, id, code, no, nr, number, name, unit, "
+    "c, deg, celsius, pct"
+)
+_SYNONYMS = (
+    Terms("stores?, shops?, branch, outlet, site, location, filiale, laden, magasin, tienda"),
+    Terms("items?, products?, sku, article, artikel, produkt, produit, producto"),
+    Terms("promo, promotions?, promoted, deal, offer, special, aktion, angebot, oferta"),
+)
 
 
 def is_other_spelling(name: str, other: str) -> bool:
-    """Whether two names differ only by abbreviations, typing slips and words such as `is` or `id`.
+    """Whether two names differ only by synonyms, abbreviations, slips and words such as `is` or `id`.
 
     It is strict, so that a hint never leads from `temp_min` to `temp_max`, or from `price` to `prize`.
     """
     first, second = (words_of(each).split() for each in (name, other))
     if "".join(first) == "".join(second):
         return bool(first)
-    first, second = ([word for word in each if word not in _FILLERS] for each in (first, second))
+    first, second = ([word for word in each if not _FILLERS.fullmatch(word)] for each in (first, second))
     return 0 < len(first) == len(second) and all(map(_is_like, first, second))
 
 
@@ -80,6 +88,8 @@ def _is_like(word: str, other: str) -> bool:
     short, long = sorted((word, other), key=len)
     if short == long or short.isdigit():
         return short == long
+    if any(terms.fullmatch(word) and terms.fullmatch(other) for terms in _SYNONYMS):
+        return True
     if len(short) >= 4 and long.startswith(short):
         # `promo` is short for `promotion`, but `price` is not for `pricelist`.
         return long[len(short) :] in ("s", "e", "es") or short in _ABBREVIATIONS

@@ -104,8 +104,8 @@ class SideTable:
         """Whether a column holds these categories. Small numbers may match by chance, so all of them must."""
         cells, labels = self.table.spellings(name), feature.labels or ()
         matches = [bool(matching_codes(labels, text)) for text in cells.labels]
-        if not any(matches) or is_other_spelling(name, feature.name):
-            return any(matches)
+        if not matches or is_other_spelling(name, feature.name):
+            return bool(matches)
         if self.table.kind(name) != "number" or min(map(len, cells.labels)) > _SMALL_DIGITS:
             return 2 * sum(matches) >= len(matches)
         values = self.table.numbers(name).values
@@ -114,7 +114,7 @@ class SideTable:
 
     def misnamed(self, name: str, meant: str) -> InputError:
         return InputError(
-            f"{self.table.name} has no column {shown(meant)}, and {shown(name)} holds its values.\n"
+            f"{self.table.name} has no column {shown(meant)}, and {shown(name)} seems to hold its values.\n"
             f"Rename it to {shown(meant)}, or remove it if it means something else."
         )
 

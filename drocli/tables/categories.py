@@ -130,7 +130,8 @@ def is_same_word(first: str, second: str) -> bool:
     is_flag = any(fold(each) in ("yes", "no", "true", "false") for each in (first, second))
     if is_flag or _without_point(first).split() == _without_point(second).split():
         return True
-    return sum(map(str.isalpha, first)) >= _WORD_LETTERS and (" " in first or not re.search("[0-9]", first))
+    letters = sum(map(str.isalpha, first)) + (first.istitle() or second.istitle())
+    return letters >= _WORD_LETTERS and (" " in first or not re.search("[0-9]", first))
 
 
 def is_rounded_code(label: str) -> bool:

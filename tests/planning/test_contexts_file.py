@@ -44,12 +44,21 @@ def orders(plan):
     [("store", "shop"), ("date", "when"), ("promotion", "is_promo"), ("temperature", "temprature")],
 )
 def test_a_misnamed_column_is_refused(sales, command, old, new):
-    with pytest.raises(InputError, match=f"no column '{old}', and '{new}' holds its values"):
+    with pytest.raises(InputError, match=f"no column '{old}', and '{new}' seems to hold its values"):
         command(sales, spec=SPEC | {"forecast": "auto"}, contexts=renamed(old, new))
 
 
+@pytest.mark.parametrize(
+    "old, new, values",
+    [("store", "x", [12, 12]), ("store", "branch", ["H1"] * 2), ("promotion", "on_deal", [1, 1])],
+)
+def test_either_the_values_or_the_name_give_a_column_away(sales, old, new, values):
+    with pytest.raises(InputError, match=f"no column '{old}', and '{new}'"):
+        drocli.plan(sales, SPEC, contexts=renamed(old, new) | {new: values})
+
+
 def test_a_misnamed_date_does_not_spread_one_day_over_the_plan(sales):
-    with pytest.raises(InputError, match="'day' holds its values"):
+    with pytest.raises(InputError, match="'day' seems to hold its values"):
         drocli.plan(sales, SPEC, contexts={"day": ["2024-03-01"], "promotion": [1]}, ahead=3)
 
 
@@ -107,7 +116,7 @@ def test_an_empty_promotion_is_none_in_a_batch_and_an_empty_temperature_fails(sa
 
 def test_the_sample_files(cli):
     plan = "plan chain.csv --spec chain.yaml --set forecast=none --excess 0.1 --contexts"
-    assert "'shop' holds its values" in cli(f"{plan} {FAULTS / 'contexts-misnamed-store.csv'}", 2).err
+    assert "'shop' seems to hold its values" in cli(f"{plan} {FAULTS / 'contexts-misnamed-store.csv'}", 2).err
     assert "far outside" not in cli(f"{plan} chain-week.csv --ahead 7").err
     far = FAULTS / "contexts-193-degrees.csv"
     batch = "batch chain.csv --spec chain.yaml --excess 0.1 --contexts"

@@ -121,6 +121,11 @@ def test_a_condition_picks_one_code(codes):
     assert totals(sales(codes), where=f"item != {codes[1]}") == {codes[0]: 400}
 
 
+def test_a_condition_on_words_ignores_their_case():
+    days = ["sun", "MON", "TUE", "SUN", "MON", "TUE"] * 5
+    assert totals(sales(["x"]).assign(day=days), where="day != Sun") == {"x": 200}
+
+
 def test_a_side_file_matches_the_spelling_or_the_only_candidate():
     assert orders(sales(["007", "7"]), {"item": ["7", "007"], "promo": [1, 0]}) == {"007": 10, "7": 40}
     assert orders(sales(["007", "1.10"]), {"item": [7, 1.1], "promo": [1, 0]}) == {"007": 20, "1.10": 20}
