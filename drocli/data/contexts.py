@@ -18,7 +18,7 @@ from drocli.model import Contexts, Floats, extremes
 from drocli.names import Names
 from drocli.parallel import Runner
 from drocli.spec import MAX_MAGNITUDE, Interval, Spec
-from drocli.tables import category_code, parse_number, typed_date
+from drocli.tables import category_code, matching_codes, none_code, parse_number, typed_date
 
 # Beyond the data's range by this many standard deviations, a context is far outside.
 FAR_DEVIATIONS = 0.5
@@ -130,6 +130,9 @@ def _far_warning(feature: Feature, extent: Extent, column: Floats) -> str | None
 def extent_of(feature: Feature, value: Any) -> Extent:
     """A feature's value in a context: a number, an interval such as `10..20`, or categories as `A|B`."""
     if feature.labels is not None:
+        says_none = none_code([str(value)]) is not None and not matching_codes(feature.labels, str(value))
+        if says_none and feature.none is not None:
+            return _point(feature, feature.none)
         return _categories(feature.name, feature.labels, value)
     if isinstance(value, Interval):
         return Extent(value.min, value.max)

@@ -221,12 +221,14 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
             elif row in keyed.errors:
                 errors[index] = keyed.errors[row]
             known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
-    if (matched := listed >= 0).any():
-        for j in given:
-            if warning := _far_value(keyed, panel, j, targets.series[matched], listed[matched]):
-                runner.warn(warning)
-            _fill_in_unlisted(known[:, j], targets.periods, panel, j, table.name, runner)
-    else:
+    matched = listed >= 0
+    # A list of promotions may have none for these series or periods. One that ends before them is stale.
+    is_current = any(period >= targets.periods[0] for _, period in rows)
+    for j in given if is_current else ():
+        if warning := _far_value(keyed, panel, j, targets.series[matched], listed[matched]):
+            runner.warn(warning)
+        _fill_in_unlisted(known[:, j], targets.periods, panel, j, table.name, runner)
+    if not matched.any():
         span = " to ".join(dict.fromkeys(map(panel.calendar.text, targets.periods[[0, -1]])))
         runner.warn(f"no row of {table.name} is for a planned series and period ({span}).")
     full_keys = keyed.keys if len(keyed.groups) == len(dataset.groups) else []

@@ -101,9 +101,16 @@ def test_a_promotion_list_leaves_the_other_orders_alone(sales, name):
     assert orders(plan) == [20, 10, 10, 10]
 
 
+@pytest.mark.parametrize("date, store", [("2024-03-08", 12), ("2024-03-01", 15)])
+def test_a_promotion_list_may_have_nothing_for_the_plan(sales, date, store):
+    contexts = {"date": [date], "store": [store], "promotion": [1]}
+    plan = drocli.plan(sales, SPEC | {"features": ["promotion"]}, contexts=contexts, context={"store": 12})
+    assert orders(plan) == [10]
+
+
 def test_a_holiday_listed_for_one_store_holds_for_all(sales):
     table = sales.assign(qty=np.where(sales["holiday"] == "", 10, 30))
-    contexts = {"date": ["2024-03-01"], "store": [12], "holiday": ["Fair"]}
+    contexts = {"date": ["2024-03-01", "2024-03-02"], "store": [12, 12], "holiday": ["Fair", "no"]}
     plan = drocli.plan(table, SPEC | {"features": ["holiday"]}, contexts=contexts, ahead=2)
     assert orders(plan) == [30, 10, 30, 10]
 
