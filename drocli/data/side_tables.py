@@ -165,10 +165,13 @@ class ContextRows:
     series: Ints
     contexts: Contexts
     errors: dict[int, DrotrimmError]
+    times: list[Time | None]
 
     def part(self, start: int, end: int) -> "ContextRows":
         errors = {row - start: error for row, error in self.errors.items() if start <= row < end}
-        return ContextRows(self.series[start:end], self.contexts.take(slice(start, end)), errors)
+        return ContextRows(
+            self.series[start:end], self.contexts.take(slice(start, end)), errors, self.times[start:end]
+        )
 
 
 class ContextReader:
@@ -220,7 +223,7 @@ class ContextReader:
                 if j in allowed:
                     allowed[j][row, list(extent.codes or ())] = True
         series[list(side.errors)] = -1
-        return ContextRows(series, Contexts(low, high, allowed), side.errors)
+        return ContextRows(series, Contexts(low, high, allowed), side.errors, dates)
 
     def far(self, table: Table, rows: ContextRows) -> int:
         """How many of the rows lie far outside their group's data. `first_far` says where the first is."""
@@ -270,18 +273,21 @@ class ContextReader:
         return series
 
     def _dates(self, side: SideTable) -> list[Time | None]:
-        """Each row's time, where a derived feature needs it."""
+        """Each row's time, where a derived feature or the volatility needs it."""
         table = side.table
         time, derive, series = self._spec.data.time, self._spec.data.derive, self._dataset.series[0]
         derived = [f.name for f in self._dataset.features if f.name in derive]
-        if not time or not derived:
+        follows = self._spec.forecast == "volatility"
+        if not time or not (derived or follows):
             return [None] * len(table)
         if not table.has(time):
             return [context_time(self._spec, series)] * len(table)
         if not is_dated(series):
             return [None if np.isnan(each) else each for each in table.numbers(time).values.tolist()]
         calendar = any(derive[name].calendar for name in derived)
-        if not calendar and all(name in self._defaults or _is_filled(table, name) for name in derived):
+        if not (calendar or follows) and all(
+            name in self._defaults or _is_filled(table, name) for name in derived
+        ):
             return [None] * len(table)
         dates = table.dates(time)
         # Where only lags need it, an empty date means the next period.

@@ -11,12 +11,16 @@ from drocli.learning.censoring import (
 from drocli.learning.encoding import FeatureEncoder, most_frequent
 from drocli.learning.metric import points_of
 from drocli.learning.training_set import TrainingSet, model_without_rows
+from drocli.learning.volatility import RECENT_ROWS, Volatility, change_in_volatility
 
 __all__ = [
     "AlikeRows",
     "FeatureEncoder",
     "KaplanMeier",
+    "RECENT_ROWS",
     "TrainingSet",
+    "Volatility",
+    "change_in_volatility",
     "golden_ratio_sequence",
     "impute_censored",
     "in_canonical_order",

@@ -86,6 +86,13 @@ class TrainingSet:
         other.problem = self.problem.model_copy(update=changes)
         return other
 
+    def with_rows(self, series: Series) -> "TrainingSet":
+        """For the same rows with other outcomes. The forest and the metric stay, unless outcomes enter it."""
+        if np.isfinite(self.event).any():
+            return TrainingSet(self.spec, self.features, series)
+        order = series.rows.argsort()[self.series.rows.argsort().argsort()]
+        return TrainingSet(self.spec, self.features, series.take(order), parent=self._parent or self)
+
     @cached_property
     def forest(self) -> Forest:
         if self._parent:

@@ -91,6 +91,9 @@ class Method:
         """The other methods stay on the rows themselves, as yardsticks for what the forecast is worth."""
         return self.has_alpha and spec.forecasts
 
+    def follows_volatility(self, spec: Spec) -> bool:
+        return self.has_alpha and spec.forecast == "volatility"
+
     def needs_points(self, spec: Spec) -> bool:
         """Whether every feature of a context must have a single value."""
         return self.has_degree or self.uses_forest(spec)

@@ -75,7 +75,8 @@ def decide(
     shape = len(contexts), 1 if isinstance(budgets, BudgetSpec) else len(budgets)
     variables = len(method.model(training).decisions.lower)
     results = [Decided.empty(shape, variables, len(training.names)) for _ in settings]
-    distinct = len(contexts) if method.uses_context else 1
+    varies = method.uses_context and bool(training.features)
+    distinct = len(contexts) if varies else min(len(contexts), 1)
     step = batch_size(len(training))
     for start in range(0, distinct, step):
         index = np.arange(start, min(start + step, distinct))
@@ -85,8 +86,8 @@ def decide(
             decided = Decided.empty((len(index), shape[1]), variables, len(training.names))
             formulations = _formulate(training, part, nearness, setting, budgets, decided)
             _solve(formulations, solver, not isinstance(budgets, BudgetSpec), with_means, decided)
-            result.put(index if method.uses_context else np.arange(len(contexts)), decided)
-            if not method.uses_context and decided.errors:
+            result.put(index if varies else np.arange(len(contexts)), decided)
+            if not varies and decided.errors:
                 result.fail(np.arange(len(contexts)), decided.errors[0])
     return results
 

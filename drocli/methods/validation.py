@@ -26,6 +26,7 @@ MAX_DRAWS = 500
 FOLDS = 4
 # Held-out rows in a fold: one item is solved for many contexts at once, other problems one by one.
 MAX_TEST_ROWS_ONE_ITEM, MAX_TEST_ROWS, MAX_TEST_CELLS = 250, 40, 1_000_000
+MAX_TEST_ROWS_ONE_DECISION = 1000
 MAX_RESAMPLES = 2000
 BUDGETS_AT_ONCE = 6
 LIMIT_TOLERANCE = 1e-7
@@ -236,6 +237,9 @@ def _try_fold(tuning_sets: Sequence[TuningSet], task: tuple[int, int]) -> _FoldR
         MAX_TEST_ROWS_ONE_ITEM if is_vectorized(training.model) else MAX_TEST_ROWS,
         max(10, MAX_TEST_CELLS // len(training)),
     )
+    if tuning_set.spec.forecast == "volatility" and not tuning_set.features:
+        # One decision serves all the rows, and a CVaR needs many.
+        most = MAX_TEST_ROWS_ONE_DECISION
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
     contexts = Contexts.at(held.points, training.categories)
     if tuning_set.like is not None:

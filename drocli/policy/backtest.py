@@ -22,7 +22,7 @@ from drocli.data import (
 )
 from drocli.errors import InputError, UnmetLimitError, shown
 from drocli.forecast import Panel, forecaster_for
-from drocli.learning import TrainingSet
+from drocli.learning import TrainingSet, Volatility
 from drocli.methods import Decided
 from drocli.model import Floats, Ints, Model
 from drocli.parallel import Runner
@@ -152,9 +152,18 @@ def _row_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: Schedu
         train = [dataset.series[k].take(slice(first, start)) for k, first, start, _ in own]
         test = [dataset.series[k].take(slice(start, end)).points for k, _, start, end in own]
         windows = np.arange(len(own)).repeat([len(each) for each in test])
+        queries = RowQueries.at(windows, np.vstack(test), dataset.features)
+        if spec.forecast == "volatility":
+            # Like a derived feature, the volatility moves on with every row, while the fit's rows stay.
+            queries.volatility = np.vstack(
+                [
+                    Volatility(dataset.series[k].take(slice(first, end))).before[start - first : -1]
+                    for k, first, start, end in own
+                ]
+            )
         yield _Fold(
             partial(RowsPolicy, features=dataset.features, series=train, in_time_order=True),
-            RowQueries.at(windows, np.vstack(test), dataset.features),
+            queries,
             np.concatenate([firsts[k] + np.arange(start, end) for k, _, start, end in own]),
         )
 
@@ -341,7 +350,7 @@ def _without_context(inputs: Inputs, runner: Runner) -> Spec:
             "a backtest decides each row at its own features, "
             "so regions and intervals on outcomes play no part."
         )
-    if not (spec.features or spec.forecasts or spec.problem.lead_time is not None):
+    if not (spec.features or spec.forecast not in (None, "none") or spec.problem.lead_time is not None):
         runner.warn(
             "there are no features, so every method sees all the earlier rows alike. "
             "List some under features."

@@ -105,7 +105,7 @@ class Batch:
 
     def _from_rows(self, spec: Spec, first: Table) -> None:
         dataset, runner = self._inputs.dataset, self._runner
-        if not (spec.features or spec.data.group_by):
+        if not (spec.features or spec.data.group_by or spec.forecast == "volatility"):
             raise InputError(
                 f"{first.name} shares no feature with {self._inputs.table.name}.\n"
                 "Give its columns the same names."
@@ -117,7 +117,7 @@ class Batch:
             sound = np.flatnonzero(rows.series >= 0)
             self._far_contexts += reader.far(table, rows)
             self._first_far = reader.first_far
-            return RowQueries(rows.series, rows.contexts).take(sound), sound, rows.errors
+            return policy.queries(rows).take(sound), sound, rows.errors
 
         self.policy = policy = RowsPolicy(spec, dataset.features, dataset.series, spec.data.time is not None)
         self.decisions = policy.model.decisions.names

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import method_named
-from drocli.data import Feature, Series
+from drocli.data import ContextRows, Feature, Series
 from drocli.errors import DrotrimmError
-from drocli.learning import TrainingSet
+from drocli.learning import TrainingSet, Volatility
 from drocli.methods import (
     Decided,
     Formulation,
@@ -37,19 +37,22 @@ QUERIES_A_TASK, QUERIES_A_TASK_ONE_ITEM = 32, 256
 class RowQueries:
     """For each query, the index of its series and its context.
 
-    `changes` has, for each query, the keys of `problem` that differ from the spec's.
+    `changes` has, for each query, the keys of `problem` that differ from the spec's. `volatility` has each
+    asset's, for `forecast: volatility`; by default it is that of the fit.
     """
 
     series: Ints
     contexts: Contexts
     changes: list[dict[str, Any]] | None = None
+    volatility: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.series)
 
     def take(self, index: Ints) -> "RowQueries":
         changes = None if self.changes is None else [self.changes[row] for row in index]
-        return RowQueries(self.series[index], self.contexts.take(index), changes)
+        volatility = None if self.volatility is None else self.volatility[index]
+        return RowQueries(self.series[index], self.contexts.take(index), changes, volatility)
 
     @staticmethod
     def at(series: Ints, points: Floats, features: Sequence[Feature]) -> "RowQueries":
@@ -58,19 +61,47 @@ class RowQueries:
 
 
 class RowsPolicy(Policy[RowQueries]):
-    """With `in_time_order`, tuning holds out runs of rows, so that neighbours do not vouch for each other."""
+    """With `in_time_order`, tuning holds out runs of rows, so that neighbours do not vouch for each other.
+
+    Under `forecast: volatility`, the rows are rescaled to the volatility at `time`, or after the last row.
+    """
 
     def __init__(
-        self, spec: Spec, features: tuple[Feature, ...], series: Sequence[Series], in_time_order: bool
+        self,
+        spec: Spec,
+        features: tuple[Feature, ...],
+        series: Sequence[Series],
+        in_time_order: bool,
+        time: np.datetime64 | float | None = None,
     ) -> None:
         super().__init__(spec)
         self.features, self.series, self._in_time_order = features, series, in_time_order
         self._training: dict[int, TrainingSet] = {}
+        self.volatility: list[Volatility] = []
+        if method_named(spec.method).follows_volatility(spec):
+            self.volatility, self._in_time_order = list(map(Volatility, series)), True
+            self.series = [each.rescaled(spec, each.at(time)) for each in self.volatility]
+
+    def queries(self, rows: ContextRows) -> RowQueries:
+        """For a table of contexts. A row with a time takes the volatility of that time."""
+        queries = RowQueries(rows.series, rows.contexts)
+        if self.volatility and any(time is not None for time in rows.times):
+            pairs = zip(rows.series, rows.times, strict=True)
+            queries.volatility = np.array([self.volatility[k].at(time) for k, time in pairs])
+        return queries
 
     def training(self, series: int) -> TrainingSet:
         if series not in self._training:
             self._training[series] = TrainingSet(self.spec, self.features, self.series[series])
         return self._training[series]
+
+    def training_for(self, query: RowQueries) -> TrainingSet:
+        """The rows and the problem of one query."""
+        series = int(query.series[0])
+        training = self.training(series)
+        if self.volatility and query.volatility is not None:
+            training = training.with_rows(self.volatility[series].rescaled(self.spec, query.volatility[0]))
+        return training if query.changes is None else training.with_problem(**query.changes[0])
 
     @cached_property
     def model(self) -> Model:
@@ -107,8 +138,8 @@ class RowsPolicy(Policy[RowQueries]):
         return self.tuned_for(series)
 
     def formulate(self, query: RowQueries) -> Formulation:
-        series = int(query.series[0])
-        return Setting.of(self.tuned_for(series).spec).formulation(self.training(series), query.contexts)
+        setting = Setting.of(self.tuned_for(int(query.series[0])).spec)
+        return setting.formulation(self.training_for(query), query.contexts)
 
     def task_size(self, runner: Runner) -> int:
         """How many queries are worth sending to a worker at once."""
@@ -143,12 +174,10 @@ def _decide_part(shared: tuple[RowsPolicy, str | None, bool], queries: RowQuerie
         if isinstance(tuned, DrotrimmError):
             decided.fail(rows, tuned)
             continue
-        training = policy.training(series)
-        problems = [(rows, training)]
-        if queries.changes is not None:
-            problems = [(row, training.with_problem(**queries.changes[row[0]])) for row in rows[:, None]]
+        differ = queries.changes is not None or (policy.volatility and queries.volatility is not None)
         setting, budget = Setting.of(tuned.spec), given_budget(tuned.spec)
-        for index, own in problems:
+        for index in rows[:, None] if differ else [rows]:
+            own = policy.training_for(queries.take(index))
             [answer] = decide(own, queries.contexts.take(index), [setting], budget, solver, explain)
             decided.put(index, answer.at_budget(0))
     return decided

@@ -10,9 +10,24 @@ import numpy as np
 
 from drocli import solvers
 from drocli.catalogue import method_named, problem_type_named
-from drocli.data import Inputs, Request, SingleContext, read_inputs, refuse_stock_keys, single_context
+from drocli.data import (
+    Inputs,
+    Request,
+    SingleContext,
+    context_time,
+    read_inputs,
+    refuse_stock_keys,
+    single_context,
+)
 from drocli.errors import InputError
-from drocli.learning import FeatureEncoder, TrainingSet, sell_out_remarks, short_share
+from drocli.learning import (
+    RECENT_ROWS,
+    FeatureEncoder,
+    TrainingSet,
+    change_in_volatility,
+    sell_out_remarks,
+    short_share,
+)
 from drocli.methods import (
     Borrowing,
     Formulation,
@@ -32,7 +47,7 @@ from drocli.parallel import Runner
 from drocli.policy.rows import RowsPolicy
 from drocli.results import Budget, Distribution, LimitResult, Moves, RecourseResult, Result, Tuning, Versions
 from drocli.solvers import export_model, tidy
-from drocli.spec import Spec
+from drocli.spec import Interval, Spec
 
 if TYPE_CHECKING:
     from drocli.policy.period import ForecastPeriod
@@ -112,7 +127,8 @@ def prepare_problem(
     if method.uses_forecast(inputs.spec):
         return _from_forecast(inputs, recalled, runner, tune)
     today = single_context(inputs, runner)
-    policy = RowsPolicy(today.spec, inputs.dataset.features, [today.series], today.spec.data.time is not None)
+    in_time_order, time = today.spec.data.time is not None, context_time(today.spec, today.series)
+    policy = RowsPolicy(today.spec, inputs.dataset.features, [today.series], in_time_order, time)
     training, tuned = policy.training(0), Tuned(today.spec)
     if (nearness := recalled.nearness_in(training)) is None:
         nearness = method.nearness(training, today.context)[0]
@@ -169,6 +185,7 @@ def _result(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Re
     if prepared.method.has_alpha:
         _tell_of_borrowing(prepared, moves, runner)
         _suggest_regression(prepared, runner)
+        _suggest_volatility(prepared, runner)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
@@ -289,6 +306,27 @@ def _suggest_regression(prepared: PreparedProblem, runner: Runner) -> None:
         runner.warn(
             f"with {count} features, even the nearest rows differ in those that matter, so the decision is "
             "likely to cost far more than it needs to. Try forecast: regression, and compare with `backtest`."
+        )
+
+
+def _suggest_volatility(prepared: PreparedProblem, runner: Runner) -> None:
+    spec, series, rows = prepared.spec, prepared.today.series, prepared.formulation.problem.rows
+    is_market = problem_type_named(spec.problem.type).decides_weights and (spec.data.time or spec.data.prices)
+    if not is_market or spec.forecast not in (None, "none") or len(series) < 3 * RECENT_ROWS:
+        return
+    # Another date, or a set of contexts, asks about other times than the latest.
+    if (
+        spec.data.time in spec.context
+        or spec.region
+        or any(isinstance(each, Interval) for each in spec.context.values())
+    ):
+        return
+    if (
+        ratio := change_in_volatility(series.outcomes[-RECENT_ROWS:], rows.outcomes, rows.nearest)
+    ) is not None:
+        runner.warn(
+            f"the last {RECENT_ROWS} returns are {ratio:.1f} times as volatile as the rows used, so the "
+            f"certificate is likely to be far too {'low' if ratio > 1 else 'high'}. Set forecast: volatility."
         )
 
 

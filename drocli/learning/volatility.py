@@ -1,0 +1,98 @@
+"""`forecast: volatility`: filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper).
+
+Each past return is divided by its asset's volatility as known the period before, and multiplied by today's.
+Whole rows are kept, so the assets still move together as they did.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from drocli.data import Series
+from drocli.model import Floats
+from drocli.problems import within_constraints
+from drocli.spec import Interval, Spec
+
+DECAY = 0.94
+# The weight of the variance of all rows so far. It keeps a spell without trades from bringing one near 0.
+LONG_RUN_WEIGHT = 0.02
+# The returns that an asset needs before its own volatility is trusted.
+WARM_UP = 20
+# For the warning: the recent rows, the least factor worth telling, and how far from chance it must be.
+RECENT_ROWS, FAR_FACTOR, STANDARD_ERRORS = 20, 1.5, 3.5
+
+
+class Volatility:
+    """Of one series in time order. An asset counts as listed from its first return that is not 0."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+        self._listed_rows = np.maximum.accumulate(series.outcomes != 0).cumsum(axis=0)
+        self._has_lost = np.maximum.accumulate(series.outcomes < 0)
+
+    @cached_property
+    def before(self) -> Floats:
+        """Each asset's volatility as known before each row, and then after the last.
+
+        Its exponentially weighted variance is a multiple of its long-run variance. That multiple is noisy, so
+        it is averaged, geometrically, with the median asset's. Cash, which never loses, keeps its own.
+        """
+        squares, count = self._series.outcomes**2, self._listed_rows.clip(1)
+        long_run, recent = squares.cumsum(axis=0) / count, squares * (1 - DECAY)
+        for row in range(1, len(recent)):
+            recent[row] += DECAY * recent[row - 1]
+        multiple = recent / (1 - DECAY**count) / np.where(long_run > 0, long_run, 1.0)
+        multiple = (1 - LONG_RUN_WEIGHT) * multiple + LONG_RUN_WEIGHT
+        young = self._listed_rows < WARM_UP
+        peers = self._has_lost & ~young
+
+        def median(values: Floats, default: float) -> Floats:
+            return np.ma.median(np.ma.array(values, mask=~peers), axis=1, keepdims=True).filled(default)
+
+        variance = long_run * np.where(peers, np.sqrt(multiple * median(multiple, 1.0)), multiple)
+        # A new asset's first few returns may be small by chance.
+        variance = np.where(young & (variance > 0), np.maximum(variance, median(variance, 0.0)), variance)
+        return np.sqrt(np.vstack([np.zeros(squares.shape[1]), variance]))
+
+    def at(self, time: np.datetime64 | float | None = None) -> Floats:
+        """As known before this time, or else after the last row. A time in the warm-up takes its end."""
+        times = self._series.times
+        if time is None or times is None:
+            return self.before[-1]
+        return self.before[max(int(times.searchsorted(time)), min(WARM_UP, len(times)))]
+
+    @cached_property
+    def _standardised(self) -> Floats:
+        """An asset's first returns are divided by a volatility that includes them, for want of another.
+
+        Before it was listed it moves with the others. Returns of 0 would make it look safe.
+        """
+        divisor = np.where(self._listed_rows > WARM_UP, self.before[:-1], self.before[1:])
+        scores = self._series.outcomes / np.where(divisor > 0, divisor, 1.0)
+        peers = self._has_lost[-1] & (self._listed_rows > 0)
+        market = ((scores * peers).sum(axis=1) / peers.sum(axis=1).clip(1))[:, None]
+        return np.where(self._listed_rows > 0, scores, market / (np.sqrt(np.mean(market**2)) or 1.0))
+
+    def rescaled(self, spec: Spec, today: Floats) -> Series:
+        """The rows at this volatility, within the support. No price falls below 0."""
+        sides = [spec.ambiguity.support.get(name, Interval()) for name in spec.problem.outcomes or []]
+        returns = (self._standardised * today).clip(-1.0 if spec.data.prices else -np.inf)
+        returns = returns.clip([each.min for each in sides], [each.max for each in sides])
+        return replace(self._series, outcomes=within_constraints(returns, spec, today))
+
+
+def change_in_volatility(recent: Floats, used: Floats, weights: Floats) -> float | None:
+    """The size of the `recent` returns over that of the rows `used`, if it is far from 1 beyond chance.
+
+    A row's size is the mean absolute deviation of its assets, each in units of its usual one.
+    """
+    centre = weights @ used
+    usual = weights @ np.abs(used - centre)
+    risky = (usual > 0) & (used < 0).any(axis=0)
+    if not risky.any():
+        return None
+    now, then = (np.abs((rows - centre)[:, risky] / usual[risky]).mean(axis=1) for rows in (recent, used))
+    error = np.sqrt(weights @ (then - 1) ** 2 * (1 / len(recent) + weights @ weights))
+    factor, ratio = max(FAR_FACTOR, np.exp(STANDARD_ERRORS * error)), float(now.mean())
+    return None if 1 / factor < ratio < factor else ratio
