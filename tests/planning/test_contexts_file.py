@@ -1,5 +1,8 @@
 """Each column of `--contexts` is used, carried along or named as unused, and none is misread in silence."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,10 +105,12 @@ def test_a_promotion_list_leaves_the_other_orders_alone(sales, name):
 
 
 @pytest.mark.parametrize("date, store", [("2024-03-08", 12), ("2024-03-01", 15)])
-def test_a_promotion_list_may_have_nothing_for_the_plan(sales, date, store):
-    contexts = {"date": [date], "store": [store], "promotion": [1]}
-    plan = drocli.plan(sales, SPEC | {"features": ["promotion"]}, contexts=contexts, context={"store": 12})
-    assert orders(plan) == [10]
+def test_a_promotion_list_may_have_nothing_for_the_plan(sales, cli, date, store):
+    sales.to_csv("sales.csv", index=False)
+    Path("own.yaml").write_text(json.dumps(SPEC | {"features": ["promotion"]}))
+    Path("list.csv").write_text(f"date,store,promotion\n{date},{store},1\n")
+    plan = cli("plan sales.csv --spec own.yaml --contexts list.csv --context store=12 --format json").json
+    assert [row["decision"]["qty"] for row in plan["rows"]] == [10]
 
 
 def test_a_holiday_listed_for_one_store_holds_for_all(sales):
