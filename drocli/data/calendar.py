@@ -11,15 +11,16 @@ import numpy as np
 
 from drocli.errors import InputError
 from drocli.model import AnyArray, Flags, Floats, Ints
-from drocli.tables import in_skipped_hour
 
 # Lengths in seconds.
-HOUR = 3_600
+MINUTE = 60
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
 YEAR = 365.25 * DAY
-# The values of `data.period`, shortest first, each as a unit and a step.
+# The units of `data.period`, shortest first, each as a unit and a step.
 PERIODS = {
+    "minute": ("s", MINUTE),
     "hour": ("s", HOUR),
     "day": ("s", DAY),
     "week": ("s", WEEK),
@@ -29,6 +30,8 @@ PERIODS = {
 }
 # The step and the opening days of a series' coming periods are those of this many last rows.
 _RECENT_ROWS = 400
+# Dates keep to a step if this share of the gaps between them do.
+_MOST = 0.75
 # Exchanges shut for up to a week and a half at a time, and on up to 8% of weekdays.
 _LONGEST_HOLIDAY = 8
 _MAX_HOLIDAY_SHARE = 0.08
@@ -51,36 +54,51 @@ class Calendar:
     origin: float = 0
     # Periods of months are dated this many seconds into the month, but no later than its last day.
     month_offset: int = 0
+    # A date up to this many seconds before a period's start belongs to it.
+    slack: int = 0
     closed_weekdays: tuple[int, ...] = ()
-    closed_hours: tuple[int, ...] = ()
+    # The periods of each day that are closed, counted from midnight.
+    closed_in_day: tuple[int, ...] = ()
     # Period k is closed if `k % periods_per_week` is one of these, as a Saturday afternoon may be.
     closed_in_week: tuple[int, ...] = ()
-    # Unless this is None, an hour that clocks skip in some zone is closed, apart from the periods listed.
-    not_skipped: tuple[int, ...] | None = None
+    # The periods that do not exist, because the clocks go forward.
+    skipped: tuple[int, ...] = ()
 
     @staticmethod
     def of_period(period: str) -> "Calendar":
         """The periods of a value of `data.period`, all open. Weeks start on Monday."""
-        return Calendar(*PERIODS[period], origin=-_EPOCH_WEEKDAY * DAY if period == "week" else 0)
+        count, _, name = period.rpartition(" ")
+        unit, step = PERIODS[name.removesuffix("s")]
+        step *= int(count or 1)
+        return Calendar(unit, step, origin=-_EPOCH_WEEKDAY * DAY if unit == "s" and step % WEEK == 0 else 0)
 
     @staticmethod
     def of_rows(period: str, times: AnyArray) -> "Calendar":
         """The periods into which rows with these times, in any order, are summed.
 
-        A weekday or an hour of the day that never has a row is closed.
-        Weeks start on Monday, unless every date falls on one other weekday.
+        Dates that are a period apart start the periods. Otherwise weeks start on Monday, and several days or
+        weeks end with the table. A weekday or a time of day that never has a row is closed.
         """
         calendar, days = Calendar.of_period(period), distinct_starts(times, DAY)
-        if period == "week" and len(days) > 1 and np.ptp(weekdays(days)) == 0:
-            return replace(calendar, origin=calendar.origin + int(weekdays(days)[0]) * DAY)
-        if period in ("hour", "day"):
+        step = int(calendar.step)
+        if calendar.unit == "M":
+            return _months_for(calendar, days)
+        if step <= DAY:
             calendar = replace(calendar, closed_weekdays=_never_seen(_days(days) + _EPOCH_WEEKDAY, 7))
-        if period == "hour":
-            starts = distinct_starts(times, HOUR)
-            hours = calendar.periods(starts)
-            not_skipped = tuple(hours[in_skipped_hour(starts)].tolist())
-            calendar = replace(calendar, closed_hours=_never_seen(hours, 24), not_skipped=not_skipped)
-        return calendar
+            if step == DAY:
+                return calendar
+            periods = calendar.periods(distinct_starts(times, step))
+            return replace(calendar, closed_in_day=_never_seen(periods, DAY // step))
+        if found := _on_grid(days, step):
+            return found
+        unit = WEEK if step % WEEK == 0 else DAY
+        if unit == WEEK and len(days) > 1 and np.ptp(weekdays(days)) == 0:
+            calendar = replace(calendar, origin=int(seconds(days)[0]))
+        if step == unit:
+            return calendar
+        daily, units = Calendar.of_rows("day", days), replace(calendar, step=unit)
+        coming = daily.time(daily.following(daily.period(days[-1]))[0])
+        return replace(calendar, origin=calendar.origin + units.period(coming) * unit)
 
     @staticmethod
     def of_series(times: Sequence[AnyArray], period: str | None, column: str) -> "Calendar":
@@ -89,7 +107,10 @@ class Calendar:
         `times` holds each series' times in order. Without a `period`, they show the step themselves.
         Once they span a week, a time of the week that never has a row is closed.
         """
-        calendar = _starting_with(times, *PERIODS[period]) if period else _evenly_spaced(times, column)
+        if period:
+            calendar = _starting_with(times, (named := Calendar.of_period(period)).unit, named.step)
+        else:
+            calendar = _evenly_spaced(times, column)
         if calendar.periods_per_week == 1:
             return calendar
         periods = calendar.periods(np.concatenate(times))
@@ -102,12 +123,22 @@ class Calendar:
         """The periods that continue one series of sorted dates, however uneven. Its last row is period 0."""
         recent = times[-_RECENT_ROWS:]
         step = _lower_median(np.diff(seconds(recent))) if len(recent) > 1 else DAY
-        if step >= 28 * DAY:
+        if step >= 28 * DAY and not _keeps_to(recent, int(step)):
             return _starting_with([recent[-1:]], "M", _months_in(step))
         calendar = _starting_with([recent[-1:]], "s", step)
         if step <= DAY and np.ptp(seconds(recent)) >= 2 * WEEK:
             return replace(calendar, closed_weekdays=_never_seen(_days(recent) + _EPOCH_WEEKDAY, 7))
         return calendar
+
+    def skipping(self, hours: AnyArray) -> "Calendar":
+        """The calendar with the periods closed that lie within these hours, which the clocks skip."""
+        starts = seconds(hours)[:, None] + np.arange(0, HOUR, int(self.step))
+        return replace(self, skipped=tuple(self.periods(starts.ravel().astype("datetime64[s]")).tolist()))
+
+    @property
+    def within_hour(self) -> bool:
+        """Whether a period is an hour or shorter, so that a change of the clocks skips or repeats it."""
+        return 0 < self.seconds <= HOUR
 
     @property
     def dated(self) -> bool:
@@ -145,6 +176,7 @@ class Calendar:
             return np.floor((times.astype(float) - self.origin) / self.step + 1e-6).astype(np.intp)
         # Periods of whole days start at midnight, whatever the time of day at which their rows are stamped.
         in_days = self.unit == "s" and self.step % DAY == 0
+        times = times + np.timedelta64(self.slack, "s") if self.slack else times
         periods = _in_unit(times, self.unit) - int(self.origin // DAY * DAY if in_days else self.origin)
         periods //= int(self.step)
         return periods
@@ -171,10 +203,10 @@ class Calendar:
             closed |= np.isin(periods % self.periods_per_week, self.closed_in_week)
         if self.closed_weekdays:
             closed |= np.isin(weekdays(self.times(periods)), self.closed_weekdays)
-        if self.closed_hours:
-            closed |= np.isin(seconds(self.times(periods)) // HOUR % 24, self.closed_hours)
-        if self.not_skipped is not None:
-            closed |= in_skipped_hour(self.times(periods)) & ~np.isin(periods, self.not_skipped)
+        if self.closed_in_day:
+            closed |= np.isin(seconds(self.times(periods)) % DAY // self.step, self.closed_in_day)
+        if self.skipped:
+            closed |= np.isin(periods, self.skipped)
         return ~closed
 
     def following(self, period: int, count: int = 1) -> Ints:
@@ -357,9 +389,11 @@ def date_part(part: str, times: AnyArray) -> Floats:
 
 
 def distinct_starts(times: AnyArray, length: int) -> AnyArray:
-    """The starts of the hours or days that hold any of these times, in order."""
+    """The starts of the minutes, hours or days that hold any of these times, in order."""
     numbers = seconds(times) // length
     first = numbers.min()
+    if numbers.max() - first > 100 * len(numbers):
+        return (np.unique(numbers) * length).astype("datetime64[s]")
     seen = np.zeros(numbers.max() - first + 1, dtype=bool)
     numbers -= first
     seen[numbers] = True
@@ -370,16 +404,75 @@ def infer_period(times: AnyArray) -> str:
     """The value of `data.period` that the dates come in: the longest of which each holds one date."""
     days = distinct_starts(times, DAY)
     if len(distinct_starts(times, HOUR)) > 1.5 * len(days):
-        return "hour"
+        minutes = seconds(distinct_starts(times, MINUTE))
+        step = int(_lower_median(np.diff(minutes)))
+        # Shorter steps are those of a busy till.
+        is_even = step >= 5 * MINUTE and DAY % step == 0 and not (minutes % min(step, HOUR)).any()
+        return _period_name("s", step) if is_even and np.mean(np.diff(minutes) == step) > 0.6 else "hour"
     if len(days) < 2:
         return "day"
     steps = np.diff(_days(days))
-    for period, shortest in (("year", 360), ("quarter", 85), ("month", 25)):
-        if steps.min() >= shortest and np.diff(Calendar.of_period(period).periods(days)).all():
-            return period
+    step = int(_lower_median(steps))
+    if step > 1 and _keeps_to(days, step * DAY):
+        return _period_name("s", step * DAY)
+    # The last period may be cut short.
+    shortest = steps[: max(1, len(steps) - (len(steps) > 3))].min()
+    for months in dict.fromkeys((max(1, _months_in(step * DAY)), 12, 3, 1)):
+        apart = np.diff(_months_for(Calendar("M", months), days).periods(days))
+        is_usual = months in (12, 3, 1) or (len(steps) > 2 and np.mean(apart == 1) >= _MOST)
+        if is_usual and shortest >= 30 * months - 5 and apart.all():
+            return _period_name("M", months)
+    # Totals for halves or thirds of a month have no even step, but add up to months.
+    if shortest >= 7 and len(steps) > 5 and (np.diff(_in_unit(days, "M")) <= 1).all():
+        of_month = np.minimum(date_part("day", days), 28)
+        if len(np.unique(of_month)) <= 3:
+            return "month"
     # A holiday may move a weekly date by a day or two.
     on_one_weekday = np.bincount(weekdays(days)).max() > 0.8 * len(days)
     return "week" if on_one_weekday and np.median(steps) >= 7 and steps.min() >= 4 else "day"
+
+
+def _period_name(unit: str, step: int) -> str:
+    name = [name for name, each in PERIODS.items() if each[0] == unit and step % each[1] == 0][-1]
+    count = step // PERIODS[name][1]
+    return name if count == 1 else f"{step} months" if name == "quarter" else f"{count} {name}s"
+
+
+def _keeps_to(days: AnyArray, step: int) -> bool:
+    """Whether dates are this many seconds apart. Steps of 31 or 365 days are months, which vary in length."""
+    is_fixed = step < 28 * DAY or step % WEEK == 0 or step % (10 * DAY) == 0
+    return is_fixed and len(days) > 3 and _on_grid(days, step) is not None
+
+
+def _on_grid(days: AnyArray, step: int) -> Calendar | None:
+    """If these distinct dates are totals of periods of this length: a calendar with a period for each.
+
+    A holiday, a leap week or a last period that is cut short may move a few of them.
+    """
+    stamps = _days(days) * DAY
+    steps = np.diff(stamps)
+    if np.count_nonzero(steps == step) <= len(steps) / 2 or np.mean(steps % step == 0) < _MOST:
+        return None
+    origins = stamps - step * np.append(0, np.maximum(1, np.round(steps / step))).cumsum().astype(np.int64)
+    if np.ptp(origins) >= step:
+        return None
+    origin = int(np.sort(origins[-3:])[len(origins[-3:]) // 2])
+    return Calendar("s", step, origin, slack=origin - int(origins.min()))
+
+
+def _months_for(calendar: Calendar, days: AnyArray) -> Calendar:
+    """Periods of months for these distinct dates. They start with the year, unless the dates say otherwise."""
+    steps = np.diff(_days(days))
+    if not len(steps) or _lower_median(steps) < 28:
+        return calendar
+    # Months of four or five whole weeks may begin a few days before the month that they stand for.
+    if calendar.step == 1 and not (steps % 7).any() and not np.diff(calendar.periods(days)).all():
+        return replace(calendar, slack=14 * DAY)
+    months = _in_unit(days, "M")
+    if calendar.noun != "period" or (np.diff(months[:-1]) % calendar.step).any():
+        return calendar
+    # Totals that are dated at the end of a month end there.
+    return replace(calendar, origin=months[0] - (calendar.step - 1) * (date_part("day", days[:1])[0] >= 28))
 
 
 def _lower_median(steps: AnyArray) -> float:
@@ -391,13 +484,22 @@ def _evenly_spaced(times: Sequence[AnyArray], column: str) -> Calendar:
     """The calendar on which each series' rows fall in different periods."""
     unit = "s" if times[0].dtype.kind == "M" else ""
     step, share = _common_step(times, unit)
-    if unit and step >= 28 * DAY and (step % WEEK or share < 0.5):
+    if (
+        unit
+        and step >= 28 * DAY
+        and (step % WEEK or share < 0.5)
+        and not _keeps_to(max(times, key=len), int(step))
+    ):
         unit = "M"
         step, share = _common_step(times, unit)
     calendar = _starting_with(times, unit, step)
+    if unit == "s" and step > DAY and step % DAY == 0:
+        days = distinct_starts(np.concatenate(times), DAY)
+        if grid := _on_grid(days, int(step)):
+            calendar = replace(grid, origin=grid.origin + calendar.origin % DAY)
     repeats = sum(np.count_nonzero(np.diff(calendar.periods(each)) == 0) for each in times)
     # One hour comes twice when the clocks go back.
-    allowed = sum(map(len, times)) // 2000 + len(times) if unit == "s" and step <= HOUR else 0
+    allowed = sum(map(len, times)) // 2000 + len(times) * HOUR / step if calendar.within_hour else 0
     if repeats <= allowed and (share > 0.2 or step >= DAY):
         return calendar
     if unit == "s" and all(np.diff(_days(each)).all() for each in times):
@@ -416,6 +518,9 @@ def _common_step(times: Sequence[AnyArray], unit: str) -> tuple[float, float]:
         return (DAY if unit == "s" else 1.0), 1.0
     sizes, counts = np.unique(steps[steps > 0].round(9), return_counts=True)
     step = float(sizes[(counts >= 0.25 * counts.max()).argmax()])
+    # Any time is a multiple of a few seconds, so a step that is tiny beside most others explains none.
+    if unit == "s" and step <= MINUTE and np.median(steps) > 20 * step:
+        return step, 0.0
     return step, float(np.mean(np.abs(steps / step - np.round(steps / step)) < 1e-6))
 
 

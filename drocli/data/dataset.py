@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.data.calendar import Calendar
+from drocli.data.calendar import HOUR, Calendar, seconds
 from drocli.data.column_names import EVENT, MEASURE
 from drocli.data.derived import FeatureBuilder, Lookback, calendar_labels
 from drocli.data.holidays import holiday_regions
@@ -17,7 +17,7 @@ from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.problems import support_constraints
 from drocli.spec import ForecastColumn, Mistakes, Spec
-from drocli.tables import Table, none_code
+from drocli.tables import Table, none_code, skipped_hours
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ class Dataset:
     # With `data.period`: the table's last date, which may lie in a period that was left out as incomplete.
     last_time: np.datetime64 | None = None
     remaining_share_by_key: dict[tuple[str, ...], float] = field(default_factory=dict)
+    # For times that are an hour or less apart: the hours that the table's clock skips in spring.
+    skipped_hours: AnyArray | None = None
 
     @property
     def remaining_share(self) -> Floats:
@@ -108,7 +110,12 @@ class Dataset:
     @cached_property
     def calendar(self) -> Calendar:
         """The periods of all series, numbered from the first. Times that are unevenly spaced are refused."""
-        return Calendar.of_series(self.times, self.period, str(self.time))
+        calendar = Calendar.of_series(self.times, self.period, str(self.time))
+        return (
+            calendar.skipping(self.skipped_hours)
+            if calendar.within_hour and self.skipped_hours is not None
+            else calendar
+        )
 
     def describe(self, series: Series) -> str:
         return ", ".join(
@@ -167,6 +174,9 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
         observed.last_time,
         observed.remaining_share,
     )
+    times = max(series, key=len).times
+    if times is not None and times.dtype.kind == "M" and (np.diff(seconds(times)) <= HOUR).any():
+        dataset.skipped_hours = skipped_hours(table.dates(str(data.time)))
     return _checked(dataset, table, spec, runner.warn)
 
 

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from drocli.catalogue import problem_type_named
-from drocli.data.calendar import DAY, HOUR, distinct_starts, infer_period, seconds
+from drocli.data.calendar import DAY, HOUR, infer_period, seconds
 from drocli.data.dataset import Dataset, Series
 from drocli.data.rows import ColumnRoles, UsedColumns, rows_matching
 from drocli.errors import InputError, shown
@@ -24,6 +24,8 @@ _PAIRS_COMPARED = 12
 _MAX_COPIES = 2_000_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MIN_STRETCH = 5
+# The last period is compared with this many, and is suspect below this share of the usual total.
+_PERIODS_BEFORE, _PART_SHARE = 12, 0.75
 # The most warnings of one kind.
 _MAX_WARNINGS = 3
 _MIN_ROWS = 12
@@ -104,7 +106,8 @@ def health_warnings(table: Table, spec: Spec, dataset: Dataset) -> Iterator[str]
     subject, problem = _Subject(table, spec, dataset), problem_type_named(spec.problem.type)
     yield from _shortened_history(subject)
     yield from _duplicated_rows(subject)
-    yield from _stray_date(subject)
+    if problem.decides_orders:
+        yield from _cut_short(subject)
     yield from _empty_stretch(subject)
     jumps = _price_jumps(subject) if problem.decides_weights or subject.spec.data.prices else {}
     yield from list(jumps.values())[:_MAX_WARNINGS]
@@ -248,29 +251,56 @@ def repeated(values: AnyArray) -> AnyArray:
     return ranked[1:][ranked[1:] == ranked[:-1]]
 
 
-def _stray_date(subject: _Subject) -> Iterator[str]:
-    """A first or last date, such as 1970-01-01 or 2042 for 2024, that lies years from all the others."""
-    if not subject.spec.data.time or subject.dates is None:
+def _cut_short(subject: _Subject) -> Iterator[str]:
+    """A last period that sold far less than those before it, as when the export was made in its middle."""
+    dataset, series = subject.dataset, subject.dataset.series
+    if not (dataset.time and (dataset.period or subject.spec.forecast == "auto")):
         return
-    name, times = subject.dates
-    used = subject.kept & ~np.isnat(times)
-    days = distinct_starts(times if used.all() else times[used], DAY)
-    steps = np.diff(seconds(days)) // DAY
-    if len(steps) < 10:
+    calendar = dataset.calendar
+    periods = calendar.periods(np.concatenate(dataset.times))
+    last, rows = periods.max(), np.concatenate([each.rows for each in series])
+    if (
+        calendar.seconds < DAY
+        or dataset.remaining_share.min() < 1
+        or rows[periods == last].min() >= len(subject.table)
+    ):
         return
-    for end, step in ((days[-1], steps[-1]), (days[0], steps[0])):
-        if step > max(180, 5 * np.sort(steps)[-3]):
-            row = int((used & (times >= end) & (times < end + np.timedelta64(1, "D"))).argmax())
-            yield (
-                f"{subject.table.where(name, row)}: {shown(subject.table.text(name, row).strip())} lies "
-                f"{step:,} days from any other date. Correct it, or leave it out with data.where."
-            )
+    # Series without a last row are left out, so that one that has ended does not lower the total.
+    ends = np.cumsum([len(each) for each in series]) - 1
+    current = np.repeat(periods[ends] == last, [len(each) for each in series])
+    amounts = np.concatenate([each.outcomes.sum(axis=1) for each in series])
+    totals = np.bincount(last - periods[current], amounts[current])
+    known = np.bincount(last - periods[current]) > 0
+    # A day is compared with the same weekday.
+    before = totals[:: calendar.periods_per_week][known[:: calendar.periods_per_week]][
+        1 : _PERIODS_BEFORE + 1
+    ]
+    if len(before) < _MIN_STRETCH:
+        return
+    usual, noise = np.median(before[:3]), np.median(np.abs(np.diff(before)))
+    if not 0 <= totals[0] < min(_PART_SHARE * usual, usual - _CLEAR_SHIFT * noise, before.min()):
+        return
+    # A season that ends at this time ended a year ago too.
+    year = calendar.periods_per_year
+    then = totals[
+        year - calendar.periods_per_week : year
+        + 3 * calendar.periods_per_week
+        + 1 : calendar.periods_per_week
+    ]
+    if year > 1 and len(then) == 5 and then[:3].min() < _PART_SHARE * np.median(then[2:]):
+        return
+    row = int(rows[(periods == last) & (rows < len(subject.table))].max())
+    yield (
+        f"{subject.table.where(dataset.time, row)}: the last {calendar.noun} is likely a part {calendar.noun}: "
+        f"it sold {totals[0]:,.0f} in all, and those before it about {usual:,.0f}. "
+        "If it is, leave it out with data.where, or it will pass for a slump."
+    )
 
 
 def _empty_stretch(subject: _Subject) -> Iterator[str]:
     """Periods in a row that count as zero for every series of a table that otherwise sells all the time."""
     dataset = subject.dataset
-    if dataset.period in (None, "hour") or subject.spec.data.gaps != "zero":
+    if subject.spec.data.gaps != "zero" or not dataset.period or dataset.calendar.seconds < DAY:
         return
     calendar = dataset.calendar
     numbers = calendar.periods(np.concatenate(dataset.times))

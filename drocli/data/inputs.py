@@ -10,8 +10,9 @@ from drocli.data.amending import amended, with_amending_keys
 from drocli.data.dataset import Dataset, build_dataset, shuffled
 from drocli.data.health import health_warnings
 from drocli.data.request import Request, resolve
-from drocli.data.reshape import reshaped
+from drocli.data.reshape import reshaped, with_weeks_dated
 from drocli.data.rows import rows_matching
+from drocli.data.strays import refuse_stray_dates
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray
 from drocli.names import Names
@@ -70,6 +71,8 @@ def prepare_inputs(
     if not request.is_saved:
         spec = with_amending_keys(spec, table, runner)
     table = amended(table, spec.data.as_written or (), spec.data.empty_is_none or ())
+    table, spec = with_weeks_dated(table, spec, runner)
+    refuse_stray_dates(table, spec)
     dataset = build_dataset(table, spec, runner)
     for warning in health_warnings(table, spec, dataset):
         runner.warn(warning)

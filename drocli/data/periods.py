@@ -22,11 +22,12 @@ from drocli.data.calendar import (
     weekdays,
 )
 from drocli.data.rows import Clause, ColumnRoles, Observations, UsedColumns, sold_out_rows, where_clauses
+from drocli.data.strays import stray_rows
 from drocli.errors import InputError, listing
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.spec import Spec
-from drocli.tables import Table, in_repeated_hour
+from drocli.tables import Table, in_repeated_hour, skipped_hours
 
 KEYS = ["series", "period"]
 # A period with this share of its days, or of a day's trade, is complete: a month may begin with a holiday.
@@ -52,7 +53,7 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
     frame = _halve_doubled_hours(source, _totals(source))
     if frame["unknown"].all():
         raise InputError(
-            f"every {spec.data.period} of {table.name} has a missing value, so no total is known.\n"
+            f"every {source.calendar.noun} of {table.name} has a missing value, so no total is known.\n"
             "Fill the empty cells in, or leave their rows out with data.where."
         )
     frame = _mark_incomplete(source, frame)
@@ -63,7 +64,7 @@ def by_period(table: Table, spec: Spec, roles: ColumnRoles, runner: Runner) -> O
     frame = frame.filter(~pl.col("unknown") & ~pl.col("period").is_in(source.partial_periods))
     if frame.is_empty():
         raise InputError(
-            f"{table.name} holds no whole {spec.data.period}.\nUse a shorter data.period, or more rows."
+            f"{table.name} holds no whole {source.calendar.noun}.\nUse a shorter data.period, or more rows."
         )
     codes = frame["series"].to_numpy()
     firsts = np.flatnonzero(np.diff(codes, prepend=-1)).tolist()
@@ -123,6 +124,8 @@ class PeriodRows:
         self.in_calendar, self.withdraws = self._days_taken_away(clauses)
         self.times = self.all_times[self.in_calendar] if clauses else self.all_times
         self.calendar = Calendar.of_rows(str(self.data.period), self.times)
+        if self.calendar.within_hour:
+            self.calendar = self.calendar.skipping(skipped_hours(table.dates(self.time)))
         self.parts = None if self.data.prices else _finer_calendar(self.calendar, self.times)
         self.kinds: dict[str, str] = {}
         self.categories: dict[str, tuple[str, ...] | None] = {}
@@ -137,8 +140,11 @@ class PeriodRows:
         series = self.series[self.dated]
         in_calendar, withdraws = np.ones(len(series), dtype=bool), np.zeros(len(series), dtype=bool)
         if clauses:
-            days = seconds(self.all_times) // (HOUR if self.data.period == "hour" else DAY)
+            days = seconds(self.all_times) // int(min(Calendar.of_period(str(self.data.period)).seconds, DAY))
             days -= days.min()
+            # A stray date is no part of the calendar, whichever condition leaves its row out.
+            kept = np.all([clause.met[self.dated] for clause in clauses], axis=0)
+            in_calendar = kept | ~stray_rows(self.all_times, series)
         for clause in clauses:
             met = clause.met[self.dated]
             if clause.columns == {self.time} or not _splits(days, met):
@@ -148,9 +154,13 @@ class PeriodRows:
         return in_calendar, withdraws & in_calendar
 
     @cached_property
+    def covered(self) -> dict[int, float]:
+        """The first and the last period, if the table covers them only in part, and the share covered."""
+        return {} if self.data.prices else _partial_ends(self.calendar, self.times)
+
+    @cached_property
     def partial_periods(self) -> list[int]:
-        """The first and the last period, if the table covers them only in part."""
-        ends = [] if self.data.prices else _partial_ends(self.calendar, self.times)
+        ends = list(self.covered)
         if ends:
             self.runner.warn(
                 f"left out {' and '.join(map(self.calendar.describe, ends))}, "
@@ -224,9 +234,10 @@ def _typical(source: PeriodRows, name: str, values: Floats, is_category: bool) -
 
 def _halve_doubled_hours(source: PeriodRows, frame: pl.DataFrame) -> pl.DataFrame:
     """When the clocks go back, two hours share one name. The period holds their mean."""
-    if source.data.period != "hour":
+    if not source.calendar.within_hour:
         return frame
-    twice = pl.col("period").is_in(_doubled_hours(source.table, source.time))
+    hours = pl.col("period") // int(HOUR // source.calendar.step)
+    twice = hours.is_in(_doubled_hours(source.table, source.time))
     return frame.with_columns(pl.col(source.amounts) / (1 + twice.cast(pl.Float64)))
 
 
@@ -269,22 +280,40 @@ def _open_parts(calendar: Calendar, parts: Calendar, first: int, last: int) -> t
     return starts[inside], periods[inside]
 
 
-def _partial_ends(calendar: Calendar, times: AnyArray) -> list[int]:
+def _partial_ends(calendar: Calendar, times: AnyArray) -> dict[int, float]:
     """The table's first and last period, where the rows begin after its start or stop before its end."""
     ends = np.array([times.min(), times.max()])
     numbers = calendar.periods(ends).tolist()
     if numbers[0] == numbers[1]:
-        return []
-    parts, found = _finer_calendar(calendar, times), []
+        return {}
+    parts, found = _finer_calendar(calendar, times), {}
     for number, end, side in zip(numbers, ends, (-1, 1), strict=True):
-        covered = _share_of_day(times, end, side, HOUR if calendar.noun == "hour" else DAY)
+        covered = _share_of_day(times, end, side, int(min(calendar.seconds, DAY)))
         if parts is not None:
             starts, _ = _open_parts(calendar, parts, number, number)
             beyond = np.count_nonzero(side * (parts.periods(starts) - parts.period(end)) > 0)
             covered = 1 - (beyond + 1 - covered) / max(len(starts), 1)
+        elif calendar.seconds > DAY:
+            covered = _share_of_totals(calendar, distinct_starts(times, DAY), side)
         if covered < COMPLETE_SHARE:
-            found.append(number)
+            found[number] = covered
     return found
+
+
+def _share_of_totals(calendar: Calendar, days: AnyArray, side: int) -> float:
+    """For ready-made totals: the share of the first or the last period that their dates show to be covered."""
+    counts = np.unique(calendar.periods(days), return_counts=True)[1]
+    if (usual := np.median(counts)) > 1:
+        return float(counts[0 if side < 0 else -1] / usual)
+    # A total that is dated at its end comes early if it is cut short. A holiday moves it by a day or two.
+    steps = np.diff(seconds(days))
+    if (
+        side < 0
+        or len(steps) < 4
+        or steps[-1] >= min(steps[:-1].min(), 0.8 * calendar.seconds, calendar.seconds - 2 * DAY)
+    ):
+        return 1.0
+    return float(steps[-1] / calendar.seconds)
 
 
 def _remaining_shares(source: PeriodRows) -> Floats | None:
@@ -292,6 +321,8 @@ def _remaining_shares(source: PeriodRows) -> Floats | None:
     calendar, columns, end = source.calendar, source.columns, source.times.max()
     if (last := calendar.period(end)) not in source.partial_periods or not source.amounts:
         return None
+    if source.parts is None and calendar.seconds > DAY:
+        return np.full(len(source.keys), 1 - source.covered[last])
     times = columns.times(source.time)
     periods = calendar.periods(times)
     used = (periods >= last - _PERIODS_COMPARED) & ~np.isin(periods, source.partial_periods)
@@ -322,7 +353,7 @@ def _share_of_day(times: AnyArray, end: np.datetime64, side: int, length: int) -
     if length == DAY:
         alike = stamps[weekdays(stamps.view("datetime64[s]")) == weekdays(np.array([end]))[0]]
     else:
-        alike = stamps[stamps // HOUR % 24 == edge // HOUR % 24]
+        alike = stamps[stamps % DAY // length == edge % DAY // length]
     if len(alike) and np.ptp(alike // length) > 14 * DAY // length:
         stamps = alike
     if not len(stamps) or np.ptp(stamps // length) < 2:
@@ -444,7 +475,7 @@ def _warn_of_gaps(source: PeriodRows, frame: pl.DataFrame) -> None:
     same = np.diff(frame["series"].to_numpy()) == 0
     if gaps := int((np.diff(positions)[same] - 1).sum()):
         source.runner.warn(
-            f"{gaps:,} {source.data.period}{'s have' if gaps > 1 else ' has'} no row, "
+            f"{gaps:,} {source.calendar.noun}{'s have' if gaps > 1 else ' has'} no row, "
             "and count as missing. "
             "If nothing was sold then, set data.gaps: zero; otherwise set data.gaps: missing."
         )

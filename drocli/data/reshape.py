@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drocli.data.calendar import infer_period, weekdays
+from drocli.data.calendar import infer_period
 from drocli.data.column_names import TOTAL, best_price
 from drocli.data.rows import UsedColumns, parse_clauses
 from drocli.errors import InputError, listing, shown
@@ -16,7 +16,17 @@ from drocli.model import AnyArray, Floats, Ints
 from drocli.names import Names, fold
 from drocli.parallel import Runner
 from drocli.spec import Spec
-from drocli.tables import Cells, Kind, Table, month_number, parse_number, read_table
+from drocli.tables import (
+    LAST_WEEK,
+    Cells,
+    Kind,
+    Table,
+    date_weeks,
+    month_number,
+    parse_number,
+    read_table,
+    week_codes,
+)
 
 # The parts that make a date, and the period that they name.
 DATE_PARTS = {
@@ -26,7 +36,7 @@ DATE_PARTS = {
     ("year", "quarter"): "quarter",
 }
 _ONE_DAY = np.timedelta64(1, "D")
-_RANGES = {"year": (1800, 2199), "quarter": (1, 4), "month": (1, 12), "week": (1, 53), "day": (1, 31)}
+_RANGES = {"year": (1800, 2199), "quarter": (1, 4), "month": (1, 12), "week": (0, LAST_WEEK), "day": (1, 31)}
 _PREFIXES = {"quarter": "qt", "week": "kwc", "month": "m"}
 # The default names of the two columns that `data.across` makes.
 TIME, AMOUNT = "date", "demand"
@@ -60,6 +70,8 @@ class CellSource:
     describe: Callable[[int], str] | None = None
     # The number in a cell that the file lacks.
     absent: float = np.nan
+    # The cells as dates, where more is known of them than the table's text says.
+    dates: Cells | None = None
 
     def name_at(self, row: int) -> str:
         return self.names[0 if self.which is None else self.which[row]]
@@ -77,6 +89,8 @@ class CellSource:
             missing=self.gather([each.missing for each in parts], bool(np.isnan(self.absent))),
             bad=self.gather([each.bad for each in parts], False),
             offsets=None if parts[0].offsets is None else parts[0].offsets[self.rows],
+            weeks=None if parts[0].weeks is None else parts[0].weeks[self.rows],
+            short=None if parts[0].short is None else parts[0].short[self.rows],
         )
 
 
@@ -107,8 +121,8 @@ class ReshapedTable(Table):
     def numbers(self, name: str) -> Cells:
         return self._cached(name, "numbers", self._source(name).absent)
 
-    def dates(self, name: str) -> Cells:
-        return self._cached(name, "dates", np.datetime64("NaT", "s"))
+    def dates(self, name: str, in_weeks: bool = False) -> Cells:
+        return self._source(name).dates or self._cached(name, "dates", np.datetime64("NaT", "s"))
 
     def labels(self, name: str) -> Cells:
         source = self._source(name)
@@ -184,37 +198,75 @@ def with_joined_date(table: Table, spec: Spec) -> tuple[Table, Spec]:
             "with data.date_parts, data.time gives the date a new name.\n"
             f"Use one that {table.name} does not have, such as {shown(_unused_name('date', table.names))}."
         )
-    dates, which = np.unique(joined_dates(table, columns), return_inverse=True)
+    joined, weeks = _joined(table, columns)
+    dates, which = np.unique(joined, return_inverse=True)
     source = CellSource(
         read_table({time: dates}), [time], which, describe=lambda row: table.where(columns["year"], row)
     )
+    source.dates = Cells(joined, np.isnat(joined), np.zeros(len(table), dtype=bool), weeks=weeks)
     return _with_column(table, time, source), spec.changed(data={"time": time})
 
 
 def joined_dates(table: Table, columns: dict[str, str]) -> AnyArray:
-    """A row that lacks a part has no date. Weeks are ISO weeks."""
+    """A row that lacks a part has no date."""
+    return _joined(table, columns)[0]
+
+
+def _joined(table: Table, columns: dict[str, str]) -> tuple[AnyArray, Ints | None]:
+    """The dates, and for weeks their codes, such as 202052."""
     parts = {part: _part_values(table, name, part) for part, name in columns.items()}
     known = ~np.isnan(list(parts.values())).any(axis=0)
     integers = {
         part: np.where(known, values, _RANGES[part][0]).astype(np.int64) for part, values in parts.items()
     }
-    months = 12 * (integers["year"] - 1970) + integers.get("month", 3 * integers.get("quarter", 1) - 2) - 1
-    starts = months.astype("datetime64[M]").astype("datetime64[s]")
     if "week" in integers:
-        # Week 1 holds 4 January, and a week belongs to the year of its Thursday.
-        last, unit, fourth = "week", "datetime64[Y]", starts + 3 * _ONE_DAY
-        dates = fourth + (7 * (integers["week"] - 1) - weekdays(fourth)) * _ONE_DAY
-        within = dates + 3 * _ONE_DAY
-    else:
-        last, unit = "day", "datetime64[M]"
-        within = dates = starts + (integers.get("day", 1) - 1) * _ONE_DAY
-    if (beyond := within.astype(unit) != starts.astype(unit)).any():
+        dates, weeks = (
+            np.full(len(known), np.datetime64("NaT", "s")),
+            100 * integers["year"] + integers["week"],
+        )
+        if known.any():
+            dates[known] = date_weeks(weeks[known]).starts
+        if (lacking := known & np.isnat(dates)).any():
+            row = int(lacking.argmax())
+            raise InputError(
+                f"{table.where(columns['week'], row)}: {integers['year'][row]} has no "
+                f"ISO week {integers['week'][row]}.\nCorrect the cell."
+            )
+        return dates, weeks * known
+    months = 12 * (integers["year"] - 1970) + integers.get("month", 3 * integers.get("quarter", 1) - 2) - 1
+    starts = months.astype("datetime64[M]")
+    dates = starts.astype("datetime64[s]") + (integers.get("day", 1) - 1) * _ONE_DAY
+    if (beyond := dates.astype("datetime64[M]") != starts).any():
         row = int(beyond.argmax())
         raise InputError(
-            f"{table.where(columns[last], row)}: {starts[row].astype(unit)} has no "
-            f"{'ISO week' if last == 'week' else last} {integers[last][row]}.\nCorrect the cell."
+            f"{table.where(columns['day'], row)}: {starts[row]} has no day {integers['day'][row]}.\n"
+            "Correct the cell."
         )
-    return np.where(known, dates, np.datetime64("NaT", "s"))
+    return np.where(known, dates, np.datetime64("NaT", "s")), None
+
+
+def with_weeks_dated(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
+    """Weeks that are not ISO weeks, dated by the numbering that fits the outcomes. Parts of one are summed."""
+    time = spec.data.time
+    if not (time and table.holds_dates(time)) or (cells := table.dates(time)).weeks is None:
+        return table, spec
+    if not (dated := ~np.isnat(cells.values)).any():
+        return table, spec
+    amounts = np.nansum([table.numbers(name).values[dated] for name in spec.problem.outcomes or []], axis=0)
+    weeks = date_weeks(cells.weeks[dated], amounts)
+    if weeks.numbering == "ISO":
+        return table, spec
+    starts, short = cells.values.copy(), np.zeros(len(table), dtype=bool)
+    starts[dated], short[dated] = weeks.starts, weeks.short
+    codes = [f"{code // 100}-W{code % 100:02}" for code in np.unique(cells.weeks[short]).tolist()]
+    runner.note(
+        f"the weeks are not ISO weeks, so they are read as {weeks.numbering}."
+        + (f" Left out the part week{'s' * (len(codes) > 1)} {listing(codes)}." if codes else "")
+    )
+    rows = np.arange(len(table))
+    sources = {name: CellSource(table, [name], rows) for name in table.names}
+    sources[time].dates = replace(cells, values=starts, short=short)
+    return ReshapedTable(table, sources), spec.changed(data={"period": spec.data.period or "week"})
 
 
 def _part_values(table: Table, name: str, part: str) -> Floats:
@@ -278,6 +330,9 @@ def unpivoted(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
         which,
         describe=lambda row: table.where(names[which[row]], rows[row]),
     )
+    if (weeks := week_codes(names)) is not None and weeks.all():
+        never = np.zeros(len(rows), dtype=bool)
+        sources[time].dates = Cells(starts[which], never, never, weeks=weeks[which])
     groups = data.group_by
     if not groups and not data.assets and len(table) > 1:
         groups = key_columns(

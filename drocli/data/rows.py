@@ -131,7 +131,7 @@ class UsedColumns:
     """
 
     def __init__(self, table: Table, spec: Spec) -> None:
-        self.table, self.data = table, spec.data
+        self.table, self.data, self._forecasts = table, spec.data, spec.forecasts
         self.rows: Ints = np.arange(len(table))
         self.dropped = 0
 
@@ -216,7 +216,7 @@ class UsedColumns:
         """Whether the time column holds plain numbers, and not dates."""
         if self.data.period:
             return False
-        needs_dates = any(rule.calendar for rule in self.data.derive.values())
+        needs_dates = self._forecasts or any(rule.calendar for rule in self.data.derive.values())
         return self.table.kind(time) == "number" and not (needs_dates and self.table.holds_dates(time))
 
     def numbers(self, name: str) -> Floats:
@@ -312,7 +312,12 @@ def parse_clauses(text: str | None, columns: UsedColumns) -> list[Clause]:
 
 def where_clauses(columns: UsedColumns) -> list[Clause]:
     """With `data.assets` there are none, since the condition was applied before the table was pivoted."""
-    return parse_clauses(None if columns.data.assets else columns.data.where, columns)
+    data = columns.data
+    clauses = parse_clauses(None if data.assets else data.where, columns)
+    # A short week 53 is left out in the same way, so that it counts neither as a slump nor as zero.
+    if data.time and data.period and (short := columns.table.dates(data.time).short) is not None:
+        clauses.append(Clause(~short, {data.time}))
+    return clauses
 
 
 def rows_matching(table: Table, spec: Spec) -> Flags:
@@ -388,7 +393,7 @@ class _Condition:
             return found if op is ast.In else ~found
         if op not in _TESTS:
             raise self._refuse(left)
-        if self.table.kind(name) == "text":
+        if self.table.kind(name) == "text" and not self._is_dated(name):
             if op not in (ast.Eq, ast.NotEq):
                 raise _Unreadable(f"the column {shown(name)} holds categories.\nCompare it with =, != or in.")
             return _TESTS[op](*self._codes(name, self._literal(right)))
@@ -412,15 +417,20 @@ class _Condition:
             raise self._refuse(node)
         return leaf.value
 
+    def _is_dated(self, name: str) -> bool:
+        """Dates, or names of periods such as 2024-W02. Codes such as 202402 compare as numbers."""
+        kind = self.table.kind(name)
+        return kind == "date" or (kind == "text" and self.table.holds_dates(name))
+
     def _values(self, name: str) -> Any:
-        dated = self.table.kind(name) == "date"
+        dated = self._is_dated(name)
         cells = self.table.dates(name) if dated else self.table.numbers(name)
         self.gaps |= self.columns.gaps(name, cells, "a date" if dated else "a number")
         return cells.values
 
     def _value(self, name: str, text: str) -> Any:
-        if self.table.kind(name) == "date":
-            return typed_date(text, None)
+        if self._is_dated(name):
+            return typed_date(text, None, self.table.dates(name).weeks is not None)
         if (number := parse_number(text)) is None:
             raise _Unreadable(
                 f"the column {shown(name)} holds numbers, and {shown(text)} is not one.\nCorrect it."

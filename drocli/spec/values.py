@@ -1,6 +1,7 @@
 """The kinds of value in a spec. YAML hands every scalar over as text, and these decide what it means."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
@@ -82,6 +83,21 @@ def one_of(*words: str) -> Any:
     return validator(read, {"enum": list(words)})
 
 
+def _period(value: Any) -> str:
+    """A unit, or a multiple of one. Periods shorter than a day divide it, so that days stay alike."""
+    units = ("minute", "hour", "day", "week", "month", "quarter", "year")
+    parts = re.fullmatch(r"([1-9][0-9]{0,2})? ?([a-z]+?)s?", str(value).strip().lower())
+    if not parts or parts[2] not in units:
+        hint = near_match(parts[2], units) if parts else ""
+        raise ValueError(
+            f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(units)}; or a multiple, as in 2 weeks."
+        )
+    count, unit = int(parts[1] or 1), parts[2]
+    if {"minute": 24 * 60, "hour": 24}.get(unit, count) % count:
+        raise ValueError(f"{shown(value)} does not divide a day. Use one that does, or whole days.")
+    return unit if count == 1 else f"{count} {unit}s"
+
+
 def _text(value: Any) -> str:
     if value is None or isinstance(value, list | dict) or not str(value).strip():
         raise ValueError(f"{shown(value)} is not allowed. Use a name or a piece of text.")
@@ -146,6 +162,7 @@ SCALAR, MAP, LIST = Tag(BRANCH + "scalar"), Tag(BRANCH + "dict"), Tag(BRANCH + "
 
 Text = Annotated[str, validator(_text, {"type": ["string", "number"]})]
 Cell = Annotated[float | str, validator(_cell, {"type": ["string", "number", "boolean"]})]
+Period = Annotated[str, validator(_period, {"type": "string"})]
 Flag = Annotated[bool, validator(_flag, {"type": "boolean"})]
 Number = Annotated[float, number("a number")]
 NonNegative = Annotated[float, number("a number, 0 or more", lambda value: value >= 0, minimum=0)]

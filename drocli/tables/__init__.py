@@ -2,22 +2,25 @@
 
 from drocli.tables.categories import category_code, is_rounded_code, is_same_word, matching_codes, none_code
 from drocli.tables.cells import Kind, label_key, month_number, parse_number
+from drocli.tables.clocks import in_repeated_hour, skipped_hours
 from drocli.tables.columns import Cells
-from drocli.tables.dates import NamedPeriod, in_repeated_hour, in_skipped_hour
+from drocli.tables.dates import NamedPeriod, week_codes
 from drocli.tables.dialect import Dialect
 from drocli.tables.reading import read_table, stream_table, typed_date
 from drocli.tables.table import Table
+from drocli.tables.weeks import LAST_WEEK, date_weeks
 
 __all__ = [
     "Cells",
     "Dialect",
     "Kind",
+    "LAST_WEEK",
     "NamedPeriod",
     "Table",
     "category_code",
+    "date_weeks",
     "fold",
     "in_repeated_hour",
-    "in_skipped_hour",
     "is_rounded_code",
     "is_same_word",
     "label_key",
@@ -26,6 +29,8 @@ __all__ = [
     "none_code",
     "parse_number",
     "read_table",
+    "skipped_hours",
     "stream_table",
     "typed_date",
+    "week_codes",
 ]

@@ -284,7 +284,7 @@ def _read_plain_day(text: str) -> DayReadings:
         only = midnight(first, second, third)
     elif parts := re.fullmatch(r"([0-9]{4})年([0-9]+)月([0-9]+)日", text):
         only = midnight(*parts.groups())
-    elif parts := re.fullmatch(r"((?:1[89]|2[01])[0-9]{2})[-/m]([0-9]{2})", text):
+    elif parts := re.fullmatch(r"((?:1[89]|2[01])[0-9]{2})[-/m]([0-9]{1,2})", text):
         only = midnight(parts[1], parts[2], 1)
     elif parts := re.fullmatch(r"([0-9]{1,2})[-/]((?:1[89]|2[01])[0-9]{2})", text):
         only = midnight(parts[2], parts[1], 1)

@@ -184,6 +184,7 @@ class Cells:
     `missing` marks empty, n/a and infinite cells, and `bad` any other cell that is not of this kind.
     For categories, `values` are indices into `labels`.
     Dates are local wall-clock times. Their `offsets`, where the source gives any, are seconds ahead of UTC.
+    Dates of numbered weeks keep their codes, such as 202052, in `weeks`; `short` marks those of a part week.
     """
 
     values: AnyArray
@@ -191,6 +192,8 @@ class Cells:
     bad: Flags
     labels: tuple[str, ...] = ()
     offsets: AnyArray | None = None
+    weeks: AnyArray | None = None
+    short: Flags | None = None
 
     def code(self, text: str) -> int | None:
         """The index in `labels` of the one category that this text names."""

@@ -1,18 +1,16 @@
 """A column as dates, and whether the day or the month comes first.
 
-Also names of periods, such as 2024-W02, 2024Q1 and 202401, and the hours at which the clocks change.
+Also names of periods, such as 2024-W02, 2024Q1 and 202401.
 """
 
 import re
 from collections.abc import Iterable, Sequence
-from datetime import date, datetime
-from functools import cache
+from datetime import date
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from drocli.model import AnyArray, Flags
+from drocli.model import AnyArray, Flags, Ints
 from drocli.names import fold
 from drocli.tables.cells import (
     DAY_SECONDS,
@@ -27,12 +25,17 @@ from drocli.tables.cells import (
 )
 from drocli.tables.columns import Cells, Column
 from drocli.tables.dialect import AmbiguousError, Conventions
+from drocli.tables.weeks import LAST_WEEK, date_weeks
 
 _ISO_DAY = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ]?"
 # A spreadsheet's count of days, for the years 1954 to 2064.
 _SERIAL_RANGE = (20_000, 60_000)
 _SERIAL_OF_1970 = 25_569
 _DATE_NAME = r"(?<![a-z])(?:date|datetime|timestamp|fecha|data|дата|日期|日付)(?![a-z])|datum$|_at$|^day$"
+_WEEK_NAME = r"week|woche|semaine|semana|settimana|wk|(?<![a-z])[kcy]w(?![a-z])|yyyyww"
+_TIME_NAME = rf"date|datum|day|time|period|tag|zeit|jour|dia|^d[st]$|^t$|{_WEEK_NAME}"
+# A column is of one form if this share of its cells are. The others are reported as bad.
+_MOST = 0.9
 
 Unit = Literal["hour", "day", "week", "month", "quarter", "year"]
 
@@ -41,6 +44,7 @@ _WEEK = r"(?:w|wk|week|cw|kw|woche|s|semaine|semana)\.? ?(?P<number>[0-9]{1,2})"
 _QUARTER = r"(?:q|qtr|quarter|quartal|t)\.? ?(?P<number>[1-4])"
 _JOINER = r"[-/_., ]{0,2}"
 _COMPACT_DAY = rf"{_YEAR}(?P<number>[0-9]{{2}})(?P<day>[0-9]{{2}})(?:\.0)?"
+_BARE_WEEK = rf"{_YEAR}(?:[-/_ ](?P<number>[0-9]{{1,2}})|(?P<padded>[0-9]{{2}})(?:\.0)?)"
 _FORMS: tuple[tuple[Unit, str], ...] = (
     ("day", _COMPACT_DAY),
     ("month", rf"{_YEAR}(?P<number>[0-9]{{2}})(?:\.0)?"),
@@ -53,20 +57,25 @@ _FORMS: tuple[tuple[Unit, str], ...] = (
     ("year", rf"{_YEAR}(?:\.0)?"),
 )
 
-# One zone for each widely used rule. Zones that change at midnight are left out, because a date
-# that is merely duplicated would pass for a repeated hour.
-_ZONES = (
-    "Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Mexico_City",
-    "Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem",
-)  # fmt: skip
-_LAST_HOUR = 3
+
+def names_weeks(name: str) -> bool:
+    return bool(re.search(_WEEK_NAME, fold(name)))
 
 
-def read_dates(column: Column, position: int, conventions: Conventions) -> Cells:
+def read_week_dates(column: Column, position: int, conventions: Conventions) -> Cells:
+    """For a column that is known to hold weeks, where 202401 is not January."""
+    return read_dates(column, position, conventions, in_weeks=True)
+
+
+def read_dates(column: Column, position: int, conventions: Conventions, in_weeks: bool = False) -> Cells:
     """The column as times. Days and times of day are parsed apart, as each has few distinct values."""
     if (stored := column.iso_times() if column.stored_dates is None else column.stored_dates) is not None:
         return Cells(stored, np.isnat(stored), np.zeros(len(column), bool), offsets=column.stored_offsets)
     (days, day_codes), (clocks, clock_codes) = column.days_and_clocks()
+    if (weeks := week_codes(days, in_weeks)) is not None:
+        starts = _week_starts(weeks)[day_codes]
+        missing = np.array([fold(text) in MISSING_WORDS for text in days])[day_codes]
+        return Cells(starts, missing, np.isnat(starts) & ~missing, weeks=weeks[day_codes])
     try:
         midnights, is_missing = _read_days(days, position, conventions)
     except AmbiguousError as error:
@@ -82,6 +91,33 @@ def read_dates(column: Column, position: int, conventions: Conventions) -> Cells
         if any(offset for _, offset in times):
             offsets = np.array([offset for _, offset in times], dtype=np.int32)[clock_codes]
     return Cells(values, missing, np.isnat(values) & ~missing, offsets=offsets)
+
+
+def week_codes(texts: Sequence[str], in_weeks: bool = False) -> Ints | None:
+    """If the distinct texts are weeks: each as a code such as 202052, or 0 where it is none.
+
+    Without a letter, 202052 and 2020-52 are weeks only where the numbers go beyond those of months.
+    """
+    codes, allowed = np.zeros(len(texts), dtype=np.intp), 1 + (1 - _MOST) * len(texts)
+    patterns = [re.compile(each) for each in (*(form for unit, form in _FORMS if unit == "week"), _BARE_WEEK)]
+    lettered = np.zeros(len(texts), dtype=bool)
+    for index, key in enumerate(map(fold, texts)):
+        parts = next(filter(None, (pattern.fullmatch(key) for pattern in patterns)), None)
+        if parts and (number := int(parts["number"] or parts["padded"])) <= LAST_WEEK:
+            codes[index] = 100 * int(parts["year"]) + number
+            lettered[index] = parts.re is not patterns[-1]
+        elif key not in MISSING_WORDS and (allowed := allowed - 1) < 0:
+            return None
+    # A year may have 13 periods of four weeks, and one month may be mistyped.
+    if not in_weeks and np.count_nonzero(codes[~lettered] % 100 > 13) < 2:
+        codes *= lettered
+    return codes if codes.any() else None
+
+
+def _week_starts(codes: Ints) -> AnyArray:
+    starts = np.full(len(codes), np.datetime64("NaT", "s"))
+    starts[codes > 0] = date_weeks(codes[codes > 0]).starts
+    return starts
 
 
 def _read_days(texts: list[str], position: int, conventions: Conventions) -> tuple[AnyArray, Flags]:
@@ -159,18 +195,28 @@ def _read_code(text: str, allow_years: bool, conventions: Conventions) -> int | 
     if not _SERIAL_RANGE[0] <= serial < _SERIAL_RANGE[1]:
         return None
     conventions.warn_once("Numbers in a date column were read as spreadsheet days: 45292 is 2024-01-01.")
-    return round((serial - _SERIAL_OF_1970) * DAY_SECONDS)
+    # With few decimals, a full hour would fall a few seconds short.
+    precision = 60 if len(text.partition(".")[2]) < 6 else 1
+    return round((serial - _SERIAL_OF_1970) * DAY_SECONDS / precision) * precision
 
 
 def holds_serial_days(name: str, column: Column) -> bool:
-    """Whether a column that is named as a date holds a spreadsheet's counts of days, such as 45292."""
-    if not re.search(_DATE_NAME, fold(name)):
+    """Whether a column holds a spreadsheet's counts of days, such as 45292.
+
+    Amounts and order numbers may be as large, so its name or its even steps must speak for dates.
+    """
+    first = [plain_number(text) for text in column.first(20)]
+    if not any(_SERIAL_RANGE[0] <= each < _SERIAL_RANGE[1] for each in first):
         return False
     values = column.floats()
-    values = values[np.isfinite(values)]
-    return (
-        2 * len(values) > len(column) and _SERIAL_RANGE[0] <= values.min() <= values.max() < _SERIAL_RANGE[1]
-    )
+    values = values[(values >= _SERIAL_RANGE[0]) & (values < _SERIAL_RANGE[1])]
+    if len(values) < _MOST * np.isfinite(column.floats()).sum() or 2 * len(values) <= len(column):
+        return False
+    if re.search(_DATE_NAME, fold(name)):
+        return True
+    steps = np.diff(np.unique(np.floor(values)))
+    even = (7, 14, 28, 29, 30, 31, *([1] if re.search(_TIME_NAME, fold(name)) else []))
+    return len(steps) >= 5 and np.isin(steps, even).mean() >= 0.75
 
 
 class NamedPeriod(NamedTuple):
@@ -183,6 +229,10 @@ class NamedPeriod(NamedTuple):
 def read_periods(texts: Sequence[str], conventions: Conventions) -> dict[str, NamedPeriod]:
     """The texts that name a period, in their order. Together they settle whether the day comes first."""
     found = short_months(texts) | {text: period for text in texts if (period := coded_period(text))}
+    numbered = [text for text in texts if re.search(_YEAR, text)]
+    if len(numbered) > 1 and (weeks := week_codes(numbered)) is not None:
+        named = zip(numbered, _week_starts(weeks), strict=True)
+        found |= {text: NamedPeriod(start, "week") for text, start in named if not np.isnat(start)}
     if dated := [text for text in texts if text not in found and is_date(text)]:
         starts = read_dates(Column(dated), 0, Conventions(conventions.dialect, conventions.warn)).values
         for text, start in zip(dated, starts, strict=True):
@@ -238,41 +288,17 @@ def holds_period_codes(column: Column) -> bool:
     def filled(texts: Iterable[str]) -> list[str]:
         return [text for text in texts if fold(text) not in MISSING_WORDS]
 
-    return are_period_codes(filled(column.sample())) and are_period_codes(filled(column.distinct()))
+    sample = filled(column.sample())
+    if not are_period_codes(sample) and week_codes(sample, in_weeks=True) is None:
+        return False
+    return are_period_codes(filled(column.distinct()))
 
 
 def are_period_codes(texts: Sequence[str]) -> bool:
     """Whether all are codes of one unit. Years do not count, since 2024 is as likely to be an amount."""
+    if week_codes(texts) is not None:
+        return True
     first = coded_period(texts[0]) if texts else None
     if first is None or first.unit == "year":
         return False
     return all(each is not None and each.unit == first.unit for each in map(coded_period, texts))
-
-
-def in_repeated_hour(times: AnyArray) -> Flags:
-    """Which wall-clock times come twice in Europe, North America, Australia or New Zealand."""
-    return _in_changed_hour(times, 1)
-
-
-def in_skipped_hour(times: AnyArray) -> Flags:
-    """Which wall-clock times never come in one of those places."""
-    return _in_changed_hour(times, -1)
-
-
-def _in_changed_hour(times: AnyArray, change: int) -> Flags:
-    hours = times.astype("datetime64[h]")
-    of_day = hours.astype(np.int64) % 24
-    at_night = np.unique(hours[(of_day >= 1) & (of_day <= _LAST_HOUR)])
-    changed = [isinstance(hour, datetime) and _change(hour) == change for hour in at_night.tolist()]
-    return np.isin(hours, at_night[np.array(changed, dtype=bool)])
-
-
-@cache
-def _change(hour: datetime) -> int:
-    """1 if the hour comes twice in one of the zones, -1 if one of them skips it, else 0."""
-    try:
-        local = [hour.replace(tzinfo=ZoneInfo(zone)) for zone in _ZONES]
-    except ZoneInfoNotFoundError:
-        return 0
-    shifts = [each.replace(fold=1).timestamp() - each.timestamp() for each in local]
-    return 1 if max(shifts) > 0 else -1 if min(shifts) < 0 else 0

@@ -86,10 +86,10 @@ def stream_table(
             yield from table.chunks(rows)
 
 
-def typed_date(text: str, order: str | None) -> np.datetime64:
+def typed_date(text: str, order: str | None, in_weeks: bool = False) -> np.datetime64:
     """A date that a user typed, read as a cell would be. `order` is `data.dates`."""
     try:
-        date = read_table({"date": [text]}, Dialect(dates=order)).dates("date").values[0]
+        date = read_table({"date": [text]}, Dialect(dates=order)).dates("date", in_weeks).values[0]
     except InputError:
         date = np.datetime64("NaT", "s")
     if np.isnat(date):

@@ -14,7 +14,15 @@ from drocli.names import fold, trim
 from drocli.tables.categories import column_kind, read_labels
 from drocli.tables.cells import Kind, cell_kind, plain_number, quoted
 from drocli.tables.columns import ArrayColumn, Cells, Column, never_calculated
-from drocli.tables.dates import NamedPeriod, holds_period_codes, holds_serial_days, read_dates, read_periods
+from drocli.tables.dates import (
+    NamedPeriod,
+    holds_period_codes,
+    holds_serial_days,
+    names_weeks,
+    read_dates,
+    read_periods,
+    read_week_dates,
+)
 from drocli.tables.dialect import AmbiguousError, Conventions
 from drocli.tables.numbers import likely_missing_codes, read_numbers, read_numbers_without_codes
 
@@ -109,9 +117,14 @@ class Table:
         """Floats. Those in `data.missing_codes` are missing."""
         return self._read(name, read_numbers_without_codes, np.nan)
 
-    def dates(self, name: str) -> Cells:
-        """Local wall-clock times as datetime64[s]. A week, month, quarter or year is its first day."""
-        return self._read(name, read_dates, np.datetime64("NaT", "s"))
+    def dates(self, name: str, in_weeks: bool = False) -> Cells:
+        """Local wall-clock times as datetime64[s]. A week, month, quarter or year is its first day.
+
+        A code such as 202401 is a week if `in_weeks`, the column's name or its other codes say so.
+        """
+        return self._read(
+            name, read_week_dates if in_weeks or names_weeks(name) else read_dates, np.datetime64("NaT", "s")
+        )
 
     def instants(self, name: str) -> AnyArray:
         """The dates in UTC where the file gives offsets or a zone, else as written.

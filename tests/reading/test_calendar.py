@@ -57,10 +57,7 @@ def test_plain_numbers_count_on_by_their_step():
     assert [calendar.text(each) for each in calendar.following(5, 2)] == ["0.7", "0.8"]
 
 
-SMALL_STEP = pytest.mark.xfail(strict=True, reason="a shortest step of a few seconds passes for the period")
-
-
-@pytest.mark.parametrize("shortest", [60, pytest.param(1, marks=SMALL_STEP)])
+@pytest.mark.parametrize("shortest", [60, 1])
 def test_uneven_times_are_refused(shortest):
     steps = np.random.default_rng(0).permutation(np.arange(shortest, 6000, 19))
     times = steps.cumsum().astype("datetime64[s]")

@@ -146,8 +146,6 @@ def test_returned_goods(warnings_on):
     assert warnings_on(frame, problem={"min": 0}) == ""
 
 
-def test_a_stray_date_and_a_hole_in_the_export(warnings_on):
+def test_a_hole_in_the_export(warnings_on):
     frame = demand()
     assert "14 days count as zero" in warnings_on(frame.drop(index=range(40, 54)), **DAILY)
-    frame.loc[7, "at"] = pd.Timestamp("2042-01-08")
-    assert "line 9, column 'at': '2042-01-08' lies" in warnings_on(frame, time="at")
