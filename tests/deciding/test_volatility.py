@@ -77,7 +77,8 @@ def test_a_date_takes_the_volatility_known_before_it(context):
     table, spec = table_of(returns), SPEC | {"features": list(context)}
     days = {"2020-03-01": 60, "2020-04-10": 100, "2021-01-01": 120}
     contexts = {"day": list(days)} | {name: [value] * 3 for name, value in context.items()}
-    for row, (day, known) in zip(drocli.batch(table, spec, contexts=contexts, jobs=1), days.items(), strict=True):
+    decided = drocli.batch(table, spec, contexts=contexts, jobs=1).rows
+    for row, (day, known) in zip(decided, days.items(), strict=True):
         rows = rescaled_by_hand(returns, returns[:known])
         expected = drocli.solve(rows, spec | {"forecast": "none"}, context=context).certificate
         result = drocli.solve(table, spec, context=context | {"day": day})
