@@ -86,7 +86,7 @@ def prepare_inputs(
 def depends_on_row_order(spec: Spec) -> bool:
     """Whether a row's values depend on which rows come before it."""
     rules = (spec.data.derive[name] for name in spec.features or [] if name in spec.data.derive)
-    return spec.data.prices or any(not rule.calendar for rule in rules)
+    return spec.data.prices or spec.forecast == "volatility" or any(not rule.calendar for rule in rules)
 
 
 def in_time_order(spec: Spec, table: Table, runner: Runner) -> Spec:
