@@ -61,7 +61,7 @@ def single_context(inputs: Inputs, runner: Runner) -> SingleContext:
     given: dict[str, Any] = {
         group.name: label for group, label in zip(dataset.groups, series.key, strict=True)
     }
-    date = context_time(spec, series)
+    date = context_time(spec, inputs.dataset)
     _warn_of_later_rows(spec, series, date, runner)
     if isinstance(date, np.datetime64) and spec.data.time not in (spec.features or []):
         given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
@@ -211,14 +211,16 @@ def is_dated(series: Series) -> bool:
     return series.times is not None and series.times.dtype.kind == "M"
 
 
-def context_time(spec: Spec, series: Series) -> Time | None:
+def context_time(spec: Spec, dataset: Dataset) -> Time | None:
     """The context's value of the time column, unless it is an interval of numbers."""
     if spec.data.time not in spec.context:
         return None
     text = str(spec.context[spec.data.time]).removesuffix(".0")
     if spec.data.time in (spec.features or []) and parse_number(text) is None:
         return None
-    return typed_date(text, spec.data.dates) if is_dated(series) else parse_number(text)
+    if not is_dated(dataset.series[0]):
+        return parse_number(text)
+    return typed_date(text, spec.data.dates, dataset.reads_as_week(text))
 
 
 def default_extent(

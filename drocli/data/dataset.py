@@ -17,7 +17,7 @@ from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.problems import support_constraints
 from drocli.spec import ForecastColumn, Mistakes, Spec
-from drocli.tables import Table, none_code, skipped_hours
+from drocli.tables import Table, none_code, skipped_hours, week_codes
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,8 @@ class Dataset:
     remaining_share_by_key: dict[tuple[str, ...], float] = field(default_factory=dict)
     # For times that are an hour or less apart: the hours that the table's clock skips in spring.
     skipped_hours: AnyArray | None = None
+    # For a table of numbered weeks: whether they are ISO weeks.
+    iso_weeks: bool | None = None
 
     @property
     def remaining_share(self) -> Floats:
@@ -116,6 +118,17 @@ class Dataset:
             if calendar.within_hour and self.skipped_hours is not None
             else calendar
         )
+
+    def reads_as_week(self, text: str) -> bool:
+        """Whether a time that is given beside the table, such as 202401, is a week's number."""
+        is_week = self.iso_weeks is not None and week_codes([text], in_weeks=True) is not None
+        if is_week and not self.iso_weeks:
+            last = max(each[-1] for each in self.times).astype("datetime64[D]")
+            raise InputError(
+                f"{shown(text)} is unclear, since the data's weeks are not ISO weeks.\n"
+                f"Give a date in that week. The data's last week starts on {last}."
+            )
+        return is_week
 
     def describe(self, series: Series) -> str:
         return ", ".join(
@@ -175,8 +188,11 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
         observed.remaining_share,
     )
     times = max(series, key=len).times
-    if times is not None and times.dtype.kind == "M" and (np.diff(seconds(times)) <= HOUR).any():
-        dataset.skipped_hours = skipped_hours(table.dates(str(data.time)))
+    if times is not None and times.dtype.kind == "M":
+        cells = table.dates(str(data.time))
+        dataset.iso_weeks = None if cells.weeks is None else cells.short is None
+        if (np.diff(seconds(times)) <= HOUR).any():
+            dataset.skipped_hours = skipped_hours(cells)
     return _checked(dataset, table, spec, runner.warn)
 
 

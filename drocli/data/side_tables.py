@@ -28,7 +28,7 @@ from drocli.model import AnyArray, Contexts, Floats, Ints
 from drocli.names import Names, fold, trim
 from drocli.parallel import Runner
 from drocli.spec import MAX_MAGNITUDE, Spec
-from drocli.tables import Dialect, Table, is_same_word, matching_codes
+from drocli.tables import Cells, Dialect, Table, is_same_word, matching_codes
 
 _NO_NAMES = Names((), "column")
 _SMALL_DIGITS = 2
@@ -126,9 +126,14 @@ class SideTable:
             raise InputError(f"{self.table.where(name, row)}: the line cannot be read.\nCorrect it.")
         return self.table.text(name, row).strip()
 
-    def times(self, name: str, dated: bool) -> AnyArray:
+    def dates(self, name: str, dataset: Dataset) -> Cells:
+        """Codes such as 202401 are weeks if the data's are."""
+        return self.table.dates(name, len(self.table) > 0 and dataset.reads_as_week(self.table.text(name, 0)))
+
+    def times(self, name: str, dataset: Dataset) -> AnyArray:
         """NaT or NaN where the cell is empty or bad."""
-        cells = self.table.dates(name) if dated else self.table.numbers(name)
+        dated = dataset.calendar.dated
+        cells = self.dates(name, dataset) if dated else self.table.numbers(name)
         for row in np.flatnonzero(cells.bad).tolist():
             remedy = "date.\nWrite it as 2024-03-31." if dated else "number.\nWrite it as the data does."
             self.fail(name, row, f"{shown(self.table.text(name, row))} is not a {remedy}")
@@ -281,7 +286,7 @@ class ContextReader:
         if not time or not (derived or follows):
             return [None] * len(table)
         if not table.has(time):
-            return [context_time(self._spec, series)] * len(table)
+            return [context_time(self._spec, self._dataset)] * len(table)
         if not is_dated(series):
             return [None if np.isnan(each) else each for each in table.numbers(time).values.tolist()]
         calendar = any(derive[name].calendar for name in derived)
@@ -289,7 +294,7 @@ class ContextReader:
             name in self._defaults or _is_filled(table, name) for name in derived
         ):
             return [None] * len(table)
-        dates = table.dates(time)
+        dates = side.dates(time, self._dataset)
         # Where only lags need it, an empty date means the next period.
         for row in np.flatnonzero(np.isnat(dates.values) & (calendar | ~dates.missing)).tolist():
             side.fail(time, row, f"{shown(table.text(time, row))} is not a date.\nWrite it as 2024-03-31.")

@@ -34,7 +34,7 @@ def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str
     spec, dataset, time = inputs.spec, inputs.dataset, inputs.spec.data.time
     index = find_series(dataset, [spec.context.get(group.name) for group in dataset.groups])
     context: dict[str, Any] = dict(zip(spec.data.group_by, dataset.series[index].key, strict=True))
-    when = context_time(spec, dataset.series[index])
+    when = context_time(spec, dataset)
     if when is None and time in spec.context:
         raise InputError(
             f"a forecast is for one period, and the context's {time} names none.\nGive one value."
@@ -120,11 +120,11 @@ class TargetReader:
 
     def _periods(self, keyed: SideTable) -> Ints:
         panel, time = self.panel, self.spec.data.time
-        when = context_time(self.spec, self._inputs.dataset.series[0])
+        when = context_time(self.spec, self._inputs.dataset)
         usual = panel.following(1) if when is None else panel.calendar.periods(np.array([when]))
         periods = np.repeat(usual, len(keyed.table))
         if time and keyed.table.has(time):
-            times = keyed.times(time, bool(panel.calendar.unit))
+            times = keyed.times(time, panel.dataset)
             periods[~np.isnan(times)] = panel.calendar.periods(times[~np.isnan(times)])
         if (periods <= panel.observed_periods[-1]).any():
             self._runner.warn(
@@ -280,7 +280,7 @@ def _periods(keyed: SideTable, time: str | None, panel: Panel, count: int) -> li
     """The periods that each row speaks of. Without a time column, a series' rows are its periods in order."""
     table, planned = keyed.table, panel.following(count).tolist()
     if time and table.has(time):
-        times = keyed.times(time, bool(panel.calendar.unit))
+        times = keyed.times(time, panel.dataset)
         for row in np.flatnonzero(np.isnan(times)).tolist()[:1]:
             cause = f"{table.where(time, row)}: {shown(table.text(time, row))} names no period."
             raise InputError(f"{cause}\nWrite it as {panel.calendar.text(planned[0])}.")
