@@ -24,6 +24,7 @@ from drocli.problems import (
     undecided_names,
 )
 from drocli.spec import (
+    STOCK_KEYS,
     Derived,
     ForecastColumn,
     Mistakes,
@@ -376,8 +377,9 @@ def _with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Ru
             features = list(dict.fromkeys([*(spec.features or []), *columns]))
             spec = spec.changed(forecast={"column": columns}, features=features)
     elif spec.forecast == "regression":
-        if spec.problem.lead_time is not None:
-            mistakes.add(("forecast",), "a lead time needs rows in time order. Set forecast: auto.")
+        if spec.problem.carries_stock:
+            subject = "stock" if spec.problem.lead_time is None else "a lead time"
+            mistakes.add(("forecast",), f"{subject} needs rows in time order. Set forecast: auto.")
         if derived := [name for name in spec.features or [] if name in spec.data.derive]:
             runner.warn(f"forecast: regression ignores time, so {listing(derived)} plays no part.")
     elif not spec.data.time:
@@ -425,7 +427,7 @@ def for_planning(request: Request, table: Table, runner: Runner) -> Request:
 
 def refuse_stock_keys(spec: Spec) -> None:
     """Refuse the keys on stock, for the commands that decide one series and one period at a time."""
-    for key in ("lead_time", "shared_limits"):
+    for key in (*STOCK_KEYS, "shared_limits"):
         if getattr(spec.problem, key) is not None:
             raise InputError(
                 f"problem.{key} is for `plan` and `backtest`, which see all series and their stock.\n"

@@ -15,6 +15,7 @@ from drocli.names import Names
 from drocli.problems.base import ProblemBuilder, ProblemType
 from drocli.spec import (
     ONE,
+    STOCK_KEYS,
     Maximum,
     Mistakes,
     Piece,
@@ -22,11 +23,16 @@ from drocli.spec import (
     Sum,
 )
 
+_DEFAULT_COSTS = {"holding": 1.0, "backorder": 10.0}
 _EXCLUSIVE_KEYS = (
     ("price", "holding"),
     ("price", "backorder"),
     ("price", "service_level"),
     ("service_level", "backorder"),
+    ("holding", "holding_rate"),
+    ("price", "fill_rate"),
+    ("backorder", "fill_rate"),
+    ("service_level", "fill_rate"),
 )
 
 
@@ -43,7 +49,7 @@ class Newsvendor(ProblemType):
         "max",
         "pack",
         "min_order",
-        "lead_time",
+        *STOCK_KEYS,
         "shared_limits",
     )
     decides_orders = True
@@ -52,14 +58,24 @@ class Newsvendor(ProblemType):
         for key, rival in _EXCLUSIVE_KEYS:
             if key in given and rival in given:
                 mistakes.add(("problem", rival), f"{key} and {rival} both set the costs. Keep one.")
-        for key, needed in (("price", "cost"), ("cost", "price"), ("salvage", "price")):
-            if key in given and needed not in given:
+        if "order_every" in given and "order_days" in given:
+            mistakes.add(
+                ("problem", "order_days"), "order_every and order_days both say when to order. Keep one."
+            )
+        # Without a price, a cost still serves a holding rate or waste, and a salvage serves waste.
+        for key, needed, *other_uses in (
+            ("price", "cost"),
+            ("cost", "price", "holding_rate", "shelf_life", "fill_rate"),
+            ("salvage", "price", "shelf_life"),
+        ):
+            if key in given and not any(each in given for each in (needed, *other_uses)):
                 mistakes.add(("problem", key), f"{key} needs {needed} beside it. Add problem.{needed}.")
 
     def defaults(self, problem: ProblemSpec) -> dict[str, Any]:
         if problem.price is not None:
             return {}
-        return {"holding": 1.0} | ({"backorder": 10.0} if problem.service_level is None else {})
+        rivals = {"holding": problem.holding_rate, "backorder": problem.service_level or problem.fill_rate}
+        return {key: value for key, value in _DEFAULT_COSTS.items() if rivals[key] is None}
 
     def fitted(self, problem: ProblemSpec, outcomes: Floats) -> ProblemSpec:
         """An order is at least 0, unless its demand itself goes negative."""
@@ -144,8 +160,11 @@ def _costs(builder: ProblemBuilder) -> tuple[Floats, Floats]:
                 message = f"the {key} of {name} is {side} its cost. Use salvage <= cost <= price."
                 builder.mistakes.add(("problem", key), message)
         return cost - salvage, price - cost
-    holding = builder.values("holding")
+    # A rate gives a cost only once the stock file and the periods are known. Until then, a default stands in.
+    holding = builder.values("holding", _DEFAULT_COSTS["holding"] if builder.problem.holding_rate else None)
     if builder.problem.service_level is None:
-        return holding, builder.values("backorder")
+        return holding, builder.values(
+            "backorder", _DEFAULT_COSTS["backorder"] if builder.problem.fill_rate else None
+        )
     level = builder.values("service_level")
     return holding, holding * level / (1 - level)

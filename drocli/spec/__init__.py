@@ -28,12 +28,28 @@ from drocli.spec.schema import (
     ProblemSpec,
     RecourseSpec,
     Region,
+    SharedLimit,
     Spec,
+)
+from drocli.spec.stock_values import (
+    MAX_HOLDING_RATE,
+    STOCK_KEYS,
+    WEEKDAYS,
+    read_duration,
+    read_shortage,
+    read_weekdays,
 )
 from drocli.spec.values import MAX_MAGNITUDE
 from drocli.spec.yaml_text import decode_text, read_yaml
 
 __all__ = [
+    "MAX_HOLDING_RATE",
+    "STOCK_KEYS",
+    "WEEKDAYS",
+    "read_duration",
+    "read_shortage",
+    "read_weekdays",
+    "SharedLimit",
     "DEFAULT_EXCESSES",
     "MAX_MAGNITUDE",
     "ONE",

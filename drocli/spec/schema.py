@@ -8,6 +8,16 @@ from pydantic import AfterValidator, Field, model_validator
 from drocli.catalogue import DEFAULT_METHOD, METHODS, PROBLEM_TYPES
 from drocli.errors import near_match, shown
 from drocli.spec.expressions import parse
+from drocli.spec.stock_values import (
+    STOCK_KEYS,
+    HoldingRate,
+    LeadTime,
+    NumberOrColumn,
+    OrderDays,
+    OrderInterval,
+    ShelfLife,
+    Shortage,
+)
 from drocli.spec.values import (
     LIST,
     MAP,
@@ -118,8 +128,30 @@ class LimitSpec(Section):
 
 class SharedLimit(Section):
     use: Text = key("What is counted: `units`, or a column of the stock file such as `cost`.", "units")
-    at_most: NonNegative = key("The most that one period's orders may add up to.", ...)
-    per: Several[Text] = key("Group columns whose values each have this limit, such as `store`.", [])
+    at_most: NumberOrColumn | None = key(
+        "The most that one period's orders may add up to: a number, or a column of the stock file."
+    )
+    at_least: NumberOrColumn | None = key(
+        "Order this much or nothing: a number, or a column of the stock file."
+    )
+    per: Several[Text] = key(
+        "Group or stock-file columns whose values each have this limit, such as `store` or `supplier`.",
+        [],
+    )
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        least, most = self.at_least, self.at_most
+        if least is None and most is None:
+            raise ValueError("this limit has no bound. Add at_most, at_least or both.")
+        if isinstance(least, float) and isinstance(most, float) and least > most:
+            raise ValueError(f"at_least {least:g} is above at_most {most:g}. Swap them.")
+        return self
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of what it counts and of its bounds."""
+        return [each for each in (self.use, self.at_least, self.at_most) if isinstance(each, str)]
 
 
 class ProblemSpec(Section):
@@ -138,8 +170,24 @@ class ProblemSpec(Section):
     min: PerName[Lower] | None = key("The least order or weight. Default 0; none if demand goes negative.")
     max: PerName[Upper] | None = key("The largest order or weight. Default none, or 1 for a portfolio.")
     integer: PerName[Flag] | None = key("Newsvendor: order whole units.")
-    lead_time: Annotated[int, integer_in(0, 366)] | None = key(
-        "Newsvendor: the periods before an order arrives. Stock then carries over, and unmet demand is lost."
+    lead_time: LeadTime | None = key(
+        "Stock: the open periods before an order arrives, or a time such as `14 days`. "
+        "With any key for stock, it carries over."
+    )
+    order_every: OrderInterval | None = key("Stock: the open periods between orders, from this one on.")
+    order_days: OrderDays | None = key("Stock: the weekdays on which one orders, such as `Mon Thu`.")
+    shortage: Shortage | None = key(
+        "Stock: what unmet demand does. If it waits, backorder is for each unit and period. Default: lost."
+    )
+    shelf_life: ShelfLife | None = key(
+        "Stock: the periods in which a unit can be sold, counting that of its arrival; or a time."
+    )
+    waste: NonNegative | None = key("Stock: the cost of a unit that expires. Default: cost less salvage.")
+    fill_rate: Fraction | None = key(
+        "Stock: the share of the whole plan's units to serve at once, in place of backorder."
+    )
+    holding_rate: HoldingRate | None = key(
+        "Stock: a year's holding cost as a share of cost, in place of holding."
     )
     shared_limits: Several[SharedLimit] | None = key("Newsvendor: limits across the series of a plan.")
     pack: PerName[Positive] | None = key("Newsvendor: orders are multiples of this.")
@@ -164,6 +212,10 @@ class ProblemSpec(Section):
     limits: Several[LimitSpec] | None = key(
         "Limits on worst-case CVaRs: the safe form of chance constraints."
     )
+
+    @property
+    def carries_stock(self) -> bool:
+        return any(getattr(self, name) is not None for name in STOCK_KEYS)
 
 
 class Kernel(Section):
