@@ -27,7 +27,7 @@ _LINES_NAMED = 5
 def refuse_stray_dates(table: Table, spec: Spec) -> None:
     """Refuse them unless `data.where` leaves them out, or `data.stray_dates` keeps them."""
     data = spec.data
-    if not data.time:
+    if not data.time or data.stray_dates == "keep":
         return
     dated = data.period or table.holds_dates(data.time)
     if not (dated or spec.forecasts):

@@ -30,6 +30,7 @@ from drocli.spec.values import (
     NonNegative,
     Norm,
     Number,
+    Period,
     PerName,
     Positive,
     Section,
@@ -317,8 +318,12 @@ class Data(Section):
     time: Text | None = key("The column that orders the rows: dates or numbers.")
     group_by: Several[Text] = key("Columns whose values split the table into separate series.", [])
     where: Formula | None = key("Keep only the rows that meet this: `is_closed = 0 and weekday != SUN`.")
-    period: Annotated[str, one_of("hour", "day", "week", "month", "quarter", "year")] | None = key(
-        "Sum the outcomes within each period (prices: take the last). Lags and windows then count periods."
+    period: Period | None = key(
+        "`minute`, `hour`, `day`, `week`, `month`, `quarter`, `year`, or a multiple such as `2 weeks`. "
+        "Sum the outcomes within each (prices: take the last). Lags and windows then count periods."
+    )
+    stray_dates: Annotated[str, one_of("error", "keep")] | None = key(
+        "What to do with a few dates that lie far from all others. Default: error."
     )
     gaps: Annotated[str, one_of("zero", "missing")] | None = key(
         "What a period without a row is. Default: missing."
