@@ -127,7 +127,7 @@ def prepare_problem(
     if method.uses_forecast(inputs.spec):
         return _from_forecast(inputs, recalled, runner, tune)
     today = single_context(inputs, runner)
-    in_time_order, time = today.spec.data.time is not None, context_time(today.spec, today.series)
+    in_time_order, time = today.spec.data.time is not None, context_time(today.spec, inputs.dataset)
     policy = RowsPolicy(today.spec, inputs.dataset.features, [today.series], in_time_order, time)
     training, tuned = policy.training(0), Tuned(today.spec)
     if (nearness := recalled.nearness_in(training)) is None:
