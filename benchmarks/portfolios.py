@@ -1,56 +1,115 @@
-"""The spec that `init` writes for stock prices, against `pooled`: `portfolios.py FOLDER [earlier]`.
+"""Portfolios of the stocks in sp500_prices.csv: `portfolios.py FOLDER [thirds] [earlier] [walk]`.
 
-It decides the last quarter of sp500_prices.csv from one fit. `earlier` leaves that quarter out, and does the
-same on parts of the rest.
+`thirds` sets the certificate against the realised cost in calm, middle and stormy days, from 2019 on.
+`earlier` does the same on 2016 to 2018. `walk` decides the last 1,000 days beside skfolio, if it is installed.
 """
 
-import subprocess
 import sys
-import tempfile
+import time
 from pathlib import Path
 
+import numpy as np
 import polars as pl
-from measure import heading, row
+import yaml
+from measure import heading, row, timed
 
 import drocli
+from drocli.data import load
+from drocli.model import MeanCvar
+from drocli.parallel import Runner
+from drocli.policy.backtest import Schedule, backtest
+from drocli.policy.wealth import max_drawdown, sharpe_ratio
 
-TAILS = (0.5, 0.05)
-EARLIER_SHARES = (0.45, 0.6, 0.75)
+TAIL, RETURN_WEIGHT, WALK_DAYS, RECENT_DAYS = 0.05, 0.1, 1000, 20
+FOLLOWING = {"forecast": "volatility"}
 
 
-def report(title, prices):
-    with tempfile.TemporaryDirectory() as folder:
-        table, spec = Path(folder, "prices.csv"), Path(folder, "spec.yaml")
-        prices.write_csv(table)
-        subprocess.run(
-            [sys.executable, "-m", "drocli", "init", table, "-o", spec], check=True, capture_output=True
+def spec_for(stocks):
+    problem = {"outcomes": stocks, "type": "portfolio", "tail": TAIL, "return_weight": RETURN_WEIGHT}
+    return {"problem": problem, "data": {"time": "Date", "prices": True}}
+
+
+def tracks_of(prices, spec, days, methods=("drotrimm",), **schedule):
+    """Each method's decisions for the last `days`."""
+    derived = "derive" in spec["data"] and "forecast" not in spec
+    test = (days - 0.5) / (len(prices) - 1 - RECENT_DAYS * derived)
+    tracks = backtest(prices, load(spec), Schedule(test, **schedule), methods, Runner(jobs=1))[1]
+    assert len(tracks[0].x) == days
+    return {each.method: each for each in tracks}
+
+
+def cost_of(returns, return_weight=RETURN_WEIGHT):
+    return MeanCvar(TAIL, return_weight).of(returns, np.full(len(returns), 1 / len(returns)))
+
+
+def thirds(title, prices, spec, start):
+    """Days are ranked by the index's deviation over the days before them."""
+    days = int((prices["Date"] >= start).sum())
+    recent = prices["SP500"].pct_change().rolling_std(RECENT_DAYS).shift(1).tail(days).to_numpy()
+    own, pooled = tracks_of(prices, spec, days).values()
+    weight = spec["problem"]["return_weight"]
+    ratios = [
+        own.certificates[third].mean() / cost_of(own.returns[third], weight)
+        for third in np.array_split(recent.argsort(), 3)
+    ]
+    costs = (100 * cost_of(each.returns, weight) for each in (own, pooled))
+    row(title, spec.get("forecast", "none"), *map("{:.3f}".format, costs), *map("{:.2f}".format, ratios))
+
+
+def walk(prices, stocks, every):
+    """Both fit on all earlier days, `every` so many days. skfolio keeps its weights until the next fit."""
+    from skfolio import RiskMeasure
+    from skfolio.optimization import MeanRisk, ObjectiveFunction
+
+    returns = prices.select(pl.col(stocks).pct_change()).to_numpy()[1:]
+    starts = range(len(returns) - WALK_DAYS, len(returns), every)
+    model = MeanRisk(
+        ObjectiveFunction.MAXIMIZE_UTILITY,
+        RiskMeasure.CVAR,
+        risk_aversion=1 / RETURN_WEIGHT,
+        cvar_beta=1 - TAIL,
+    )
+    model.fit(returns[:100])  # Leaves the imports out of the time.
+    unit, weights = timed(lambda: [model.fit(returns[:k]).weights_ for k in starts], 1, time.process_time)
+
+    def report(name, weights, seconds=None):
+        earned = (weights * returns[-WALK_DAYS:]).sum(axis=1)
+        dates = prices["Date"].tail(WALK_DAYS).to_numpy().astype("datetime64[D]")
+        row(
+            str(every),
+            name,
+            f"{100 * cost_of(earned):.3f}",
+            f"{sharpe_ratio(earned, dates):.2f}",
+            f"{max_drawdown(earned):.1%}",
+            f"{np.abs(np.diff(weights, axis=0)).sum(axis=1).mean():.1%}",
+            "" if seconds is None else f"{seconds:.1f} s ({seconds / unit:.1f} times)",
         )
-        for tail in TAILS:
-            scores = drocli.backtest(
-                table, spec, methods=["drotrimm"], refit="never", overrides={"problem.tail": tail}
-            ).methods
-            own = scores["drotrimm"]
-            costs = (f"{100 * each:.3f}" for each in (own.cost, scores["pooled"].cost))
-            saving = "{:.1%} ({:.1%} to {:.1%})".format(own.saving, *own.saving_interval)
-            row(
-                f"{title}, to {prices['Date'][-1]}",
-                f"{tail:g}",
-                *costs,
-                saving,
-                f"{own.certificate / own.cost:.2f}",
-            )
+
+    report("skfolio", np.repeat(weights, every, axis=0)[:WALK_DAYS], unit)
+    spec = spec_for(stocks) | FOLLOWING
+    seconds, tracks = timed(lambda: tracks_of(prices, spec, WALK_DAYS, refit=every), 1, time.process_time)
+    report("drotrimm", tracks["drotrimm"].weights, seconds)
+    report("`pooled`", tracks["pooled"].weights)
+    report("`equal`", np.full((WALK_DAYS, len(stocks)), 1 / len(stocks)))
 
 
 if __name__ == "__main__":
     if not sys.argv[1:]:
         raise SystemExit(__doc__)
-    whole = pl.read_csv(Path(sys.argv[1], "sp500_prices.csv"))
-    heading("Table", "Tail", "Mean-CVaR", "`pooled`", "Saving (90% interval)", "Certificate over cost")
-    if "earlier" in sys.argv[2:]:
-        stocks = whole.drop("Date", "SP500").columns
-        for share in EARLIER_SHARES:
-            part = whole.head(int(share * len(whole)))
-            report("20 stocks", part)
-            report("5 stocks, no index", part.select("Date", *stocks[::4]))
-    else:
-        report("20 stocks", whole)
+    whole, parts = pl.read_csv(Path(sys.argv[1], "sp500_prices.csv")), sys.argv[2:] or ["thirds", "walk"]
+    stocks = whole.drop("Date", "SP500").columns
+    if {"thirds", "earlier"} & set(parts):
+        heading("Spec", "`forecast`", "Mean-CVaR", "`pooled`", "Calm", "Middle", "Stormy")
+    if "earlier" in parts:
+        for step in (1, 2, 4):
+            spec = spec_for(stocks[::step]) | FOLLOWING
+            thirds(f"{len(stocks[::step])} stocks", whole.filter(pl.col("Date") < "2019"), spec, "2016")
+    if "thirds" in parts:
+        config = yaml.safe_load((Path(drocli.__file__).parent.parent / "configs" / "sp500.yaml").read_text())
+        for title, spec in (("As `init` writes it", spec_for(stocks)), ("`configs/sp500.yaml`", config)):
+            thirds(title, whole, spec, "2019")
+            thirds(title, whole, spec | FOLLOWING, "2019")
+    if "walk" in parts:
+        heading("Days a fit", "Method", "Mean-CVaR", "Sharpe ratio", "Largest drawdown", "Turnover", "Time")
+        for every in (250, 21):
+            walk(whole, stocks, every)

@@ -53,6 +53,10 @@ _SHORT_FORMS = {
 EXCESSES = [round(step * size, 4) for size in (0.001, 0.01, 0.1) for step in (1, 2, 3, 4.5, 7)] + [1.0, 3.0]
 # A fitted forecast errs more on later rows than its own validation shows, by about what this budget adds.
 MIN_AUTO_EXCESS = 0.03
+# Weights lean towards the assets whose volatility is underestimated, which rescaled rows cannot show. The
+# least budget allows for that. It is spent on the largest position, so it grows with the number of assets.
+EXCESS_AN_ASSET, MAX_ASSETS_COUNTED = 0.004, 20
+VOLATILITY_STEPS = (1, 1.5, 2.5, 4, 6, 10, 25)
 
 
 @dataclass(eq=False)
@@ -138,7 +142,7 @@ class _Resolver:
         self.known = Names([*table.names, *derived], "column") if derived else self.columns
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
-        if self.spec.forecasts and self.spec.forecast != "regression":
+        if self.spec.forecast not in (None, "none", "regression"):
             self.spec = _with_time(self.spec, self.table, self.runner)
         self._data()
         self._context()
@@ -149,6 +153,8 @@ class _Resolver:
         self._ambiguity()
         if self.spec.problem.outcomes:
             self._defaults()
+            if self.spec.forecast == "volatility":
+                self.spec = _with_volatility_keys(self.spec, self.mistakes, self.runner)
         self.mistakes.check()
         return self.spec
 
@@ -274,9 +280,7 @@ class _Resolver:
         dated = data.time and (data.period or self.table.kind(data.time) != "number")
         others = {*outcomes, *data.group_by, *([data.time] if dated else [])}
         named = [name for name in [*spec.context, *in_region] if name not in others]
-        features = list(
-            dict.fromkeys([*(spec.features or []), *named, *(data.derive if spec.features is None else [])])
-        )
+        features = list(dict.fromkeys([*(spec.features or []), *named, *self._implied_features(named)]))
         if spec.features is None and not named and offered is not None:
             usable = (self.columns.spelled(name) for name in offered if name in self.columns)
             added = [
@@ -297,6 +301,20 @@ class _Resolver:
                 )
         derive = {name: self._derived(name, rule, outcomes) for name, rule in data.derive.items()}
         self.spec = spec.changed(features=features, data={"derive": derive})
+
+    def _implied_features(self, named: list[str]) -> list[str]:
+        """The derived ones, unless `features` is given. Trimming by volatility as well would only lose rows."""
+        spec = self.spec
+        rules = spec.data.derive if spec.features is None else {}
+        follows = method_named(spec.method).follows_volatility(spec) and spec.ambiguity.alpha == "auto"
+        follows &= not spec.tune.alpha and spec.ambiguity.metric == "plain"
+        spare = [name for name, rule in rules.items() if follows and rule.volatility and name not in named]
+        if spare:
+            self.runner.note(
+                f"the forecast follows volatility itself, so the feature {listing(spare)} plays no part. "
+                "List it under features to use it as well."
+            )
+        return [name for name in rules if name not in spare]
 
     def _derived(self, name: str, rule: Derived, outcomes: list[str]) -> Derived:
         data = self.spec.data
@@ -390,6 +408,17 @@ def _with_forecast_keys(spec: Spec, table: Table, mistakes: Mistakes, runner: Ru
     return with_error_tuning(spec)
 
 
+def _with_volatility_keys(spec: Spec, mistakes: Mistakes, runner: Runner) -> Spec:
+    if problem_type_named(spec.problem.type).decides_orders:
+        mistakes.add(("forecast",), "volatility is for returns, not for demand. Set forecast: auto.")
+    if not (spec.data.time or spec.data.prices):
+        runner.warn(
+            "data.time is not set, so the last rows are taken to be the latest, and set the volatility."
+        )
+    least = EXCESS_AN_ASSET * min(len(spec.problem.outcomes or []), MAX_ASSETS_COUNTED)
+    return _tuned_tightly(spec, [round(least * step, 4) for step in VOLATILITY_STEPS])
+
+
 def _forecast_columns(given: list[str], outcomes: list[str], table: Table) -> list[str]:
     columns = [Names(table.names, "column").spelled(name) for name in given]
     if outcomes and len(columns) != len(outcomes):
@@ -403,13 +432,15 @@ def _forecast_columns(given: list[str], outcomes: list[str], table: Table) -> li
 
 
 def with_error_tuning(spec: Spec) -> Spec:
-    """The spec with the tuning that suits a forecast's errors.
-
-    The cost hardly changes with the budget, so choosing by cost would only loosen the bound at random.
-    """
-    select = {} if "select" in spec.tune.model_fields_set else {"select": "tightest"}
+    """The spec with the tuning that suits a forecast's errors."""
     usual = [each for each in EXCESSES if each >= MIN_AUTO_EXCESS or spec.forecast != "auto"]
-    return spec.changed(ambiguity={"metric": "plain"}, tune={"excess": spec.tune.excess or usual} | select)
+    return _tuned_tightly(spec.changed(ambiguity={"metric": "plain"}), usual)
+
+
+def _tuned_tightly(spec: Spec, excesses: list[float]) -> Spec:
+    """The cost hardly changes with the budget, so choosing by cost would only loosen the bound at random."""
+    select = {} if "select" in spec.tune.model_fields_set else {"select": "tightest"}
+    return spec.changed(tune={"excess": spec.tune.excess or excesses} | select)
 
 
 def for_planning(request: Request, table: Table, runner: Runner) -> Request:

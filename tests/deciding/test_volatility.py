@@ -165,3 +165,24 @@ def test_without_it_a_change_in_volatility_draws_a_warning():
         changed = np.vstack([steady[:-20], factor * steady[-20:]])
         assert word in volatility_warnings(changed)[0]
         assert not volatility_warnings(changed, SPEC)
+
+
+def test_a_derived_volatility_is_a_feature_only_on_request():
+    table = table_of(garch(150))
+    spec = SPEC | {"data": {"time": "day", "derive": {"recent": {"volatility": 10, "of": "a"}}}}
+    assert drocli.solve(table, spec).certificate == pytest.approx(drocli.solve(table, SPEC).certificate)
+    assert list(drocli.solve(table, spec | {"features": ["recent"]}).context) == ["recent"]
+
+
+def test_tuning_is_tight_and_the_order_of_the_file_plays_no_part():
+    table, spec = table_of(garch(400)), {"problem": PLAIN["problem"], "forecast": "volatility"}
+    result = drocli.tune(table, spec, jobs=1)
+    assert 1 < result.certificate / drocli.solve(table, spec, excess=0).certificate < 1.4
+    assert not failed_checks(table, result.to_dict())
+    backwards = {name: column[::-1] for name, column in table.items()}
+    assert drocli.solve(backwards, spec, jobs=1).certificate == pytest.approx(result.certificate)
+
+
+def test_demand_is_refused():
+    with pytest.raises(drocli.InputError, match="for returns, not for demand"):
+        drocli.solve({"y": [3, 4, 5]}, {"forecast": "volatility"})
