@@ -10,12 +10,13 @@ import numpy as np
 from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.data import Inputs, load, prepare_inputs, read
 from drocli.data.guess import SpecGuess, guess_spec
-from drocli.errors import DrotrimmError, InputError
+from drocli.errors import DrotrimmError, InputError, listing
 from drocli.parallel import Runner
 from drocli.spec import Override, Spec
 from drocli.tables import Table
 
 MAX_ROWS, MIN_ROWS, MAX_OUTCOMES = 3000, 60, 8
+MIN_SALES, DOZENS = 3, 24
 
 
 def init(
@@ -34,8 +35,10 @@ def init(
     guess_spec(table, found, outcomes, runner)
     if stated.forecast == "regression":
         found.regression = "from the features, whatever the order of the rows"
-    if _try_out(table, found, runner) and stated.forecast is None:
-        _try_regression(table, found)
+    if inputs := _try_out(table, found, runner):
+        _check_series(inputs, found, runner)
+        if stated.forecast is None:
+            _try_regression(table, found)
     return found
 
 
@@ -54,14 +57,40 @@ def _missing_codes(table: Table) -> list[float]:
     return table.likely_missing_codes(name for name in table.names if table.kind(name) == "number")
 
 
-def _try_out(table: Table, found: SpecGuess, runner: Runner) -> bool:
+def _try_out(table: Table, found: SpecGuess, runner: Runner) -> Inputs | None:
     """Preparing the data gives the warnings on its health, and finds the cells that would stop the spec."""
     try:
-        prepare_inputs(table, load(found.spec()), runner)
+        return prepare_inputs(table, load(found.spec()), runner)
     except InputError as error:
         runner.warn(f"the spec will not run yet. {' '.join(str(error).splitlines())}")
-        return False
-    return True
+        return None
+
+
+def _check_series(inputs: Inputs, found: SpecGuess, runner: Runner) -> None:
+    """Say what to set where the guess has made series that no one could forecast."""
+    dataset = inputs.dataset
+    if not found.forecast:
+        return
+    sales = [np.count_nonzero(each.outcomes.any(axis=1)) for each in dataset.series]
+    if "group_by" in found.remarks and len(sales) > MIN_SALES and np.quantile(sales, 0.75) < MIN_SALES:
+        runner.warn(
+            f"most of the {len(sales):,} series of {listing(found.data['group_by'])} sold in fewer than "
+            f"{MIN_SALES} periods. If those are not the items, use --set data.group_by=NAME."
+        )
+    if found.data.get("gaps") != "zero" or "gaps" not in found.remarks:
+        return
+    for series in dataset.series:
+        has_row = series.rows < len(inputs.table)
+        amounts = series.outcomes[has_row].sum(axis=1)
+        if not 0.5 < has_row.mean() < 1 or len(amounts) < 2 * MIN_SALES:
+            continue
+        if amounts.min() >= max(DOZENS, np.median(amounts) / 3):
+            runner.warn(
+                f"{dataset.describe(series) or 'the table'} never sold less than {amounts.min():g}, "
+                f"yet its {np.count_nonzero(~has_row):,} periods without a row count as 0. "
+                "If their sales are unknown, use --set data.gaps=missing."
+            )
+            return
 
 
 def _try_regression(table: Table, found: SpecGuess) -> None:

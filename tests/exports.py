@@ -11,8 +11,8 @@ from drocli.init import init
 from drocli.parallel import Runner
 
 MAKERS = {}
-# `init` misreads these, and names the right reading as its other one.
-MISREAD = ["weighed_and_counted_items", "cash_machines"]
+# `init` misreads this one, and names the right reading as its other one.
+MISREAD = ["cash_machines"]
 WEEK = np.array([0.7, 0.8, 0.9, 1.0, 1.3, 1.6, 0.7])
 TICKERS = ["ACME", "BOLT", "COST", "LOW"]
 
@@ -41,7 +41,7 @@ def reading_of(spec):
     """The parts of a spec that make the question."""
     data = spec.get("data", {})
     keys = ("time", "period", "gaps", "across", "assets", "prices", "sold_out", "where", "missing_codes")
-    keys += ("count_rows", "date_parts")
+    keys += ("count_rows", "date_parts", "fill_down")
     return {
         "type": spec["problem"]["type"],
         "outcomes": sorted(spec["problem"]["outcomes"]),
@@ -1085,11 +1085,232 @@ def terminal_download(random):
     return frame.rename_axis("Dates").reset_index(), portfolio(names, "Dates")
 
 
+def orders(random, count=900, days=45):
+    """Order lines with all that a system exports beside them. Two of the eight items have one name."""
+    order = np.cumsum(np.append(True, random.random(count - 1) < 0.55)) - 1
+    many = order.max() + 1
+    clock = np.sort(random.integers(0, days, many) * 86400 + random.integers(7 * 3600, 19 * 3600, many))
+    item, customer = random.choice(8, count, p=np.arange(8, 0, -1) / 36), random.integers(0, 60, many)[order]
+    names = np.array(["Latte", "Latte", "Scone", "Draft ale", "Tart", "Quiche", "Soup", "Bap"])
+    frame = pd.DataFrame(
+        {
+            "order": 5000 + order,
+            "at": pd.Timestamp("2024-03-04") + pd.to_timedelta(clock[order], "s"),
+            "sku": np.char.add("K-", (110 + 7 * item).astype(str)),
+            "code": 400_100 + 13 * item,
+            "item": names[item],
+            "size": np.where(item == 1, "Large", "Regular"),
+            "full": np.char.add(names[item], np.where(item == 1, " - Large", "")),
+            "kind": np.where(item < 2, "Drinks", "Food"),
+            "qty": random.geometric(0.55, count),
+            "price": np.array([3.2, 3.9, 2.5, 4.8, 4.1, 5.75, 4.5, 3.0])[item],
+            "customer": 20_000 + customer,
+            "who": np.char.add("Buyer ", customer.astype(str)),
+            "city": np.array(["Leeds", "York", "Hull", "Bath"])[customer % 4],
+            "shop": random.choice(["North", "South"], many)[order],
+            "clerk": random.choice(["A", "B", "C"], many)[order],
+            "lot": random.random(many)[order],
+            "off": random.choice([0, 0.1], count, p=[0.85, 0.15]),
+        }
+    )
+    gross = (frame["qty"] * frame["price"]).round(2)
+    net = (gross * (1 - frame["off"])).round(2)
+    return frame.assign(
+        gross=gross,
+        net=net,
+        rebate=(net - gross).round(2),
+        tax=(net / 5).round(2),
+        day=frame["at"].dt.date,
+        later=(frame["at"] + pd.Timedelta(days=14)).dt.date,
+        line=frame.groupby("order").cumcount() + 1,
+        order_total=net.groupby(order).transform("sum").round(2),
+    )
+
+
+def headed(frame, names):
+    """`names` reads `column=Heading, ...`."""
+    return named(frame, **dict(pair.split("=") for pair in names.split(", ")))
+
+
+def states(frame, usual, *rare):
+    return np.select([frame["lot"] < 0.05 * (j + 1) for j in range(len(rare))], rare, usual)
+
+
+def sales(quantity, time, *groups, **data):
+    return demand(quantity, time, groups, gaps="zero", **data)
+
+
+@export
+def items_with_sizes_and_refunds(random):
+    frame = orders(random).assign(state=lambda f: states(f, "Payment", "Refund"), count=lambda f: f["qty"])
+    frame.loc[frame["state"] == "Refund", ["qty", "gross", "net", "tax"]] *= -1
+    frame["sku"] = frame["sku"].where(frame["kind"] == "Food")
+    names = "day=Date, kind=Category, item=Item, qty=Qty, size=Price Point Name, sku=SKU, gross=Gross Sales, "
+    names += "rebate=Discounts, net=Net Sales, tax=Tax, order=Transaction ID, clerk=Device Name, "
+    names += "state=Event Type, shop=Location, who=Customer Name, count=Count"
+    return headed(frame, names), sales("Qty", "Date", "Item", "Price Point Name", "Location", min=0)
+
+
+@export
+def order_fields_on_the_first_line(random):
+    frame = orders(random).assign(state=lambda f: states(f, "paid", "voided"), paid=lambda f: f["at"])
+    frame.loc[frame["line"] > 1, ["state", "paid", "order_total", "city"]] = None
+    names = "order=Name, who=Email, state=Financial Status, paid=Paid at, order_total=Total, at=Created at, "
+    names += "qty=Lineitem quantity, full=Lineitem name, price=Lineitem price, sku=Lineitem sku, "
+    names += "city=Billing City, kind=Vendor, off=Lineitem discount"
+    right = sales("Lineitem quantity", "Created at", "Lineitem sku", where="`Financial Status` != 'voided'")
+    return headed(frame, names), right | {"fill_down": ["Financial Status"]}
+
+
+@export
+def numbered_lines_and_failed_orders(random):
+    frame = orders(random).assign(state=lambda f: states(f, "wc-completed", "wc-failed"))
+    names = "order=Order Number, state=Order Status, at=Order Date, city=City (Billing), line=Item #, "
+    names += "order_total=Order Total Amount, full=Item Name, qty=Quantity (- Refund), price=Item Cost"
+    right = sales("Quantity (- Refund)", "Order Date", "Item Name", where="`Order Status` != 'wc-failed'")
+    return headed(frame, names), right
+
+
+@export
+def receipts_with_a_heading_row(random):
+    frame = orders(random).assign(state="Sale Line")
+    heads = frame.groupby("order", as_index=False).agg({"at": "first", "qty": "sum", "net": "sum"})
+    frame = pd.concat([frame, heads.assign(state="Sale")]).sort_values("order", kind="stable")
+    names = (
+        "at=Date, order=Receipt Number, state=Line Type, qty=Quantity, net=Subtotal, full=Details, sku=Sku"
+    )
+    return headed(frame, names), sales("Quantity", "Date", "Sku", where="`Line Type` != 'Sale'")
+
+
+@export
+def technical_field_names(random):
+    frame = orders(random).assign(line=lambda f: 10 * f["line"], unit="ST", org=1000)
+    frame["day"] = frame["at"].dt.strftime("%Y%m%d")
+    names = "order=VBELN, line=POSNR, day=FKDAT, org=VKORG, customer=KUNAG, code=MATWA, kind=MATKL, "
+    names += "qty=FKIMG, unit=VRKME, net=NETWR, tax=MWSBP"
+    return headed(frame, names), sales("FKIMG", "FKDAT", "MATWA")
+
+
+@export
+def lines_under_their_order(random):
+    frame = orders(random).assign(
+        state=lambda f: states(f, "Sales Order", "Quotation"), sent=lambda f: f["qty"]
+    )
+    frame.loc[frame["line"] > 1, ["order", "at", "who", "state"]] = None
+    names = "order=Order Reference, at=Order Date, who=Customer, state=Status, full=Order Lines/Product, "
+    names += "qty=Order Lines/Quantity, sent=Order Lines/Delivery Quantity, price=Order Lines/Unit Price"
+    right = sales("Order Lines/Quantity", "Order Date", "Order Lines/Product", where="Status != 'Quotation'")
+    return headed(frame, names), right | {"fill_down": ["Order Date", "Status"]}
+
+
+@export
+def invoice_lines_of_a_ledger(random):
+    frame = orders(random).assign(state=lambda f: states(f, "Paid", "Draft"), account=200)
+    frame["type"] = np.where(frame["lot"] > 0.96, "Sales credit note", "Sales invoice")
+    names = "who=ContactName, city=POCity, order=InvoiceNumber, later=DueDate, day=InvoiceDate, "
+    names += "order_total=Total, sku=InventoryItemCode, full=Description, qty=Quantity, price=UnitAmount, "
+    names += "off=Discount, net=LineAmount, account=AccountCode, type=Type, state=Status"
+    where = "Type != 'Sales credit note' and Status != 'Draft'"
+    return headed(frame, names), sales("Quantity", "InvoiceDate", "InventoryItemCode", where=where)
+
+
+@export
+def a_quantity_named_like_a_document(random):
+    names = (
+        "day=Posting Date, order=Document No., customer=Sell-to Customer No., code=No., full=Description, "
+    )
+    names += "shop=Location Code, qty=Qty Invoiced, price=Unit Price, net=Amount"
+    return headed(orders(random), names), sales("Qty Invoiced", "Posting Date", "No.", "Location Code")
+
+
+@export
+def finnish_lines_in_whole_money(random):
+    frame = orders(random).assign(price=lambda f: (100 * f["price"]).round().astype(int))
+    frame["gross"] = frame["qty"] * frame["price"]
+    names = "day=Pvm, who=Asiakas, clerk=Myyjä, full=Tuote, price=Hinta, qty=Määrä, gross=Yhteensä"
+    return headed(frame, names), sales("Määrä", "Pvm", "Tuote")
+
+
+@export
+def few_lines_a_day(random):
+    names = "day=Date, order=Ref, clerk=Rep, city=City, who=Customer, full=Goods, qty=Amount, net=Net"
+    return headed(orders(random, 260, 200), names), sales("Amount", "Date", "Goods")
+
+
+@export
+def refunds_told_by_their_total(random):
+    frame = orders(random)
+    frame.loc[frame["lot"] < 0.05, "gross"] *= -1
+    right = sales("Antal", "Datum", "Vara", where="Belopp >= 0")
+    return headed(frame, "at=Datum, full=Vara, qty=Antal, price=Pris, gross=Belopp"), right
+
+
+@export
+def customers_with_a_birthday(random):
+    frame = orders(random, days=30)
+    frame["since"] = pd.Timestamp("2019-01-01") + pd.to_timedelta(29 * (frame["customer"] - 20_000), "D")
+    names = "customer=Customer, since=Joined, day=Sold on, sku=SKU, qty=Qty"
+    return headed(frame, names), sales("Qty", "Sold on", "SKU")
+
+
+@export
+def a_date_on_each_days_first_row(random):
+    frame = named(panel(random, 60, p=["rye", "spelt", "bun"]), date="Date", p="Bread", units="Sold")
+    frame["Date"] = frame["Date"].mask(frame["Date"].duplicated())
+    return frame, demand("Sold", "Date", ["Bread"], fill_down=["Date"])
+
+
+@export
+def items_named_like_other_things(random):
+    names = ["Plasters", "Sun cream", "Eggs (pcs)", "Open sandwich", "Day ticket book", "Milk", "Brand X"]
+    frame = panel(random)[["date"]].assign(**{name: panel(random)["units"] for name in names})
+    return frame, demand(",".join(names))
+
+
+@export
+def sales_and_stock_in_rows(random):
+    frame = panel(random, 30, "MS", Item=["pump", "hose"], Measure=["Sales", "Stock"])
+    right = demand(
+        "demand", groups=["Item", "Measure"], period="month", across="dates", where="Measure != 'Stock'"
+    )
+    return sheet(frame, ["Item", "Measure"], "%b %Y"), right
+
+
+@export
+def daily_report_with_money(random):
+    frame = panel(random, 70, p=["Mug", "Cap", "Tee"]).assign(
+        gross=lambda f: (f["units"] * f["price"]).round(2)
+    )
+    frame["off"] = -(frame["gross"] * random.uniform(0, 0.1, len(frame))).round(2)
+    frame = frame.assign(net=frame["gross"] + frame["off"], orders=random.binomial(frame["units"], 0.8))
+    names = "date=Day, p=Product title, orders=Orders, units=Net items sold, "
+    names += "gross=Gross sales, off=Discounts, net=Net sales"
+    return headed(frame, names), demand("Net items sold", "Day", ["Product title"])
+
+
+@export
+def cases_now_and_then(random):
+    frame = panel(random, level=0.6, item=["gin", "rum"]).query("units > 0")
+    return frame[["date", "item"]].assign(qty=24 * frame["units"]), sales("qty", "date", "item")
+
+
+@export
+def dozens_with_many_days_lost(random):
+    frame = panel(random, level=60, item=["rye", "bun"])[["date", "item", "units"]]
+    return frame[random.random(240) > 0.3], demand("units", groups=["item"])
+
+
+@export
+def busy_till_with_days_lost(random):
+    frame = orders(random, 9000, 30).query("kind == 'Drinks' and at.dt.day not in (12, 20)")
+    return headed(frame, "at=Time, sku=SKU, qty=Qty"), demand("Qty", "Time", ["SKU"])
+
+
 def write(name, seed, path):
     """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
     random = np.random.default_rng([seed, len(name)])
     frame, right = MAKERS[name](random)
-    if right["time"]:
+    if right["time"] and "fill_down" not in right:
         frame = [frame, frame[::-1], frame.sample(frac=1, random_state=seed)][seed % 3]
     frame.to_csv(path, index=False, **({"sep": ";", "decimal": ","} if seed % 2 else {}))
     return right

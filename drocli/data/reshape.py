@@ -45,6 +45,7 @@ MAX_CELLS = 100_000_000
 
 def reshaped(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
     """The table, and a spec with the names of the new columns, so that it reshapes it alike again."""
+    table = filled_down(table, spec.data.fill_down)
     if spec.data.date_parts:
         table, spec = with_joined_date(table, spec)
     if spec.data.count_rows:
@@ -100,6 +101,7 @@ class ReshapedTable(Table):
     def __init__(self, original: Table, sources: dict[str, CellSource]) -> None:
         self.name, self.names = original.name, tuple(sources)
         self._original, self._sources = original, list(sources.values())
+        self._conventions = original._conventions
         self._positions = {fold(name): position for position, name in enumerate(sources)}
         self._gathered: dict[tuple[str, int], Cells] = {}
 
@@ -166,6 +168,14 @@ class ReshapedTable(Table):
 
 def _unused_name(name: str, taken: Sequence[str]) -> str:
     return _unused_name(name + "_", taken) if name in map(fold, taken) else name
+
+
+def filled_down(table: Table, names: Sequence[str]) -> Table:
+    """`data.fill_down`: in these columns, an empty cell repeats the one above it."""
+    for name in map(table.find, names):
+        filled = np.where(table.labels(name).missing, 0, np.arange(len(table)))
+        table = _with_column(table, name, CellSource(table, [name], np.maximum.accumulate(filled)))
+    return table
 
 
 def with_row_count(table: Table, spec: Spec) -> tuple[Table, Spec]:

@@ -66,16 +66,14 @@ def starter_text(survey: SpecGuess) -> str:
         f"  outcomes: {_list(survey.outcomes)}",
         *_keys(survey.problem_keys()),
     ]
-    if survey.forecast:
-        lines.append(_remark("forecast: auto", "follow the level, the weekday and the season"))
-    if survey.regression:
-        lines.append(_remark("forecast: regression", survey.regression))
+    if forecast := survey.forecast_key:
+        lines.append(_remark(f"forecast: {forecast[0]}", forecast[1]))
     if survey.features:
         lines.append(f"features: {_list(survey.features)}")
     if survey.context:
         lines.append(_remark("context:", _context_remark(survey)))
         lines += [f"  {_scalar(name)}: {_scalar(value)}" for name, value in survey.context.items()]
-    lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}"), *_keys(survey.ambiguity)]
+    lines += ["ambiguity:", _remark("  budget: tune", "or {excess: 0.05}")]
     if survey.metric == "learned":
         lines.append(_remark("  metric: learned", "with many features, learn which ones matter"))
     if survey.tune:
@@ -84,8 +82,6 @@ def starter_text(survey: SpecGuess) -> str:
 
 
 def _context_remark(survey: SpecGuess) -> str:
-    if survey.forecast:
-        return "the series that `solve` decides; `plan` decides them all"
     if set(survey.context) <= set(survey.data.get("group_by", [])):
         return "the largest series; name another with --context"
     return "from the last row; give today's with --context"

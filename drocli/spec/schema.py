@@ -339,6 +339,7 @@ class Data(Section):
     date_parts: dict[Text, Text] = key(
         "The columns that together are the date: `{year: Year, month: Month}`.", {}
     )
+    fill_down: Several[Text] = key("Columns in which an empty cell repeats the one above it.", [])
     count_rows: Flag = key("Each row is one unit: the outcome is the number of rows in a period.", False)
     sold_out: Formula | None = key(
         "Where this holds, the outcome is only a lower bound on demand: `in_stock = 0`."

@@ -20,7 +20,7 @@ def started(cli, folder, columns, options="", budget="--set tune.resamples=5"):
 def test_it_finds_time_groups_features_and_demand(cli, folder):
     columns = {"Day": np.tile(DAYS, 2), "store": np.repeat([4, 17], 60), "on: sale?": ["NO", "#1", "~"] * 40}
     columns |= {"temp": RANDOM.normal(9, 4, 120).round(1), "units sold": RANDOM.poisson(30, 120)}
-    spec = started(cli, folder, columns)
+    spec = started(cli, folder, columns, budget="--set tune.resamples=5 --context store=4")
     assert (spec["problem"]["outcomes"], spec["features"][:2]) == (["units sold"], ["on: sale?", "temp"])
     assert (spec["data"]["time"], spec["data"]["group_by"]) == ("Day", ["store"])
 
@@ -29,8 +29,8 @@ def test_prices_make_a_portfolio(cli, folder):
     prices = {name: 50 * np.exp(RANDOM.normal(0.01, 0.01, 60).cumsum()) for name in ("AAA", "B.B", "Index")}
     spec = started(cli, folder, {"Date": DAYS} | prices)
     assert (spec["problem"]["type"], spec["problem"]["outcomes"]) == ("portfolio", ["AAA", "B.B"])
-    assert spec["data"]["prices"] and spec["data"]["derive"]["volatility"]["of"] == "Index"
-    assert (spec["ambiguity"]["alpha"], spec["tune"]["select"]) == (0.5, "tightest")
+    assert spec["data"]["prices"] and spec["forecast"] == "volatility"
+    assert not {"features", "tune"} & set(spec) and "alpha" not in spec["ambiguity"]
 
 
 def test_without_an_index_a_portfolio_keeps_all_rows_and_a_tight_certificate(cli, folder):

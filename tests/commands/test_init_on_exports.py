@@ -3,14 +3,18 @@
 import shutil
 
 import exports
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
+import drocli
 from drocli.data.guess import SpecGuess, guess_spec
+from drocli.errors import InputError
 from drocli.init import init
 from drocli.parallel import Runner
+from drocli.spec import Override
 from drocli.tables import read_table
 
 SHAPES = [name for name in exports.MAKERS if name not in exports.MISREAD]
@@ -38,7 +42,6 @@ def test_it_finds_the_question(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "option"),
     [
-        ("weighed_and_counted_items", "--outcome oysters,crab,cod"),
         ("cash_machines", "--outcome 'Amount Withdrawn'"),
         ("missing_days", "data.gaps=zero"),
     ],
@@ -53,6 +56,98 @@ def test_a_forecast_needs_no_lags_calendar_or_context(tmp_path):
     spec = guess_spec(read_table(path), SpecGuess("", {}, forecast=True), [], Runner()).spec()
     assert (spec["forecast"], spec["features"], spec["context"]) == ("auto", ["promo"], {})
     assert "derive" not in spec["data"]
+
+
+def guessed(table, *settings):
+    runner = Runner()
+    found = init(table, [Override(("data", key), value, key) for key, value in settings], None, [], runner)
+    return found.spec(), " ".join([*runner.warnings, *found.doubts])
+
+
+@pytest.mark.parametrize(
+    ("name", "outcomes", "keys"),
+    [
+        ("a-column-an-item", "croissant bagel scone tart flan", {"missing": None}),
+        ("one-whole-number-column", "flour sugar butter eggs", {}),
+        ("asset-named-trans", "Food Trans Order Banks Util", {}),
+        ("codes-007-and-7", "sales", {"group_by": ["item"], "gaps": "missing"}),
+        ("four-weekly", "qty", {"group_by": ["item"], "period": "4 weeks"}),
+        ("year-and-week", "qty", {"group_by": ["item"], "period": "week"}),
+        ("week-53", "qty", {"group_by": ["item"], "period": "week"}),
+        ("named-holiday", "qty", {"empty_is_none": ["holiday"], "missing": None}),
+        ("promotion-recorded-lately", "qty", {"empty_is_none": ["promo"], "missing": None}),
+    ],
+)
+def test_values_outweigh_names_and_empty_cells(name, outcomes, keys):
+    spec, said = guessed(ROOT / "tests" / "faults" / f"{name}.csv")
+    assert spec["problem"]["outcomes"] == outcomes.split() and "will not run" not in said
+    assert {key: spec["data"].get(key) for key in keys} == keys and not spec["context"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lines_are_read_alike_under_any_names_and_in_any_order_of_columns(seed):
+    random = np.random.default_rng(seed)
+    columns = ["order", "day", "who", "clerk", "kind", "full", "qty", "price", "net", "tax"]
+    names = dict(zip(random.permutation(columns), (f"z{letter}" for letter in "abcdefghij"), strict=True))
+    spec, _ = guessed(exports.named(exports.orders(random), **names))
+    assert (spec["problem"]["outcomes"], spec["data"]["group_by"]) == ([names["qty"]], [names["full"]])
+    assert (spec["data"]["gaps"], spec["features"]) == ("zero", None)
+
+
+@pytest.mark.parametrize(("level", "gaps"), [(0.2, "zero"), (2, "zero"), (15, "missing"), (130, "missing")])
+def test_absent_periods_are_zeros_only_where_small_sales_are_common(level, gaps):
+    random = np.random.default_rng(0)
+    frame = exports.panel(random, level=level, item=list("abcde"))[["date", "item", "units"]]
+    lost = random.random(len(frame)) < 0.05
+    assert guessed(frame[(frame["units"] > 0) & ~lost])[0]["data"]["gaps"] == gaps
+
+
+def test_it_names_a_steady_item_whose_lost_days_count_as_zero():
+    frame = exports.panel(np.random.default_rng(0), level=0.5, item=list("abc"))[["date", "item", "units"]]
+    frame.loc[frame["item"] == "c", "units"] += 50
+    spec, said = guessed(frame[frame["units"] > 0].drop([32, 92]))
+    assert spec["data"]["gaps"] == "zero" and "item=c never sold less than 50" in said
+
+
+def test_it_names_the_states_that_it_cannot_judge():
+    frame = exports.orders(np.random.default_rng(0)).assign(Type=lambda f: exports.states(f, "SI", "SC"))
+    assert "whether Type is SI, SC" in guessed(frame[["day", "Type", "sku", "qty"]])[1].replace("'", "")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "phrase", "remedy"),
+    [
+        (lambda f: f.assign(qty=f["qty"].where(f["lot"] > 0.9, -f["qty"])), "ledger", ("where", "qty > 0")),
+        (lambda f: f.assign(day=f["day"].where(f["lot"] > 0.5)), "would cost", ("missing", "drop")),
+        (lambda f: pd.concat([f.drop_duplicates(["day", "sku"])] * 2), "2 rows for each", ("period", "day")),
+    ],
+)
+def test_it_writes_no_spec_that_spoils_the_table_unless_told_to(spoil, phrase, remedy):
+    frame = spoil(exports.orders(np.random.default_rng(0)))[["day", "sku", "qty"]]
+    with pytest.raises(InputError, match=phrase):
+        guessed(frame)
+    assert guessed(frame, remedy)[0]["data"]["group_by"] == ["sku"]
+
+
+def test_deliveries_among_the_sales_are_refused():
+    frame = exports.orders(np.random.default_rng(0)).assign(Type=lambda f: exports.states(f, 601, 101))
+    frame.loc[frame["Type"] == 101, "qty"] = 60
+    with pytest.raises(InputError, match="like deliveries.*\n.*Type != .*101"):
+        guessed(frame[["day", "Type", "sku", "qty"]])
+
+
+def test_a_planning_spec_has_no_context_and_solve_asks_for_one(cli, folder):
+    exports.write("till_lines", 0, folder / "table.csv")
+    cli("init table.csv -o start.yaml")
+    assert "context" not in yaml.safe_load((folder / "start.yaml").read_text())
+    assert "--context item=latte" in cli("solve table.csv --spec start.yaml --excess 0.01", 2).err
+
+
+def test_filling_down_gives_the_full_table():
+    full = exports.panel(np.random.default_rng(0), 40, item=["a", "b"])[["date", "item", "units"]]
+    sparse = full.assign(date=full["date"].mask(full["date"].duplicated()))
+    orders = [drocli.plan(each, guessed(each)[0], excess=0.02, jobs=1).rows for each in (full, sparse)]
+    assert orders[0] == orders[1] and len(orders[0]) == 2
 
 
 def test_orders_that_a_shopkeeper_would_accept(solved):
@@ -78,7 +173,7 @@ def test_every_download_gives_the_same_portfolio(solved):
     ("name", "phrase"),
     [
         ("till-lines", "left out ticket: an identifier"),
-        ("sold-out-flag", "left out revenue: known only afterwards"),
+        ("sold-out-flag", "left out revenue: worked out from the demand, so known only afterwards"),
         ("late-listing", "'CCC' shortens the history"),
         (
             "unadjusted-split",
@@ -87,8 +182,8 @@ def test_every_download_gives_the_same_portfolio(solved):
         ("annual-rate", "left out TBILL: on another scale"),
     ],
 )
-def test_it_says_why(solved, name, phrase):
-    assert phrase in " ".join(solved(name)[1].split())
+def test_it_says_why(cli, folder, name, phrase):
+    assert phrase in " ".join(cli(f"init {ROOT}/tests/faults/{name}.csv -o start.yaml").err.split())
 
 
 def test_it_refuses_a_table_that_poses_no_question(cli, folder):
@@ -103,6 +198,7 @@ def test_the_samples_and_public_data_draw_no_false_warning():
     strays = {"hospital.csv.gz": "line 15483", "prescriptions.csv.gz": "line 6931"}
     public = [path for pattern in ("*.csv*", "vn2/sales*") for path in PUBLIC_DATA.glob(pattern)]
     for path in [*SAMPLES.glob("*[!k].csv"), *public]:
-        init(path, [], None, [], runner := Runner())
+        found = init(path, [], None, [], runner := Runner())
+        assert path.name != "orange_juice.csv.gz" or found.data["gaps"] == "missing"
         expected = [strays[path.name]] if path.name in strays else []
         assert [each.split(", ")[1] for each in runner.warnings] == expected, runner.warnings

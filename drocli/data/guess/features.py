@@ -7,14 +7,14 @@ from drocli.data.guess.profile import (
     Profile,
     TimeColumn,
     correlation,
-    distinct_count,
     is_code,
     is_determined_by,
 )
 from drocli.data.guess.roles import AMOUNTS, KNOWN_IN_ADVANCE, LINE_TOTAL, SERIES, Role
 from drocli.data.guess.spec_guess import SpecGuess, option
+from drocli.data.health import hashed
 from drocli.errors import listing
-from drocli.model import AnyArray, Floats, Ints
+from drocli.model import Floats, Ints
 
 MAX_LABELS = 60
 AFTERWARDS = "known only afterwards"
@@ -64,10 +64,6 @@ class FeatureSelector:
     def _is_coded(self, name: str) -> bool:
         return self.profile.roles[name] in SERIES and is_code(self.profile, name)
 
-    def _cells(self, name: str) -> AnyArray:
-        profile = self.profile
-        return profile.values(name) if name in profile.numeric else profile.table.labels(name).values
-
     def _latest(self, name: str) -> float | str:
         rows = self.rows[~self.profile.missing(name)[self.rows]]
         row = rows[-1] if len(rows) else int(self.profile.missing(name).argmin())
@@ -82,7 +78,7 @@ class FeatureSelector:
             return "a date"
         if role in (Role.IDENTIFIER, Role.PERSON) or profile.counts_up(name):
             return A_LINE if role is Role.PERSON else IDENTIFIER
-        if name not in (*profile.numeric, *profile.texts) or profile.missing(name).mean() > 0.2:
+        if name not in (*profile.numeric, *profile.texts) or self._costs_rows(name):
             return "too often empty"
         if name in profile.numeric and profile.table.numbers(name).bad.any():
             return "not all numbers"
@@ -92,6 +88,12 @@ class FeatureSelector:
         if is_category and profile.label_count(name) > min(MAX_LABELS, len(profile.table) // 2):
             return IDENTIFIER if role in SERIES else "too many categories"
         return None
+
+    def _costs_rows(self, name: str) -> bool:
+        """Whether its empty cells would cost many rows, or the latest, on which a forecast rests."""
+        if not self.guess.forecast:
+            return self.profile.empty_share(name) > 0.2
+        return self.profile.empty_share(name) > 0.05 or bool(self.profile.missing(name)[self.rows[-1]])
 
     def _known_later(self, name: str) -> str | None:
         profile, role = self.profile, self.profile.roles[name]
@@ -105,7 +107,7 @@ class FeatureSelector:
         # Without dates, a close relation may be the very thing to learn, so only an exact one counts.
         threshold = _LEAK_CORRELATION if self.dates is not None and role is Role.UNKNOWN else 0.9999
         leaks = len(values) >= 10 and any(correlation(values, each) > threshold for each in demands)
-        return AFTERWARDS if leaks or (role is Role.UNKNOWN and _is_revenue(values, demands[0])) else None
+        return AFTERWARDS if leaks or name in profile.totals else None
 
     def _demands(self) -> list[Floats]:
         demands = [self.profile.values(name)[self.rows] for name in self.guess.outcomes[:20]]
@@ -118,22 +120,28 @@ class FeatureSelector:
             return None
         if self.guess.forecast and (role is Role.LAG or (name in profile.numeric and self._is_lag(name))):
             return "a lag of the demand, which the forecast builds itself"
-        cells, dates = self._cells(name)[profile.sampled_rows], self.dates[profile.sampled_rows]
+        cells, dates = profile.cells(name)[profile.sampled_rows], self.dates[profile.sampled_rows]
         if is_determined_by(cells, self.series):
             return "the same throughout each series"
+        if self.is_transactional and not self._describes_the_day(name):
+            return A_LINE
         if role in KNOWN_IN_ADVANCE:
-            # The weather changes within a day, and a price now and then.
-            return A_LINE if role is not Role.WEATHER and self._values_a_period(name) > 1.2 else None
+            return None
         parts = (date_part(part, dates) for part in ("weekday", "month", "year", "day"))
         if self.guess.forecast and (role is Role.CALENDAR or any(is_determined_by(cells, p) for p in parts)):
             return "restates the date"
-        return A_LINE if self._values_a_period(name) > 1 else None
+        return None
 
-    def _values_a_period(self, name: str) -> float:
-        if not self.is_transactional or self.dates is None:
-            return 1
-        periods = Calendar.of_period(self.guess.data["period"]).periods(self.dates[self.rows])
-        return distinct_count(self._cells(name)[self.rows], periods) / distinct_count(periods)
+    def _describes_the_day(self, name: str) -> bool:
+        """Whether a series' lines of one day agree on it. The weather may change within a day."""
+        profile, role = self.profile, self.profile.roles[name]
+        if role is Role.WEATHER or self.dates is None:
+            return True
+        keys = Calendar.of_period(self.guess.data["period"]).periods(self.dates).astype(np.int64)
+        # Lines of one order agree on much else, so other columns must hold for all series alike.
+        if role in KNOWN_IN_ADVANCE:
+            keys = hashed([keys, profile.codes(self.guess.data.get("group_by", []))])
+        return profile.dependence(profile.cells(name), keys) > (0.9 if role in KNOWN_IN_ADVANCE else 0.99)
 
     def _is_lag(self, name: str) -> bool:
         values = self.profile.values(name)[self.rows]
@@ -143,10 +151,3 @@ class FeatureSelector:
             for lag in _LAGS
             if lag < len(values) - 10
         )
-
-
-def _is_revenue(values: Floats, demand: Floats) -> bool:
-    """The demand times one of a few prices."""
-    sold = (demand > 0) & (values > 0)
-    prices = np.unique(np.round(values[sold] / demand[sold], 2))
-    return bool(sold.sum() >= 30 and prices.min() >= 0.1 and 5 * len(prices) < len(np.unique(values[sold])))

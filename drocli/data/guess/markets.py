@@ -120,16 +120,12 @@ def refuse_one_asset(profile: Profile, time: TimeColumn | None, free: list[str])
 
 
 def suggest_tuning(guess: SpecGuess) -> None:
-    """For returns with no feature but their volatility, where the paper's choice gives a loose bound.
+    """For returns with no feature, where the paper's choice gives a loose bound.
 
     A calm or volatile spell fools the held-out scores, so the grid's floor carries most of the caution.
     """
-    if guess.features:
+    if guess.features or guess.rescales_returns:
         return
-    if "derive" in guess.remarks:
-        guess.ambiguity.append(
-            ("alpha", 0.5, "the half of the rows nearest in volatility; needs that feature")
-        )
     guess.tune += [
         ("select", "tightest", "the lowest certificate that covers the held-out cost"),
         ("reliability", 0.5, "raise it for a safer, looser certificate"),
@@ -187,9 +183,12 @@ def _may_be_asset(profile: Profile, time: TimeColumn | None, name: str) -> bool:
     """Tickers such as COST spell words, and so do funds such as `Global Value`."""
     if profile.roles[name] not in _NOT_ASSETS or name.isupper():
         return True
-    if profile.roles[name] not in (Role.MONEY, *AMOUNTS) or profile.is_integer(name) or TRADED.search(name):
+    if profile.is_integer(name) or TRADED.search(name):
         return False
-    return are_returns(profile.sample(name)) or are_prices([in_order(profile, time, name)])
+    values = in_order(profile, time, name)
+    if profile.roles[name] in (Role.MONEY, Role.IDENTIFIER, Role.CODE, *AMOUNTS):
+        return are_returns(values) or are_prices([values])
+    return time is not None and profile.roles[name] is not Role.LAG and _may_be_return(values)
 
 
 def in_order(profile: Profile, time: TimeColumn | None, name: str) -> Floats:

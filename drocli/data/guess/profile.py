@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.data.calendar import DAY, seconds
+from drocli.data.calendar import DAY, HOUR, seconds
 from drocli.data.column_names import Terms, words_of
 from drocli.data.guess.roles import LATER_DATE, SERIES, Role, role_of
 from drocli.data.guess.spec_guess import SpecGuess, option
 from drocli.data.health import hashed, repeated
-from drocli.model import AnyArray, Floats, Ints
+from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.tables import Table
 
 ROWS_SAMPLED = 20_000
+_MIN_PAIRS = 10
 YEAR_NAMES = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
 _COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
 
@@ -31,18 +32,24 @@ class Profile:
             if table.kind(name) == "number" and np.isfinite(table.numbers(name).values).any()
         ]
         self.texts = [name for name in table.names if table.kind(name) == "text"]
+        # The columns that are a quantity times a price, once these are known.
+        self.totals: list[str] = []
         self._samples: dict[str, Floats] = {}
+        self.keep(np.ones(len(table), dtype=bool))
+
+    def keep(self, kept: Flags) -> None:
+        """Judge by these rows from now on. A sample is random, since a stride could meet one series only."""
+        self.kept, rows = kept, np.flatnonzero(kept)
+        if len(rows) > ROWS_SAMPLED:
+            rows = np.sort(np.random.default_rng(0).choice(rows, ROWS_SAMPLED, replace=False))
+        self.sampled_rows, self._samples = rows, {}
 
     def values(self, name: str) -> Floats:
         return self.table.numbers(name).values
 
-    @cached_property
-    def sampled_rows(self) -> Ints:
-        """Drawn at random, since a fixed stride could meet the same series or weekday every time."""
-        count = len(self.table)
-        if count <= ROWS_SAMPLED:
-            return np.arange(count)
-        return np.sort(np.random.default_rng(0).choice(count, ROWS_SAMPLED, replace=False))
+    def cells(self, name: str) -> AnyArray:
+        """A column's numbers, or else the codes of its labels."""
+        return self.values(name) if name in self.numeric else self.table.labels(name).values
 
     def sample(self, name: str) -> Floats:
         """Some of the column's numbers, and never none."""
@@ -76,6 +83,25 @@ class Profile:
         if self.table.kind(name) == "date":
             return self.table.dates(name).missing
         return (self.table.numbers if name in self.numeric else self.table.labels)(name).missing
+
+    def empty_share(self, name: str) -> float:
+        return float(self.missing(name)[self.sampled_rows].mean())
+
+    def dependence(self, values: AnyArray, keys: AnyArray) -> float:
+        """How nearly the keys determine the values: 1 if they do, and about 0 if they say nothing of them.
+
+        This is Cohen's kappa for random pairs of rows with one key. Floats differ by their distance in rank.
+        """
+        rows = np.random.default_rng(0).permutation(self.sampled_rows)
+        rows = rows[~np.isnan(values[rows]) & ~np.isnan(keys[rows])]
+        ranks = np.searchsorted(np.sort(values[rows]), values[rows])
+        order = np.argsort(keys[rows], kind="stable")
+        within = np.diff(ranks[order])[np.diff(keys[rows][order]) == 0]
+        if len(within) < _MIN_PAIRS or not ranks.any():
+            return 0.0
+        distance = np.abs if values.dtype.kind == "f" else np.count_nonzero
+        usual = np.sum(distance(np.diff(ranks))) / (len(rows) - 1)
+        return float(1 - np.sum(distance(within)) / len(within) / usual)
 
     def counts_up(self, name: str) -> bool:
         """A row number, or a ticket number that several lines share."""
@@ -118,12 +144,15 @@ def correlation(first: Floats, second: Floats) -> float:
 
 
 def is_code(profile: Profile, name: str) -> bool:
-    """Whole numbers that name things: by their name, or since a few recur equally often, as counts do not."""
+    """Whole numbers that name things: by their name, or since they recur as counts do not."""
     if not profile.is_integer(name) or profile.roles[name] not in (*SERIES, Role.UNKNOWN):
         return False
-    counts = np.unique(profile.sample(name), return_counts=True)[1]
+    values, counts = np.unique(profile.sample(name), return_counts=True)
     if profile.roles[name] is not Role.UNKNOWN:
         return not _one_of_many(profile, name)
+    # Amounts of five digits seldom recur, unless they are round.
+    if values[0] >= 10_000 and (values % 10).any() and 1 < len(values) < counts.sum() / 5:
+        return True
     is_sampled = len(profile.table) > len(profile.sampled_rows)
     noise = 3 * counts.min() ** 0.5 if is_sampled else 0
     return len(counts) > 1 and counts.min() >= 8 and counts.max() <= 1.2 * counts.min() + noise
@@ -146,6 +175,20 @@ class TimeColumn:
     dates: AnyArray | None
     order: AnyArray
 
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether times have several rows, so that rows and not columns tell the series apart."""
+        known = self.order[~np.isnan(self.order)]
+        return self.is_timestamp or distinct_count(known) < 0.9 * len(known)
+
+    @cached_property
+    def is_timestamp(self) -> bool:
+        """Times of sale fall anywhere, where readings keep to the clock or to one time of day."""
+        if self.dates is None:
+            return False
+        times = seconds(self.dates[~np.isnat(self.dates)]) % DAY
+        return bool(len(times) and np.mean(times % 300 != 0) > 0.2 and np.ptp(times) > HOUR)
+
 
 def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) -> TimeColumn | None:
     """The likeliest column of dates, or else one of years or one that counts periods."""
@@ -160,9 +203,8 @@ def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) ->
         if table.kind(name) == "date"
         or (profile.roles[name] in (Role.CALENDAR, Role.UNKNOWN) and table.holds_dates(name))
     ]
-    dated.sort(
-        key=lambda n: (LATER_DATE.search(n), profile.missing(n).mean() > 0.2, -_days(profile, n, dated))
-    )
+    if len(dated) > 1:
+        dated = _by_likelihood(profile, dated)
     if dated:
         guess.leave_out(dated[1:], "another date")
         if dated[1:] and LATER_DATE.search(dated[1]):
@@ -185,9 +227,24 @@ def _dated(profile: Profile, name: str) -> TimeColumn:
     )
 
 
-def _days(profile: Profile, name: str, dated: list[str]) -> float:
-    """Roughly how many days a column holds, which sets a date apart from its month or a launch date."""
-    if len(dated) == 1:
-        return 0
-    days = seconds(profile.table.dates(name).values[profile.sampled_rows]) // DAY
-    return round(np.log(len(np.unique(days))))
+def _by_likelihood(profile: Profile, dated: list[str]) -> list[str]:
+    """An order's date is filled in and comes before its delivery. Unlike a birthday, it is no one's own."""
+    days = {name: seconds(profile.table.dates(name).values) // DAY for name in dated}
+    known = {
+        name: days[name][profile.sampled_rows][~profile.missing(name)[profile.sampled_rows]] for name in dated
+    }
+    most = max(len(np.unique(each)) for each in known.values())
+    owners = profile.named(Role.PERSON, Role.ITEM, among=profile.table.names)
+
+    def doubts(name: str) -> tuple[float, ...]:
+        is_owned = any(profile.dependence(days[name], profile.cells(each)) > 0.99 for each in owners)
+        return (
+            profile.empty_share(name) > 0.2,
+            len(np.unique(known[name])) < most / 3,
+            is_owned,
+            LATER_DATE.search(name),
+            round(profile.empty_share(name), 2),
+            known[name].mean() if len(known[name]) else np.inf,
+        )
+
+    return sorted(dated, key=doubts)

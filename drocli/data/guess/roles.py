@@ -6,6 +6,7 @@ from drocli.data.column_names import Terms
 
 
 class Role(Enum):
+    STATUS = auto()
     SOLD_OUT = auto()
     IN_STOCK = auto()
     CLOSED = auto()
@@ -34,7 +35,7 @@ class Role(Enum):
     UNKNOWN = auto()
 
 
-_NUMBERED = "(?:id|no|nr|num|number|nummer|numero|ref|code)"
+_NUMBERED = "(?:id|no|nr|num|number|nummer|numero|ref|reference|code)"
 _DOCUMENT = (
     "(?:order|sale|sales order|transaction|txn|trans|line|row|record|auftrag|bestell|commande|pedido|po)"
 )
@@ -43,6 +44,12 @@ _ROLES = {
     Role.SOLD_OUT: Terms(
         "sold out, soldout, sell ?out flag, stock ?outs?, out of stock, oos, ran out, censored, ausverkauft, "
         "rupture, epuise, agotado, esaurito, esgotado, uitverkocht"
+    ),
+    Role.STATUS: Terms(
+        "*status, state, stage, statut, etat, estado, stato, situacao, "
+        "(?:line|entry|event|row|record|sales?|order|invoice|doc|document|transaction|trans|movement) type, "
+        "*belegart, *bewegungsart, *buchungsart, *postenart, *auftragsart, vorgang*, bwart, auart, mvt, "
+        "in out, direction, movement"
     ),
     Role.IN_STOCK: Terms("in ?stock, availab*, verfugbar, lieferbar, en stock, disponib*, op voorraad"),
     Role.CLOSED: Terms("closed, geschlossen, ruhetag, ferme, cerrado, chiuso, fechado, gesloten"),
@@ -70,7 +77,7 @@ _ROLES = {
     ),
     Role.TERMS: Terms(
         "per (?:case|pack|box|carton|pallet), (?:case|pack|lot|batch) (?:size|qty|quantity), moq, "
-        "min(?:imum)? order, reorder*, lead ?time, capacity, vpe, mindest*"
+        "min(?:imum)? order, reorder*, lead ?time, capacity, vpe, mindest*, ^staff$"
     ),
     Role.STOCK: Terms(
         "stock, stocks, stocked, inventory, on ?hand, on order, in transit, due [0-9]+, left, leftovers?, "
@@ -85,7 +92,8 @@ _ROLES = {
     Role.AFTERWARDS: Terms(
         "waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, received, fulfilled, lost, "
         "expired, discarded, damaged, scrap*, cancell*, profit, margin, cogs, tax, vat, tips?, retoure*, "
-        "gewinn, mwst, marge, tva, iva, merma"
+        "gewinn, mwst, marge, tva, iva, merma, "
+        "reason, ^notes?$, comments?, remarks?, bemerkung*, absagegrund"
     ),
     Role.MONEY: Terms(
         "revenue*, turnover, takings, value, costs?, spend, gmv, eur, euros?, usd, gbp, chf, dollars?, "
@@ -122,24 +130,29 @@ _ROLES = {
         "category, family, dept, department, group, brand, *gruppe, kategorie, famille, rayon, categoria"
     ),
     Role.ITEM: Terms(
-        "item*, product*, article, sku, part, material, ean, upc, plu, barcode, stockcode, dish, flavou?r, "
-        "*artikel*, produkt*, produit, reference, articulo, prodotto, articolo, produto, товар, артикул, "
-        "商品*"
+        "item*, lineitem*, product*, matnr, article, sku, part, material, ean, upc, plu, barcode, stockcode, "
+        "dish, flavou?r, *artikel*, produkt*, produit, reference, articulo, prodotto, articolo, produto, "
+        "товар, артикул, 商品*"
     ),
     Role.PLACE: Terms(
         "store*, shop, branch, outlet, site, location, warehouse, depot, region, city, restaurant, filiale*, "
-        "plant, werk, standort, markt, magasin, tienda, sucursal, negozio, loja, winkel, filiaal, butik, "
-        "sklep, магазин, 门店, 店舗"
+        "plant, werks?, standort, markt, filial, magasin, tienda, sucursal, negozio, loja, winkel, filiaal, butik, "
+        "sklep, магазин, 门店*, 店舗*"
     ),
     Role.PERSON: Terms(
         "customer*, client, member, user, cashier, employee, staff id, clerk, server, till, register, "
-        "payment*, tender, kunde*, kasse*, kassierer, zahl*, cliente, paiement, pago"
+        "contact*, buyer, e ?mail, payment*, tender, "
+        "kunnr, kunde*, kasse*, kassierer, zahl*, cliente, paiement, pago"
     ),
     Role.CODE: Terms(f"{_NUMBERED}, key, zip, postcode, plz"),
 }
 _NUMBER_OF = Terms("(?:number|no|num|nr|n) of")
 _TRANSACTION = Terms("transaction, txn, trans")
-_STOCK_CODE = Terms(f"stock {_NUMBERED}")
+_STOCK_CODE = Terms(f"(?:stock|inventory item) {_NUMBERED}, stock item")
+_ADDRESS = Terms("billing, ship, shipping, delivery, (?:ship|bill|sell) ?to, po (?:city|region)")
+_PARTY = Terms("sold (?:to|by), id, nr, nummer, code")
+_KIND = Terms("type, typ, tipo, art, kind, soort")
+_REBATE = Terms("discounts, (?:discount|promo|coupon)s? (?:amount|value|total), total discount, rabattbetrag")
 # What is counted or sold: `item_count` and `store_sales` are amounts, whatever else they name.
 AMOUNTS = (Role.DEMAND, Role.QUANTITY, Role.SALES, Role.ACTIVITY)
 # What tells series apart, in order of preference.
@@ -153,13 +166,24 @@ LATER_DATE = Terms(
     "ship*, deliver*, due, expir*, updated, modified, paid, end, birth*, liefer*, livraison, entrega"
 )
 LINE_TOTAL = Terms("total*, subtotal, amount, sum, summe, gesamt*, totaal")
+QUANTITY = _ROLES[Role.QUANTITY]
 
 
 def role_of(name: str) -> Role:
     """The first role whose terms occur in the name, with a few exceptions."""
     if _STOCK_CODE.search(name):
         return Role.ITEM
+    if _KIND.fullmatch(name):
+        return Role.STATUS
+    if _REBATE.search(name):
+        return Role.AFTERWARDS
     role = next((role for role, terms in _ROLES.items() if terms.search(name)), Role.UNKNOWN)
+    if role in (Role.IDENTIFIER, Role.STATUS) and QUANTITY.search(name):
+        return Role.QUANTITY
+    if role in AMOUNTS and _PARTY.search(name):
+        return Role.PERSON
+    if role in (Role.PLACE, Role.CODE, Role.UNKNOWN) and _ADDRESS.search(name):
+        return Role.PERSON
     if role is Role.UNKNOWN and _TRANSACTION.fullmatch(name):
         return Role.IDENTIFIER
     if role is Role.CODE and _NUMBER_OF.search(name):

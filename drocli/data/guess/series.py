@@ -5,40 +5,46 @@ import itertools
 import numpy as np
 
 from drocli.data.calendar import DAY, HOUR, Calendar, infer_period, seconds
+from drocli.data.column_names import Terms
 from drocli.data.guess.profile import Profile, TimeColumn, distinct_count, is_code, is_determined_by
 from drocli.data.guess.roles import SERIES, Role
 from drocli.data.guess.spec_guess import SpecGuess, option
-from drocli.model import AnyArray, Flags, Ints
+from drocli.data.health import hashed
+from drocli.data.strays import stray_rows
+from drocli.errors import InputError, listing
+from drocli.model import AnyArray, Floats, Ints
 
 _MAX_CANDIDATES = 8
 _MAX_GROUPS = 4
 # A table with a row for each series and period may still have this share of its rows twice.
 _COPIES = 0.03
+_MIN_CLASHES = 8
+_FEW_EMPTY = 0.02
+_MAX_VARIANTS = 60
+_AREA = Terms("city, region")
+_CODE = Terms("sku, id, no, nr, *nummer, number, code, ref*, codigo, codice")
+_VARIANT = Terms("size, variant*, variation, price point, colou?r, grosse, taille, talla, taglia, maat")
 
 
 def guess_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> bool:
     """Suggest `data.group_by`, `time`, `period` and `gaps`. Returns whether the rows are transactions."""
     table = profile.table
     candidates = _candidates(profile, [time.name, *guess.outcomes])
-    timestamped = time.dates is not None and _are_timestamps(time.dates[profile.sampled_rows])
-    if "group_by" in guess.data:
+    if is_stated := "group_by" in guess.data:
         groups: list[str] | None = list(map(table.find, guess.data["group_by"]))
         guess.data["group_by"] = groups
-        groups = groups if _are_unique(profile, time, groups or []) and not timestamped else None
+        groups = groups if _are_unique(profile, time, groups or []) and not time.is_timestamp else None
     else:
-        groups = None if timestamped else _key_columns(profile, time, candidates)
+        groups = None if time.is_timestamp else _key_columns(profile, time, candidates)
     is_transactional = groups is None
     if groups is None and time.dates is None:
         return False
-    if chosen := _with_named(profile, groups or [], candidates, is_transactional):
+    if chosen := _with_items_and_places(
+        profile, groups or [], candidates, guess.outcomes[0], is_transactional
+    ):
         guess.suggest("group_by", chosen, "each is a series of its own")
-        spare = [name for name in profile.named(*SERIES, among=candidates) if name not in chosen]
-        if is_transactional and spare:
-            guess.doubts.append(
-                f"for a series for each {spare[0]}, use --set {option('data.group_by', spare[0])}"
-            )
-    elif is_transactional and "group_by" not in guess.data and len(table.names) > 2:
-        guess.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
+    if is_transactional and not is_stated:
+        _doubt_sums(profile, time, chosen, candidates, guess)
     guess.suggest("time", time.name)
     if time.dates is not None:
         _find_periods(profile, time.dates, guess, is_transactional)
@@ -46,108 +52,223 @@ def guess_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> bool:
 
 
 def are_transactions(profile: Profile, time: TimeColumn, outcomes: list[str]) -> bool:
-    if time.dates is not None and _are_timestamps(time.dates[profile.sampled_rows]):
+    if time.is_timestamp:
         return True
     return _key_columns(profile, time, _candidates(profile, [time.name, *outcomes])) is None
 
 
-def _are_timestamps(dates: AnyArray) -> bool:
-    """Times of sale fall anywhere, where readings keep to the clock or to one time of day."""
-    times_of_day = seconds(dates[~np.isnat(dates)]) % DAY
-    return bool(len(times_of_day) and np.mean(times_of_day % 300 != 0) > 0.2 and np.ptp(times_of_day) > HOUR)
-
-
 def _candidates(profile: Profile, taken: list[str]) -> list[str]:
     """Columns that could tell series apart, the likeliest first."""
-    order = [*SERIES, Role.UNKNOWN, Role.PERSON, Role.CALENDAR]
+    order = [*SERIES, Role.UNKNOWN, Role.STATUS, Role.PERSON, Role.CALENDAR]
     names = []
     for name in profile.named(*order, among=[each for each in profile.table.names if each not in taken]):
         is_text, role = name in profile.texts, profile.roles[name]
         if not (is_text or is_code(profile, name) or (role in order[-2:] and profile.is_integer(name))):
             continue
-        max_labels = len(profile.table) / (2 if role in SERIES[:-1] else 4)
-        if 1 < profile.label_count(name) <= max_labels and profile.missing(name).mean() < 0.2:
+        max_labels = len(profile.table) / (1.2 if role is Role.ITEM else 2 if role in SERIES[:-1] else 4)
+        if 1 < profile.label_count(name) <= max_labels and profile.empty_share(name) < (
+            0.5 if role is Role.ITEM else 0.2
+        ):
             names.append(name)
     return sorted(names, key=lambda name: order.index(profile.roles[name]))
 
 
-def _are_unique(profile: Profile, time: TimeColumn, names: list[str], copies: float = _COPIES) -> bool:
-    allowed = copies * len(time.order) * (time.dates is not None) + np.isnan(time.order).sum()
-    return len(time.order) - distinct_count(time.order, profile.codes(names)) <= allowed
+def _copies(profile: Profile, times: AnyArray, names: list[str]) -> int:
+    """How many rows repeat the time of another that agrees with them in these columns."""
+    rows = profile.kept & ~np.isnan(times)
+    return int(rows.sum()) - distinct_count(times[rows], profile.codes(names)[rows])
+
+
+def _are_unique(profile: Profile, time: TimeColumn, names: list[str]) -> bool:
+    return _copies(profile, time.order, names) <= _COPIES * len(time.order) * (time.dates is not None)
 
 
 def _key_columns(profile: Profile, time: TimeColumn, candidates: list[str]) -> list[str] | None:
     """The fewest columns that leave one row for each time; None where the rows are lines of orders."""
-    if profile.named(Role.IDENTIFIER, Role.PERSON, among=profile.table.names) and time.dates is not None:
+    if time.dates is not None:
         candidates = [name for name in candidates if profile.roles[name] is not Role.PERSON]
-    candidates = candidates[:_MAX_CANDIDATES]
+    candidates = sorted(candidates[:_MAX_CANDIDATES], key=lambda name: profile.empty_share(name) > 0)
     if not _are_unique(profile, time, candidates):
         return None
     # Exact copies apart, the columns must do as well as all the candidates together.
-    copies = 1.000001 - distinct_count(time.order, profile.codes(candidates)) / len(time.order)
+    copies = _copies(profile, time.order, candidates)
     subsets = (each for size in range(_MAX_GROUPS + 1) for each in itertools.combinations(candidates, size))
-    return next((list(each) for each in subsets if _are_unique(profile, time, list(each), copies)), None)
+    key = next((list(each) for each in subsets if _copies(profile, time.order, list(each)) <= copies), None)
+    if key is None or time.dates is None:
+        return key
+    # Enough columns tell any lines apart. A true key does so where times drawn at random would often clash.
+    by_chance = _copies(profile, np.random.default_rng(0).choice(time.order, len(time.order)), key)
+    return key if by_chance > 4 * copies + min(_MIN_CLASHES, len(time.order) // 10) else None
 
 
-def _with_named(
-    profile: Profile, groups: list[str], candidates: list[str], is_transactional: bool
+def _with_items_and_places(
+    profile: Profile, groups: list[str], candidates: list[str], outcome: str, is_transactional: bool
 ) -> list[str]:
     """Items and places are series even where no two of them share a time."""
+    items = (
+        _items(profile, candidates, outcome)
+        if is_transactional
+        else profile.named(Role.ITEM, Role.CATEGORY, among=candidates)[:1]
+    )
+    # Beside customers, a city is where they live.
+    has_customers = bool(profile.named(Role.PERSON, among=profile.table.names))
+    places = [
+        name
+        for name in profile.named(Role.PLACE, among=candidates)
+        if profile.empty_share(name) < _FEW_EMPTY and not (has_customers and _AREA.search(name))
+    ]
     groups = list(groups)
-    for roles in ((Role.ITEM, Role.CATEGORY), (Role.PLACE,)):
-        for name in profile.named(*roles, among=candidates)[:1]:
-            known = groups and is_determined_by(profile.codes([name]), profile.codes(groups))
-            if name not in groups and not known:
-                groups.append(name)
-    if is_transactional and not profile.named(Role.ITEM, Role.CATEGORY, among=groups):
-        unknown = [
-            name for name in candidates if profile.roles[name] is Role.UNKNOWN and name in profile.texts
-        ]
-        groups += [max(unknown, key=profile.label_count)] if unknown else []
+    for name in [*items, *sorted(places, key=_AREA.search)[:1]]:
+        if name not in groups and not (
+            groups and is_determined_by(profile.codes([name]), profile.codes(groups))
+        ):
+            groups.append(name)
     return [name for name in profile.table.names if name in groups]
 
 
+def _items(profile: Profile, candidates: list[str], outcome: str) -> list[str]:
+    """The columns that name what a line sold: those that best determine its price, or else go by name."""
+    names = profile.named(Role.ITEM, Role.CATEGORY, Role.CODE, Role.UNKNOWN, among=candidates)
+    names = [name for name in names if not _numbers_lines(profile, name)]
+    money = [*profile.totals[:1], *profile.named(Role.PRICE)[:2], *profile.named(Role.MONEY)[:2]]
+    quantity = np.where(profile.values(outcome) == 0, np.nan, profile.values(outcome))
+    prices = [np.round(profile.values(name) / units, 2) for name in money for units in (1, quantity)]
+    fit = {
+        n: max((profile.dependence(each, profile.codes([n])) for each in prices), default=0) for n in names
+    }
+    if (best := max(fit.values(), default=0)) > 0.5:
+        # A code that some lines lack would lose them, so a name that all have may fit a little less.
+        names = [
+            name for name in names if fit[name] > best - (0.1 if profile.roles[name] is Role.ITEM else 0.03)
+        ]
+    else:
+        texts = [name for name in profile.named(Role.UNKNOWN, among=names) if name in profile.texts]
+        names = profile.named(Role.ITEM, among=names) or texts + profile.named(Role.CATEGORY, among=names)
+    if not names:
+        return []
+    most = max(map(profile.label_count, names))
+    item = min(
+        names,
+        key=lambda name: (
+            profile.empty_share(name) > min(map(profile.empty_share, names)) + _FEW_EMPTY,
+            profile.roles[name] is not Role.ITEM,
+            profile.label_count(name) < 0.8 * most,
+            not _CODE.search(name),
+        ),
+    )
+    variants = [name for name in profile.texts if _VARIANT.search(name) and not profile.empty_share(name)]
+    return [item, *(name for name in variants if 1 < profile.label_count(name) <= _MAX_VARIANTS)]
+
+
+def _numbers_lines(profile: Profile, name: str) -> bool:
+    """`Item` 1, 2, 3 or 10, 20, 30: every order has a first line, and just one."""
+    if name not in profile.numeric or profile.sample(name).min() not in (1, 10, 10_000):
+        return False
+    first = np.count_nonzero(profile.values(name) == profile.sample(name).min())
+    orders = profile.named(Role.IDENTIFIER, among=profile.table.names)
+    return any(first == distinct_count(profile.cells(each)) for each in orders)
+
+
+def _doubt_sums(
+    profile: Profile, time: TimeColumn, groups: list[str], candidates: list[str], guess: SpecGuess
+) -> None:
+    """Say which rows are summed. Lines of orders come at random, so a fixed number of them are no such."""
+    series = profile.codes(groups)
+    counts = np.unique(hashed([time.order, series])[profile.kept], return_counts=True)[1]
+    usual = int(np.median(counts))
+    if usual > 1 and len(counts) >= 10 and np.mean(counts == usual) > 0.9 and "period" not in guess.data:
+        raise InputError(
+            f"{profile.table.name} has {usual} rows for each {listing([*groups, time.name])}, and no column "
+            "tells them apart.\nRemove the copies, name the columns with --set data.group_by=NAME,NAME, "
+            "or sum the rows with --set data.period=day."
+        )
+    spare = [
+        name
+        for name in profile.named(*SERIES, Role.UNKNOWN, among=candidates)
+        if name not in groups and not is_determined_by(profile.codes([name]), series)
+    ]
+    if spare:
+        choice = option("data.group_by", ",".join([*groups, spare[0]]))
+        guess.doubts.append(
+            f"rows are summed whatever their {listing(spare, 4)}; for a series for each, use --set {choice}"
+        )
+    elif not groups and len(profile.table.names) > 2:
+        guess.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
+
+
 def _find_periods(profile: Profile, dates: AnyArray, guess: SpecGuess, is_transactional: bool) -> None:
-    dated = ~np.isnat(dates)
-    dates, series = dates[dated], profile.codes(guess.data.get("group_by", []))[dated]
+    series = profile.codes(guess.data.get("group_by", []))
+    dated = ~np.isnat(dates) & profile.kept & ~stray_rows(dates, series)
+    dates, series = dates[dated], series[dated]
     period = infer_period(dates)
-    if is_transactional and period == "hour":
+    if is_transactional and Calendar.of_period(period).seconds < DAY:
         period = "day"
         guess.doubts.append("for hourly or weekly totals, use --set data.period=hour or week")
+    elif Calendar.of_period(period).seconds < HOUR:
+        guess.doubts.append(f"for an order every {period}, use --set {option('data.period', period)}")
+        period = "hour"
     is_summed = is_transactional or (period == "hour" and bool((seconds(dates) % HOUR).any()))
     guess.suggest("period", period, f"sum the rows of each {period}" if is_summed else "")
-    absent = _absent_share(Calendar.of_rows(guess.data["period"], dates), dates, series)
-    amounts = np.concatenate([profile.sample(name) for name in guess.outcomes[:20]])
-    # A table that writes its zeros down, or has only large amounts, leaves a row out for another reason.
-    # Were the absent rows zeros, the next smallest amounts would be about as common.
-    are_small = np.mean(np.abs(amounts) <= 2) > 0.2 * absent
-    is_sparse = absent > 0 and not (amounts == 0).any() and (are_small or absent > 0.25)
-    if is_transactional or is_sparse:
-        guess.suggest("gaps", "zero", f"{guess.data['period']}s without a row sold nothing")
-    else:
-        guess.suggest("gaps", "missing", f"{guess.data['period']}s without a row are unknown")
-    if absent > 0 and not is_transactional and guess.remarks.get("gaps"):
-        other, meaning = ("missing", "are unknown") if is_sparse else ("zero", "sold nothing")
+    calendar = Calendar.of_rows(guess.data["period"], dates)
+    amounts = np.sum([np.nan_to_num(profile.values(name)[dated]) for name in guess.outcomes[:20]], axis=0)
+    absent, zeros = _absent_periods(calendar, dates, series, amounts, is_transactional)
+    # A table that writes its zeros down leaves a row out for another reason.
+    writes_zeros = not is_transactional and np.mean(amounts == 0) * len(amounts) > 0.05 * absent
+    is_zero = not writes_zeros and (zeros > absent / 2 if absent else is_transactional)
+    meanings = {"zero": "sold nothing", "missing": "are unknown"}
+    gaps, other = meanings if is_zero else reversed(meanings)
+    guess.suggest("gaps", gaps, f"{calendar.noun}s without a row {meanings[gaps]}")
+    if absent and not (is_transactional and is_zero) and guess.remarks.get("gaps"):
         guess.doubts.append(
-            f"if the {guess.data['period']}s without a row {meaning}, use --set data.gaps={other}"
+            f"if the {calendar.noun}s without a row {meanings[other]}, use --set data.gaps={other}"
         )
 
 
-def _absent_share(calendar: Calendar, dates: AnyArray, series: Ints) -> float:
-    """Of the open periods between each series' first and last, the share without a row."""
+def _absent_periods(
+    calendar: Calendar, dates: AnyArray, series: Ints, amounts: Floats, is_transactional: bool
+) -> tuple[int, float]:
+    """How many open periods of the series have no row, and how many of these could well be zeros.
+
+    A series that often sells nothing also often sells one or two (units, packs or lines), unless its
+    orders come in lumps of any size.
+    """
+    import polars as pl
+
     numbers = calendar.periods(dates)
     numbers -= (first := numbers.min())
     positions = np.cumsum(calendar.is_open(first + np.arange(numbers.max() + 1)))[numbers]
-    codes = series if series.max() < len(series) else np.unique(series, return_inverse=True)[1]
-    low, high = np.full(codes.max() + 1, positions.max() + 1), np.zeros(codes.max() + 1, dtype=np.int64)
-    np.minimum.at(low, codes, positions)
-    np.maximum.at(high, codes, positions)
-    return float(1 - distinct_count(series, positions) / np.maximum(high - low + 1, 0).sum())
+    rows = pl.DataFrame({"series": series, "period": positions, "amount": np.abs(amounts)})
+    amount, period = pl.col("amount"), pl.col("period")
+    totals = rows.group_by("series", "period").agg(amount.sum(), lines=pl.len())
+    is_packed = (amount % amount.min() == 0).all() & (pl.len() > 2)
+    is_small = (
+        (amount <= 2) | is_packed & (amount <= 2 * amount.min()) | (pl.col("lines") <= 2) & is_transactional
+    )
+    # Lines that stop are an item that no longer sells.
+    last = pl.lit(positions.max()) if is_transactional else period.max()
+    each = totals.group_by("series").agg(
+        absent=last - period.min() + 1 - pl.len(),
+        present=pl.len(),
+        small=is_small.mean(),
+        is_lumpy=(amount.std() > amount.mean() / 2).fill_null(True),
+        ended=last - period.max(),
+    )
+    absent, present, small, is_lumpy, ended = (each[name].to_numpy() for name in each.columns[1:])
+    expected = np.where(
+        is_lumpy & (absent > present / 3), absent, present * small / np.maximum(1 - small, 1e-9)
+    )
+    # One item that has ended outweighs the holidays of all the others: its orders would go on for ever.
+    zeros = (
+        absent.sum()
+        if (ended > 3).any() or is_transactional and (expected >= 1).any()
+        else np.minimum(expected, absent).sum()
+    )
+    return int(absent.sum()), float(zeros)
 
 
-def largest_series(profile: Profile, guess: SpecGuess, kept: Flags) -> tuple[dict[str, float | str], Ints]:
+def largest_series(profile: Profile, guess: SpecGuess) -> tuple[dict[str, float | str], Ints]:
     """The group with the most demand, and those of its rows that are kept."""
-    table, groups = profile.table, guess.data.get("group_by", [])
+    table, groups, kept = profile.table, guess.data.get("group_by", []), profile.kept
     if not groups:
         return {}, np.flatnonzero(kept)
     usable = kept & ~np.any([table.labels(name).missing for name in groups], axis=0)

@@ -14,8 +14,8 @@ MANY_FEATURES = 6
 class SpecGuess:
     """The keys of a starter spec, with the reasons for them.
 
-    `data` holds the keys of that section, and `remarks` a reason for some of them. `ambiguity` and `tune`
-    hold each key with its value and a remark. `left_out` says why each unused column is unused. `doubts`
+    `data` holds the keys of that section, and `remarks` a reason for some of them. `tune`
+    holds each key with its value and a remark. `left_out` says why each unused column is unused. `doubts`
     are other readings of the table, each with its option.
     """
 
@@ -28,9 +28,9 @@ class SpecGuess:
     forecast: bool = False
     # For rows in no order: why the spec has `forecast: regression`, or nothing.
     regression: str = ""
+    rescales_returns: bool = False
     has_returned_goods: bool = False
     counts_units: bool = False
-    ambiguity: list[tuple[str, Any, str]] = field(default_factory=list)
     tune: list[tuple[str, Any, str]] = field(default_factory=list)
     remarks: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -48,6 +48,15 @@ class SpecGuess:
     def metric(self) -> str:
         forecasts = self.forecast or self.regression
         return "learned" if len(self.features) >= MANY_FEATURES and not forecasts else "plain"
+
+    @property
+    def forecast_key(self) -> tuple[str, str] | None:
+        """The value of `forecast`, and a remark."""
+        if self.regression:
+            return "regression", self.regression
+        if self.rescales_returns:
+            return "volatility", "rescale past returns to today's volatility"
+        return ("auto", "follow the level, the weekday and the season") if self.forecast else None
 
     def draft(self, outcomes: list[str]) -> Spec:
         """A spec with the keys found so far, which passes over empty cells."""
@@ -94,13 +103,10 @@ class SpecGuess:
             "problem": problem,
             "features": self.features or None,
             "context": self.context,
-            "ambiguity": {key: value for key, value, _ in self.ambiguity},
             "tune": {key: value for key, value, _ in self.tune},
             "data": self.data,
         }
-        if self.regression:
-            return spec | {"forecast": "regression"}
-        return spec | ({"forecast": "auto"} if self.forecast else {})
+        return spec | ({"forecast": self.forecast_key[0]} if self.forecast_key else {})
 
 
 def term(name: str) -> str:

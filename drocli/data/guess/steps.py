@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from drocli.catalogue import problem_type_named
+from drocli.data.amending import amended, codes_side_by_side, empty_means_none, unsold_columns
 from drocli.data.column_names import Terms, words_of
-from drocli.data.guess.demand import find_closed, find_demand, find_other_rows, find_sold_out
+from drocli.data.guess.demand import find_demand, find_sold_out
 from drocli.data.guess.features import FeatureSelector
 from drocli.data.guess.markets import (
     are_prices,
@@ -19,13 +20,21 @@ from drocli.data.guess.markets import (
     suggest_tuning,
 )
 from drocli.data.guess.profile import YEAR_NAMES, Profile, TimeColumn, distinct_count, find_time_column
-from drocli.data.guess.roles import AMOUNTS, Role, role_of
+from drocli.data.guess.roles import AMOUNTS, SERIES, Role, role_of
+from drocli.data.guess.sales_rows import (
+    doubt_states,
+    find_closed,
+    find_continued,
+    find_other_entries,
+    find_other_series,
+)
 from drocli.data.guess.series import are_transactions, guess_series, largest_series
-from drocli.data.guess.spec_guess import SpecGuess, option
+from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.data.health import has_returned_goods
 from drocli.data.request import numbered_columns
 from drocli.data.reshape import (
     DATE_PARTS,
+    filled_down,
     joined_dates,
     key_columns,
     reshaped,
@@ -53,12 +62,16 @@ _DATE_PART_NAMES = {
 }
 _COUNTED_PERIOD = re.compile(r"(?:d|day|w|wk|week|kw|month|period|tag|woche) [0-9]+")
 _MIN_COUNTED = 6
+_MAX_LOST = 1 / 3
+_MAX_SEASONS = 31
 _PRICES_AN_ITEM = 4
 
 
 def guess_spec(table: Table, guess: SpecGuess, outcomes: list[str], runner: Runner) -> SpecGuess:
     """Fill in `guess`, which holds what the user has stated, and return it."""
-    table, outcomes = _unpivot_periods(table, guess, outcomes)
+    if "fill_down" not in guess.data and (names := find_continued(Profile(table))):
+        guess.suggest("fill_down", names, "an empty cell repeats the one above it")
+    table, outcomes = _unpivot_periods(filled_down(table, guess.data.get("fill_down", [])), guess, outcomes)
     _Guesser(_join_date_parts(table, guess), guess, outcomes, runner).run()
     return guess
 
@@ -72,6 +85,14 @@ class _Guesser:
         self.time = find_time_column(
             self.profile, guess, [table.find(each) for each in given if table.has(each)]
         )
+        codes = guess.data.get(
+            "as_written", codes_side_by_side(table, table.names, self.time.name if self.time else None)
+        )
+        self.profile.table = amended(table, as_written=codes)
+        for name in self.profile.named(*SERIES, among=list(map(table.find, codes))):
+            if name in self.profile.numeric:
+                self.profile.numeric.remove(name)
+                self.profile.texts.append(name)
 
     @property
     def table(self) -> Table:
@@ -83,12 +104,20 @@ class _Guesser:
         self._warn_of_bad_cells()
         is_market = self._choose_outcomes()
         guess.kind = guess.kind or default_type(is_market, False)
-        used = self._market() if is_market else self._demand()
+        used = []
         if is_market:
+            self._market()
             suggest_tuning(guess)
+        else:
+            used = self._demand()
         used += [*guess.outcomes, *guess.features, *guess.data.get("group_by", [])]
         used += [guess.data["time"]] if "time" in guess.data else []
-        if any(self.profile.missing(self.table.find(name)).any() for name in used if self.table.has(name)):
+        if "empty_is_none" in guess.remarks:
+            guess.data["empty_is_none"] = [name for name in guess.data["empty_is_none"] if name in used]
+            if not guess.data["empty_is_none"]:
+                del guess.data["empty_is_none"]
+        empty = (self.profile.missing(self.table.find(name)) for name in used if self.table.has(name))
+        if any(each[self.profile.kept].any() for each in empty):
             guess.suggest("missing", "drop", "some cells are empty")
 
     def _find_assets_shape(self) -> None:
@@ -148,7 +177,7 @@ class _Guesser:
                 refuse_one_asset(profile, self.time, free)
             if assets := find_assets(profile, self.time, free, notes, self.wants_market):
                 return assets, True
-        return find_demand(profile, free, notes) if free else [], False
+        return find_demand(profile, self.time, free, notes) if free else [], False
 
     def _are_assets(self, likely_are: bool, likely: list[str]) -> bool:
         outcomes = self.guess.outcomes
@@ -158,32 +187,30 @@ class _Guesser:
         is_signed = all(np.mean(each < 0) > 0.05 for each in columns)
         return is_signed or (outcomes != likely and are_prices(columns))
 
-    def _market(self) -> list[str]:
-        """Returns the other columns that the spec reads."""
+    def _market(self) -> None:
         profile, time, guess = self.profile, self.time, self.guess
         if time is not None and distinct_count(time.order) + np.isnan(time.order).sum() >= len(self.table):
             guess.suggest("time", time.name)
         elif time is not None:
             self._warn_of_repeats(time)
-        guess.forecast, others = False, self._unused()
+        may_forecast, guess.forecast, others = guess.forecast, False, self._unused()
         if len(guess.outcomes) > 1 and all(profile.sample(name).min() > 0 for name in guess.outcomes):
             guess.suggest("prices", True, "turn the outcomes into returns")
-        if not guess.data.get("prices"):
+        if guess.data.get("prices"):
+            guess.rescales_returns = may_forecast
+            guess.leave_out([name for name in others if is_index(name)], "an index, not an asset")
+            guess.leave_out(others, "not the price of an asset")
+        else:
             FeatureSelector(profile, time, guess, np.arange(len(self.table)), False).add(
                 others, is_market=True
             )
-            return []
-        index = [name for name in others if name in profile.numeric and is_index(name)][:1]
-        if index and len(self.table) > 40:
-            rule = {"volatility": 20, "of": index[0], "returns": True}
-            guess.suggest("derive", {"volatility": rule}, "fills itself in for the next period")
-            others.remove(index[0])
-        guess.leave_out(others, "not the price of an asset")
-        return index
 
     def _demand(self) -> list[str]:
         """Returns the other columns that the spec reads."""
         profile, time, guess = self.profile, self.time, self.guess
+        self._fill_empty_cells()
+        marks = find_other_entries(profile, guess)
+        profile.keep(self._kept())
         is_transactional = time is not None and guess_series(profile, time, guess)
         if time is not None and "time" not in guess.data:
             self._warn_of_repeats(time)
@@ -193,11 +220,23 @@ class _Guesser:
             has_returned_goods(profile.values(n)) for n in guess.outcomes
         )
         guess.counts_units = orders and not any((profile.values(n) % 1 > 0).any() for n in guess.outcomes)
-        marks = find_sold_out(profile, guess)
+        # A line's stock says nothing of the rest of the day.
+        marks += [] if is_transactional else find_sold_out(profile, guess)
         marks += find_closed(profile, guess, marks)
-        marks += find_other_rows(profile, guess)
-        guess.context, rows = largest_series(profile, guess, self._kept())
+        if time is not None:
+            find_other_series(profile, time, guess)
+        profile.keep(self._kept())
+        if is_transactional:
+            doubt_states(profile, guess, is_sure=bool(self.given))
+        if orders and "missing" not in guess.data:
+            _refuse_lost_rows(profile, guess)
+        if orders and (guess.data.get("count_rows") or not self.given):
+            _refuse_unclear_quantity(profile, guess, is_transactional)
+        largest, rows = largest_series(profile, guess)
+        guess.context = {} if guess.forecast else largest
         others = [name for name in self._unused() if name not in marks]
+        if time is None and orders:
+            self._warn_of_unread_dates()
         FeatureSelector(profile, time, guess, rows, is_transactional).add(others, is_market=False)
         parts = _CALENDAR.get(guess.data.get("period", ""), ())
         if parts and not guess.forecast and not profile.named(Role.CALENDAR, among=guess.features):
@@ -205,6 +244,30 @@ class _Guesser:
             guess.suggest("derive", {name: {"calendar": part} for part, name in names.items()})
         guess.features += [name for name in guess.data.get("derive", {}) if name not in guess.features]
         return marks
+
+    def _fill_empty_cells(self) -> None:
+        """Those that mean none: no sale of an item with a column of its own, no holiday, no promotion."""
+        profile, guess, time = self.profile, self.guess, self.time
+        names = (
+            []
+            if "across" in guess.data
+            else unsold_columns(self.table, guess.outcomes, time.name if time else None)
+        )
+        events = profile.named(Role.EVENT, Role.UNKNOWN, among=self._unused())
+        events += filter(
+            profile.is_flag, profile.named(Role.AFTERWARDS, Role.SOLD_OUT, Role.CLOSED, among=self._unused())
+        )
+        # Events recur, where remarks do not.
+        events = [
+            n
+            for n in events
+            if profile.roles[n] is Role.EVENT or profile.label_count(n) < np.sum(~profile.missing(n)) / 2
+        ]
+        names += [n for n in events if self.table.kind(n) != "date" and empty_means_none(self.table, n)]
+        if names:
+            guess.suggest("empty_is_none", names, "an empty cell means none")
+        profile.table = amended(self.table, empty_is_none=guess.data.get("empty_is_none", []))
+        profile.keep(profile.kept)
 
     def _kept(self) -> Flags:
         """The rows that meet `data.where`, or all if none does: trying the spec reports that."""
@@ -221,6 +284,17 @@ class _Guesser:
             self.time and self.time.name,
         }
         return [name for name in self.table.names if name not in used]
+
+    def _warn_of_unread_dates(self) -> None:
+        """Weekdays, months and hours are features, but a column with more values than that is the time."""
+        for name in self.profile.named(Role.CALENDAR, among=self._unused()):
+            if self.profile.label_count(name) > _MAX_SEASONS:
+                self.runner.warn(
+                    f"{shown(name)} holds no dates, but values such as {shown(self.table.text(name, 0))}, so "
+                    "this spec takes the rows in no order. "
+                    "For a forecast, write dates like 2024-01-08 or 2024-W02."
+                )
+                return
 
     def _warn_of_repeats(self, time: TimeColumn) -> None:
         self.runner.warn(
@@ -320,6 +394,51 @@ def _is_a_unit_a_row(profile: Profile, time: TimeColumn | None, likely: list[str
         if profile.roles[name] in (Role.UNKNOWN, Role.MONEY) and not is_listed:
             return False
     return are_transactions(profile, time, likely)
+
+
+def _refuse_lost_rows(profile: Profile, guess: SpecGuess) -> None:
+    """`missing: drop` is for a few empty cells. Rows that hold no amount at all lose nothing."""
+    filled = profile.kept & ~np.all([profile.missing(name) for name in guess.outcomes], axis=0)
+    keys = [*guess.outcomes, *guess.data.get("group_by", []), *filter(None, [guess.data.get("time")])]
+    empty = {name: profile.missing(profile.table.find(name))[filled] for name in keys}
+    if filled.any() and (share := np.any(list(empty.values()), axis=0).mean()) > _MAX_LOST:
+        name = max(empty, key=lambda each: empty[each].sum())
+        key, meaning = (
+            ("empty_is_none", "sold nothing")
+            if name in guess.outcomes
+            else ("fill_down", "repeats the one above")
+        )
+        row = int(np.flatnonzero(filled)[empty[name].argmax()])
+        setting = option(f"data.{key}", ",".join(each for each in empty if empty[each].any()))
+        raise InputError(
+            f"{profile.table.where(name, row)}: the cell is empty, "
+            f"and such cells would cost {share:.0%} of the rows.\n"
+            f"If an empty cell {meaning}, use --set {setting}. "
+            "To leave those rows out, use --set data.missing=drop."
+        )
+
+
+def _refuse_unclear_quantity(profile: Profile, guess: SpecGuess, is_transactional: bool) -> None:
+    """A ledger of goods in and out would sum to about nothing, and `3 kg` is no number."""
+    name, values = guess.outcomes[0], profile.sample(guess.outcomes[0])
+    if is_transactional and -values[values < 0].sum() > values[values > 0].sum() / 2:
+        raise InputError(
+            f"{shown(name)} is below 0 in {np.mean(values < 0):.0%} of the rows of {profile.table.name}, "
+            "as in a ledger of goods in and out.\n"
+            "Export only the sales, as positive numbers. If they are the positive rows, "
+            f"use --set {option('data.where', f'{term(name)} > 0')}."
+        )
+    for text in profile.named(Role.DEMAND, Role.QUANTITY, among=profile.texts):
+        labels = profile.table.labels(text).labels
+        if (
+            profile.roles[name] not in (Role.DEMAND, Role.QUANTITY)
+            and len(labels) > 1
+            and all(each[:1].isdigit() for each in labels)
+        ):
+            raise InputError(
+                f"{shown(text)} looks like the quantity, but holds text such as {shown(labels[-1])}.\n"
+                "Leave only the numbers in it, or name another column with --outcome."
+            )
 
 
 def _refuse_undated_periods(profile: Profile, outcomes: list[str]) -> None:
