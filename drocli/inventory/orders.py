@@ -63,7 +63,7 @@ def read_orders(table: Table, inputs: Inputs, runner: Runner) -> PurchaseOrders:
     arrived = np.full(len(table), np.nan)
     if "quantity_received" in spelled:
         arrived = side.values(Feature(spelled["quantity_received"]))
-    exact = {name: side.times(spelled[name], dataset.calendar.dated) for name in TIMES if name in spelled}
+    exact = {name: side.times(spelled[name], dataset) for name in TIMES if name in spelled}
     faults = [
         ("quantity", np.isnan(quantity), "is empty.\nFill in the units ordered."),
         ("quantity", quantity < 0, "is negative.\nLeave returns to the supplier out of this file."),
@@ -224,7 +224,7 @@ def _series(side: SideTable, dataset: Dataset, runner: Runner) -> Ints:
 def _periods(side: SideTable, name: str | None, dataset: Dataset) -> Floats:
     periods = np.full(len(side.table), np.nan)
     if name is not None:
-        times = side.times(name, dataset.calendar.dated)
+        times = side.times(name, dataset)
         given = ~np.isnan(times)
         periods[given] = dataset.calendar.periods(times[given])
     return periods
