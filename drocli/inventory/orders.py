@@ -198,7 +198,7 @@ def _columns(side: SideTable, dataset: Dataset, runner: Runner) -> dict[str, str
         if re.search(r"outstanding|remaining|balance|\bopen\b|cancel", words_of(name)):
             raise InputError(
                 f"the column {shown(name)} of {table.name} seems to say what is still to come, and would "
-                "play no part.\nPut that in quantity, on a line with no date received. Then remove the column."
+                "play no part.\nPut that in quantity, on an open line. Then remove the column."
             )
     if "received" in lacking:
         runner.note(f"{table.name} has no column received, so every line is open.")

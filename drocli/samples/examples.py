@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from drocli.errors import InputError, shown, suggest
-from drocli.samples import worlds
+from drocli.samples import wholesaler, worlds
 
 _SPECS = {
     "chain": """\
@@ -37,6 +37,24 @@ data:
   time: week
   group_by: [item]
   sold_out: "sold_out = 1"
+""",
+    "wholesale": """\
+# A wholesaler's daily orders. Each item's supplier, lead time and order days are in wholesale-stock.csv.
+problem:
+  type: newsvendor
+  outcomes: [qty]
+  integer: true
+  shortage: waits       # customers wait for what is out of stock
+  holding_rate: 0.25    # keeping a unit for a year costs a quarter of its cost
+  fill_rate: 0.98       # the share of all units to serve at once
+  shared_limits:
+    - {use: cost, at_least: min_value, per: supplier}   # order this much or nothing
+forecast: auto
+data:
+  time: date
+  group_by: [sku]
+  period: day
+  gaps: zero            # a day without a line sold nothing
 """,
     "shop": """\
 # A shop's bread order, from the weekday and the weather.
@@ -137,7 +155,7 @@ EXAMPLES = tuple(_SPECS)
 
 
 def example_files(name: str) -> dict[str, str]:
-    """File names and their text: the table, the spec, then any contexts or stock."""
+    """File names and their text: the table, the spec, then any contexts, stock or purchase orders."""
     if name not in _SPECS:
         raise InputError(f"there is no example {shown(name)}.\n{suggest(name, EXAMPLES)}")
     random, spec = worlds.Random(2022), {f"{name}.yaml": _SPECS[name]}
@@ -151,6 +169,14 @@ def example_files(name: str) -> dict[str, str]:
         counted = _csv(["item", "on_hand", "due_1", "due_2", "cost", "pack", "min_order"], stock)
         sold = _csv(["week", "item", "sales", "sold_out"], sales)
         return {"warehouse.csv": sold, **spec, "warehouse-stock.csv": counted}
+    if name == "wholesale":
+        sales, stock, orders = wholesaler.wholesaler(random)
+        return {
+            "wholesale.csv": _csv(wholesaler.SALES_COLUMNS, sales),
+            **spec,
+            "wholesale-stock.csv": _csv(wholesaler.STOCK_COLUMNS, stock),
+            "wholesale-orders.csv": _csv(wholesaler.ORDER_COLUMNS, orders),
+        }
     if name in ("wind", "depots"):
         table = worlds.wind(random) if name == "wind" else worlds.depots(random)
         return {f"{name}.csv": _csv(table, zip(*table.values(), strict=True)), **spec}
