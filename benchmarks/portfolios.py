@@ -17,7 +17,8 @@ import drocli
 from drocli.data import load
 from drocli.model import MeanCvar
 from drocli.parallel import Runner
-from drocli.policy.backtest import Schedule, backtest
+from drocli.policy.schedule import Schedule
+from drocli.policy.backtest import backtest
 from drocli.policy.wealth import max_drawdown, sharpe_ratio
 
 TAIL, RETURN_WEIGHT, WALK_DAYS, RECENT_DAYS = 0.05, 0.1, 1000, 20

@@ -11,8 +11,9 @@ from drocli.parallel import Runner
 from drocli.policy import backtest as backtesting
 from drocli.policy import batch as batching
 from drocli.policy import solve as solving
-from drocli.policy.backtest import Schedule
-from drocli.policy.scores import BacktestResult, StockBacktest
+from drocli.policy.schedule import Schedule
+from drocli.policy.scores import BacktestResult
+from drocli.policy.stock_backtest import StockBacktest
 from drocli.results import BatchResult, PlanResult, Result
 from drocli.spec import Override, SpecSource
 
@@ -178,6 +179,7 @@ def plan(
     ahead: int = 1,
     contexts: Any = None,
     stock: Any = None,
+    orders: Any = None,
     excess: float | None = None,
     overrides: Overrides = None,
     jobs: int | None = None,
@@ -191,7 +193,8 @@ def plan(
         ahead: The number of periods to plan.
         contexts: A table of what is known of those periods, by time and optionally by group. A feature that
             it does not give is left out of the fit, with a warning.
-        stock: A table with a row for each series: the group columns, `on_hand`, and `due_1`, `due_2`, ...
+        stock: A table with a row for each series: the group columns, `on_hand`, `due_1`, ... and its terms.
+        orders: A table of purchase orders: the group columns, `ordered`, `due`, `received` and `quantity`.
         excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
         overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
         jobs: The number of local worker processes. None uses all cores, and 1 starts none.
@@ -218,7 +221,7 @@ def plan(
     from drocli.policy import plan as planning
 
     request = _request(spec, None, overrides, excess)
-    return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster))[1]
+    return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster), orders)[1]
 
 
 def backtest(
@@ -230,6 +233,8 @@ def backtest(
     window: int | None = None,
     rebalance: int | None = None,
     methods: Sequence[str] | None = None,
+    stock: Any = None,
+    orders: Any = None,
     excess: float | None = None,
     overrides: Overrides = None,
     jobs: int | None = None,
@@ -245,14 +250,16 @@ def backtest(
         window: Fit on only this many of the latest rows. None fits on all earlier rows.
         rebalance: Trade a portfolio only every so many rows, and let its weights drift between.
         methods: The names of the methods to compare. None takes the spec's method and the usual baselines.
-            "pooled", which ignores the features, always runs.
+            "pooled", which ignores the features, always runs; with stock, "cover" does.
+        stock: A table with each series' own terms, as for `plan`.
+        orders: A table of purchase orders: the group columns, `ordered`, `due`, `received` and `quantity`.
         excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
         overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
         jobs: The number of local worker processes. None uses all cores, and 1 starts none.
         cluster: The address of a Dask scheduler to work on instead.
 
     Returns:
-        A `BacktestResult`, with a score for each method. With `problem.lead_time`, a `StockBacktest`, whose
+        A `BacktestResult`, with a score for each method. With stock or a lead time, a `StockBacktest`, whose
         scores also hold the holding cost, lost sales, fill rate and mean stock.
 
     Raises:
@@ -274,4 +281,4 @@ def backtest(
     request = _request(spec, None, overrides, excess)
     schedule = Schedule(_native(test), _native(refit), _native(window), _native(rebalance))
     names = methods.split(",") if isinstance(methods, str) else _native(methods)
-    return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster))[0]
+    return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster), stock, orders)[0]

@@ -13,11 +13,13 @@ from drocli.catalogue import PROBLEM_TYPES
 from drocli.cli import console
 from drocli.cli.options import (
     Data,
+    OrdersFile,
     OutputOptions,
     Plot,
     RunOptions,
     SolverOptions,
     SpecOptions,
+    StockFile,
     comma_list,
     text_option,
 )
@@ -164,10 +166,8 @@ def plan(
             "--contexts", metavar="FILE", help="What is known of those periods, by time and maybe by group."
         ),
     ] = None,
-    stock: Annotated[
-        str | None,
-        text_option("--stock", metavar="FILE", help="A row a series: the group columns, on_hand, due_1, ..."),
-    ] = None,
+    stock: StockFile = None,
+    orders: OrdersFile = None,
     plot: Plot = None,
 ) -> None:
     """The next order for every series, with no context to type.
@@ -183,7 +183,7 @@ def plan(
     from drocli.policy import plan as workflow
     from drocli.report import plan as report
 
-    check_outputs([output.path, plot], [data, given.spec, contexts, stock])
+    check_outputs([output.path, plot], [data, given.spec, contexts, stock, orders])
     kind = plot_kind(plot)
     form = output.format()
     if (output.path or "").lower().endswith(".xlsx"):
@@ -193,7 +193,7 @@ def plan(
                 "Drop --format, or rename it."
             )
         form = "xlsx"
-    sheet, result = workflow.plan(data, given.request(), ahead, contexts, stock, runner)
+    sheet, result = workflow.plan(data, given.request(), ahead, contexts, stock, runner, orders)
     with Outputs() as files:
         if plot:
             from drocli.report import plots
@@ -233,9 +233,11 @@ def backtest(
             "--methods",
             metavar="A,B",
             help="Default: the spec's method and the baselines that suit the spec. "
-            "pooled always runs, or cover with problem.lead_time.",
+            "pooled always runs. With stock: cover, which always runs, safety-stock, min-max and actual.",
         ),
     ] = None,
+    stock: StockFile = None,
+    orders: OrdersFile = None,
     decisions: Annotated[
         str | None,
         text_option("--decisions", metavar="FILE", help="Write each row's decision and cost to a CSV file."),
@@ -244,8 +246,8 @@ def backtest(
 ) -> None:
     """Decide the later rows from the earlier ones, and compare methods.
 
-    Savings are measured against pooled, which ignores the features and always runs. With problem.lead_time,
-    stock carries over, and they are measured against a rule of so many periods' cover.
+    Savings are measured against pooled, which ignores the features and always runs. With --stock or a
+    lead time, the policy of `plan` is replayed beside textbook rules and the orders really placed.
 
     \b
     Example:
@@ -253,13 +255,15 @@ def backtest(
     """
     runner = running.start(solver)
     from drocli.policy import backtest as workflow
-    from drocli.policy.backtest import Schedule
+    from drocli.policy.schedule import Schedule
     from drocli.report import comparison
 
-    check_outputs([output.path, decisions, plot], [data, given.spec])
+    check_outputs([output.path, decisions, plot], [data, given.spec, stock, orders])
     kind = plot_kind(plot)
     schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window, rebalance)
-    result, tracks = workflow.backtest(data, given.request(), schedule, comma_list(methods), runner)
+    result, tracks = workflow.backtest(
+        data, given.request(), schedule, comma_list(methods), runner, stock, orders
+    )
     with Outputs() as files:
         if decisions:
             files.write(decisions, comparison.decisions_csv(tracks, result.spec))

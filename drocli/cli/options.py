@@ -42,6 +42,20 @@ def comma_list(text: str | None) -> list[str] | None:
 Data = Annotated[
     str, Argument(metavar="DATA", help="The table: CSV, TSV, gzip, Parquet or xlsx; - for standard input.")
 ]
+StockFile = Annotated[
+    str | None,
+    text_option(
+        "--stock", metavar="FILE", help="A row a series: the group columns, on_hand, and its own terms."
+    ),
+]
+OrdersFile = Annotated[
+    str | None,
+    text_option(
+        "--orders",
+        metavar="FILE",
+        help="Purchase orders: the group columns, ordered, due, received, quantity.",
+    ),
+]
 Plot = Annotated[str | None, text_option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")]
 OutputFile = Annotated[
     str | None,

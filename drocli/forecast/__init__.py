@@ -4,7 +4,7 @@
 """
 
 from drocli.forecast.explanation import Explanations
-from drocli.forecast.forecaster import Forecaster, PathForecaster
+from drocli.forecast.forecaster import Forecaster, PathForecaster, too_little_history
 from drocli.forecast.panel import Panel, Targets, recent_mean, sales_in
 from drocli.forecast.scenarios import (
     FEATURES,
@@ -40,5 +40,6 @@ __all__ = [
     "moments",
     "recent_mean",
     "sales_in",
+    "too_little_history",
     "with_tails",
 ]

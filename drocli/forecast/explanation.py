@@ -36,8 +36,22 @@ class Explanations:
         weights = [(name, float(each[target, outcome])) for name, each in self._weights.items()]
         return dict(sorted((each for each in weights if each[1] > 0), key=lambda each: -each[1]))
 
-    def text(self, target: int, outcome: int, error: float, order: float | None, left: float = 0.0) -> str:
-        """`error` is the usual absolute one, and `left` the stock expected when the order arrives."""
+    def text(
+        self,
+        target: int,
+        outcome: int,
+        error: float,
+        order: float | None,
+        left: float = 0.0,
+        window: tuple[str, float] | None = None,
+    ) -> str:
+        """`error` is the usual absolute one, and `left` the stock expected when the order arrives.
+
+        An order that must last several periods has a `window`: its last period, and the forecast of its
+        total.
+        """
+        if error == 0 and window and window[1] > 0:
+            return _window_text(*window, order, left)
         if error == 0:
             return "No sale is expected, so the forecast is 0."
         drivers = self.drivers(target, outcome)
@@ -47,7 +61,9 @@ class Explanations:
         if weights := self.weights(target, outcome):
             name, weight = next(iter(weights.items()))
             sentences.append(f"The leading model is {name} ({weight:.0%} of the blend).")
-        if order is not None:
+        if window:
+            sentences.append(_window_text(*window, order, left))
+        elif order is not None:
             sentences.append(_margin_text(mean, order, left))
         return " ".join(sentences)
 
@@ -69,12 +85,19 @@ def _drivers_text(drivers: Mapping[str, float], error: float) -> str:
     return f"{round(mean, digits) + 0.0:,.{digits}f} ({', '.join(parts) if shown else base})"
 
 
+def _window_text(until: str, total: float, order: float | None, left: float) -> str:
+    text = (
+        f"From its arrival to {until}, before the next order can arrive, about {_amount(total)} should sell."
+    )
+    return text if order is None else f"{text} {_margin_text(total, order, left)}"
+
+
 def _margin_text(mean: float, order: float, left: float) -> str:
     margin = order + left - mean
     if left:
         cover = f"a safety margin of {_amount(margin)}"
         cover = cover if margin >= 0 else f"{_amount(-margin)} less than the forecast"
-        stock = f"About {_amount(left)} should be in stock by then"
+        stock = f"About {_amount(abs(left))} should be {'in stock' if left > 0 else 'owed'} by then"
         return f"{stock}, so an order of {_amount(order)} leaves {cover}."
     if margin < 0:
         return f"At these costs and limits, the order is {_amount(-margin)} below it."

@@ -198,14 +198,14 @@ class PathForecaster:
         panel, observed = self.forecaster.panel, self.forecaster.panel.observed_periods
         validated = self.forecaster.sample[self.forecaster.validation_rows(self._groups[-1])]
         # Long paths overlap, so more of them would add little.
-        count = 1000 if self.steps > LONG_PATH else max(2000, MAX_PATH_CELLS // self.steps)
+        count = 1000 if min(self.steps, self.longest) > LONG_PATH else max(2000, MAX_PATH_CELLS // self.steps)
         ends = subsample(validated, count)
         starts = observed.searchsorted(panel.periods[ends]) - (self.steps - 1)
         series, starts = panel.series[ends[starts >= 0]], starts[starts >= 0]
         positions = panel.positions[series[:, None], observed[starts[:, None] + np.arange(self.steps)]]
         complete = ((positions >= 0) & ~panel.outliers[positions]).all(axis=1)
-        if complete.sum() < MIN_ERRORS:
-            raise too_little_history(panel, int(complete.sum()), self.steps)
+        if not complete.any():
+            raise too_little_history(panel, 0, self.steps)
         forecasts = self.predict(self.targets_in_table(series[complete], starts[complete]))
         return self.forecaster.errors_of(positions[complete], forecasts, self.steps)
 

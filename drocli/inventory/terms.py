@@ -70,7 +70,7 @@ class Terms:
         return Terms(*(getattr(self, each.name)[index] for each in fields(self)))
 
 
-# The terms of a series that failed, so that arrays stay finite. It never orders.
+# The terms of a series that failed and has none in the spec, so that arrays stay finite. It never orders.
 _STAND_INS: dict[str, Any] = {
     **dict.fromkeys(("fill_rate", "cost", *LEVELS), np.nan),
     **dict.fromkeys(("waste", "low", "high", "pack", "min_order", "waits"), 0),
@@ -119,15 +119,20 @@ def read_stock(
     orders: PurchaseOrders | None = None,
     needs_on_hand: bool = True,
 ) -> Stock:
-    """Without a table, every series has the spec's terms and nothing on hand."""
+    """Without a table, every series has the spec's terms and nothing on hand.
+
+    Unless it `needs_on_hand`, that is NaN where the table does not give it.
+    """
     columns = StockColumns(table, inputs, runner)
     columns.match(needs_on_hand, orders is not None)
     carries = inputs.spec.problem.carries_stock or orders is not None
     carries = carries or any(any(columns.texts(term)) for term in STOCK_KEYS)
     waits = np.array(_own_or_spec(columns, "shortage", read_shortage, "lost")) == "waits"
-    on_hand, due = np.zeros(columns.count), np.zeros((columns.count, 0))
+    on_hand, due = np.full(columns.count, 0.0 if needs_on_hand else np.nan), np.zeros((columns.count, 0))
     if needs_on_hand and table is not None:
         on_hand, due = _on_hand(columns, waits), _due(columns, orders)
+    elif orders is not None:
+        on_hand = columns.numbers("on_hand", may_be_negative=waits)
     labels = _labels(columns)
     supplier = _suppliers(columns, labels)
     shelf_life, shelf_is_calendar = _shelf_lives(columns)
@@ -150,10 +155,19 @@ def read_stock(
     numbers, unfilled = _limit_columns(columns, labels)
     errors = unfilled | (orders.errors if orders else {}) | columns.errors
     failed = list(errors)
+    # A series that failed is still replayed, on the spec's terms, so that its fault moves no other order.
+    usual = _spec_terms(inputs) if failed and table is not None else None
     for name, value in _STAND_INS.items():
-        getattr(terms, name)[failed] = value
+        getattr(terms, name)[failed] = value if usual is None else getattr(usual, name)[failed]
     on_hand[failed], due[failed] = 0, 0
     return Stock(terms, on_hand, due, numbers, labels, errors, columns.unknown_series, carries)
+
+
+def _spec_terms(inputs: Inputs) -> Terms | None:
+    try:
+        return read_stock(None, inputs, Runner()).terms
+    except InputError:
+        return None
 
 
 def _own_or_spec(columns: StockColumns, term: str, read: Callable[[Any], T], default: T) -> list[T]:

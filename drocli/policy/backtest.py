@@ -1,6 +1,5 @@
 """`backtest`: fit each method's policy on earlier rows, decide the later ones, and score the decisions."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,22 +18,25 @@ from drocli.data import (
     prepare_inputs,
     read,
     shuffled,
+    with_error_tuning,
 )
-from drocli.errors import InputError, UnmetLimitError, shown
+from drocli.errors import InputError, UnmetLimitError
 from drocli.forecast import Panel, forecaster_for
 from drocli.learning import TrainingSet, Volatility
 from drocli.methods import Decided
 from drocli.model import Floats, Ints, Model
 from drocli.parallel import Runner
-from drocli.policy.base import Policy, series_asked, split
+from drocli.policy.base import Policy, read_side_table, refuse_two_standard_inputs, series_asked, split
 from drocli.policy.forecast import ForecastPolicy, model_from_spec
 from drocli.policy.rows import RowQueries, RowsPolicy
-from drocli.policy.scores import BacktestResult, StockBacktest, StockTracks, Track, scorecard
+from drocli.policy.schedule import Schedule
+from drocli.policy.scores import BacktestResult, Track, scorecard
+from drocli.policy.stock import StockInputs, check_stock_problem
+from drocli.policy.stock_backtest import StockBacktest, StockTracks, backtest_stock
 from drocli.policy.wealth import can_compound, drifted
 from drocli.spec import ProblemSpec, Spec
 from drocli.tables import Table
 
-DEFAULT_FITS = 4
 FEATURE_BASELINES, FORECAST_BASELINES = ("knn", "forest"), ("knn",)
 # Without a forecast, one policy holds this many training windows, so that workers can share them out.
 WINDOWS_AT_ONCE = 64
@@ -43,65 +45,26 @@ WINDOWS_AT_ONCE = 64
 WORTH_A_FIT = 1.25
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Which rows are decided, and from which. `refit` is a number of rows, "never", or None for a default.
-
-    With `rebalance`, a portfolio trades only every so many rows, and its weights drift between.
-    """
-
-    test: float = 0.25
-    refit: int | str | None = None
-    window: int | None = None
-    rebalance: int | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.test, int | float) or not 0 < self.test < 1:
-            raise InputError(f"--test {shown(self.test)} is not allowed.\nUse a share above 0 and below 1.")
-        if self.refit not in (None, "never") and not (isinstance(self.refit, int) and self.refit > 0):
-            raise InputError(f"--refit {shown(self.refit)} is not allowed.\nUse a number of rows, or never.")
-        if self.window is not None and not (isinstance(self.window, int) and self.window > 1):
-            raise InputError(f"--window {shown(self.window)} is not allowed.\nUse 2 rows or more.")
-        if self.rebalance is not None and not (type(self.rebalance) is int and self.rebalance > 0):
-            raise InputError(f"--rebalance {shown(self.rebalance)} is not allowed.\nUse 1 row or more.")
-
-    def spans(self, count: int) -> list[tuple[int, int, int]]:
-        """For each fit: its first training row, its first test row, and the end of its test rows."""
-        split = min(count - 1, math.floor(count * (1 - self.test) + 1e-9))
-        step = (
-            count if self.refit == "never" else int(self.refit or math.ceil((count - split) / DEFAULT_FITS))
-        )
-        starts = range(split, count, step) if split > 1 else []
-        return [(max(0, start - (self.window or start)), start, min(start + step, count)) for start in starts]
-
-    def first_period(self, panel: Panel, end: int) -> int:
-        """Of a forecaster that learns from the periods before `end`."""
-        return int(
-            panel.observed_periods[
-                max(
-                    0,
-                    int(panel.observed_periods.searchsorted(end))
-                    - (self.window or len(panel.observed_periods)),
-                )
-            ]
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        rebalance = {"rebalance": self.rebalance} if self.rebalance else {}
-        return {"test": self.test, "refit": self.refit, "window": self.window} | rebalance
-
-
 def backtest(
-    data: Any, request: Request, schedule: Schedule, methods: Sequence[str] | None, runner: Runner
+    data: Any,
+    request: Request,
+    schedule: Schedule,
+    methods: Sequence[str] | None,
+    runner: Runner,
+    stock: Any = None,
+    orders: Any = None,
 ) -> tuple[BacktestResult, list[Track]] | tuple[StockBacktest, StockTracks]:
-    inputs, spec = _backtest_inputs(read(data, request.spec, runner), request, runner)
+    refuse_two_standard_inputs(data, stock, orders)
+    has_stock = request.spec.problem.carries_stock or stock is not None or orders is not None
+    inputs, spec = _backtest_inputs(read(data, request.spec, runner), request, has_stock, runner)
     tested = _tested_series(inputs, schedule, runner)
     if schedule.rebalance:
         _require_drift(inputs.dataset, spec, tested)
-    if spec.problem.lead_time is not None:
-        from drocli.policy.stock_backtest import backtest_stock
-
-        return backtest_stock(inputs, spec, tested, schedule, methods, runner)
+    if has_stock:
+        check_stock_problem(with_error_tuning(spec), runner)
+        tables = [read_side_table(each, spec, runner) for each in (stock, orders)]
+        given = StockInputs.read(inputs, Panel(inputs.dataset, spec), tables[0], tables[1], 0, runner)
+        return backtest_stock(given, spec, tested, schedule, methods, runner)
     tracks = walk_forward(inputs.dataset, spec, tested, schedule, _compared_methods(spec, methods), runner)
     return scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks
 
@@ -319,7 +282,7 @@ def _trades(problem: ProblemSpec) -> bool:
     return problem.trading_cost is not None or problem.max_turnover is not None
 
 
-def _backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[Inputs, Spec]:
+def _backtest_inputs(table: Table, request: Request, has_stock: bool, runner: Runner) -> tuple[Inputs, Spec]:
     """The inputs, and the spec that each row is decided by. Trading starts from equal weights by default."""
     problem = request.spec.problem
     unstated = problem.previous is None and _trades(problem)
@@ -336,13 +299,13 @@ def _backtest_inputs(table: Table, request: Request, runner: Runner) -> tuple[In
     if inputs.spec.forecast == "regression" and inputs.spec.data.time:
         untimed = inputs.spec.changed(data={"time": None, "period": None, "gaps": None})
         inputs = replace(inputs, spec=untimed, dataset=shuffled(inputs.dataset, untimed.tune.seed))
-    spec = _without_context(inputs, runner)
+    spec = _without_context(inputs, has_stock, runner)
     return inputs, spec.changed(
         problem={"previous": 1 / len(spec.problem.outcomes or [])} if unstated else {}
     )
 
 
-def _without_context(inputs: Inputs, runner: Runner) -> Spec:
+def _without_context(inputs: Inputs, has_stock: bool, runner: Runner) -> Spec:
     """Each row is its own context. The spec's context only names the features."""
     spec = inputs.spec
     if spec.region or any(name in spec.context for name in spec.problem.outcomes or []):
@@ -350,13 +313,16 @@ def _without_context(inputs: Inputs, runner: Runner) -> Spec:
             "a backtest decides each row at its own features, "
             "so regions and intervals on outcomes play no part."
         )
-    if not (spec.features or spec.forecast not in (None, "none") or spec.problem.lead_time is not None):
+    if not (spec.features or spec.forecast not in (None, "none") or has_stock):
         runner.warn(
             "there are no features, so every method sees all the earlier rows alike. "
             "List some under features."
         )
-    if spec.problem.shared_limits:
-        runner.warn("problem.shared_limits holds in `plan` only, so the backtest orders without it.")
+    if spec.problem.shared_limits and not has_stock:
+        runner.warn(
+            "problem.shared_limits holds only with stock, so the backtest orders without it. Set "
+            "problem.lead_time."
+        )
     if sold_out := sum(
         int(each.sold_out.sum()) for each in inputs.dataset.series if each.sold_out is not None
     ):

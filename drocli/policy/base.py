@@ -7,16 +7,17 @@ rows that they hand to the paper's program: a series' own (`rows.py`), a forecas
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sized
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from drocli.data import Inputs, extent_of
-from drocli.errors import DrotrimmError
+from drocli.data import Inputs, extent_of, side_table_dialect
+from drocli.errors import DrotrimmError, InputError
 from drocli.methods import Decided, Formulation, Tuned
 from drocli.model import Ints
 from drocli.parallel import Runner
 from drocli.spec import Spec
+from drocli.tables import Table, read_table
 
 Queries = TypeVar("Queries", bound=Sized)
 
@@ -74,3 +75,12 @@ def series_asked(inputs: Inputs) -> list[int]:
 def split(count: int, step: int) -> list[Ints]:
     """The indices below `count`, in runs of `step`."""
     return [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def read_side_table(source: Any, spec: Spec, runner: Runner) -> Table | None:
+    return None if source is None else read_table(source, side_table_dialect(spec), runner.warn)
+
+
+def refuse_two_standard_inputs(*sources: Any) -> None:
+    if sum(isinstance(each, str) and each == "-" for each in sources) > 1:
+        raise InputError("only one table can come from standard input.\nSave the others to files.")

@@ -16,10 +16,9 @@ from drocli.data import (
     for_planning,
     prepare_inputs,
     read,
-    side_table_dialect,
     with_error_tuning,
 )
-from drocli.errors import DrotrimmError, InputError, shown
+from drocli.errors import DrotrimmError, InputError, listing, shown
 from drocli.forecast import (
     Explanations,
     Panel,
@@ -29,19 +28,31 @@ from drocli.forecast import (
     forecaster_for,
     left_out,
 )
-from drocli.inventory import Positions, Stock, read_stock, shared_rules
+from drocli.inventory import (
+    DeliveryRecord,
+    DemandPaths,
+    counted_positions,
+    from_mid_period,
+    order_steps,
+)
 from drocli.learning import sell_out_remarks, short_share
 from drocli.methods import Decided, Formulation
 from drocli.model import Flags, Ints
 from drocli.parallel import Runner
-from drocli.policy.base import Policy
+from drocli.policy.base import Policy, read_side_table, refuse_two_standard_inputs
 from drocli.policy.forecast import ForecastPolicy, model_from_spec
 from drocli.policy.rows import RowQueries, RowsPolicy
-from drocli.policy.stock import StockPolicy, stocked_item
+from drocli.policy.stock import (
+    Orderer,
+    StockInputs,
+    StockPolicy,
+    StockQueries,
+    check_stock_problem,
+    implied_cost_notes,
+)
 from drocli.policy.targets import Upcoming, upcoming, with_derived_features
 from drocli.results import PlanResult, PlanRow
-from drocli.spec import Spec
-from drocli.tables import Table, read_table
+from drocli.spec import STOCK_KEYS, Spec
 
 MAX_FITS = 3
 HOW_TO_GIVE = "with --contexts FILE"
@@ -67,6 +78,7 @@ class PlanSheet:
     unreliable: bool = False
     formulations: dict[int, Callable[[], Formulation]] = field(default_factory=dict)
     stock: dict[int, dict[str, float | str]] = field(default_factory=dict)
+    arrivals: dict[int, int] = field(default_factory=dict)
     # With stock: the level that an order brings it to, and the share of periods that may run short.
     provides: dict[int, tuple[float, float]] = field(default_factory=dict)
 
@@ -160,13 +172,12 @@ def _natural(label: str) -> tuple[int, float, str]:
 
 
 def plan(
-    data: Any, request: Request, ahead: int, contexts: Any, stock: Any, runner: Runner
+    data: Any, request: Request, ahead: int, contexts: Any, stock: Any, runner: Runner, orders: Any = None
 ) -> tuple[PlanSheet, PlanResult]:
-    _check_arguments(request, ahead, [data, contexts, stock])
+    _check_arguments(request, ahead, data, contexts, stock, orders)
     table = read(data, request.spec, runner)
-    known, counted = (
-        None if each is None else read_table(each, side_table_dialect(request.spec), runner.warn)
-        for each in (contexts, stock)
+    known, counted, purchases = (
+        read_side_table(each, request.spec, runner) for each in (contexts, stock, orders)
     )
     inputs = prepare_inputs(
         table,
@@ -176,28 +187,41 @@ def plan(
         ordered=True,
     )
     spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec)
-    coming = upcoming(inputs, panel, ahead + (spec.problem.lead_time or 0), known, runner)
-    ordered = np.arange(len(coming.targets)) % coming.count < ahead
-    decided = Decided.empty(
-        (int(ordered.sum()),), len(model_from_spec(spec).decisions.lower), panel.n_outcomes
-    )
-    sheet = PlanSheet(inputs, panel, coming.targets.take(ordered), decided, coming.unknown_series)
-    if counted is not None or spec.problem.shared_limits:
-        _plan_from_stock(sheet, coming, counted, runner)
-    else:
-        decided.errors.update(coming.errors)
+    if counted is None and not spec.problem.shared_limits:
+        coming = upcoming(inputs, panel, ahead, known, runner)
+        sheet = _blank_sheet(inputs, panel, coming, ahead)
+        sheet.decided.errors.update(coming.errors)
         _plan_each_period(sheet, runner)
+    else:
+        check_stock_problem(with_error_tuning(spec), runner)
+        given = StockInputs.read(inputs, panel, counted, purchases, ahead, runner)
+        record = given.record(before=len(given.supply.periods))
+        longest = min(int(given.path_lengths(record).max()), len(panel.observed_periods) + 1)
+        coming = upcoming(inputs, panel, longest + ahead - 1, known, runner)
+        sheet = _blank_sheet(inputs, panel, coming, ahead)
+        _plan_from_stock(sheet, given, record, coming, counted is not None, runner)
     return sheet, sheet.result(runner)
 
 
-def _check_arguments(request: Request, ahead: int, sources: list[Any]) -> None:
+def _blank_sheet(inputs: Inputs, panel: Panel, coming: Upcoming, ahead: int) -> PlanSheet:
+    targets = coming.targets.take(np.arange(len(coming.targets)) % coming.count < ahead)
+    decided = Decided.empty(
+        (len(targets),), len(model_from_spec(inputs.spec).decisions.lower), panel.n_outcomes
+    )
+    return PlanSheet(inputs, panel, targets, decided, coming.unknown_series)
+
+
+def _check_arguments(request: Request, ahead: int, data: Any, contexts: Any, stock: Any, orders: Any) -> None:
     if not isinstance(ahead, int) or isinstance(ahead, bool) or ahead < 1:
         raise InputError(f"--ahead {shown(ahead)} is not allowed.\nUse a number of periods, 1 or more.")
-    if sum(isinstance(each, str) and each == "-" for each in sources) > 1:
-        raise InputError("only one table can come from standard input.\nSave the others to files.")
-    if request.spec.problem.lead_time is not None and sources[-1] is None:
+    refuse_two_standard_inputs(data, contexts, stock, orders)
+    problem = request.spec.problem
+    if stock is None and (problem.carries_stock or orders is not None):
+        cause = next(
+            (f"problem.{key}" for key in STOCK_KEYS if getattr(problem, key) is not None), "--orders"
+        )
         raise InputError(
-            "with problem.lead_time, an order depends on the stock, and none is given.\n"
+            f"with {cause}, an order depends on the stock, and none is given.\n"
             "Add --stock FILE, with a row for each series: the group columns, on_hand, due_1, due_2, ..."
         )
 
@@ -266,63 +290,227 @@ def _by_features_known(known: Flags) -> list[tuple[Ints, list[bool]]]:
     return [(index, [bool(each.all()) for each in known[index].T]) for index in groups]
 
 
-def _plan_from_stock(sheet: PlanSheet, coming: Upcoming, table: Table | None, runner: Runner) -> None:
-    """`coming` runs past the sheet's periods by the lead time."""
-    inputs, lead = sheet.inputs, sheet.inputs.spec.problem.lead_time or 0
-    spec, item, ahead = with_error_tuning(inputs.spec), stocked_item(inputs.spec, runner), coming.count - lead
-    every = np.arange(len(inputs.dataset.series))
-    if table is None:
-        stock = Stock.empty(item, len(every), coming.count)
-    else:
-        stock = read_stock(table, inputs, every, item, coming.count, runner)
-    items, stock = stock.items, stock.take(coming.series)
-    rules = shared_rules(inputs, coming.series, stock)
-    errors = {index // coming.count: error for index, error in coming.errors.items()} | stock.errors
-    sheet.decided.errors.update(
-        {index * ahead + k: error for index, error in errors.items() for k in range(ahead)}
+def _plan_from_stock(
+    sheet: PlanSheet,
+    given: StockInputs,
+    record: DeliveryRecord,
+    coming: Upcoming,
+    is_counted: bool,
+    runner: Runner,
+) -> None:
+    """`coming` runs past the sheet's periods by the longest path. Without a count, periods stand alone."""
+    spec, stock, ahead = (
+        with_error_tuning(sheet.inputs.spec),
+        given.stock,
+        len(sheet.targets) // len(coming.series),
     )
+    lengths, now = given.path_lengths(record), len(sheet.panel.observed_periods)
+    first_rows = dict(zip(coming.series.tolist(), range(0, len(sheet.targets), ahead), strict=True))
+    wanted = coming.targets.horizons < lengths[coming.targets.series] + ahead
+
+    def sound_after(errors: dict[int, DrotrimmError]) -> Ints:
+        for series in errors.keys() & first_rows.keys():
+            sheet.decided.fail(first_rows[series] + np.arange(ahead), errors[series])
+        return sheet.targets.series[sheet.decided.solved[::ahead]]
+
     sheet.unknown_series |= stock.unknown_series
-    if not len(sound := np.setdiff1d(np.arange(len(coming.series)), list(errors))):
+    errors = {
+        int(coming.targets.series[index]): error for index, error in coming.errors.items() if wanted[index]
+    }
+    if not len(series := sound_after(errors | stock.errors)):
         return
-    targets = coming.targets.take((sound[:, None] * coming.count + np.arange(coming.count)).ravel())
+    known = coming.targets.known[wanted & np.isin(coming.targets.series, series)]
     if (
         features := sheet.features_for(
-            sheet.decided.solved, [not np.isnan(each).any() for each in targets.known.T], runner
+            sheet.decided.solved, [not np.isnan(each).any() for each in known.T], runner
         )
     ) is None:
         return
     if not spec.forecasts:
         runner.note("without a forecast, each series is planned from the mean and spread of all its rows.")
-    paths = PathForecaster(forecaster_for(spec, sheet.panel, features), coming.count)
-    policy = StockPolicy(spec, paths, items)
+    paths = DemandPaths(forecaster_for(spec, sheet.panel, features), lengths)
+    policy = StockPolicy(spec, paths, record, given.limits, stock.carries)
     policy.fit(None, runner)
     sheet.unreliable = policy.unreliable
-    at = Positions(stock.items.take(sound), stock.on_hand[sound], stock.due[sound], paths.predict(targets))
-    rules = [replace(rule, use=rule.use[sound]) for rule in rules]
-    for turn in range(ahead):
-        # A later order allows for the earlier ones. Without stock, each period stands alone.
-        steps = slice(0 if table else turn, lead + turn + 1)
-        now = replace(at, due=at.due[:, steps].copy(), today=at.today.columns(steps))
-        orderer, rows = policy.orderer(turn, steps.start), sound * ahead + turn
-        decided, arrivals = (
-            orderer.decide(now, rules, runner),
-            targets.take(slice(lead + turn, None, coming.count)),
+    if not len(series := sound_after(paths.failures)):
+        return
+    first_targets = coming.series.searchsorted(series) * coming.count
+    for length in paths.errors if ahead > 1 else ():
+        paths.of_length(length + ahead - 1).fit(runner)
+
+    def targets_for(of_length: PathForecaster, index: Ints) -> Targets:
+        return _with_last_known(
+            coming.targets.take((first_targets[index, None] + np.arange(of_length.steps)).ravel()),
+            of_length.steps,
         )
-        sheet.decided.put(rows, decided)
-        at.due[:, lead + turn] += decided.x[:, 0] * (table is not None)
-        explained = Explanations(paths.forecaster, arrivals)
-        usual = orderer.errors.mean_absolute_error[-1] * now.today.spread[:, -1]
-        left = np.concatenate([orderer.expected_left(part) for part in orderer.parts(now)])
-        for index, (row, order) in enumerate(zip(rows.tolist(), decided.x[:, 0], strict=True)):
-            sheet.decided.reasons[row] = explained.text(index, 0, usual[index], order, left[index])
-            sheet.formulations[row] = partial(orderer.formulate, now.take(slice(index, index + 1)))
+
+    today, at = (
+        paths.predict(series, targets_for, ahead - 1),
+        counted_positions(record.learned, stock, given.orders, now).take(series),
+    )
+    if is_counted:
+        today = from_mid_period(today, sheet.inputs.dataset.remaining_share[series])
+    rows = np.array([first_rows[each] for each in series.tolist()])
+    for turn, orderer in enumerate(policy.orderers(ahead, stand_alone=not is_counted)):
+        queries = (
+            StockQueries(at, today)
+            if is_counted
+            else StockQueries(replace(at, steps=at.steps + turn), today.columns(slice(turn, None)))
+        )
+        due = orderer.supply.promised(series, at.steps + turn)
+        _order(
+            sheet,
+            rows + turn,
+            orderer,
+            queries,
+            np.flatnonzero(orderer.supply.may_order(series, at.steps + turn, now)),
+            runner,
+        )
+        arrivals = paths.of_length(1).as_fitted(
+            coming.targets.take(first_targets + (due - now).clip(max=coming.count - 1))
+        )
+        _describe(sheet, rows + turn, orderer, queries, Explanations(paths.forecaster, arrivals), is_counted)
+        if is_counted:
+            at = at.with_lines(due[:, None], sheet.decided.x[rows + turn, :1], True)
+    _remark_on_terms(sheet, rows, given, policy.orderer, series, ahead, runner)
+
+
+def _with_last_known(targets: Targets, steps: int) -> Targets:
+    """A path may run past its series' own need, as far as like series' do. Its features then stay as they
+    were.
+    """
+    known = targets.known.reshape(-1, steps, targets.known.shape[1]) if targets.known.size else None
+    if known is None:
+        return targets
+    latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(steps)[:, None]), axis=1)
+    return replace(targets, known=np.take_along_axis(known, latest, axis=1).reshape(targets.known.shape))
+
+
+def _order(
+    sheet: PlanSheet, rows: Ints, orderer: Orderer, queries: StockQueries, ordering: Ints, runner: Runner
+) -> None:
+    """A series that may not order today answers for no window, and so has no cost."""
+    decided = sheet.decided
+    for figures in (decided.x, decided.certificates, decided.expected_costs, decided.excesses):
+        figures[rows] = 0.0
+    if len(ordering):
+        decided.put(rows[ordering], orderer.decide(queries.take(ordering), runner))
+
+
+def _describe(
+    sheet: PlanSheet,
+    rows: Ints,
+    orderer: Orderer,
+    queries: StockQueries,
+    explained: Explanations,
+    is_counted: bool,
+) -> None:
+    """`explained` is for the step in which each order arrives."""
+    supply, at, decided, calendar = orderer.supply, queries.at, sheet.decided, sheet.panel.calendar
+    placed = at.steps + orderer.turn
+    following = supply.next_order(at.series, placed)
+    may_order = supply.may_order(at.series, placed, len(sheet.panel.observed_periods))
+    start, end = supply.promised(at.series, placed), supply.promised(at.series, following)
+    steps = at.steps[:, None] + np.arange(queries.today.mean.shape[1])
+    decided.mean_outcomes[rows, 0] = (
+        queries.today.mean * ((steps >= start[:, None]) & (steps < end[:, None]))
+    ).sum(axis=1)
+    coming = at.quantity[0] * (
+        (at.is_open | (at.due >= at.steps[:, None])) & (at.due < np.maximum(end, start + 1)[:, None])
+    )
+    for part in orderer.parts(queries):
+        problems = orderer.problems(queries.take(part))
+        errors, models = orderer.errors[orderer.lengths[at.series[part[0]]]], problems.models
+        for k, (index, left) in enumerate(
+            zip(part.tolist(), problems.mean(problems.needs.on_arrival[0]).tolist(), strict=True)
+        ):
+            row, column = int(rows[index]), min(start[index] - at.steps[index], errors.scores.shape[1] - 1)
+            order, usual = (
+                float(decided.x[row, 0]),
+                errors.mean_absolute_error[column] * queries.today.spread[index, column],
+            )
+            window = (
+                (calendar.text(supply.periods[end[index] - 1]), decided.mean_outcomes[row, 0])
+                if end[index] > start[index] + 1
+                else None
+            )
+            if may_order[index]:
+                decided.reasons[row] = explained.text(index, 0, usual, order, left, window)
+                sheet.provides[row] = (
+                    (order + left) / max(end[index] - start[index], 1),
+                    models.over[k] / (models.over[k] + models.under[k]),
+                )
+            else:
+                when = following[index] if supply.terms.order_every[at.series[index]] == 1 else None
+                decided.reasons[row] = "No order is placed in this period." + (
+                    f" The next is on {calendar.text(supply.periods[when])}." if when else ""
+                )
+                sheet.provides[row] = 0.0, 1.0
+            sheet.arrivals[row] = int(supply.periods[start[index]])
+            sheet.formulations[row] = partial(_formulate_order, orderer, queries, index)
             sheet.remark(row, *explained.remarks[index])
-            over, under = now.items.over[index], now.items.under[index]
-            sheet.provides[row] = order + left[index], over / (over + under)
-            if table is not None:
+            if is_counted:
                 sheet.stock[row] = {
-                    "on_hand": float(now.on_hand[index]),
-                    "due": float(now.due[index].sum()),
-                    "left": float(left[index]),
-                    "arrives": sheet.panel.calendar.text(arrivals.periods[index]),
+                    "on_hand": float(at.on_hand[0, index]),
+                    "due": float(coming[index].sum()),
+                    "left": left,
+                    "arrives": calendar.text(supply.periods[start[index]]),
                 }
+                if np.isnan(supply.terms.backorder[at.series[index]]):
+                    sheet.stock[row]["backorder"] = float(orderer.backorder[at.series[index]])
+
+
+def _formulate_order(orderer: Orderer, queries: StockQueries, index: int) -> Formulation:
+    return orderer.problems(queries.take(np.array([index]))).formulation(orderer.spec)
+
+
+def _remark_on_terms(
+    sheet: PlanSheet,
+    rows: Ints,
+    given: StockInputs,
+    orderer: Orderer,
+    series: Ints,
+    ahead: int,
+    runner: Runner,
+) -> None:
+    """What the plan assumed that the buyer did not say."""
+    supply, stock, calendar, now = (
+        orderer.supply,
+        given.stock,
+        sheet.panel.calendar,
+        len(sheet.panel.observed_periods),
+    )
+    for message in implied_cost_notes(orderer, sheet.inputs.spec.problem.fill_rate, calendar.noun):
+        runner.note(message)
+    if late := [
+        f"due_{k + 1}"
+        for k in range(orderer.lengths.max() + ahead - 1, stock.due.shape[1])
+        if stock.due[:, k].any()
+    ]:
+        runner.warn(
+            f"{listing(late)} would arrive after the order, so plays no part. Check problem.lead_time."
+        )
+    if sheet.stock and (share := sheet.inputs.dataset.remaining_share[series]).min() < 1:
+        runner.note(
+            f"the stock is taken as counted after the table's last row, with about {share.mean():.0%} of "
+            f"that {calendar.noun}'s demand still to come."
+        )
+    orders, unknown_age = given.orders, supply.can_expire[series] & (stock.on_hand[series] > 0)
+    if orders is not None:
+        unknown_age &= ~np.isin(series, orders.series[~np.isnan(orders.received)])
+        due = order_steps(supply, orders)[1]
+        overdue = np.isnan(orders.received) & (due < now)
+        for index in np.flatnonzero(np.isin(series, orders.series[overdue])).tolist():
+            own = overdue & (orders.series == series[index])
+            since = calendar.text(
+                int(np.nan_to_num(orders.due[own], nan=supply.periods[due[own].clip(0)].max()).min())
+            )
+            sheet.remark(
+                int(rows[index]),
+                f"{orders.quantity[own].sum():g} due since {since} is overdue, and counts as coming",
+            )
+    if unknown_age.any():
+        runner.note(
+            "the age of the stock on hand is unknown, so it is taken to have arrived fresh one "
+            f"{calendar.noun} ago. Received lines in --orders would tell it."
+        )

@@ -9,13 +9,10 @@ import numpy as np
 from drocli import __version__
 from drocli.catalogue import BASELINE
 from drocli.data import Inputs, Series
-from drocli.errors import InputError
-from drocli.inventory import Ledger
-from drocli.model import AnyArray, Flags, Floats, MeanCvar, Model
+from drocli.model import Floats, MeanCvar, Model
 from drocli.parallel import Runner
 from drocli.policy.wealth import can_compound, drifted, max_drawdown, sharpe_ratio
 from drocli.results import FORMAT, fields
-from drocli.solvers import HingeModels
 from drocli.spec import Spec
 
 RESAMPLES = 400
@@ -229,108 +226,4 @@ def _score(figures: list[dict[str, Any]]) -> Score:
     interval = np.quantile(savings[1:], [0.05, 0.95]).tolist()
     return Score(
         saving=float(savings[0]), saving_error=float(savings[1:].std()), saving_interval=interval, **means
-    )
-
-
-COVER = "cover"
-
-
-@dataclass(frozen=True)
-class StockScore:
-    """Means for one series and period. `saving` is against the rule of cover, which has no certificate."""
-
-    cost: float
-    holding_cost: float
-    lost_sales: float
-    lost_sales_cost: float
-    fill_rate: float
-    mean_stock: float
-    certificate: float | None
-    saving: float
-    saving_interval: list[float]
-
-    def to_dict(self) -> dict[str, Any]:
-        stock = "holding_cost lost_sales lost_sales_cost fill_rate mean_stock"
-        return fields(self, f"cost {stock} certificate saving saving_interval")
-
-
-@dataclass(frozen=True, eq=False)
-class StockBacktest:
-    """What `backtest` returns for a spec with a lead time.
-
-    Attributes:
-        methods: A score for each method, as means for one series and period.
-        cover: The periods of recent mean sales that the rule `cover` orders up to.
-        series: The number of series replayed.
-        test_rows: The number of periods scored, in all series together.
-        schedule: The `test`, `refit` and `window` asked for.
-        warnings: What the command would warn of.
-        spec: The spec with its defaults filled in.
-        data_sha256: The hash of the table.
-        version: The release of drotrimm.
-
-    Example:
-        >>> import drocli
-        >>> sales = {"week": list(range(1, 41)), "tea": [5] * 40}
-        >>> spec = {"problem": {"outcomes": ["tea"], "lead_time": 1}, "data": {"time": "week"}}
-        >>> round(drocli.backtest(sales, spec, excess=0).methods["drotrimm"].fill_rate, 3)
-        1.0
-    """
-
-    methods: dict[str, StockScore]
-    cover: float
-    series: int
-    test_rows: int
-    schedule: dict[str, Any]
-    warnings: list[str]
-    spec: dict[str, Any] = field(repr=False)
-    data_sha256: str
-    version: str = __version__
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON that `drotrimm backtest --format json` prints."""
-        return {"format": FORMAT} | fields(
-            self, "methods cover series test_rows schedule warnings spec data_sha256 version"
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class StockTracks:
-    """Arrays have shape (series, orders). `times` are those at which the orders arrive."""
-
-    keys: list[tuple[str, ...]]
-    times: AnyArray
-    items: HingeModels
-    scored: Flags
-    sales: Floats
-    ledgers: dict[str, Ledger]
-    certificates: dict[str, Floats]
-
-    def costs(self, method: str) -> Floats:
-        return self.ledgers[method].costs(self.items.over, self.items.under) * self.scored
-
-
-def stock_score(tracks: StockTracks, method: str, seed: int) -> StockScore:
-    ledger, scored, items = tracks.ledgers[method], tracks.scored, tracks.items
-    if not scored.any():
-        raise InputError("no series has a row in the periods tested.\nUse a larger --test.")
-    weights = block_weights(scored.shape[1], seed)
-    own, rule = (weights @ tracks.costs(each).sum(axis=0) for each in (method, COVER))
-    savings = (rule - own) / np.where(rule > 0, rule, np.inf)
-    held, lost = (
-        (items.over[:, None] * ledger.left)[scored].mean(),
-        (items.under[:, None] * ledger.short)[scored].mean(),
-    )
-    return StockScore(
-        cost=float(held + lost),
-        holding_cost=float(held),
-        lost_sales=float(ledger.short[scored].mean()),
-        lost_sales_cost=float(lost),
-        fill_rate=float(1 - ledger.short[scored].sum() / max(tracks.sales.sum(), 1e-300)),
-        mean_stock=float(ledger.left[scored].mean()),
-        certificate=float(tracks.certificates[method][scored].mean())
-        if method in tracks.certificates
-        else None,
-        saving=float(savings[0]),
-        saving_interval=np.quantile(savings[1:], [0.05, 0.95]).tolist(),
     )

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import BASELINE, problem_type_named
-from drocli.policy.scores import COVER, GROWTH_SCORES, BacktestResult, StockBacktest, StockTracks, Track
+from drocli.policy.scores import GROWTH_SCORES, BacktestResult, Track
+from drocli.policy.stock_backtest import StockBacktest, StockTracks
 from drocli.report.text import as_csv, as_json, columns, label, number, page, records_csv
 
 MAX_GROUPS = 12
+# Columns that follow the released ones in a CSV file.
+STOCK_TOTALS = ("total_cost", "stock_value", "waste", "saving_over_rival")
 
 
 def render_backtest(result: BacktestResult | StockBacktest, form: str) -> str:
@@ -64,20 +67,61 @@ def _by_group(result: BacktestResult) -> list[str]:
 
 
 def _stock_table(result: StockBacktest) -> str:
-    amounts = ["holding cost", "lost sales", "fill rate", "mean stock"]
-    rows = [["method", "cost", "certificate", *amounts, "saving", "90% interval"]]
+    scores = result.methods.values()
+    optional = {"waste": "waste", "stock value": "stock_value"}
+    optional = {
+        title: name
+        for title, name in optional.items()
+        if any(getattr(each, name) is not None for each in scores)
+    }
+    rows = [
+        [
+            "method",
+            "cost",
+            "certificate",
+            "fill rate",
+            "mean stock",
+            *optional,
+            "total cost",
+            "saving",
+            "90% interval",
+        ]
+    ]
     for method, score in result.methods.items():
         bound = "" if score.certificate is None else number(score.certificate, 4)
-        amounts = [number(score.holding_cost, 4), number(score.lost_sales, 4)]
-        amounts += [f"{score.fill_rate:.1%}", number(score.mean_stock, 4)]
-        interval = "" if method == COVER else "{:.1%} to {:.1%}".format(*score.saving_interval)
-        rows.append([method, number(score.cost, 4), bound, *amounts, f"{score.saving:.1%}", interval])
-    title = f"Backtest of {result.test_rows:,} orders in {result.series:,} series, with stock carried over"
+        amounts = [
+            _amount(each)
+            for each in (
+                score.mean_stock,
+                *(getattr(score, name) for name in optional.values()),
+                score.total_cost,
+            )
+        ]
+        interval = (
+            "" if method == result.rival else "{:.1%} to {:.1%}".format(*score.saving_over_rival_interval)
+        )
+        rows.append(
+            [
+                method,
+                number(score.cost, 4),
+                bound,
+                f"{score.fill_rate:.1%}",
+                *amounts,
+                f"{score.saving_over_rival:.1%}",
+                interval,
+            ]
+        )
+    title = f"Backtest of {result.test_rows:,} periods in {result.series:,} series, with stock carried over"
     key = [
-        "Figures are means for one series and period; lost sales and stock are in units.",
-        f"The saving is against cover, which orders up to {result.cover:g} periods of recent mean sales.",
+        f"The saving is against {result.rival}, the rival that cost least.",
+        "Cost, certificate and the units in stock are means for one series and period; the money is for all.",
+        f"cover orders up to {result.cover:.3g} periods of recent mean sales.",
     ]
     return page([title, *columns(rows)], key)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else number(value, 4)
 
 
 def _scores_csv(result: BacktestResult | StockBacktest) -> str:
@@ -88,7 +132,12 @@ def _scores_csv(result: BacktestResult | StockBacktest) -> str:
         realised = record.pop("limits", [None] * len(result.spec["problem"].get("limits") or []))
         record |= {f"limit_{index}": each for index, each in enumerate(realised, 1)}
         growth = {key: record.pop(key, None) for key in GROWTH_SCORES if "turnover" in record}
-        records.append(record | growth)
+        later = {key: record.pop(key) for key in STOCK_TOTALS if key in record}
+        if later:
+            later["saving_over_rival_low"], later["saving_over_rival_high"] = record.pop(
+                "saving_over_rival_interval"
+            )
+        records.append(record | growth | later)
     return records_csv(records)
 
 
@@ -109,13 +158,20 @@ def decisions_csv(tracks: list[Track] | StockTracks, spec: dict[str, Any]) -> st
 
 
 def _stock_decisions_csv(tracks: StockTracks, spec: dict[str, Any]) -> str:
-    """A row for each order, under the period in which it arrives."""
+    """A row for each period, with the orders that arrive in it."""
     data, [name] = spec["data"], spec["problem"]["outcomes"]
     figures = [f"decision.{name}", "certificate", "sales", "left", "lost", "cost"]
     lines: list[list[Any]] = [[*data["group_by"], data.get("time", "period"), "method", *figures]]
-    for method, ledger in tracks.ledgers.items():
-        bounds = tracks.certificates.get(method, np.full(tracks.sales.shape, None))
-        arrays = ledger.orders, bounds, tracks.sales, ledger.left, ledger.short, tracks.costs(method)
+    for method, replay in tracks.replays.items():
+        bounds = tracks.certificates.get(method, np.full(tracks.scored.shape, None))
+        arrays = (
+            replay.arrived[0],
+            bounds,
+            replay.demand,
+            replay.left[0],
+            replay.short[0],
+            tracks.costs(method),
+        )
         cells = zip(
             *np.nonzero(tracks.scored), *(each[tracks.scored].tolist() for each in arrays), strict=True
         )

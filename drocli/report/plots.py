@@ -18,8 +18,9 @@ from matplotlib.ticker import FuncFormatter
 from drocli.catalogue import BASELINE, problem_type_named
 from drocli.model import AnyArray, Floats, Ints
 from drocli.policy.plan import PlanSheet
-from drocli.policy.scores import StockTracks, Track
+from drocli.policy.scores import Track
 from drocli.policy.solve import PreparedProblem
+from drocli.policy.stock_backtest import StockTracks
 from drocli.problems import cost_name
 from drocli.report.comparison import fitted_on
 from drocli.report.text import alpha_text, label, number
@@ -277,8 +278,9 @@ def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: 
     count = max(30, min(6 * panel.windows.cycle, 200), 2 * len(rows))
     past = calendar.times(panel.periods[own][-count:])
     axes.plot(past, panel.outcomes[own, outcome][-count:], color=MID, label="history")
-    lead, horizons = spec.problem.lead_time or 0, sheet.targets.horizons[rows]
-    times = calendar.times(panel.following(int(horizons.max()) + lead)[horizons + lead - 1])
+    times = panel.calendar.times(
+        np.array([sheet.arrivals.get(row, sheet.targets.periods[row]) for row in rows.tolist()])
+    )
     left = np.array([float(sheet.stock[row]["left"]) if row in sheet.stock else 0.0 for row in rows.tolist()])
     some = np.unique(np.linspace(0, len(rows) - 1, MAX_WORST_CASES).round().astype(np.intp))
     for row in set(rows[some].tolist()) - set(bands):
@@ -343,10 +345,10 @@ def _cumulative(tracks: list[Track]) -> tuple[AnyArray, Floats]:
 def _stock_backtest(figure: Figure, tracks: StockTracks) -> None:
     """Cost, stock and lost sales over time, by method."""
     cost, stock, lost = figure.subplots(1, 3)
-    for index, (method, ledger) in enumerate(tracks.ledgers.items()):
+    for index, (method, replay) in enumerate(tracks.replays.items()):
         cost.plot(tracks.times, tracks.costs(method).sum(axis=0).cumsum(), **_line_style(index), label=method)
-        stock.plot(tracks.times, (ledger.left * tracks.scored).sum(axis=0), **_line_style(index))
-        lost.plot(tracks.times, (ledger.short * tracks.scored).sum(axis=0).cumsum(), **_line_style(index))
+        stock.plot(tracks.times, (replay.left[0] * tracks.scored).sum(axis=0), **_line_style(index))
+        lost.plot(tracks.times, (replay.short[0] * tracks.scored).sum(axis=0).cumsum(), **_line_style(index))
     cost.set(title="Cumulative cost (lower is better)", ylabel="cost units")
     stock.set(title="Stock at the end of each period", ylabel="units, all series")
     lost.set(title="Cumulative lost sales", ylabel="units, all series")

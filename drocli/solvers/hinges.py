@@ -279,8 +279,8 @@ class _CuttingPlanes:
         self.sums = None
         if isinstance(outcomes, HingeSums):
             kinks = (outcomes.kinks - origin[:, None, None]) / unit[:, None, None]
-            slopes = (each / steepest[:, None, None] for each in (outcomes.over, outcomes.under))
-            self.sums = HingeSums(kinks, *slopes, outcomes.constant / self.cost_unit[:, None])
+            over, under = (each / steepest[:, None, None] for each in (outcomes.over, outcomes.under))
+            self.sums = HingeSums(kinks, over, under, outcomes.constant / self.cost_unit[:, None])
             # Rows with slopes of their own differ by more than 1, and the more so the farther x lies out.
             self.floor = self.floor * (1000 + self.sums.constant.max(axis=1)) if no_excess else self.floor
         else:

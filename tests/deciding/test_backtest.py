@@ -5,7 +5,8 @@ from support import SAMPLES, columns_of, mean_cvar, records
 import drocli
 from drocli.data import load
 from drocli.parallel import Runner
-from drocli.policy.backtest import Schedule, backtest
+from drocli.policy.backtest import backtest
+from drocli.policy.schedule import Schedule
 
 SHOP = {name: column[:120] for name, column in columns_of(SAMPLES / "shop.csv").items()}
 MARKET = {name: column[:60] for name, column in columns_of(SAMPLES / "portfolio.csv").items()}

@@ -8,7 +8,8 @@ from support import by_pyomo, failed_checks
 import drocli
 from drocli.data import load
 from drocli.parallel import Runner
-from drocli.policy.backtest import Schedule, backtest
+from drocli.policy.backtest import backtest
+from drocli.policy.schedule import Schedule
 from drocli.policy.solve import export
 
 ASSETS = ["a", "b", "c"]

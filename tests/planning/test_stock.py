@@ -14,7 +14,7 @@ from scipy.stats import poisson
 from support import records
 
 import drocli
-from drocli.inventory import SharedRule, within_limits
+from drocli.inventory import SharedLimit, within_limits
 from drocli.solvers import HingeModels, HingeProblems
 
 STEADY = pl.concat(daily(np.zeros(40), shop=[name] * 40).with_columns(demand=pl.lit(10)) for name in "abcde")
@@ -155,8 +155,10 @@ def test_shared_limits_are_met_at_the_least_cost(seed):
         np.full(3, 0.05),
     )
     wished, uses = search.minimize(excess)[0], random.uniform(0, 3, (2, 3))
-    rules = [SharedRule("", use, share * use @ wished) for use, share in zip(uses, (0.6, 0.7), strict=True)]
-    found = within_limits(wished, items, rules, lambda x: search.worst_case_cost(x, excess))
+    rules = [SharedLimit("", use, share * use @ wished) for use, share in zip(uses, (0.6, 0.7), strict=True)]
+    found = within_limits(
+        wished, items, rules, lambda _: lambda x: search.worst_case_cost(x, excess), np.ones(3)
+    )
     costs = np.array([search.worst_case_cost(np.full(3, float(x)), excess) for x in range(40)])
     options = np.array(list(itertools.product(*(allowed(items, k) for k in range(3)))))
     options = options[(options @ uses.T <= [rule.at_most for rule in rules]).all(axis=1)]

@@ -1,0 +1,240 @@
+"""The costs that choose an order, found by replaying the training rows with several candidates side by side.
+
+Under a fill rate, that is the shortage cost at which the replay reaches it. Otherwise it is a surcharge on
+holding: an order is priced by one window, but what it leaves may stay for weeks, most of all for an item that
+sells unsteadily.
+"""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from drocli.forecast import Forecasts, Panel, PastErrors, recent_mean
+from drocli.inventory.paths import DemandPaths, by_length
+from drocli.inventory.positions import training_span, usual_replay
+from drocli.inventory.shared_limits import SharedLimit, in_proportion, limits_for, lots_of
+from drocli.inventory.simulation import Needs, Positions, Replay, needs_on_paths, window_lengths
+from drocli.inventory.supply import DeliveryRecord, Supply
+from drocli.inventory.terms import Terms
+from drocli.model import Floats, Ints
+from drocli.parallel import Runner
+
+SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
+# A candidate that costs this share more than the best has 1/e of its weight.
+NEARLY_AS_GOOD = 0.015
+LARGE_SERIES = 0.8
+# The range of shortage costs that a fill rate may imply, as multiples of the holding cost.
+COST_RATIOS, FILL_RATE_CANDIDATES = (0.3, 3000.0), 9
+# A high fill rate is decided in the tail, and so needs more paths.
+POOL_ROWS, NEAREST_PATHS, NEAREST_PATHS_FOR_FILL_RATE = 400, 120, 280
+
+
+@dataclass(frozen=True)
+class Surcharge:
+    """Orders are chosen as if a unit left over cost `1 + flat + unsteady * spread / mean` times as much."""
+
+    flat: float = 0.0
+    unsteady: float = 0.0
+
+    def factor(self, today: Forecasts) -> Floats:
+        return 1 + self.flat + self.unsteady * np.exp(-today.steadiness).clip(max=4.0)
+
+
+CANDIDATES = [Surcharge(), *map(Surcharge, SURCHARGES), *(Surcharge(unsteady=each) for each in SURCHARGES)]
+
+
+@dataclass(eq=False)
+class Calibration:
+    """`backorder` has every series' shortage cost, as given or as its fill rate implies.
+
+    The rest serves to tune the budget: the `replay`, each replayed series' `candidate` nearest to the choice,
+    the `errors` that the replay rested on, and the `spread` of the demand behind each of its orders.
+    """
+
+    surcharge: Surcharge
+    backorder: Floats
+    replay: Replay
+    candidate: Ints
+    errors: dict[int, PastErrors]
+    spread: Floats
+
+
+def calibrate(
+    paths: DemandPaths,
+    supply: Supply,
+    record: DeliveryRecord,
+    fill_rate: float | None,
+    limits: list[SharedLimit],
+    runner: Runner,
+) -> Calibration:
+    """`fill_rate` is the target of the series that have neither a shortage cost nor a target of their own."""
+    terms, panel, length = supply.terms, paths.forecaster.panel, int(paths.lengths.max())
+    series, first, end = training_span(paths.forecaster, terms, np.flatnonzero(paths.lengths), length)
+    first, errors = _out_of_sample(paths, first, end)
+    pools = {steps: each.thinned(POOL_ROWS) for steps, each in errors.items()}
+    replay = usual_replay(panel, supply, record, series, first, end)
+    replay = replay.with_sales(_with_hidden_demand(replay, paths, pools[min(pools)]))
+    priced = ~np.isnan(terms.backorder)
+    count = len(CANDIDATES) if priced.any() else FILL_RATE_CANDIDATES
+    ratios, unit = np.geomspace(*COST_RATIOS, count), _shortage_unit(supply, panel, end)
+    backorders = np.where(priced, terms.backorder, ratios[:, None] * unit)
+    forecasts, minimums = (
+        paths.along(replay, first, end),
+        [each for each in limits if each.at_least and len(series) == len(terms)],
+    )
+    spread, expected = np.zeros(replay.sales.shape), np.zeros((count, len(series)))
+
+    def order(rows: Ints, at: Positions) -> Floats:
+        today, orders, lengths = forecasts(at), np.zeros((count, len(at))), paths.lengths[at.series]
+        nearest = NEAREST_PATHS if priced.all() else NEAREST_PATHS_FOR_FILL_RATE
+        for part in by_length(lengths, count * nearest):
+            own, steps = at.take(part), int(lengths[part[0]])
+            ahead = today.take(part).columns(slice(steps))
+            factors = np.where(priced[own.series], [each.factor(ahead) for each in CANDIDATES[:count]], 1.0)
+            found = needs_on_paths(supply, own, _nearest_paths(pools[steps], ahead, nearest))
+            orders[:, part] = _best_on_average(
+                found, terms.take(own.series), factors, backorders[:, own.series]
+            )
+            spread[rows[part], at.steps[0] - first] = demand_spread(supply, own, ahead)
+            if not priced.all():
+                expected[:, rows[part]] += found.unserved(orders[:, part]).mean(axis=2)
+        runner.progress("Replaying", int(at.steps[0]) - first + 1, end - first)
+        return in_proportion(orders, terms.take(at.series), limits_for(minimums, at.series), today.mean[:, 0])
+
+    replay = replay.run(order, count)
+    runner.progress("Replaying", 0, 0)
+    selling = np.take_along_axis(spread > 0, replay.answerable.clip(0), axis=1)
+    costs = (replay.costs(np.nan_to_num(terms.backorder)) * selling)[
+        :, priced[series], replay.promised.min() - first :
+    ]
+    surcharge, best = _best_surcharge(costs)
+    logs = reach_fill_rates(replay, np.log(ratios), fill_rate, expected, runner)
+    backorder = np.where(priced, terms.backorder, np.exp(logs) * unit)
+    candidate = np.where(priced[series], best, np.abs(np.log(ratios)[:, None] - logs[series]).argmin(axis=0))
+    return Calibration(surcharge, backorder, replay, candidate, errors, spread)
+
+
+def demand_spread(supply: Supply, at: Positions, today: Forecasts, turn: int = 0) -> Floats:
+    """Of the demand until an order's window ends. The steps' errors add up as variances do."""
+    end = supply.promised(at.series, supply.next_order(at.series, at.steps + turn)) - at.steps
+    return np.linalg.norm(today.spread * (np.arange(today.spread.shape[1]) < end[:, None]), axis=1)
+
+
+def reach_fill_rates(
+    replay: Replay, grid: Floats, fill_rate: float | None, expected: Floats | None, runner: Runner
+) -> Floats:
+    """For each series of the table, the value of the rising `grid` of candidates that reaches its fill rate.
+
+    One series' own shortages are mostly chance. Where its `expected` ones are known, they stand in, scaled by
+    how those of all the series came true.
+    """
+    terms, found = replay.supply.terms, np.full(len(replay.supply.terms), grid[len(grid) // 2])
+    short, demand = (replay.short * replay.scored).sum(axis=2), (replay.demand * replay.scored).sum(axis=1)
+    targets = terms.fill_rate[replay.series]
+    pooled, own = np.isnan(terms.backorder) & np.isnan(terms.fill_rate), ~np.isnan(targets) & (demand > 0)
+    rows, missed = pooled[replay.series], 0
+    curves = (
+        [(pooled, short[:, rows].sum(axis=1) / demand[rows].sum(), fill_rate or 0.0)]
+        if demand[rows].any()
+        else []
+    )
+    shares = short[:, own] / demand[own]
+    if expected is not None and own.any():
+        predicted = expected[:, own] / demand[own]
+        shares = predicted * ((shares.sum(axis=1) + 1e-4) / (predicted.sum(axis=1) + 1e-4))[:, None]
+    for index, unserved, target in [*curves, *zip(replay.series[own], shares.T, targets[own], strict=True)]:
+        logs = -np.log(np.minimum.accumulate(unserved) + 1e-4) + 1e-9 * np.arange(len(grid))
+        found[index] = np.interp(-np.log(1 - target + 1e-4), logs, grid)
+        missed += unserved.min() > 1 - target
+    if missed:
+        runner.warn(
+            "a fill rate was out of reach in the replay of the recent past, even with the largest safety "
+            "stock "
+            "tried, which is used. Lower it, or loosen max and the shelf life."
+        )
+    return found
+
+
+def _shortage_unit(supply: Supply, panel: Panel, end: int) -> Floats:
+    """The holding that one unit short is weighed against. Series that share a fill rate share a mean one."""
+    terms, series = supply.terms, np.arange(len(supply.terms))
+    steps = window_lengths(supply, series, np.full(len(series), end))
+    unit = (terms.holding * np.where(terms.waits, 1, steps.clip(1)) + terms.waste / terms.shelf_life).clip(
+        1e-12
+    )
+    pooled = np.isnan(terms.backorder) & np.isnan(terms.fill_rate)
+    if pooled.any():
+        unit[pooled] = np.exp(
+            np.average(np.log(unit[pooled]), weights=recent_mean(panel, series[pooled], end) + 1e-9)
+        )
+    return unit
+
+
+def _out_of_sample(paths: DemandPaths, first: int, end: int) -> tuple[int, dict[int, PastErrors]]:
+    """The replay's first step and its errors, such that no order rests on the demand that it is to meet."""
+    observed, errors = paths.forecaster.panel.observed_periods, dict(paths.errors)
+    if next(iter(errors.values())).forecasts.has_quantiles:
+        # Only the validated periods have forecasts that never saw them.
+        validated = min(int(observed.searchsorted(each.periods.min())) for each in errors.values())
+        return max(first, min(validated, end - max(errors))), errors
+    for steps, each in errors.items():
+        if len(before := np.flatnonzero(each.periods < observed[first])) >= len(each) // 10 + 3:
+            errors[steps] = each.take(before)
+    return first, errors
+
+
+def _with_hidden_demand(replay: Replay, paths: DemandPaths, pool: PastErrors) -> Floats:
+    """A sold-out step gets the mean scenario beyond its sales. Its sales would favour small orders."""
+    panel, sales, one_step = paths.forecaster.panel, replay.sales.copy(), paths.of_length(1)
+    steps = replay.first + np.arange(sales.shape[1])
+    sold_out = panel.sold_out[panel.positions[replay.series[:, None], panel.observed_periods[steps]]]
+    rows, columns = np.nonzero(sold_out & (sales > 0) & (replay.promised <= steps[-1]))
+    if len(rows):
+        forecasts = one_step.predict(one_step.targets_in_table(replay.series[rows], steps[columns]))
+        scenarios, sold = forecasts.scenarios(pool.scores[:, :1])[:, :, 0], sales[rows, columns, None]
+        beyond = scenarios >= sold
+        sales[rows, columns] += ((scenarios - sold) * beyond).sum(axis=1) / beyond.sum(axis=1).clip(1)
+    return sales
+
+
+def _nearest_paths(pool: PastErrors, today: Forecasts, count: int) -> Floats:
+    count = min(count, len(pool))
+    return today.scenarios(
+        pool.scores[np.argpartition(pool.distances(today, 1.0), count - 1, axis=1)[:, :count]]
+    )
+
+
+def _best_on_average(found: Needs, terms: Terms, factors: Floats, backorder: Floats) -> Floats:
+    """Shape (candidates, series): the allowed order of least mean cost on the paths, with no budget."""
+    losses, lots = found.losses(terms.holding * factors, backorder, terms.waste * factors), lots_of(terms)
+    below, above = lots.allowed_near(
+        losses.minimizer_of_mean().reshape(factors.shape).clip(lots.low, lots.high)
+    )
+    if np.array_equal(below, above):
+        return below
+    costs = [losses.at(each.ravel()).sum(axis=1).reshape(factors.shape) for each in (below, above)]
+    return np.where(costs[0] <= costs[1], below, above)
+
+
+def _best_surcharge(costs: Floats) -> tuple[Surcharge, int]:
+    """The surcharges, and the cheapest candidate. `costs` has shape (candidates, series, steps).
+
+    The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
+    That is shrunk towards no surcharge, by how clear its gain is. Without a threshold, chance matters little.
+    """
+    sizes = costs.mean(axis=0).sum(axis=1)
+    if not (sizes > 0).any():
+        return Surcharge(), 0
+    # A series counts by its cost, but a bulk item for no more than the table's other large ones.
+    largest = np.quantile(sizes[sizes > 0], LARGE_SERIES, method="lower")
+    costs = costs * (largest / sizes.clip(largest))[:, None]
+    totals = costs.sum(axis=(1, 2))
+    weights = np.exp((totals.min() - totals) / (NEARLY_AS_GOOD * max(totals.min(), 1e-9 * totals.max())))
+    blocks = np.array_split(
+        costs[0] - np.average(costs, 0, weights), max(1, min(8, costs.shape[2] // 8)), axis=1
+    )
+    gains = np.concatenate([each.sum(axis=1) for each in blocks])
+    signal = max(gains.sum(), 0.0) ** 2 * (len(gains) > 1)
+    shrinkage = signal / max(signal + gains.var() * len(gains), 1e-300)
+    averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
+    return Surcharge(*(shrinkage * averaged).tolist()), int(totals.argmin())
