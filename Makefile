@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest sweep bench generate
+.PHONY: demo test lint pytest sweep floors bench generate
 
 demo: $(VENV)/installed
 	$(BIN)/drotrimm solve sample_data/shop.csv --spec configs/shop.yaml
@@ -25,6 +25,12 @@ pytest: $(VENV)/installed-dev
 # `make sweep TABLES=1000` plans more generated tables.
 sweep: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal -m sweep tests/planning/test_sweep.py
+
+# The tests again, with every dependency at its lowest declared version.
+floors:
+	$(PYTHON) -m venv $(VENV)-floors
+	$(PYTHON) scripts/floors.py > $(VENV)-floors/constraints.txt
+	PIP_CONSTRAINT=$(VENV)-floors/constraints.txt $(MAKE) --no-print-directory VENV=$(VENV)-floors pytest
 
 # `make bench ONLY="tune batch"` runs just those.
 bench: $(VENV)/installed-bench
