@@ -186,7 +186,7 @@ def test_tuning_takes_no_large_budget_for_a_gain_within_the_noise(seed):
 def test_within_a_category_a_small_gain_buys_no_loose_certificate(kept, last, bound, excess):
     spec = load({"tune": {"excess": [0, 0.1, 9]}}).spec
     costs = np.array([10.0, 10.0, last]) + [[-1], [1]]
-    scores = Scores.of(costs, np.array([[5.0, 20, bound]] * 2)).with_leeway(costs, np.array([kept]))
+    scores = Scores.of(costs, np.array([[5.0, 20, bound]] * 2)).with_standard_error(costs, np.array([kept]))
     assert choose(spec, CandidateGrid.of(spec), scores, "holdout")[1].choice.excess == excess
 
 

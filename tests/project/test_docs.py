@@ -129,10 +129,8 @@ def test_the_recipes_for_a_method_a_problem_type_a_model_and_a_format_work(tmp_p
     entry = re.search(r'`("arrow": .+?)`', page)[1]
     listed = (formats / "__init__.py").read_text("utf-8")
     (formats / "__init__.py").write_text(listed.replace('"delimited":', f'{entry}, "delimited":'))
-    models = package / "forecast" / "models"
-    (models / "last.py").write_text(files["last.py"])
-    with open(models / "__init__.py", "a") as table:
-        table.write("from .last import LastPeriod\nMODELS['last period'] = LastPeriod\n")
+    with open(package / "forecast" / "auto" / "models.py", "a") as models:
+        models.write(files["models.py"] + "\nMODELS.append(LastPeriod)\n")
     pl.DataFrame({"y": range(100, 130)}).write_csv(tmp_path / "rising.csv")
     assert "last period" in shell(
         "python -m drocli solve rising.csv --set forecast=auto --excess 0 --format json", tmp_path
