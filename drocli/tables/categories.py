@@ -24,10 +24,11 @@ from drocli.tables.cells import (
     tally,
     vocabulary,
 )
-from drocli.tables.columns import ArrayColumn, Cells, Column, plain_numbers
+from drocli.tables.columns import SAMPLE_ROWS, ArrayColumn, Cells, Column, plain_numbers
 
 _CLEAR_MAJORITY = 0.9
 _LONG_CODE_DIGITS = 4
+_EXACT_DIGITS = 15
 _WORD_LETTERS = 4
 _MAX_JUDGED_CELLS = 1_000
 
@@ -42,8 +43,11 @@ def column_kind(column: Column) -> Kind:
     if column.stored_dates is not None or column.is_dated:
         return "date"
     if isinstance(column, ArrayColumn):
-        return "number"
+        is_long = np.abs(column.floats()[:: max(1, len(column) // SAMPLE_ROWS)]) > 10**_EXACT_DIGITS
+        return "text" if is_long.any() and _loses_digits(column.sample()) else "number"
     sample = column.sample()
+    if _loses_digits(sample):
+        return "text"
     kind: Kind = "number"
     if not column.is_numeric and not np.isfinite(plain_numbers(sample, ".")).all():
         kinds = tally(Counter(sample).items())
@@ -52,6 +56,12 @@ def column_kind(column: Column) -> Kind:
             kinds = tally(zip(texts, np.bincount(codes).tolist(), strict=True))
         kind = majority(kinds)
     return "text" if kind == "number" and _mixes_digits_and_letters(column, sample) else kind
+
+
+def _loses_digits(sample: list[str]) -> bool:
+    """Whether it has long codes, such as barcodes, that would be equal as numbers."""
+    codes = {text for text in sample if len(text) > _EXACT_DIGITS and text.isascii() and text.isdigit()}
+    return len(set(map(float, codes))) < len(codes)
 
 
 def _mixes_digits_and_letters(column: Column, sample: list[str]) -> bool:

@@ -148,3 +148,11 @@ def test_init_then_plan_orders_all_eight_codes(cli):
     rows = records(cli(f"plan {path} --spec codes.yaml --format csv").out)
     table = pd.read_csv(path, dtype={"item": str})
     assert sorted(row["item"] for row in rows) == sorted(set(table["item"])) and len(rows) == 8
+
+
+@pytest.mark.parametrize("codes", [TWINS[1], TWINS[5], TWINS[-1]])
+def test_init_finds_the_series_of_codes_that_look_alike(cli, codes):
+    sales(codes).to_csv("sales.csv", index=False)
+    cli("init sales.csv -o codes.yaml")
+    rows = records(cli("plan sales.csv --spec codes.yaml --set forecast=none --excess 0 --format csv").out)
+    assert {row["item"] for row in rows} == set(codes)

@@ -124,3 +124,11 @@ def test_a_column_for_each_item(cli):
     means = pd.read_csv(FAULTS / "a-column-an-item.csv", index_col="date").fillna(0).mean()
     assert row["date"] == "2024-07-19" and len(means) == 5
     assert [float(row[f"forecast.{item}"]) for item in means.index] == pytest.approx(list(means), rel=0.3)
+
+
+def test_a_mark_in_a_column_lifts_the_forecast_as_a_flag_does():
+    marked = np.random.default_rng(0).random(60) < 0.25
+    table = pd.DataFrame({"date": DAYS, "qty": 30 * (1 + marked) + T % 3, "flyer": where(marked, "x")})
+    spec = {"problem": {"outcomes": "qty"}, "forecast": "auto"}
+    [row] = drocli.plan(table, spec, contexts={"flyer": ["x"]}).rows
+    assert row.forecast["qty"] == pytest.approx(61, rel=0.15)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from drocli.data import HOLIDAY, WEEK
+from drocli.data import HOLIDAY, WEEK, Feature
 from drocli.forecast.auto.closures import (
     OPEN,
     SHUT_HOLIDAY,
@@ -255,6 +255,11 @@ def _columns(arrays: list[Floats], count: int) -> Floats:
     return np.array(arrays).reshape(len(arrays), count).T
 
 
+def _is_coded(feature: Feature) -> bool:
+    """A mark such as `x`, against none, is a flag. As a category its effect would be shrunk far more."""
+    return feature.labels is not None and (feature.none is None or len(feature.labels) != 2)
+
+
 class KnownFeatures:
     """The table's `features` that are known in advance, in a form that all series can share.
 
@@ -268,7 +273,7 @@ class KnownFeatures:
 
     def __init__(self, panel: Panel, features: list[int], trains: Flags) -> None:
         self._panel, self._in_training = panel, trains
-        self._coded = [j for j in features if panel.dataset.features[j].labels is not None]
+        self._coded = [j for j in features if _is_coded(panel.dataset.features[j])]
         self._numeric = [j for j in features if j not in self._coded]
         self._holidays = [j for j in features if self._marks_holidays(j)]
         self.hidden = self._series_means(panel.imputed) > MAX_IMPUTED
