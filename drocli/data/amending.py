@@ -51,8 +51,8 @@ class _AmendedTable(ReshapedTable):
         codes = np.where(cells.missing, len(cells.labels) if code is None else code, cells.values)
         return Cells(codes, np.zeros(len(self), bool), cells.bad, labels)
 
-    def dates(self, name: str) -> Cells:
-        return self._original.dates(name)
+    def dates(self, name: str, in_weeks: bool = False) -> Cells:
+        return self._original.dates(name, in_weeks)
 
     def texts(self, name: str) -> list[str]:
         return self._original.texts(name)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drocli.catalogue import method_named
-from drocli.data.calendar import Time, date_part
+from drocli.data.calendar import Calendar, Time, date_part
 from drocli.data.dataset import Dataset, Feature, Series
 from drocli.data.derived import PeriodGrid
 from drocli.data.inputs import Inputs
@@ -252,7 +252,7 @@ def _looked_back(
         f"{shown(name)} needs rows {'after the last' if ahead else 'before the first'} for a date asked for"
     )
     if spec.data.period and not ahead:
-        unknown = f"{shown(name)} looks back on a {spec.data.period} that has no row"
+        unknown = f"{shown(name)} looks back on a {Calendar.of_period(spec.data.period).noun} that has no row"
     if ahead and not spec.data.derive[name].lag and np.isfinite(lookback.values[-1]):
         warn(f"{unknown}, so its latest known value stands in. Give {name} in the context to use another.")
         return _point(feature, float(lookback.values[-1]))

@@ -231,7 +231,7 @@ def _joined(table: Table, columns: dict[str, str]) -> tuple[AnyArray, Ints | Non
     }
     if "week" in integers:
         dates, weeks = (
-            np.full(len(known), np.datetime64("NaT", "s")),
+            np.full(len(table), np.datetime64("NaT", "s")),
             100 * integers["year"] + integers["week"],
         )
         if known.any():

@@ -393,7 +393,7 @@ class _Condition:
             return found if op is ast.In else ~found
         if op not in _TESTS:
             raise self._refuse(left)
-        if self.table.kind(name) == "text" and not self._is_dated(name):
+        if self.table.kind(name) == "text" and (op in (ast.Eq, ast.NotEq) or not self._is_dated(name)):
             if op not in (ast.Eq, ast.NotEq):
                 raise _Unreadable(f"the column {shown(name)} holds categories.\nCompare it with =, != or in.")
             return _TESTS[op](*self._codes(name, self._literal(right)))

@@ -71,7 +71,7 @@ def stray_rows(times: AnyArray, *groups: AnyArray) -> Flags:
         return stray
     rows = slice(None) if known.all() else known
     if times.dtype.kind == "M":
-        days = seconds(times[rows]) // DAY
+        days: AnyArray = seconds(times[rows]) // DAY
         counts = np.bincount(days - days.min())
         dates, counts = np.flatnonzero(counts) + days.min(), counts[counts > 0]
     else:
@@ -94,14 +94,17 @@ def _first_stray(
     gaps, beyond = np.diff(dates), len(days) - np.cumsum(counts)[:-1]
     few_dates = max(_FEW, int(_FEW_SHARE * len(dates)))
     typical = np.median(gaps) if len(gaps) > 2 * _FEW else 1
-    for cut in np.flatnonzero((gaps > _BEYOND_USUAL * typical) & (beyond < len(days) / 3))[-_MAX_CUTS:]:
+    is_wide = (gaps > _BEYOND_USUAL * typical) & (beyond < len(days) / 3)
+    # However near it is, a last date sets the next period.
+    for cut in np.flatnonzero(is_wide | ((beyond <= _FEW) & (side > 0)))[-_MAX_CUTS:]:
         # The other end may have strays of its own.
         skipped = min(few_dates, cut // 3)
         gap, inner, outer = gaps[cut], gaps[skipped:cut], counts[cut + 1 :]
-        if gap >= _YEAR and gap > _BEYOND_LONGEST * (dates[cut] - dates[skipped]):
+        if is_wide[cut] and gap >= _YEAR and gap > _BEYOND_LONGEST * (dates[cut] - dates[skipped]):
             return float(dates[cut + 1])
-        if len(inner) < _FEW or gap <= _BEYOND_USUAL * np.quantile(inner, 0.9):
+        if len(inner) < _FEW:
             continue
+        usual = np.quantile(inner, 0.9)
         is_unheard_of = gap > _BEYOND_LONGEST * inner.max()
         if is_unheard_of and gap >= _YEAR and len(outer) <= _FEW:
             return float(dates[cut + 1])
@@ -110,10 +113,11 @@ def _first_stray(
         suspect = side * days > dates[cut]
         are_lone = is_unheard_of and gap > _MONTH and outer.max() == 1 and (gaps[cut:] > typical).all()
         comes_yearly = (np.abs(np.log(inner / gap)) < 0.25).any()
-        are_thin = not comes_yearly and _are_thin(outer, counts[: cut + 1])
+        is_long = gap > min(_BEYOND_USUAL * usual, 1.5 * inner.max())
+        are_thin = is_long and not comes_yearly and _are_thin(outer, counts[: cut + 1])
         if (are_lone or are_thin) and gap > _BEYOND_USUAL * _own_gap(days, suspect, groups):
             return float(dates[cut + 1])
-        if _are_misplaced(side * days, suspect, dates[cut], np.quantile(inner, 0.9)):
+        if _are_misplaced(side * days, suspect, dates[cut], usual):
             return float(dates[cut + 1])
     return None
 
@@ -141,4 +145,4 @@ def _are_misplaced(days: Floats, suspect: Flags, edge: float, step: float) -> bo
     if after.min() == 0 or after.max() == len(others):
         return False
     before, behind = others[after - 1], others[after]
-    return bool(((np.abs(behind - before) <= 2 * step) & (np.maximum(before, behind) < edge)).all())
+    return bool(((np.abs(behind - before) <= 2 * step) & (np.maximum(before, behind) < edge - step)).all())

@@ -48,7 +48,7 @@ def skipped_hours(cells: Cells) -> AnyArray:
         if not len(skipped) or np.isin(skipped, hours).any():
             continue
         if cells.offsets is None:
-            fits = (np.isin(skipped - 1, hours) & np.isin(skipped + 1, hours)).any()
+            fits = bool((np.isin(skipped - 1, hours) & np.isin(skipped + 1, hours)).any())
         else:
             stamps = zip(cells.values[rows].tolist(), cells.offsets[rows].tolist(), strict=True)
             fits = all(offset in _offsets(time, zone) for time, offset in stamps)
