@@ -296,7 +296,7 @@ def init(
         text_option(
             "--example",
             metavar="NAME",
-            help="Write a sample: chain, warehouse, shop, newsvendor, portfolio, wind or depots.",
+            help="Write a sample: chain, warehouse, wholesale, shop, newsvendor, portfolio, wind or depots.",
         ),
     ] = None,
     path: Annotated[
@@ -339,14 +339,25 @@ def _write_example(example: str, folder: str) -> str:
     from drocli.samples import example_files
 
     contents = {os.path.join(folder, name): text for name, text in example_files(example).items()}
+    try:
+        os.makedirs(folder or ".", exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}.\nWrite elsewhere with -o."
+        ) from None
     check_outputs(list(contents), [])
     _refuse_to_replace(contents)
     with Outputs() as files:
         for name, text in contents.items():
             files.write(name, text)
     table, spec = list(contents)[:2]
-    stock = [name for name in contents if name.endswith("-stock.csv")]
-    command = f"plan {table} --stock {stock[0]}" if stock else f"solve {table}"
+    sides = [
+        f"--{kind} {name}"
+        for name in contents
+        for kind in ("stock", "orders")
+        if name.endswith(f"-{kind}.csv")
+    ]
+    command = " ".join(["plan" if sides else "solve", table, *sides])
     return f"wrote {', '.join(contents)}. Try: drotrimm {command} --spec {spec}"
 
 

@@ -1,7 +1,7 @@
 """From a spec and a table to series on one calendar, and the contexts to decide for."""
 
-from drocli.data.calendar import DAY, WEEK, YEAR, Calendar
-from drocli.data.column_names import HOLIDAY, is_other_spelling
+from drocli.data.calendar import DAY, HOUR, WEEK, YEAR, Calendar, weekdays
+from drocli.data.column_names import HOLIDAY, is_other_spelling, words_of
 from drocli.data.contexts import (
     SingleContext,
     context_time,
@@ -37,6 +37,9 @@ from drocli.data.side_tables import (
 )
 
 __all__ = [
+    "words_of",
+    "weekdays",
+    "HOUR",
     "Calendar",
     "ContextReader",
     "ContextRows",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drocli.data import Dataset, Feature, Inputs, SideTable
+from drocli.data import Dataset, Feature, Inputs, SideTable, words_of
 from drocli.errors import DrotrimmError, InputError, listing, shown
 from drocli.inventory.stock_columns import (
     MAX_PERIODS_AHEAD,
@@ -13,7 +13,6 @@ from drocli.inventory.stock_columns import (
     first_of,
     misspelling_of,
     varying_groups,
-    words_of,
 )
 from drocli.model import Flags, Floats, Ints
 from drocli.names import fold

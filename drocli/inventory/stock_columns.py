@@ -3,14 +3,13 @@
 A column that is no term is carried along, unless its name says that it should have changed the orders.
 """
 
-import difflib
 import re
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
 
-from drocli.data import Dataset, Feature, Inputs, SideTable
+from drocli.data import Dataset, Feature, Inputs, SideTable, is_other_spelling, words_of
 from drocli.errors import DrotrimmError, InputError, listing, shown
 from drocli.model import Flags, Floats, Ints
 from drocli.names import fold
@@ -133,17 +132,10 @@ _OTHER_NAMES = {
     "reorder_point": r"^(rop|re ?order level|min(imum)? (stock|level))$",
     "order_up_to": r"^max(imum)? (stock|level)$",
 }
-_MISSPELT = 0.84
-
-
-def words_of(name: str) -> str:
-    """A column's name as plain words: `Lead time (days)` and `leadTime_days` are both `lead time days`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).replace("%", " pct")
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", fold(spaced)))
 
 
 def _term_of(name: str) -> tuple[str, str] | None:
-    words = words_of(name)
+    words = words_of(name.replace("%", " pct"))
     if re.fullmatch(r"due [1-9]\d{0,5}", words):
         return words.replace(" ", "_"), ""
     # Stock systems list the units owed as "Back order", which is no cost.
@@ -373,9 +365,4 @@ class StockColumns:
 def misspelling_of(name: str, known: Iterable[str]) -> str | None:
     """The known name from which this one differs by a slip of the hand, and not by a word."""
     letters = words_of(name).replace(" ", "")
-    for each in known:
-        right = words_of(each).replace(" ", "")
-        is_close = difflib.SequenceMatcher(None, letters, right).ratio() >= _MISSPELT
-        if sorted(letters) == sorted(right) or (is_close and abs(len(letters) - len(right)) < 2):
-            return each
-    return None
+    return next((each for each in known if is_other_spelling(letters, words_of(each).replace(" ", ""))), None)

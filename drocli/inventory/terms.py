@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from drocli.data import Calendar, Inputs
-from drocli.data.calendar import DAY, HOUR, WEEK, YEAR, weekdays
+from drocli.data import DAY, HOUR, WEEK, YEAR, Calendar, Inputs, weekdays
 from drocli.errors import DrotrimmError, InputError, listing, shown, suggest
 from drocli.inventory.costs import read_costs
 from drocli.inventory.orders import PurchaseOrders

@@ -315,3 +315,9 @@ def test_the_sample_wholesaler_adds_up(buyer):
     totals = sold.group_by("sku").agg(pl.col("qty").sum()).sort("sku")["qty"].to_numpy()
     assert stock.on_hand == pytest.approx(stock.terms.order_up_to + received - totals)
     assert np.count_nonzero(is_open & (orders.due < 544)) == 1
+
+
+def test_an_example_is_written_to_a_new_folder(cli, folder):
+    assert "--orders" in cli("init --example wholesale -o new/shop").err
+    assert (folder / "new/shop/wholesale.yaml").read_text() == example_files("wholesale")["wholesale.yaml"]
+    assert "cannot make the folder" in cli("init --example shop -o shop.csv", 2).err
