@@ -259,42 +259,37 @@ def _cut_short(subject: _Subject) -> Iterator[str]:
     calendar = dataset.calendar
     periods = calendar.periods(np.concatenate(dataset.times))
     last, rows = periods.max(), np.concatenate([each.rows for each in series])
-    if (
-        calendar.seconds < DAY
-        or dataset.remaining_share.min() < 1
-        or rows[periods == last].min() >= len(subject.table)
-    ):
+    last_rows = rows[(periods == last) & (rows < len(subject.table))]
+    if calendar.seconds < DAY or dataset.remaining_share.min() < 1 or not len(last_rows):
         return
     # Series without a last row are left out, so that one that has ended does not lower the total.
-    ends = np.cumsum([len(each) for each in series]) - 1
-    current = np.repeat(periods[ends] == last, [len(each) for each in series])
-    amounts = np.concatenate([each.outcomes.sum(axis=1) for each in series])
-    totals = np.bincount(last - periods[current], amounts[current])
-    known = np.bincount(last - periods[current]) > 0
+    lengths = [len(each) for each in series]
+    current = np.repeat(periods[np.cumsum(lengths) - 1] == last, lengths)
+    amounts, ages = np.concatenate([each.outcomes.sum(axis=1) for each in series]), last - periods[current]
+    totals = np.where(np.bincount(ages) > 0, np.bincount(ages, amounts[current]), np.nan)
     # A day is compared with the same weekday.
-    before = totals[:: calendar.periods_per_week][known[:: calendar.periods_per_week]][
-        1 : _PERIODS_BEFORE + 1
-    ]
+    cycle, noun = calendar.periods_per_week, calendar.noun
+    if usual := _level_before_drop(totals[::cycle], calendar.periods_per_year // cycle):
+        yield (
+            f"{subject.table.where(dataset.time, int(last_rows.max()))}: the last {noun} is likely a part "
+            f"{noun}: it sold {totals[0]:,.0f} in all, and those before it about {usual:,.0f}. "
+            "If it is, leave it out with data.where, or it will pass for a slump."
+        )
+
+
+def _level_before_drop(totals: Floats, year: int) -> float | None:
+    """The usual total, if the latest is clearly below it. `totals` run backwards, with NaN where unknown."""
+    before = totals[1:][~np.isnan(totals[1:])][:_PERIODS_BEFORE]
     if len(before) < _MIN_STRETCH:
-        return
-    usual, noise = np.median(before[:3]), np.median(np.abs(np.diff(before)))
+        return None
+    # The latest three follow a decline, but may be high by chance.
+    usual, noise = min(np.median(before[:3]), np.median(before)), np.median(np.abs(np.diff(before)))
     if not 0 <= totals[0] < min(_PART_SHARE * usual, usual - _CLEAR_SHIFT * noise, before.min()):
-        return
+        return None
     # A season that ends at this time ended a year ago too.
-    year = calendar.periods_per_year
-    then = totals[
-        year - calendar.periods_per_week : year
-        + 3 * calendar.periods_per_week
-        + 1 : calendar.periods_per_week
-    ]
-    if year > 1 and len(then) == 5 and then[:3].min() < _PART_SHARE * np.median(then[2:]):
-        return
-    row = int(rows[(periods == last) & (rows < len(subject.table))].max())
-    yield (
-        f"{subject.table.where(dataset.time, row)}: the last {calendar.noun} is likely a part {calendar.noun}: "
-        f"it sold {totals[0]:,.0f} in all, and those before it about {usual:,.0f}. "
-        "If it is, leave it out with data.where, or it will pass for a slump."
-    )
+    then = totals[year - 1 : year + 4]
+    is_seasonal = year > 1 and len(then) == 5 and then[:3].min() < _PART_SHARE * np.median(then[2:])
+    return None if is_seasonal else float(usual)
 
 
 def _empty_stretch(subject: _Subject) -> Iterator[str]:
