@@ -461,7 +461,7 @@ def _on_grid(days: AnyArray, step: int) -> Calendar | None:
 
 
 def _months_for(calendar: Calendar, days: AnyArray) -> Calendar:
-    """Periods of months for these distinct dates. They start with the year, unless the dates say otherwise."""
+    """Periods of months for these distinct dates. They start in January unless the dates say otherwise."""
     steps = np.diff(_days(days))
     if not len(steps) or _lower_median(steps) < 28:
         return calendar

@@ -301,7 +301,7 @@ def _partial_ends(calendar: Calendar, times: AnyArray) -> dict[int, float]:
 
 
 def _share_of_totals(calendar: Calendar, days: AnyArray, side: int) -> float:
-    """For ready-made totals: the share of the first or the last period that their dates show to be covered."""
+    """For ready-made totals: the share of the first or last period that their dates show to be covered."""
     counts = np.unique(calendar.periods(days), return_counts=True)[1]
     if (usual := np.median(counts)) > 1:
         return float(counts[0 if side < 0 else -1] / usual)

@@ -256,7 +256,7 @@ def _joined(table: Table, columns: dict[str, str]) -> tuple[AnyArray, Ints | Non
 
 
 def with_weeks_dated(table: Table, spec: Spec, runner: Runner) -> tuple[Table, Spec]:
-    """Weeks that are not ISO weeks, dated by the numbering that fits the outcomes. Parts of one are summed."""
+    """Weeks that are not ISO weeks, dated by the numbering that fits the outcomes. Halves are summed."""
     time = spec.data.time
     if not (time and table.holds_dates(time)) or (cells := table.dates(time)).weeks is None:
         return table, spec
