@@ -10,7 +10,7 @@ import numpy as np
 from drocli.catalogue import PROBLEM_TYPES, problem_type_named
 from drocli.data import Inputs, load, prepare_inputs, read
 from drocli.data.guess import SpecGuess, guess_spec
-from drocli.errors import DrotrimmError, InputError, listing
+from drocli.errors import DrotrimmError, InputError, listing, shown
 from drocli.parallel import Runner
 from drocli.spec import Override, Spec
 from drocli.tables import Table
@@ -76,6 +76,12 @@ def _check_series(inputs: Inputs, found: SpecGuess, runner: Runner) -> None:
         runner.warn(
             f"most of the {len(sales):,} series of {listing(found.data['group_by'])} sold in fewer than "
             f"{MIN_SALES} periods. If those are not the items, use --set data.group_by=NAME."
+        )
+    steps = [np.diff(each.outcomes[:, 0]) for each in dataset.series if len(each) > MIN_ROWS / 3]
+    if steps and all(each.min() >= 0 and np.mean(each > 0) > 0.5 for each in steps):
+        runner.warn(
+            f"{shown(found.outcomes[0])} never falls, like a running total. "
+            "If it is one, give each period's own sales in its place."
         )
     if found.data.get("gaps") != "zero" or "gaps" not in found.remarks:
         return

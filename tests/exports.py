@@ -1232,6 +1232,21 @@ def finnish_lines_in_whole_money(random):
 
 
 @export
+def lines_without_prices_or_known_names(random):
+    frame = headed(orders(random), "at=Päivä, who=Asiakas, full=Tuote, qty=Määrä")
+    return frame, sales("Määrä", "Päivä", "Tuote")
+
+
+@export
+def goods_in_and_out(random):
+    frame = panel(random, 60, item=["a", "b"]).assign(got=lambda f: 200 * f["promo"])
+    frame["left"] = random.integers(10, 300, 120)
+    return headed(frame, "date=date, item=Item, got=In, units=Out, left=Balance"), demand(
+        "Out", groups=["Item"]
+    )
+
+
+@export
 def few_lines_a_day(random):
     names = "day=Date, order=Ref, clerk=Rep, city=City, who=Customer, full=Goods, qty=Amount, net=Net"
     return headed(orders(random, 260, 200), names), sales("Amount", "Date", "Goods")

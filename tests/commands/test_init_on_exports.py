@@ -73,7 +73,7 @@ def guessed(table, *settings):
         ("codes-007-and-7", "sales", {"group_by": ["item"], "gaps": "missing"}),
         ("four-weekly", "qty", {"group_by": ["item"], "period": "4 weeks"}),
         ("year-and-week", "qty", {"group_by": ["item"], "period": "week"}),
-        ("week-53", "qty", {"group_by": ["item"], "period": "week"}),
+        ("week-53", "qty", {"group_by": ["item"], "period": "week", "gaps": "missing"}),
         ("named-holiday", "qty", {"empty_is_none": ["holiday"], "missing": None}),
         ("promotion-recorded-lately", "qty", {"empty_is_none": ["promo"], "missing": None}),
     ],
@@ -134,6 +134,27 @@ def test_deliveries_among_the_sales_are_refused():
     frame.loc[frame["Type"] == 101, "qty"] = 60
     with pytest.raises(InputError, match="like deliveries.*\n.*Type != .*101"):
         guessed(frame[["day", "Type", "sku", "qty"]])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "phrase"),
+    [
+        (lambda f: f.assign(units=f.groupby("item")["units"].cumsum()), "like a running total"),
+        (lambda f: f.assign(date=f["date"].dt.strftime("%b"))[:24], "no date can be read from"),
+        (lambda f: pd.concat([f, f[::9].assign(units=3)]), "They are summed"),
+    ],
+)
+def test_it_says_what_it_is_unsure_of(spoil, phrase):
+    frame = exports.panel(np.random.default_rng(0), 40, "MS", item=["a", "b"])[["date", "item", "units"]]
+    assert phrase in guessed(spoil(frame))[1] and not guessed(frame)[1]
+
+
+def test_baskets_in_one_cell_and_stock_without_sales_are_refused():
+    frame = exports.orders(np.random.default_rng(0))
+    with pytest.raises(InputError, match="several items in one cell"):
+        guessed(frame.groupby("order").agg({"at": "first", "item": ", ".join, "qty": "sum"}))
+    with pytest.raises(InputError, match="but no sales"):
+        guessed(exports.named(exports.panel(np.random.default_rng(0)), date="date", units="On hand"))
 
 
 def test_a_planning_spec_has_no_context_and_solve_asks_for_one(cli, folder):

@@ -15,6 +15,7 @@ from drocli.model import Floats
 _MAX_COMPARED, _ROWS_COMPARED = 24, 1000
 _QUALIFIED = Terms("net, netto*, ordered, purchased, bought, target, bestell*, total, avg, average")
 _AT_THE_START = Terms("opening, start*, begin*, initial, bop, morning, anfang*")
+_BASE = Terms("base, basis*")
 _LOSS = Terms("waste*, spoil*, return*, retour*, refund*, received")
 _SUPPLY = Terms("deliver*, received, draws?, allocat*, made, geliefert, lieferung, livres?, entregados?")
 _MAYBE_MORE = "there, demand may have been more than was sold"
@@ -65,7 +66,7 @@ def find_demand(profile: Profile, time: TimeColumn | None, free: list[str], gues
         guess.doubts.append(f"no column counts units, so the orders are in the money of {chosen[0]}")
     if rivals:
         guess.doubts.append(f"if the demand is {rivals[0]}, use {option('--outcome', rivals[0], ' ')}")
-    elif is_guess and chosen and len(usable) > 1:
+    elif is_guess and chosen and (len(usable) > 1 or profile.roles[chosen[0]] is not Role.UNKNOWN):
         guess.doubts.append(f"no column looks like a demand; if it is not {chosen[0]}, use --outcome NAME")
     elif len(chosen) > 1:
         guess.doubts.append(f"to order one item alone, use {option('--outcome', chosen[0], ' ')}")
@@ -175,8 +176,9 @@ def _recognise_items(profile: Profile, usable: list[str]) -> None:
 
 def _one_measure(profile: Profile, names: list[str], quantity: str | None) -> list[str]:
     """Beside `units_sold`, `net_units` and `qty_invoiced` are no other items, and nor is their value."""
-    if quantity in names:
-        return [str(quantity)]
+    # Lines in cases and in pieces add up only in their base unit.
+    if best := [*filter(_BASE.search, names), *(name for name in names if name == quantity)]:
+        return best[:1]
     if bare := [name for name in names if QUANTITY.fullmatch(name)]:
         return bare[:1]
     plain = [name for name in names if not _QUALIFIED.search(name)]

@@ -17,6 +17,7 @@ from drocli.tables import Table
 ROWS_SAMPLED = 20_000
 _MIN_PAIRS = 10
 YEAR_NAMES = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
+_WEEK = Terms("week, woche")
 _COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
 
 
@@ -215,7 +216,9 @@ def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) ->
         values = profile.sample(name)
         if YEAR_NAMES.fullmatch(name) and calendar == [name] and values.min() > 1800 and values.max() < 2200:
             return _dated(profile, name) if np.ptp(values) > 5 else None
-        if _COUNTER.fullmatch(name) and set(calendar) <= {name} and profile.label_count(name) > 31:
+        # Fewer numbers than these may be the days of a month, or the months of a year.
+        is_long = profile.label_count(name) > (12 if _WEEK.search(name) else 31)
+        if _COUNTER.fullmatch(name) and set(calendar) <= {name} and is_long:
             return TimeColumn(name, None, profile.values(name))
     return TimeColumn(names[0], None, profile.values(names[0])) if "time" in guess.data else None
 

@@ -80,7 +80,8 @@ _ROLES = {
         "min(?:imum)? order, reorder*, lead ?time, capacity, vpe, mindest*, ^staff$"
     ),
     Role.STOCK: Terms(
-        "stock, stocks, stocked, inventory, on ?hand, on order, in transit, due [0-9]+, left, leftovers?, "
+        "^balance$, stock, stocks, stocked, inventory, on ?hand, on order, in transit, due [0-9]+, left, "
+        "leftovers?, "
         "remaining, unsold, baked, produced, prepared, supplied, *bestand, lager, voorraad, existencias, "
         "inventario, giacenza, estoque"
     ),
@@ -90,7 +91,8 @@ _ROLES = {
         "beleg*, rechnung*, auftrag, auftragsnummer, facture, factura, commande, pedido, scontrino, unnamed"
     ),
     Role.AFTERWARDS: Terms(
-        "waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, received, fulfilled, lost, "
+        "^(?:qty |quantity )?in$, waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, "
+        "received, fulfilled, lost, "
         "expired, discarded, damaged, scrap*, cancell*, profit, margin, cogs, tax, vat, tips?, retoure*, "
         "gewinn, mwst, marge, tva, iva, merma, "
         "reason, ^notes?$, comments?, remarks?, bemerkung*, absagegrund"
@@ -102,7 +104,8 @@ _ROLES = {
     ),
     Role.DEMAND: Terms("demand, demands, demande, demanda, domanda, nachfrage, bedarf, vraag, спрос, 需求*"),
     Role.QUANTITY: Terms(
-        "quantity, quantities, qty, units, sold, pieces, pcs, covers, portions, *menge, anzahl, stuck*, "
+        "^out$, solgt, quantity, quantities, qty, units, sold, pieces, pcs, covers, portions, *menge, "
+        "anzahl, stuck*, "
         "stueck*, stk, *absatz, verkauft, quantite*, qte, unites, vendus?, cantidad, unidades, quantita, "
         "pezzi, quantidade, qtd, aantal, verkocht, antal, ilosc, количество, кол во, *数量, 销量, 販売数"
     ),
@@ -136,12 +139,12 @@ _ROLES = {
     ),
     Role.PLACE: Terms(
         "store*, shop, branch, outlet, site, location, warehouse, depot, region, city, restaurant, filiale*, "
-        "plant, werks?, standort, markt, filial, magasin, tienda, sucursal, negozio, loja, winkel, filiaal, butik, "
-        "sklep, магазин, 门店*, 店舗*"
+        "plant, werks?, standort, markt, filial, magasin, tienda, sucursal, negozio, loja, winkel, "
+        "filiaal, butik, sklep, магазин, 门店*, 店舗*"
     ),
     Role.PERSON: Terms(
         "customer*, client, member, user, cashier, employee, staff id, clerk, server, till, register, "
-        "contact*, buyer, e ?mail, payment*, tender, "
+        "account, contact*, buyer, e ?mail, payment*, tender, "
         "kunnr, kunde*, kasse*, kassierer, zahl*, cliente, paiement, pago"
     ),
     Role.CODE: Terms(f"{_NUMBERED}, key, zip, postcode, plz"),

@@ -92,8 +92,9 @@ def _is_no_sale(profile: Profile, name: str, code: int, amounts: Floats) -> bool
     if profile.roles[name] is not Role.STATUS:
         return _CALLED_OFF.fullmatch(label)
     # A receipt's heading and its payment lack the code that every line of goods has.
-    codes = (profile.missing(each) for each in profile.named(Role.ITEM, among=profile.table.names))
-    if own.mean() > 0.05 and any(each[own].all() and each.mean() < 0.9 for each in codes):
+    codes = [profile.missing(each) for each in profile.named(Role.ITEM, among=profile.table.names)]
+    codes = [each for each in codes if each.mean() < 0.9]
+    if own.mean() > 0.05 and codes and all(each[own].all() for each in codes):
         return True
     # A return with a minus sign cancels its sale. Without one, it would count as another.
     is_added = _TAKEN_BACK.search(label) and np.nansum(amounts[own]) > 0
@@ -116,9 +117,10 @@ def doubt_states(profile: Profile, guess: SpecGuess, is_sure: bool) -> None:
             where = [*filter(None, [guess.data.get("where")]), f"{term(name)} != {_text(label)}"]
             setting = "--set " + option("data.where", " and ".join(where))
             if is_bulk:
+                outcome = option("--outcome", guess.outcomes[0], " ")
                 raise InputError(
                     f"the rows with {name} {shown(label)} are far larger than the others, like deliveries.\n"
-                    f"Leave them out with {setting}. If they are sales, use --outcome {guess.outcomes[0]!r}."
+                    f"Leave them out with {setting}. If they are sales, use {outcome}."
                 )
             guess.doubts.append(
                 f"rows count as sales whether {name} is {listing(labels)}; to leave one out, use {setting}"

@@ -1,17 +1,25 @@
 """The series of a table of demand: what tells them apart, their period, and what their gaps mean."""
 
 import itertools
+import re
 
 import numpy as np
 
 from drocli.data.calendar import DAY, HOUR, Calendar, infer_period, seconds
 from drocli.data.column_names import Terms
-from drocli.data.guess.profile import Profile, TimeColumn, distinct_count, is_code, is_determined_by
+from drocli.data.guess.profile import (
+    ROWS_SAMPLED,
+    Profile,
+    TimeColumn,
+    distinct_count,
+    is_code,
+    is_determined_by,
+)
 from drocli.data.guess.roles import SERIES, Role
 from drocli.data.guess.spec_guess import SpecGuess, option
 from drocli.data.health import hashed
 from drocli.data.strays import stray_rows
-from drocli.errors import InputError, listing
+from drocli.errors import InputError, listing, shown
 from drocli.model import AnyArray, Floats, Ints
 
 _MAX_CANDIDATES = 8
@@ -29,7 +37,9 @@ _VARIANT = Terms("size, variant*, variation, price point, colou?r, grosse, taill
 def guess_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> bool:
     """Suggest `data.group_by`, `time`, `period` and `gaps`. Returns whether the rows are transactions."""
     table = profile.table
-    candidates = _candidates(profile, [time.name, *guess.outcomes])
+    candidates = _candidates(
+        profile, [time.name, *guess.outcomes, *map(table.find, guess.data.get("date_parts", {}).values())]
+    )
     if is_stated := "group_by" in guess.data:
         groups: list[str] | None = list(map(table.find, guess.data["group_by"]))
         guess.data["group_by"] = groups
@@ -39,9 +49,11 @@ def guess_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> bool:
     is_transactional = groups is None
     if groups is None and time.dates is None:
         return False
-    if chosen := _with_items_and_places(
-        profile, groups or [], candidates, guess.outcomes[0], is_transactional
-    ):
+    if is_transactional:
+        items = _items(profile, time, candidates, guess.outcomes[0])
+    else:
+        items = profile.named(Role.ITEM, Role.CATEGORY, among=candidates)[:1]
+    if chosen := _with_items_and_places(profile, groups or [], items, candidates):
         guess.suggest("group_by", chosen, "each is a series of its own")
     if is_transactional and not is_stated:
         _doubt_sums(profile, time, chosen, candidates, guess)
@@ -102,14 +114,9 @@ def _key_columns(profile: Profile, time: TimeColumn, candidates: list[str]) -> l
 
 
 def _with_items_and_places(
-    profile: Profile, groups: list[str], candidates: list[str], outcome: str, is_transactional: bool
+    profile: Profile, groups: list[str], items: list[str], candidates: list[str]
 ) -> list[str]:
     """Items and places are series even where no two of them share a time."""
-    items = (
-        _items(profile, candidates, outcome)
-        if is_transactional
-        else profile.named(Role.ITEM, Role.CATEGORY, among=candidates)[:1]
-    )
     # Beside customers, a city is where they live.
     has_customers = bool(profile.named(Role.PERSON, among=profile.table.names))
     places = [
@@ -126,7 +133,7 @@ def _with_items_and_places(
     return [name for name in profile.table.names if name in groups]
 
 
-def _items(profile: Profile, candidates: list[str], outcome: str) -> list[str]:
+def _items(profile: Profile, time: TimeColumn, candidates: list[str], outcome: str) -> list[str]:
     """The columns that name what a line sold: those that best determine its price, or else go by name."""
     names = profile.named(Role.ITEM, Role.CATEGORY, Role.CODE, Role.UNKNOWN, among=candidates)
     names = [name for name in names if not _numbers_lines(profile, name)]
@@ -143,6 +150,8 @@ def _items(profile: Profile, candidates: list[str], outcome: str) -> list[str]:
         ]
     else:
         texts = [name for name in profile.named(Role.UNKNOWN, among=names) if name in profile.texts]
+        # The lines of an order share their time and their customer, but not their item.
+        texts = [n for n in texts if profile.dependence(profile.cells(n), time.order) < 0.04] or texts
         names = profile.named(Role.ITEM, among=names) or texts + profile.named(Role.CATEGORY, among=names)
     if not names:
         return []
@@ -182,9 +191,22 @@ def _doubt_sums(
             "tells them apart.\nRemove the copies, name the columns with --set data.group_by=NAME,NAME, "
             "or sum the rows with --set data.period=day."
         )
+    _refuse_baskets(profile, profile.named(Role.ITEM, Role.UNKNOWN, among=groups or profile.texts))
+    if 0.8 < np.mean(counts == 1) < 1 and not (
+        time.is_timestamp or profile.named(Role.IDENTIFIER, among=profile.table.names)
+    ):
+        guess.doubts.append(
+            f"{np.count_nonzero(counts > 1):,} times, a series has several rows for one {time.name}. "
+            "They are summed, so remove any that replace another"
+        )
     spare = [
         name
-        for name in profile.named(*SERIES, Role.UNKNOWN, among=candidates)
+        for name in dict.fromkeys(
+            [
+                *profile.named(*SERIES, Role.UNKNOWN, among=candidates),
+                *profile.named(Role.PLACE, among=profile.texts),
+            ]
+        )
         if name not in groups and not is_determined_by(profile.codes([name]), series)
     ]
     if spare:
@@ -194,6 +216,20 @@ def _doubt_sums(
         )
     elif not groups and len(profile.table.names) > 2:
         guess.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
+
+
+def _refuse_baskets(profile: Profile, names: list[str]) -> None:
+    """A cell such as `Tea, Scone` lists the items that other cells hold alone."""
+    for name in (name for name in names if name in profile.texts):
+        labels = set(profile.table.labels(name).labels[:ROWS_SAMPLED])
+        lists = [
+            each for each in labels if len(parts := re.split("[,;|] ?", each)) > 1 and set(parts) <= labels
+        ]
+        if len(lists) > max(5, len(labels) / 4):
+            raise InputError(
+                f"the column {shown(name)} lists several items in one cell, such as {shown(min(lists))}.\n"
+                "Export a row for each item sold. For the total of all items, use --set 'data.group_by=[]'."
+            )
 
 
 def _find_periods(profile: Profile, dates: AnyArray, guess: SpecGuess, is_transactional: bool) -> None:

@@ -286,15 +286,17 @@ class _Guesser:
         return [name for name in self.table.names if name not in used]
 
     def _warn_of_unread_dates(self) -> None:
-        """Weekdays, months and hours are features, but a column with more values than that is the time."""
-        for name in self.profile.named(Role.CALENDAR, among=self._unused()):
-            if self.profile.label_count(name) > _MAX_SEASONS:
-                self.runner.warn(
-                    f"{shown(name)} holds no dates, but values such as {shown(self.table.text(name, 0))}, so "
-                    "this spec takes the rows in no order. "
-                    "For a forecast, write dates like 2024-01-08 or 2024-W02."
-                )
-                return
+        """Weekdays and months are features, unless they have many values or one row for each series."""
+        profile = self.profile
+        names = profile.named(Role.CALENDAR, among=self._unused())
+        keys = map(profile.cells, [*names, *profile.named(*SERIES, among=self._unused())])
+        if names and (
+            max(map(profile.label_count, names)) > _MAX_SEASONS or distinct_count(*keys) == len(self.table)
+        ):
+            self.runner.warn(
+                f"no date can be read from {listing(names)}, so this spec pools all rows, in no order. "
+                "For the next orders of each series, add a column of dates, such as 2024-01-08 or 2024-W02."
+            )
 
     def _warn_of_repeats(self, time: TimeColumn) -> None:
         self.runner.warn(
@@ -427,6 +429,11 @@ def _refuse_unclear_quantity(profile: Profile, guess: SpecGuess, is_transactiona
             "as in a ledger of goods in and out.\n"
             "Export only the sales, as positive numbers. If they are the positive rows, "
             f"use --set {option('data.where', f'{term(name)} > 0')}."
+        )
+    if profile.roles[name] is Role.STOCK:
+        raise InputError(
+            f"{profile.table.name} holds stock, in {shown(name)}, but no sales.\n"
+            f"Export the sales, or use {option('--outcome', name, ' ')} if that is the demand."
         )
     for text in profile.named(Role.DEMAND, Role.QUANTITY, among=profile.texts):
         labels = profile.table.labels(text).labels
