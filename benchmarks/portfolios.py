@@ -1,7 +1,8 @@
-"""Portfolios of the stocks in sp500_prices.csv: `portfolios.py FOLDER [thirds] [earlier] [walk]`.
+"""Portfolios of the stocks in sp500_prices.csv: `portfolios.py FOLDER [thirds] [without] [earlier] [walk]`.
 
 `thirds` sets the certificate against the realised cost in calm, middle and stormy days, from 2019 on.
-`earlier` does the same on 2016 to 2018. `walk` decides the last 1,000 days beside skfolio, if it is installed.
+`without` does the same without `forecast: volatility`, and `earlier` on 2016 to 2018.
+`walk` decides the last 1,000 days beside skfolio.
 """
 
 import sys
@@ -13,16 +14,16 @@ import polars as pl
 import yaml
 from measure import heading, row, timed
 
-import drocli
 from drocli.data import load
 from drocli.model import MeanCvar
 from drocli.parallel import Runner
-from drocli.policy.schedule import Schedule
 from drocli.policy.backtest import backtest
+from drocli.policy.schedule import Schedule
 from drocli.policy.wealth import max_drawdown, sharpe_ratio
 
 TAIL, RETURN_WEIGHT, WALK_DAYS, RECENT_DAYS = 0.05, 0.1, 1000, 20
 FOLLOWING = {"forecast": "volatility"}
+TIGHT = {"select": "tightest", "reliability": 0.5, "excess": [0.03, 0.05, 0.1, 0.2, 0.4, 1, 2]}
 
 
 def spec_for(stocks):
@@ -97,19 +98,29 @@ def walk(prices, stocks, every):
 if __name__ == "__main__":
     if not sys.argv[1:]:
         raise SystemExit(__doc__)
-    whole, parts = pl.read_csv(Path(sys.argv[1], "sp500_prices.csv")), sys.argv[2:] or ["thirds", "walk"]
+    whole, parts = (
+        pl.read_csv(Path(sys.argv[1], "sp500_prices.csv")),
+        sys.argv[2:] or ["thirds", "without", "walk"],
+    )
     stocks = whole.drop("Date", "SP500").columns
-    if {"thirds", "earlier"} & set(parts):
+    config = yaml.safe_load((Path(__file__).parent.parent / "configs" / "sp500.yaml").read_text())
+    if {"thirds", "without", "earlier"} & set(parts):
         heading("Spec", "`forecast`", "Mean-CVaR", "`pooled`", "Calm", "Middle", "Stormy")
     if "earlier" in parts:
         for step in (1, 2, 4):
             spec = spec_for(stocks[::step]) | FOLLOWING
             thirds(f"{len(stocks[::step])} stocks", whole.filter(pl.col("Date") < "2019"), spec, "2016")
     if "thirds" in parts:
-        config = yaml.safe_load((Path(drocli.__file__).parent.parent / "configs" / "sp500.yaml").read_text())
-        for title, spec in (("As `init` writes it", spec_for(stocks)), ("`configs/sp500.yaml`", config)):
-            thirds(title, whole, spec, "2019")
-            thirds(title, whole, spec | FOLLOWING, "2019")
+        thirds("As `init` writes it", whole, spec_for(stocks) | FOLLOWING, "2019")
+        thirds("`configs/sp500.yaml`", whole, config | FOLLOWING, "2019")
+    if "without" in parts:
+        trimmed = config | {
+            "problem": spec_for(stocks)["problem"],
+            "ambiguity": {"alpha": 0.5},
+            "tune": TIGHT,
+        }
+        thirds("Tuned tightly, `alpha: 0.5`", whole, trimmed, "2019")
+        thirds("`configs/sp500.yaml`", whole, config, "2019")
     if "walk" in parts:
         heading("Days a fit", "Method", "Mean-CVaR", "Sharpe ratio", "Largest drawdown", "Turnover", "Time")
         for every in (250, 21):

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from drocli.data import Series
-from drocli.model import Floats
+from drocli.model import Flags, Floats, Ints
 from drocli.problems import within_constraints
 from drocli.spec import Interval, Spec
 
@@ -28,32 +28,25 @@ class Volatility:
 
     def __init__(self, series: Series) -> None:
         self._series = series
-        self._listed_rows = np.maximum.accumulate(series.outcomes != 0).cumsum(axis=0)
+        self._listed_rows = _rows_since_listing(series.outcomes)
         self._has_lost = np.maximum.accumulate(series.outcomes < 0)
 
     @cached_property
     def before(self) -> Floats:
         """Each asset's volatility as known before each row, and then after the last.
 
-        Its exponentially weighted variance is a multiple of its long-run variance. That multiple is noisy, so
-        it is averaged, geometrically, with the median asset's. Cash, which never loses, keeps its own.
+        Its recent variance is a multiple of its long-run variance. That multiple is averaged, geometrically,
+        with the market's, which is less noisy and also rises when the assets move together more than usual.
+        Cash, which never loses, keeps its own.
         """
-        squares, count = self._series.outcomes**2, self._listed_rows.clip(1)
-        long_run, recent = squares.cumsum(axis=0) / count, squares * (1 - DECAY)
-        for row in range(1, len(recent)):
-            recent[row] += DECAY * recent[row - 1]
-        multiple = recent / (1 - DECAY**count) / np.where(long_run > 0, long_run, 1.0)
-        multiple = (1 - LONG_RUN_WEIGHT) * multiple + LONG_RUN_WEIGHT
-        young = self._listed_rows < WARM_UP
+        returns, young = self._series.outcomes, self._listed_rows < WARM_UP
+        long_run, multiple = _variances(returns)
+        _, of_market = _variances(_mean_of(_ratio(returns, np.sqrt(long_run)), self._has_lost))
         peers = self._has_lost & ~young
-
-        def median(values: Floats, default: float) -> Floats:
-            return np.ma.median(np.ma.array(values, mask=~peers), axis=1, keepdims=True).filled(default)
-
-        variance = long_run * np.where(peers, np.sqrt(multiple * median(multiple, 1.0)), multiple)
+        variance = long_run * np.where(peers, np.sqrt(multiple * of_market), multiple)
         # A new asset's first few returns may be small by chance.
-        variance = np.where(young & (variance > 0), np.maximum(variance, median(variance, 0.0)), variance)
-        return np.sqrt(np.vstack([np.zeros(squares.shape[1]), variance]))
+        variance = np.where(young & (variance > 0), np.maximum(variance, _mean_of(variance, peers)), variance)
+        return np.sqrt(np.vstack([np.zeros(returns.shape[1]), variance]))
 
     def at(self, time: np.datetime64 | float | None = None) -> Floats:
         """As known before this time, or else after the last row. A time in the warm-up takes its end."""
@@ -69,10 +62,9 @@ class Volatility:
         Before it was listed it moves with the others. Returns of 0 would make it look safe.
         """
         divisor = np.where(self._listed_rows > WARM_UP, self.before[:-1], self.before[1:])
-        scores = self._series.outcomes / np.where(divisor > 0, divisor, 1.0)
-        peers = self._has_lost[-1] & (self._listed_rows > 0)
-        market = ((scores * peers).sum(axis=1) / peers.sum(axis=1).clip(1))[:, None]
-        return np.where(self._listed_rows > 0, scores, market / (np.sqrt(np.mean(market**2)) or 1.0))
+        scores = _ratio(self._series.outcomes, divisor)
+        market = _mean_of(scores, self._has_lost[-1] & (self._listed_rows > 0))
+        return np.where(self._listed_rows > 0, scores, _ratio(market, np.sqrt(np.mean(market**2))))
 
     def rescaled(self, spec: Spec, today: Floats) -> Series:
         """The rows at this volatility, within the support. No price falls below 0."""
@@ -80,6 +72,30 @@ class Volatility:
         returns = (self._standardised * today).clip(-1.0 if spec.data.prices else -np.inf)
         returns = returns.clip([each.min for each in sides], [each.max for each in sides])
         return replace(self._series, outcomes=within_constraints(returns, spec, today))
+
+
+def _rows_since_listing(returns: Floats) -> Ints:
+    return np.maximum.accumulate(returns != 0).cumsum(axis=0)
+
+
+def _variances(returns: Floats) -> tuple[Floats, Floats]:
+    """Up to each row: the mean square, and the exponentially weighted one as a multiple of that."""
+    count = _rows_since_listing(returns).clip(1)
+    long_run, recent = (returns**2).cumsum(axis=0) / count, returns**2 * (1 - DECAY)
+    for row in range(1, len(recent)):
+        recent[row] += DECAY * recent[row - 1]
+    multiple = _ratio(recent / (1 - DECAY**count), long_run)
+    return long_run, (1 - LONG_RUN_WEIGHT) * multiple + LONG_RUN_WEIGHT
+
+
+def _mean_of(values: Floats, assets: Flags) -> Floats:
+    """Each row's mean over the marked assets, as a column."""
+    return (values * assets).sum(axis=1, keepdims=True) / assets.sum(axis=1, keepdims=True).clip(1)
+
+
+def _ratio(values: Floats, sizes: Floats) -> Floats:
+    """Where a size is 0, so is the value."""
+    return values / np.where(sizes > 0, sizes, 1.0)
 
 
 def change_in_volatility(recent: Floats, used: Floats, weights: Floats) -> float | None:

@@ -33,13 +33,20 @@ def table_of(returns):
     return dict(zip(ASSETS, returns.T, strict=True)) | {"day": days.astype(str), "z": feature}
 
 
-def volatility_by_hand(returns):
+def multiple_by_hand(returns):
     weights = 0.94 ** np.arange(len(returns))[::-1]
-    long_run = (returns**2).mean(axis=0)
-    own = 0.98 * np.average(returns**2, axis=0, weights=weights) / long_run + 0.02
-    if len(returns) < 20:
-        return np.sqrt(long_run * own)
-    return np.sqrt(long_run * np.sqrt(own * np.median(own)))
+    return 0.98 * np.average(returns**2, axis=0, weights=weights) / (returns**2).mean(axis=0) + 0.02
+
+
+def volatility_by_hand(returns):
+    multiple = multiple_by_hand(returns)
+    if len(returns) >= 20:
+        market = []
+        for so_far in (returns[: row + 1] for row in range(len(returns))):
+            if len(risky := so_far.T[so_far.min(axis=0) < 0]):
+                market.append(np.mean(risky[:, -1] / np.sqrt((risky**2).mean(axis=1))))
+        multiple = np.sqrt(multiple * multiple_by_hand(np.array(market)))
+    return np.sqrt((returns**2).mean(axis=0) * multiple)
 
 
 def rescaled_by_hand(returns, known):
