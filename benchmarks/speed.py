@@ -182,6 +182,52 @@ def newsvendor():
     faster("Newsvendor `batch`, 10,000 contexts, N = 1,000", seconds, "the paper's LP", theirs)
 
 
+def parameters():
+    """The same batch with its numbers typed in, and with other values in each row."""
+    demand, returns = table(*worlds.newsvendor(worlds.Random(0), 400)), portfolio_table(400)
+    offer = {"decisions": {"x": {"min": 0}}}
+    cases = [
+        ("newsvendor", demand, {"holding": "UP", "backorder": "DOWN"}, 4000),
+        ("custom loss, one hinge", demand, offer | {"loss": "max(UP*(x - y), DOWN*(y - x))"}, 4000),
+        (
+            "custom loss, four pieces",
+            demand,
+            offer | {"loss": "UP*max(x - y, 0) + DOWN*max(y - x, 0) + x"},
+            300,
+        ),
+        ("portfolio", returns, {"return_weight": "UP", "constraints": ["10*y1 <= DOWN"]}, 300),
+    ]
+    for name, data, problem, count in cases:
+        random, features = worlds.Random(1), [each for each in data if "z" in each]
+        contexts = {each: random.choice(data[each], count) for each in features}
+        contexts |= {"UP": random.uniform(1, 3, count), "DOWN": random.uniform(2, 8, count)}
+        fixed = json.loads(json.dumps(problem).replace("UP", "2").replace("DOWN", "5"))
+        specs = {"problem": problem, "parameters": ["UP", "DOWN"]}, {"problem": fixed}
+        runs = [
+            partial(drocli.batch, data, each | {"features": features}, contexts, excess=0.05, jobs=1)
+            for each in specs
+        ]
+        ours, theirs = np.median(
+            [[timed(each, 1, time.process_time)[0] for each in runs] for _ in range(3)], axis=0
+        )
+        work = f"`batch` with parameters, {name}, {count:,} contexts, processor time"
+        row(work, f"{ours:.3g} s", f"without, {theirs:.3g} s", f"{ours / theirs:.2f} of its time")
+
+
+def fitted():
+    samples = Path(__file__).parent.parent
+    cases = {
+        "shop": {"weekday": "SAT", "temperature": 21, "rain": 0},
+        "chain": {"store": "harbour", "item": "soup", "temperature": 21, "promotion": 0},
+    }
+    for name, context in cases.items():
+        files = samples / "sample_data" / f"{name}.csv", samples / "configs" / f"{name}.yaml"
+        policy = drocli.fit(*files, jobs=1)
+        seconds, _ = timed(partial(policy.decide, context), 21, time.process_time)
+        theirs, _ = timed(partial(drocli.solve, *files, context=context, jobs=1), 1, time.process_time)
+        faster(f"One decision after `fit`, sample `{name}`, processor time", seconds, "`solve`", theirs)
+
+
 def start():
     seconds, _ = process(DROTRIMM, "--help", repeats=15)
     theirs, _ = process(sys.executable, "-c", "import numpy", repeats=15)
@@ -220,7 +266,7 @@ def stream():
 
 
 BENCHMARKS = [tune, solve, batch, wasserstein, million, till_lines, wide, newsvendor, start, growth, stream]
-BENCHMARKS += [plan, recourse, risk, cutting_planes]
+BENCHMARKS += [parameters, fitted, plan, recourse, risk, cutting_planes]
 
 if __name__ == "__main__":
     # An installed package has its bytecode; a checkout may not.

@@ -10,8 +10,9 @@ problem:
       sold: {min: 0}              # the surplus
     constraints:
       - output + battery + bought - sold = offer
-  loss: 30*battery + 110*bought - 20*sold - price*offer
-context: {forecast: 28, load: 60}
+  loss: 30*battery + up*bought - down*sold - price*offer
+parameters: [up, down]            # the day's prices for a shortfall and for a surplus
+context: {forecast: 28, load: 60, up: 110, down: 20}
 ambiguity:
   alpha: sqrt
   support:

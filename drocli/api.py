@@ -1,23 +1,29 @@
 """The Python API. It prints nothing: warnings are in each result, and failures are DrotrimmError."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from drocli.data import Request, request_from, split_key
-from drocli.errors import InputError, shown
+from drocli.data import Request, numbered_columns, request_from, split_key
+from drocli.errors import InputError
+from drocli.names import Names
 from drocli.parallel import Runner
 from drocli.policy import backtest as backtesting
 from drocli.policy import batch as batching
 from drocli.policy import solve as solving
+from drocli.policy.batch import FittedPolicy
 from drocli.policy.schedule import Schedule
 from drocli.policy.scores import BacktestResult
 from drocli.policy.stock_backtest import StockBacktest
+from drocli.problems import undecided_names
 from drocli.results import BatchResult, PlanResult, Result
-from drocli.spec import Override, SpecSource
+from drocli.spec import Override, Spec, SpecSource
+from drocli.tables import as_columns, row_values
 
-Context = Mapping[str, Any] | str | Sequence[float] | float | None
+# A dict, a pandas row, a frame of one row, a list of bare values, or text.
+Context = Any
 Overrides = Mapping[str, Any] | None
 
 
@@ -30,14 +36,28 @@ def _request(
     spec: SpecSource, context: Context, overrides: Overrides, excess: float | None = None
 ) -> Request:
     settings = [Override(split_key(key), value, "overrides") for key, value in (overrides or {}).items()]
+    if (row := row_values(context)) is not None:
+        # A pandas series without names is a list of bare values.
+        is_bare = list(row) == list(map(str, range(len(row))))
+        context = (
+            list(row.values()) if is_bare else _from_row(row, request_from(spec, settings, {}, None).spec)
+        )
     return request_from(spec, settings, {"excess": excess}, _native(context))
 
 
-def _runner(jobs: int | None, cluster: str | None) -> Runner:
-    jobs = _native(jobs)
-    if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
-        raise InputError(f"jobs={shown(jobs)} is not allowed.\nUse 1 or more, or None for all cores.")
-    return Runner(jobs, cluster)
+def _from_row(row: dict[str, Any], spec: Spec) -> dict[str, Any]:
+    """A row of the data also has outcomes, and perhaps columns that the spec does not use."""
+    problem, keys = spec.problem, [*(spec.parameters or []), *spec.data.group_by, spec.data.time or ""]
+    named = undecided_names(spec) if problem.loss else numbered_columns(row, "y")
+    outcomes, columns = Names(problem.outcomes or named, "outcome"), getattr(spec.forecast, "column", [])
+    features = [name for name in spec.context if name not in Names(keys, "column") and name not in outcomes]
+    if spec.features is None and not features:
+        dates = (
+            [] if spec.forecasts else [name for name, each in row.items() if isinstance(each, datetime.date)]
+        )
+        features = [name for name in row if name not in dates]
+    used = Names([*keys, *features, *(spec.features or []), *columns], "column")
+    return {name: each for name, each in row.items() if name in used and name not in outcomes}
 
 
 def solve(
@@ -55,8 +75,8 @@ def solve(
     Args:
         data: The past rows: a path, a pandas or polars frame, or a dict of columns.
         spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
-        context: Today's features: a dict, a list of values in the features' order, or text as for
-            `--context`. It is laid over the spec's context.
+        context: Today's features and parameters: a dict, a pandas row, a frame of one row, a list of values
+            in the features' order, or text as for `--context`. It is laid over the spec's context.
         excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
         overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
         jobs: The number of local worker processes. None uses all cores, and 1 starts none.
@@ -81,7 +101,7 @@ def solve(
         >>> result.decision, round(result.certificate, 6)
         ({'ice': 60.0}, 5.0)
     """
-    return solving.solve(data, _request(spec, context, overrides, excess), _runner(jobs, cluster))[1]
+    return solving.solve(data, _request(spec, context, overrides, excess), Runner.checked(jobs, cluster))[1]
 
 
 def tune(
@@ -99,8 +119,8 @@ def tune(
         data: The past rows: a path, a pandas or polars frame, or a dict of columns.
         spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
             Its `tune` section sets the candidates, the resamples and the seed.
-        context: Today's features: a dict, a list of values in the features' order, or text as for
-            `--context`. It is laid over the spec's context.
+        context: Today's features and parameters: a dict, a pandas row, a frame of one row, a list of values
+            in the features' order, or text as for `--context`. It is laid over the spec's context.
         overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
         jobs: The number of local worker processes. None uses all cores, and 1 starts none.
         cluster: The address of a Dask scheduler to work on instead.
@@ -123,7 +143,9 @@ def tune(
         >>> [each.excess for each in result.tuning.candidates], result.tuning.reliable
         ([0.0, 0.1, 1.0], True)
     """
-    return solving.solve(data, _request(spec, context, overrides), _runner(jobs, cluster), tune=True)[1]
+    return solving.solve(data, _request(spec, context, overrides), Runner.checked(jobs, cluster), tune=True)[
+        1
+    ]
 
 
 def batch(
@@ -167,9 +189,53 @@ def batch(
     """
     if contexts is None:
         raise InputError("batch needs a table of contexts.\nPass it as contexts=.")
-    runner = _runner(jobs, cluster)
-    parts = batching.batch(data, _request(spec, context, overrides, excess), contexts, runner).parts()
-    return BatchResult([row for rows in parts for row in rows], runner.warnings)
+    runner = Runner.checked(jobs, cluster)
+    return batching.batch(
+        data, _request(spec, context, overrides, excess), as_columns(contexts), runner
+    ).result()
+
+
+def fit(
+    data: Any,
+    spec: SpecSource = None,
+    *,
+    ahead: int = 1,
+    context: Context = None,
+    excess: float | None = None,
+    overrides: Overrides = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> FittedPolicy:
+    """Fit the scales, the forecast and the budget once, to decide many times.
+
+    Args:
+        data: The past rows: a path, a pandas or polars frame, or a dict of columns.
+        spec: The problem and its settings: the path of a YAML file, or a dict. Keys left out take defaults.
+        ahead: Under a forecast, the number of periods to fit for. A later one is fitted when first asked for.
+        context: Values for the features and parameters that later contexts have no column for.
+        excess: The budget above its minimum. If neither this nor the spec gives a budget, one is tuned.
+        overrides: Dotted spec keys and their values, as for `--set`: `{"problem.holding": 2}`.
+        jobs: The number of local worker processes. None uses all cores, and 1 starts none.
+        cluster: The address of a Dask scheduler to work on instead.
+
+    Returns:
+        A `FittedPolicy`, whose `decide(contexts)` returns what `batch` would.
+
+    Raises:
+        InputError: The data, the spec or an argument is wrong.
+        DrotrimmError: Tuning failed, for any reason that `tune` lists, or the workers were lost.
+
+    Example:
+        A dearer shortage raises the order.
+
+        >>> import drocli
+        >>> sales = {"ice": [20, 30, 40, 50]}
+        >>> policy = drocli.fit(sales, {"parameters": ["short"], "problem": {"backorder": "short"}}, excess=0)
+        >>> [row.decision for row in policy.decide({"short": [0.5, 9]}).rows]
+        [{'ice': 30.0}, {'ice': 50.0}]
+    """
+    request = _request(spec, context, overrides, excess)
+    return batching.fit(data, request, _native(ahead), Runner.checked(jobs, cluster))
 
 
 def plan(
@@ -221,7 +287,9 @@ def plan(
     from drocli.policy import plan as planning
 
     request = _request(spec, None, overrides, excess)
-    return planning.plan(data, request, _native(ahead), contexts, stock, _runner(jobs, cluster), orders)[1]
+    return planning.plan(
+        data, request, _native(ahead), contexts, stock, Runner.checked(jobs, cluster), orders
+    )[1]
 
 
 def backtest(
@@ -281,4 +349,6 @@ def backtest(
     request = _request(spec, None, overrides, excess)
     schedule = Schedule(_native(test), _native(refit), _native(window), _native(rebalance))
     names = methods.split(",") if isinstance(methods, str) else _native(methods)
-    return backtesting.backtest(data, request, schedule, names, _runner(jobs, cluster), stock, orders)[0]
+    return backtesting.backtest(data, request, schedule, names, Runner.checked(jobs, cluster), stock, orders)[
+        0
+    ]

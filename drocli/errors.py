@@ -14,6 +14,10 @@ class InputError(DrotrimmError):
     """Bad usage, spec or data."""
 
 
+class ParameterError(InputError):
+    """The values of one decision's parameters are missing, or make no valid problem."""
+
+
 class SearchLimitError(InputError):
     """A search for whole numbers ran out of steps. Unlike other input errors, tuning never skips it."""
 

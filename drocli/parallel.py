@@ -18,10 +18,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
+from numbers import Integral
 from typing import IO, Any, TypeVar
 
-from drocli.errors import SolverError
+from drocli.errors import InputError, SolverError, shown
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -62,6 +63,13 @@ class Runner:
     tell: Callable[[str, str], None] = _ignore
     progress: Callable[[str, int, int | None], None] = _ignore
     warnings: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def checked(jobs: Any, cluster: str | None) -> "Runner":
+        """From the arguments of the Python API."""
+        if jobs is not None and not (isinstance(jobs, Integral) and int(jobs) > 0):
+            raise InputError(f"jobs={shown(jobs)} is not allowed.\nUse 1 or more, or None for all cores.")
+        return Runner(None if jobs is None else int(jobs), cluster)
 
     def note(self, message: str) -> None:
         self.tell("Note", message)
@@ -144,6 +152,19 @@ def _on_threads(work: Work, count: int, initializer: Callable[[], object] | None
         threads.shutdown(wait=False, cancel_futures=True)
         raise
     threads.shutdown()
+
+
+def on_one_thread() -> AbstractContextManager[Any]:
+    """OpenMP uses only the calling thread."""
+    return _controller("sklearn" in sys.modules).limit(limits=1, user_api="openmp")
+
+
+@cache
+def _controller(has_openmp: bool) -> Any:
+    """Finding the loaded libraries is slow, so it is done again only once scikit-learn has brought OpenMP."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 Each result lists its fields by name, so that renaming one in the code cannot change a saved format.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from drocli import __version__
 from drocli.data import Feature
 from drocli.model import Floats, Ints
+from drocli.tables import HasRows, Sheet
 
 FORMAT = 1
 
@@ -337,9 +338,19 @@ class BatchRow:
     def to_dict(self) -> dict[str, Any]:
         return fields(self, "context status decision certificate excess message")
 
+    def cells(self, decisions: Sequence[str]) -> list[Any]:
+        """Under `batch_header`."""
+        decision = self.decision.values() if self.decision else [None] * len(decisions)
+        return [*self.context.values(), self.status, *decision, self.certificate, self.excess, self.message]
+
+
+def batch_header(context: Iterable[str], decisions: Iterable[str]) -> list[str]:
+    named = [f"decision.{name}" for name in decisions]
+    return [*context, "status", *named, "certificate", "excess", "message"]
+
 
 @dataclass(frozen=True)
-class BatchResult:
+class BatchResult(HasRows):
     """The decisions of `batch`.
 
     Attributes:
@@ -347,6 +358,7 @@ class BatchResult:
             and `message`. The status is "optimal", "error", "infeasible", "unbounded" or "failed".
         warnings: What the command would warn of.
         version: The release of drotrimm.
+        decisions: The names of the decisions.
 
     Example:
         >>> import drocli
@@ -360,9 +372,15 @@ class BatchResult:
     rows: list[BatchRow] = field(repr=False)
     warnings: list[str]
     version: str = __version__
+    decisions: list[str] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT} | fields(self, "rows warnings version")
+
+    def sheet(self) -> Sheet:
+        context = self.rows[0].context
+        lines = [row.cells(self.decisions) for row in self.rows]
+        return Sheet([batch_header(context, self.decisions), *lines], len(context))
 
 
 @dataclass(frozen=True)
@@ -401,7 +419,7 @@ class PlanRow:
 
 
 @dataclass(frozen=True)
-class PlanResult:
+class PlanResult(HasRows):
     """The orders of `plan`.
 
     Attributes:
@@ -430,3 +448,16 @@ class PlanResult:
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm plan --format json` prints."""
         return {"format": FORMAT} | fields(self, "rows warnings spec data_sha256 version")
+
+    def sheet(self) -> Sheet:
+        keys = [*self.spec["data"]["group_by"], self.spec["data"].get("time", "period")]
+        decisions = [f"decision.{name}" for name in self.decisions]
+        forecasts = [f"forecast.{name}" for name in self.spec["problem"]["outcomes"]]
+        figures: list[Any] = [*decisions, "certificate", "expected_cost", *forecasts, "excess"]
+        lines = [[*keys, "status", *figures, "message"]]
+        for row in self.rows:
+            decision = row.decision.values() if row.decision else [None] * len(decisions)
+            forecast = row.forecast.values() if row.forecast else [None] * len(forecasts)
+            figures = [*decision, row.certificate, row.expected_cost, *forecast, row.excess]
+            lines.append([*row.group.values(), row.time, row.status, *figures, row.message])
+        return Sheet(lines, echoed=len(keys))

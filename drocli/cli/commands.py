@@ -266,7 +266,7 @@ def backtest(
     )
     with Outputs() as files:
         if decisions:
-            files.write(decisions, comparison.decisions_csv(tracks, result.spec))
+            files.write(decisions, comparison.decisions_csv(result))
         if plot:
             from drocli.report import plots
 

@@ -9,12 +9,29 @@ from drocli.data.contexts import (
     extent_of,
     find_series,
     outcome_intervals,
+    parameters_given,
     single_context,
     single_value,
 )
-from drocli.data.dataset import Dataset, Feature, Series, forecast_features, in_canonical_order, shuffled
+from drocli.data.dataset import (
+    Dataset,
+    Feature,
+    Series,
+    changes_in,
+    forecast_features,
+    in_canonical_order,
+    shuffled,
+)
 from drocli.data.holidays import holiday_calendar
 from drocli.data.inputs import Inputs, depends_on_row_order, in_time_order, prepare_inputs, read, read_inputs
+from drocli.data.parameters import (
+    WITH_STOCK,
+    check_tuning_values,
+    context_values,
+    parameter_columns,
+    require_values,
+    warn_of_problem_keys,
+)
 from drocli.data.request import (
     Request,
     for_planning,
@@ -53,9 +70,13 @@ __all__ = [
     "SideTable",
     "SingleContext",
     "WEEK",
+    "WITH_STOCK",
     "YEAR",
+    "changes_in",
     "check_context_columns",
+    "check_tuning_values",
     "context_time",
+    "context_values",
     "default_extent",
     "depends_on_row_order",
     "extent_of",
@@ -70,6 +91,8 @@ __all__ = [
     "load",
     "numbered_columns",
     "outcome_intervals",
+    "parameter_columns",
+    "parameters_given",
     "parse_setting",
     "prepare_inputs",
     "read",
@@ -77,10 +100,12 @@ __all__ = [
     "refuse_stock_keys",
     "region_names",
     "request_from",
+    "require_values",
     "shuffled",
     "side_table_dialect",
     "single_context",
     "single_value",
     "split_key",
+    "warn_of_problem_keys",
     "with_error_tuning",
 ]

@@ -65,7 +65,7 @@ def single_context(inputs: Inputs, runner: Runner) -> SingleContext:
     _warn_of_later_rows(spec, series, date, runner)
     if isinstance(date, np.datetime64) and spec.data.time not in (spec.features or []):
         given[str(spec.data.time)] = str(np.datetime_as_string(date, "auto"))
-    given |= outcome_intervals(inputs)
+    given |= outcome_intervals(inputs) | parameters_given(spec)
     extents: dict[str, Extent | None] = {}
     for feature in dataset.features:
         with inputs.mistakes.at("context", feature.name):
@@ -293,3 +293,7 @@ def outcome_intervals(inputs: Inputs) -> dict[str, Any]:
                 extent = extent_of(Feature(name), spec.context[name])
                 events[name] = Interval.model_construct(min=extent.low, max=extent.high)
     return events
+
+
+def parameters_given(spec: Spec) -> dict[str, Any]:
+    return {name: spec.context[name] for name in spec.parameters or [] if name in spec.context}

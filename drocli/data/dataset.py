@@ -1,6 +1,6 @@
 """The table as the spec means it: series of features and outcomes, in time order, on one calendar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,11 +11,12 @@ from drocli.data.calendar import HOUR, Calendar, seconds
 from drocli.data.column_names import EVENT, MEASURE
 from drocli.data.derived import FeatureBuilder, Lookback, calendar_labels
 from drocli.data.holidays import holiday_regions
+from drocli.data.parameters import parameter_columns
 from drocli.data.rows import ColumnRoles, Observations, by_row
 from drocli.errors import InputError, shown
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
-from drocli.problems import support_constraints
+from drocli.problems import Changes, support_constraints
 from drocli.spec import ForecastColumn, Mistakes, Spec
 from drocli.tables import Table, none_code, skipped_hours, week_codes
 
@@ -53,6 +54,8 @@ class Series:
     sold_out: Flags | None = None
     lookbacks: dict[str, Lookback] = field(default_factory=dict)
     imputed: Flags | None = None
+    # Shape (rows, parameters), with NaN where a row has no number.
+    parameters: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,6 +69,7 @@ class Series:
             times=None if self.times is None else self.times[index],
             sold_out=None if self.sold_out is None else self.sold_out[index],
             imputed=None if self.imputed is None else self.imputed[index],
+            parameters=None if self.parameters is None else self.parameters[index],
         )
 
     @property
@@ -142,6 +146,7 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
     observed = _observations(table, spec, runner)
     rules = {name: data.derive[name] for name in names if name in data.derive}
     series, misplaced, after_gaps = [], None, 0
+    own_parameters = parameter_columns(table, spec)
     for key, index in observed.series.items():
         rows, when = observed.rows[index], None if observed.times is None else observed.times[index]
         numbers = {name: each[index] for name, each in observed.numbers.items()}
@@ -161,6 +166,8 @@ def build_dataset(table: Table, spec: Spec, runner: Runner) -> Dataset:
         full = Series(
             key, rows, builder.outcomes(), tuple(values), when, upcoming, sold_out, builder.lookbacks, imputed
         )
+        if spec.parameters:
+            full.parameters = _parameters(table, spec, own_parameters, rows, numbers)
         if builder.warm_up:
             full = full.take(slice(builder.warm_up, None))
         lost = builder.after_gap[builder.warm_up :]
@@ -217,12 +224,24 @@ def _strikes_some(observed: Observations, times: AnyArray, absent: Flags) -> boo
     return varies and bool(np.isin(np.unique(times[~absent]), times[absent]).any())
 
 
+def _parameters(table: Table, spec: Spec, own: list[str], rows: Ints, numbers: dict[str, Floats]) -> Floats:
+    """Each row's values. A parameter that is not among the table's `own` takes its usual one."""
+    values = np.tile(spec.usual, (len(rows), 1))
+    for j, name in enumerate(spec.parameters or []):
+        if name in own:
+            values[:, j] = numbers[name] if spec.data.period else table.numbers(name).values[rows]
+    return values
+
+
 def _observations(table: Table, spec: Spec, runner: Runner) -> Observations:
     if not spec.data.period:
         return by_row(table, spec, ColumnRoles.of_spec(spec), runner)
     from drocli.data.periods import by_period  # Loads polars.
 
-    return by_period(table, spec, ColumnRoles.of_spec(spec), runner)
+    roles = ColumnRoles.of_spec(spec)
+    # A period has the mean of a parameter.
+    roles.numbers += [name for name in parameter_columns(table, spec) if name not in roles.numbers]
+    return by_period(table, spec, roles, runner)
 
 
 def _checked(dataset: Dataset, table: Table, spec: Spec, warn: Callable[[str], None]) -> Dataset:
@@ -280,10 +299,17 @@ def in_canonical_order(series: Series) -> Series:
         # Only the rows that tie on the first outcome need the other columns.
         tied = np.append(same, False) | np.append(False, same)
         rows = np.sort(order[tied])
-        keys = [] if series.sold_out is None else [series.sold_out.astype(float)]
+        keys = [] if series.parameters is None else list(series.parameters.T)
+        keys += [] if series.sold_out is None else [series.sold_out.astype(float)]
         keys += [*reversed(series.columns), *series.outcomes.T[::-1]]
         order[tied] = rows[np.lexsort([each[rows] for each in keys])]
     return series.take(order)
+
+
+def changes_in(series: Iterable[Series]) -> Changes:
+    """The parameters of these series' rows, joined."""
+    values = [each.parameters for each in series if each.parameters is not None]
+    return Changes(np.concatenate(values) if values else None)
 
 
 def shuffled(dataset: Dataset, seed: int) -> Dataset:

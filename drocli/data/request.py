@@ -12,6 +12,7 @@ import numpy as np
 
 from drocli.catalogue import method_named, problem_type_named
 from drocli.data.calendar import infer_period
+from drocli.data.parameters import with_parameters_resolved
 from drocli.errors import InputError, listing, shown
 from drocli.names import Names, fold
 from drocli.parallel import Runner
@@ -68,6 +69,8 @@ class Request:
     bare: list[str] = field(default_factory=list)
     # A saved spec already says how its rows were sorted and its cells were read, so nothing is assumed.
     is_saved: bool = False
+    # The first rows of a table of contexts, which may give parameters that the data lacks.
+    contexts: Table | None = None
 
 
 def load(source: SpecSource, overrides: Sequence[Override] = (), bare: Sequence[str] = ()) -> Request:
@@ -138,8 +141,12 @@ class _Resolver:
         self.spec, self.bare, self.mistakes = request.spec, request.bare, request.mistakes
         self.table, self.runner = table, runner
         self.columns = Names(table.names, "column")
-        derived = self.spec.data.derive
-        self.known = Names([*table.names, *derived], "column") if derived else self.columns
+        self.tables = [table] if request.contexts is None else [table, request.contexts]
+        added = [
+            *self.spec.data.derive,
+            *(name for name in self.spec.parameters or [] if name not in self.columns),
+        ]
+        self.known = Names([*table.names, *added], "column") if added else self.columns
 
     def resolve(self, offered: Sequence[str] | None) -> Spec:
         if self.spec.forecast not in (None, "none", "regression"):
@@ -208,8 +215,9 @@ class _Resolver:
         spec = self.spec
         context = self._keyed(self.known, spec.context, "context")
         features = None if spec.features is None else self._listed(self.known, spec.features, "features")
+        parameters = spec.parameters and self._listed(self.known, spec.parameters, "parameters")
         if self.bare:
-            taken = {*map(fold, spec.problem.outcomes or []), *map(fold, spec.data.group_by)}
+            taken = set(map(fold, [*(spec.problem.outcomes or []), *spec.data.group_by, *(parameters or [])]))
             named = [name for name in context if fold(name) not in taken]
             order = features or named or numbered_columns(self.table.names, "z")
             if len(order) > len(self.bare):
@@ -225,7 +233,7 @@ class _Resolver:
                 )
             context |= dict(zip(order, self.bare, strict=True))
             self.mistakes.options |= {("context", name): "--context" for name in order}
-        self.spec = spec.changed(context=context, features=features)
+        self.spec = spec.changed(context=context, features=features, parameters=parameters or None)
 
     def _outcomes(self, offered: Sequence[str] | None) -> None:
         problem = self.spec.problem
@@ -249,6 +257,7 @@ class _Resolver:
         used = [
             *spec.context,
             *(spec.features or []),
+            *(spec.parameters or []),
             *region_names(spec.region),
             *data.group_by,
             *data.categories,
@@ -278,7 +287,7 @@ class _Resolver:
             with self.mistakes.at("region"):
                 in_region.append(self.known.spelled(name))
         dated = data.time and (data.period or self.table.kind(data.time) != "number")
-        others = {*outcomes, *data.group_by, *([data.time] if dated else [])}
+        others = {*outcomes, *data.group_by, *(spec.parameters or []), *([data.time] if dated else [])}
         named = [name for name in [*spec.context, *in_region] if name not in others]
         features = list(dict.fromkeys([*(spec.features or []), *named, *self._implied_features(named)]))
         if spec.features is None and not named and offered is not None:
@@ -294,6 +303,10 @@ class _Resolver:
             if name in outcomes:
                 self.mistakes.add(
                     path, f"{shown(name)} is an outcome, unknown in advance. Use a lag of it instead."
+                )
+            elif name not in data.derive and name not in self.columns:
+                self.mistakes.add(
+                    path, f"the data has no column {shown(name)}. List it under parameters only."
                 )
             elif name not in data.derive and name not in data.categories and self.table.kind(name) == "date":
                 self.mistakes.add(
@@ -356,7 +369,10 @@ class _Resolver:
         self.spec = self.spec.changed(problem=filled)
         if self.spec.ambiguity.support_constraints:
             support_constraints(self.spec, self.mistakes)
-        compile_problem(filled, self.mistakes)
+        if self.spec.parameters:
+            self.spec = with_parameters_resolved(self.spec, self.tables, self.mistakes, self.runner)
+        else:
+            compile_problem(filled, self.mistakes)
 
 
 def numbered_columns(names: Iterable[str], letter: str) -> list[str]:

@@ -23,6 +23,7 @@ from drocli.data.contexts import (
 )
 from drocli.data.dataset import Dataset, Feature
 from drocli.data.inputs import Inputs
+from drocli.data.parameters import context_values
 from drocli.errors import DrotrimmError, InputError, shown
 from drocli.model import AnyArray, Contexts, Floats, Ints
 from drocli.names import Names, fold, trim
@@ -162,6 +163,25 @@ class SideTable:
                     self.fail(name, row, str(error))
         return values
 
+    def parameters(self, spec: Spec) -> Floats | None:
+        """Shape (rows, parameters). A column overrides the spec's context, and an empty cell is an error."""
+        if not spec.parameters:
+            return None
+        values = np.tile(context_values(spec), (len(self.table), 1))
+        for j, name in enumerate(spec.parameters):
+            if self.table.has(name):
+                cells = self.table.numbers(name)
+                values[:, j] = cells.values
+                for row in np.flatnonzero(~(np.abs(cells.values) < MAX_MAGNITUDE)).tolist():
+                    text = shown(self.table.text(name, row).strip())
+                    fault = (
+                        "the value is missing.\nFill it in."
+                        if cells.missing[row]
+                        else f"{text} is not a number.\nCorrect it."
+                    )
+                    self.fail(name, row, fault)
+        return values
+
 
 @dataclass(eq=False)
 class ContextRows:
@@ -169,14 +189,9 @@ class ContextRows:
 
     series: Ints
     contexts: Contexts
+    parameters: Floats | None
     errors: dict[int, DrotrimmError]
     times: list[Time | None]
-
-    def part(self, start: int, end: int) -> "ContextRows":
-        errors = {row - start: error for row, error in self.errors.items() if start <= row < end}
-        return ContextRows(
-            self.series[start:end], self.contexts.take(slice(start, end)), errors, self.times[start:end]
-        )
 
 
 class ContextReader:
@@ -227,8 +242,9 @@ class ContextReader:
                 low[row, j], high[row, j] = extent.low, extent.high
                 if j in allowed:
                     allowed[j][row, list(extent.codes or ())] = True
+        parameters = side.parameters(self._spec)
         series[list(side.errors)] = -1
-        return ContextRows(series, Contexts(low, high, allowed), side.errors, dates)
+        return ContextRows(series, Contexts(low, high, allowed), parameters, side.errors, dates)
 
     def far(self, table: Table, rows: ContextRows) -> int:
         """How many of the rows lie far outside their group's data. `first_far` says where the first is."""
@@ -310,7 +326,7 @@ def check_context_columns(
     of periods to which a plan would apply a row without a time.
     """
     spec, dataset, side = inputs.spec, inputs.dataset, SideTable(table, inputs.dataset)
-    used = Names([*(spec.features or []), *spec.data.group_by, spec.data.time or ""], "column")
+    used = Names(spec.known_in_advance, "column")
     unused = [name for name in table.names if name not in used]
     # A column that the data has too has a meaning of its own.
     unknown = [name for name in unused if not inputs.table.has(name) and fold(name) != "forecast"]
@@ -410,8 +426,7 @@ def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     ]
     needed = [each.name for each in [*unfilled, *(dataset.groups if len(dataset.series) > 1 else ())]]
     spare = [name for name in first.names if not inputs.table.has(name)]
-    used = [*(spec.features or []), *spec.data.group_by, spec.data.time or ""]
-    says_nothing = not any(map(first.has, used))
+    says_nothing = not any(map(first.has, spec.known_in_advance))
     for name in (name for name in needed if not first.has(name)):
         hint = "".join(
             [f"Did you mean {shown(each)}? " for each in spare if is_other_spelling(each, name)][:1]

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from drocli.data import DAY, Calendar, Dataset, Series
+from drocli.data import DAY, Calendar, Dataset, Series, changes_in
 from drocli.errors import InputError
 from drocli.model import AnyArray, Flags, Floats, Ints
+from drocli.problems import NO_CHANGES, Changes
 from drocli.spec import Spec
 
 MAX_EMPTY_CELLS = 50_000_000
@@ -28,6 +29,7 @@ class Targets:
     origins: Ints
     horizons: Ints
     known: Floats
+    changes: Changes = NO_CHANGES
 
     def __len__(self) -> int:
         return len(self.series)
@@ -67,9 +69,9 @@ class Windows:
 class Panel:
     """The rows of all series, stacked in order of series and then of period.
 
-    `series`, `periods`, `rows` (in the table), `outcomes`, `known` (the features) and `sold_out` have
-    an entry for each row. `positions[s, t]` is the position of series s's period t among them, or -1 where
-    it has no row. `observed_periods` lists the periods that have any row.
+    `series`, `periods`, `rows` (in the table), `outcomes`, `known` (the features), `changes` and `sold_out`
+    have an entry for each row. `positions[s, t]` is the position of series s's period t among them, or -1
+    where it has no row. `observed_periods` lists the periods that have any row.
 
     An item is one outcome of one series, and so a univariate time series: item `s * outcomes + k` is
     outcome k of series s.
@@ -88,6 +90,7 @@ class Panel:
         self.known = np.concatenate([each.points for each in series])
         self.sold_out = np.concatenate([_sold_out(each) for each in series])
         self.imputed = np.concatenate([_imputed(each) for each in series])
+        self.changes = changes_in(series)
         self.n_outcomes = self.outcomes.shape[1]
         shape = (len(series), int(self.periods.max()) + 1)
         if shape[0] * shape[1] * self.n_outcomes - self.outcomes.size > MAX_EMPTY_CELLS:
@@ -110,6 +113,11 @@ class Panel:
     def rows_of(self, series: int) -> slice:
         return slice(self.first_rows[series], self.first_rows[series] + len(self.dataset.series[series]))
 
+    def positions_of(self, rows: Ints) -> Ints:
+        """Where these rows of the table are."""
+        order = self.rows.argsort()
+        return order[self.rows.searchsorted(rows, sorter=order)]
+
     def items(self, series: Ints) -> Ints:
         """The items of these series, outcome by outcome."""
         return (series[:, None] * self.n_outcomes + np.arange(self.n_outcomes)).ravel()
@@ -120,7 +128,9 @@ class Panel:
         horizons = np.broadcast_to(horizons, len(positions))
         before = self.observed_periods.searchsorted(periods) - horizons
         origins = np.where(before >= 0, self.observed_periods[before.clip(0)], -1)
-        return Targets(self.series[positions], periods, origins, horizons, self.known[positions])
+        return Targets(
+            self.series[positions], periods, origins, horizons, self.known[positions], self.changes[positions]
+        )
 
     def following(self, count: int) -> Ints:
         """The next `count` periods after the table's last."""

@@ -1,5 +1,7 @@
 """Rows made ready to decide from: their scales, their model and their metric."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +10,15 @@ import numpy as np
 
 from drocli.catalogue import problem_type_named
 from drocli.data import Feature, Series, in_canonical_order
-from drocli.errors import InputError, shown
+from drocli.errors import DrotrimmError, InputError, shown
 from drocli.learning.categories import CategoryScreen
 from drocli.learning.censoring import with_demand_imputed
 from drocli.learning.forest import Forest
 from drocli.learning.metric import Metric
 from drocli.model import Floats, Model, Transport, deviation, reciprocal
 from drocli.names import Names
-from drocli.problems import compile_problem, fitted_to
+from drocli.problems import Changes, compile_problem, fitted_to, with_hinge
+from drocli.solvers import HingeModels, hinge_model
 from drocli.spec import Interval, Mistakes, Spec
 
 # Past this, sorting the rows would cost more than solving.
@@ -55,6 +58,16 @@ class TrainingSet:
 
     @cached_property
     def model(self) -> Model:
+        return self._compiled()
+
+    def _compiled(self) -> Model:
+        transport, size = self._geometry
+        loss, decisions = compile_problem(self.problem, Mistakes())
+        return fitted_to(Model(loss, decisions, transport, size), self.spec, self.outcomes)
+
+    @cached_property
+    def _geometry(self) -> tuple[Transport, Floats]:
+        """How the outcomes may move, and the typical size of each."""
         ambiguity = self.spec.ambiguity
         spread = np.array([deviation(column) for column in self.outcomes.T])
         scale = np.array([self._scale(name, each) for name, each in zip(self.names, spread, strict=True)])
@@ -65,12 +78,10 @@ class TrainingSet:
             raise InputError(
                 f"the context's interval on {name} lies outside its support.\nWiden one of them."
             )
-        loss, decisions = compile_problem(self.problem, Mistakes())
         size = np.where(spread > 0, spread, np.abs(self.outcomes[0]))
         if not np.count_nonzero(size):
             size += 1.0
-        transport = Transport(ambiguity.p, ambiguity.norm, scale, low, high)
-        return fitted_to(Model(loss, decisions, transport, size), self.spec, self.outcomes)
+        return Transport(ambiguity.p, ambiguity.norm, scale, low, high), size
 
     @cached_property
     def unboxed_model(self) -> Model:
@@ -82,7 +93,7 @@ class TrainingSet:
 
     def with_problem(self, **changes: Any) -> "TrainingSet":
         """The same rows, forest and metric, for a problem with other keys."""
-        other = TrainingSet(self.spec, self.features, self.series, parent=self._parent or self)
+        other = self._sibling()
         other.problem = self.problem.model_copy(update=changes)
         return other
 
@@ -92,6 +103,40 @@ class TrainingSet:
             return TrainingSet(self.spec, self.features, series)
         order = series.rows.argsort()[self.series.rows.argsort().argsort()]
         return TrainingSet(self.spec, self.features, series.take(order), parent=self._parent or self)
+
+    def each_with(self, changes: Changes, count: int) -> "list[TrainingSet | DrotrimmError]":
+        """The same rows, forest and metric for each of `count` problems, or why that problem is not valid."""
+        if not changes:
+            return [self] * count
+        item = hinge_model(self.model)
+        items = item and changes.hinges(self.spec, item, count)
+        found: dict[int | bytes, TrainingSet | DrotrimmError] = {}
+        # Rows with the same values share a model, and what a method works out for it.
+        values = None if changes.keys else changes.parameters
+        keys: Iterable[int | bytes] = range(count) if values is None else map(bytes, values)
+        return [
+            found.get(key) or found.setdefault(key, self._with(changes, items, row))
+            for row, key in enumerate(keys)
+        ]
+
+    def _with(self, changes: Changes, items: HingeModels | None, row: int) -> "TrainingSet | DrotrimmError":
+        other = self._sibling()
+        if items and not math.isnan(items.over[row]):
+            other.model = with_hinge(self.model, items, row)
+            return other
+        try:
+            other.spec = changes.applied(self.spec, row)
+            other.problem = problem_type_named(self.problem.type).fitted(other.spec.problem, self.outcomes)
+            other.model = other._compiled()
+        except DrotrimmError as error:
+            return error.with_traceback(None)
+        return other
+
+    def _sibling(self) -> "TrainingSet":
+        other = object.__new__(TrainingSet)
+        shared = {name: each for name, each in vars(self).items() if name not in ("model", "unboxed_model")}
+        vars(other).update(shared, _parent=self._parent or self, cache={})
+        return other
 
     @cached_property
     def forest(self) -> Forest:

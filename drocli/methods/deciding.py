@@ -12,7 +12,8 @@ from drocli.learning import TrainingSet
 from drocli.methods.base import Formulation, Method, Setting
 from drocli.methods.borrowing import borrowing_warnings
 from drocli.model import Contexts, Flags, Floats, Ints, Problem, guaranteed_budget
-from drocli.solvers import Answers, batch_size, solve_many
+from drocli.problems import NO_CHANGES, Changes
+from drocli.solvers import Answers, batch_size, padded, solve_many
 from drocli.spec import BudgetSpec
 
 
@@ -43,8 +44,9 @@ class Decided(Answers):
         return replace(self, **{name: getattr(self, name)[:, column] for name in names})
 
     def put(self, index: Ints, part: "Decided") -> None:
-        """Write `part` into the rows `index`. Variables beyond this one's own are left out."""
-        self.x[index] = part.x[..., : self.x.shape[-1]]
+        """Write `part` into the rows `index`. Problems may differ in their auxiliary variables."""
+        self.x = padded(self.x, part.x.shape[-1])
+        self.x[index] = padded(part.x, self.x.shape[-1])
         for name in ("certificates", "excesses", "expected_costs", "mean_outcomes", "kept_to_categories"):
             getattr(self, name)[index] = getattr(part, name)
         for name in ("errors", "warnings", "reasons"):
@@ -66,25 +68,28 @@ def decide(
     budgets: BudgetSpec | Floats,
     solver: str | None = None,
     with_means: bool = False,
+    changes: Changes = NO_CHANGES,
 ) -> list[Decided]:
     """The decisions under each of the settings, which share a method and so the rows' nearness.
 
     `budgets` is one budget, or a grid of excesses. Expected costs and outcomes come only `with_means`.
+    `changes` says how each context's problem differs from the spec's.
     """
     method = settings[0].method
     shape = len(contexts), 1 if isinstance(budgets, BudgetSpec) else len(budgets)
     variables = len(method.model(training).decisions.lower)
     results = [Decided.empty(shape, variables, len(training.names)) for _ in settings]
-    varies = method.uses_context and bool(training.features)
+    varies = (method.uses_context and bool(training.features)) or bool(changes)
     distinct = len(contexts) if varies else min(len(contexts), 1)
     step = batch_size(len(training))
     for start in range(0, distinct, step):
         index = np.arange(start, min(start + step, distinct))
         part = contexts.take(index)
         nearness = _each_nearness(training, part, method)
+        trainings = training.each_with(changes[index], len(index))
         for setting, result in zip(settings, results, strict=True):
             decided = Decided.empty((len(index), shape[1]), variables, len(training.names))
-            formulations = _formulate(training, part, nearness, setting, budgets, decided)
+            formulations = _formulate(trainings, part, nearness, setting, budgets, decided)
             _solve(formulations, solver, not isinstance(budgets, BudgetSpec), with_means, decided)
             result.put(index if varies else np.arange(len(contexts)), decided)
             if not varies and decided.errors:
@@ -106,7 +111,7 @@ def _each_nearness(training: TrainingSet, contexts: Contexts, method: Method) ->
 
 
 def _formulate(
-    training: TrainingSet,
+    trainings: list[TrainingSet | DrotrimmError],
     contexts: Contexts,
     nearness: list[Floats | DrotrimmError],
     setting: Setting,
@@ -115,8 +120,10 @@ def _formulate(
 ) -> dict[int, tuple[Problem, float]]:
     """Each sound context's problem and allowance. Excesses, warnings and errors go into `decided`."""
     method, problems = setting.method, {}
-    for row, own in enumerate(nearness):
+    for row, (training, own) in enumerate(zip(trainings, nearness, strict=True)):
         try:
+            if isinstance(training, DrotrimmError):
+                raise training
             if isinstance(own, DrotrimmError):
                 raise own
             context = contexts.take(slice(row, row + 1))
@@ -152,7 +159,8 @@ def _solve(
     solved = solve_many(
         problems, decided.excesses[index] + np.array(allowances)[:, None], solver, any_optimum
     )
-    decided.x[index], decided.certificates[index] = solved.x, solved.certificates
+    decided.x = padded(decided.x, solved.x.shape[-1])
+    decided.x[index], decided.certificates[index] = padded(solved.x, decided.x.shape[-1]), solved.certificates
     decided.errors.update({index[row]: error for row, error in solved.errors.items()})
     if with_means:
         for row, problem in zip(index, problems, strict=True):
@@ -160,9 +168,8 @@ def _solve(
             outcomes, weights = problem.rows.outcomes[used], problem.rows.nearest[used]
             if met.any():
                 decided.mean_outcomes[row] = weights @ outcomes
-                decided.expected_costs[row, met] = problem.model.loss.expected(
-                    decided.x[row, met], outcomes, weights
-                )
+                x = decided.x[row, met, : len(problem.model.decisions.lower)]
+                decided.expected_costs[row, met] = problem.model.loss.expected(x, outcomes, weights)
 
 
 def split_budget(

@@ -10,16 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from drocli.data import Feature, Series, in_canonical_order
+from drocli.data import Feature, Series, changes_in, in_canonical_order
 from drocli.errors import DrotrimmError, InputError, SearchLimitError, UnmetLimitError
 from drocli.learning import TrainingSet, golden_ratio_sequence
 from drocli.methods.base import Formulation, Setting
 from drocli.methods.borrowing import Borrowing
 from drocli.methods.deciding import decide
 from drocli.methods.tuning import CandidateGrid, Scores, Tuned, choose
-from drocli.model import Contexts, Flags, Floats, Ints, Loss, Rows
+from drocli.model import Contexts, Flags, Floats, Ints, Loss, Model, Rows
 from drocli.parallel import Runner, run_tasks
-from drocli.solvers import Answers, ResampleSolver, is_vectorized, solve_many
+from drocli.problems import Changes, loss_by_row
+from drocli.solvers import Answers, ResampleSolver, is_vectorized, padded, solve_many
 from drocli.spec import Spec
 
 MAX_DRAWS = 500
@@ -192,8 +193,8 @@ class TuningSet:
 class _FoldResult:
     """Held-out rows by candidates. `kept_to_categories` has a flag for each setting."""
 
-    loss: Loss
-    outcomes: Floats
+    model: Model
+    held: Series
     x: Floats
     certificates: Floats
     kept_to_categories: Flags
@@ -237,14 +238,14 @@ def _try_fold(tuning_sets: Sequence[TuningSet], task: tuple[int, int]) -> _FoldR
         MAX_TEST_ROWS_ONE_ITEM if is_vectorized(training.model) else MAX_TEST_ROWS,
         max(10, MAX_TEST_CELLS // len(training)),
     )
-    if tuning_set.spec.forecast == "volatility" and not tuning_set.features:
+    if tuning_set.spec.forecast == "volatility" and not (tuning_set.features or train.parameters is not None):
         # One decision serves all the rows, and a CVaR needs many.
         most = MAX_TEST_ROWS_ONE_DECISION
     held = held.take(np.linspace(0, len(held) - 1, min(most, len(held))).astype(np.intp))
     contexts = Contexts.at(held.points, training.categories)
     if tuning_set.like is not None:
         contexts = _widened(contexts, tuning_set.like)
-    return _decide_fold(training, contexts, held.outcomes, CandidateGrid.of(tuning_set.spec))
+    return _decide_fold(training, contexts, held, CandidateGrid.of(tuning_set.spec))
 
 
 def _widened(points: Contexts, like: Contexts) -> Contexts:
@@ -266,12 +267,11 @@ def _widened(points: Contexts, like: Contexts) -> Contexts:
     )
 
 
-def _decide_fold(
-    training: TrainingSet, contexts: Contexts, outcomes: Floats, grid: CandidateGrid
-) -> _FoldResult:
-    answers = decide(training, contexts, grid.settings, grid.excesses)
+def _decide_fold(training: TrainingSet, contexts: Contexts, held: Series, grid: CandidateGrid) -> _FoldResult:
+    answers = decide(training, contexts, grid.settings, grid.excesses, changes=Changes(held.parameters))
+    width = max(each.x.shape[-1] for each in answers)
     x, certificates = (
-        np.hstack([each.x for each in answers]),
+        np.hstack([padded(each.x, width) for each in answers]),
         np.hstack([each.certificates for each in answers]),
     )
     solved = ~np.any(np.isnan(certificates), axis=1)
@@ -283,25 +283,27 @@ def _decide_fold(
     for error in errors:
         if not can_skip(error):
             raise error
-    loss = grid.settings[0].method.model(training).loss
+    model = grid.settings[0].method.model(training)
     kept = np.array([each.kept_to_categories[solved].any() for each in answers])
     return _FoldResult(
-        loss, outcomes[solved], x[solved], certificates[solved], kept, next(iter(errors), None)
+        model, held.take(solved), x[solved], certificates[solved], kept, next(iter(errors), None)
     )
 
 
 def _choose_across_folds(spec: Spec, folds: list[_FoldResult]) -> Tuned | DrotrimmError:
-    count = sum(len(fold.outcomes) for fold in folds)
+    count = sum(len(fold.held) for fold in folds)
     if not count:
         too_few = InputError("there are too few rows to tune on.\nGive a budget, such as --excess 0.05.")
         return next((fold.error for fold in folds if fold.error), too_few)
-    outcomes, x, certificates = (
-        np.concatenate([getattr(t, key) for t in folds]) for key in ("outcomes", "x", "certificates")
-    )
+    width = max(fold.x.shape[-1] for fold in folds)
+    x = np.concatenate([padded(fold.x, width) for fold in folds])
+    outcomes = np.concatenate([fold.held.outcomes for fold in folds])
+    certificates = np.concatenate([fold.certificates for fold in folds])
+    loss = loss_by_row(spec, folds[0].model, changes_in(fold.held for fold in folds).parameters)
     random = np.random.default_rng(spec.tune.seed)
     resampled = random.multinomial(count, np.full(count, 1 / count), min(spec.tune.resamples, MAX_RESAMPLES))
     weights = np.vstack([np.ones(count), resampled]) / count
-    costs, held = sequence_scores(folds[0].loss, x, outcomes, weights)
+    costs, held = sequence_scores(loss, x, outcomes, weights)
     bounds = weights @ certificates
     scores = Scores(costs[0], bounds[0], Scores.of(costs[1:], bounds[1:], held[1:]).reliability)
     kept = np.any([fold.kept_to_categories for fold in folds], axis=0)

@@ -10,13 +10,17 @@ import numpy as np
 
 from drocli.catalogue import BASELINE, method_named, problem_type_named
 from drocli.data import (
+    WITH_STOCK,
     Dataset,
     Inputs,
     Request,
+    changes_in,
     forecast_features,
     numbered_columns,
+    parameter_columns,
     prepare_inputs,
     read,
+    require_values,
     shuffled,
     with_error_tuning,
 )
@@ -34,6 +38,7 @@ from drocli.policy.scores import BacktestResult, Track, scorecard
 from drocli.policy.stock import StockInputs, check_stock_problem
 from drocli.policy.stock_backtest import StockBacktest, StockTracks, backtest_stock
 from drocli.policy.wealth import can_compound, drifted
+from drocli.problems import loss_by_row
 from drocli.spec import ProblemSpec, Spec
 from drocli.tables import Table
 
@@ -58,15 +63,19 @@ def backtest(
     has_stock = request.spec.problem.carries_stock or stock is not None or orders is not None
     inputs, spec = _backtest_inputs(read(data, request.spec, runner), request, has_stock, runner)
     tested = _tested_series(inputs, schedule, runner)
+    _check_parameters(inputs, tested, schedule, runner)
     if schedule.rebalance:
         _require_drift(inputs.dataset, spec, tested)
     if has_stock:
+        if spec.parameters:
+            raise InputError(WITH_STOCK)
         check_stock_problem(with_error_tuning(spec), runner)
         tables = [read_side_table(each, spec, runner) for each in (stock, orders)]
         given = StockInputs.read(inputs, Panel(inputs.dataset, spec), tables[0], tables[1], 0, runner)
-        return backtest_stock(given, spec, tested, schedule, methods, runner)
+        result, replays = backtest_stock(given, spec, tested, schedule, methods, runner)
+        return replace(result, tracks=replays), replays
     tracks = walk_forward(inputs.dataset, spec, tested, schedule, _compared_methods(spec, methods), runner)
-    return scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks
+    return replace(scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks=tracks), tracks
 
 
 @dataclass(eq=False)
@@ -113,9 +122,11 @@ def _row_folds(dataset: Dataset, spec: Spec, tested: list[int], schedule: Schedu
     for part in split(len(spans), WINDOWS_AT_ONCE):
         own = [spans[each] for each in part]
         train = [dataset.series[k].take(slice(first, start)) for k, first, start, _ in own]
-        test = [dataset.series[k].take(slice(start, end)).points for k, _, start, end in own]
+        test = [dataset.series[k].take(slice(start, end)) for k, _, start, end in own]
         windows = np.arange(len(own)).repeat([len(each) for each in test])
-        queries = RowQueries.at(windows, np.vstack(test), dataset.features)
+        queries = RowQueries.at(
+            windows, np.vstack([each.points for each in test]), dataset.features, changes_in(test)
+        )
         if spec.forecast == "volatility":
             # Like a derived feature, the volatility moves on with every row, while the fit's rows stay.
             queries.volatility = np.vstack(
@@ -179,9 +190,8 @@ class _Run:
         for index, row in enumerate(fold.rows.tolist()):
             query = fold.queries.take(np.array([index]))
             if (held := self._held_before(row)) is not None:
-                query.changes = [
-                    {"previous": dict(zip(self._spec.problem.outcomes or [], held.tolist(), strict=False))}
-                ]
+                previous = dict(zip(self._spec.problem.outcomes or [], held.tolist(), strict=False))
+                query.changes = query.changes.with_keys([{"previous": previous}])
             self._record(np.array([row]), policy.decide(query, serial))
             runner.progress("Deciding", index + 1, len(fold.rows))
         runner.progress("Deciding", 0, 0)
@@ -236,10 +246,12 @@ class _Run:
         else:
             model = method.model(TrainingSet(spec, self._dataset.features, series.take(slice(first, start))))
         own = slice(self._firsts[index] + start, self._firsts[index + 1])
+        test = series.take(slice(start, None))
+        model = replace(model, loss=loss_by_row(spec, model, test.parameters))
         unmet = sum(own.start <= row < own.stop for row in decided.errors)
         track = Track(
             spec.method,
-            series.take(slice(start, None)),
+            test,
             model,
             decided.x[own],
             decided.certificates[own],
@@ -275,6 +287,17 @@ def _require_drift(dataset: Dataset, spec: Spec, tested: list[int]) -> None:
         )
     if spec.forecast == "regression":
         raise InputError("--rebalance needs rows in time order.\nRemove forecast: regression.")
+
+
+def _check_parameters(inputs: Inputs, tested: list[int], schedule: Schedule, runner: Runner) -> None:
+    """Each test row is decided and scored at its own values, so it must have them."""
+    table, names = inputs.table, inputs.spec.parameters or []
+    require_values(inputs.spec, parameter_columns(table, inputs.spec), table.name, inputs.asked, runner)
+    for series in (inputs.dataset.series[index] for index in tested):
+        test = series.take(slice(schedule.spans(len(series))[0][1], None))
+        for row, j in np.argwhere(np.isnan(test.parameters))[:1] if test.parameters is not None else ():
+            where = table.where(names[j], int(test.rows[row]))
+            raise InputError(f"{where}: the parameter has no number in this test row.\nFill it in.")
 
 
 def _trades(problem: ProblemSpec) -> bool:

@@ -1,4 +1,4 @@
-"""`batch`: one decision for each row of a table of contexts, as a stream."""
+"""`fit` and `batch`: a fitted policy, and its decision for each row of a table of contexts, as a stream."""
 
 import hashlib
 import heapq
@@ -9,10 +9,11 @@ import sys
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from tempfile import SpooledTemporaryFile, gettempdir
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,29 +21,39 @@ from drocli import __version__
 from drocli.catalogue import method_named
 from drocli.data import (
     ContextReader,
+    Dataset,
     Inputs,
     Request,
+    check_tuning_values,
+    forecast_features,
     outcome_intervals,
     prepare_inputs,
     read,
     refuse_stock_keys,
+    require_values,
     side_table_dialect,
+    warn_of_problem_keys,
 )
-from drocli.errors import DrotrimmError, InputError, shown
+from drocli.errors import DrotrimmError, InputError, ParameterError, listing, shown
+from drocli.learning import model_without_rows
 from drocli.methods import Decided, Tuned, needs_tuning, what_was_tuned
 from drocli.model import Contexts, Ints
-from drocli.names import fold
-from drocli.parallel import Runner
-from drocli.policy.base import Policy
+from drocli.names import Names, fold
+from drocli.parallel import Runner, on_one_thread
+from drocli.policy.base import Policy, series_asked
 from drocli.policy.rows import RowQueries, RowsPolicy
-from drocli.results import BatchRow
+from drocli.results import BatchResult, BatchRow
 from drocli.spec import Spec
-from drocli.tables import Table, stream_table
+from drocli.tables import Table, as_columns, stream_table
+
+if TYPE_CHECKING:
+    from drocli.forecast import Panel
 
 ROWS_READ = 1024
 MAX_WARNINGS = 5
 MAX_BYTES_IN_MEMORY = 4_000_000
 MAX_INTERVALS = 1024
+MAX_AHEAD = 10_000
 
 
 def batch(data: Any, request: Request, contexts: Any, runner: Runner) -> "Batch":
@@ -54,24 +65,186 @@ def batch(data: Any, request: Request, contexts: Any, runner: Runner) -> "Batch"
     table = read(data, request.spec, runner)
     parts = stream_table(contexts, side_table_dialect(request.spec), runner.warn, ROWS_READ)
     first = next(parts)
-    return Batch(prepare_inputs(table, request, runner, offered=first.names), first, parts, runner)
+    inputs = prepare_inputs(table, replace(request, contexts=first), runner, offered=first.names)
+    return Batch(FittedPolicy(inputs, runner), first, parts, runner)
+
+
+def fit(data: Any, request: Request, ahead: int, runner: Runner) -> "FittedPolicy":
+    if type(ahead) is not int or not 0 < ahead <= MAX_AHEAD:
+        raise InputError(
+            f"ahead={shown(ahead)} is not allowed.\nUse a number of periods, from 1 to {MAX_AHEAD:,}."
+        )
+    refuse_stock_keys(request.spec)
+    table = read(data, request.spec, runner)
+    # No contexts are there to name the features. A forecast over time can do without any.
+    over_time = request.spec.forecasts and request.spec.forecast != "regression"
+    policy = FittedPolicy(prepare_inputs(table, request, runner, None if over_time else table.names), runner)
+    policy._fit(ahead, runner)
+    return policy
+
+
+class FittedPolicy:
+    """A spec fitted to a table: its scales, its forecast and its tuned budget. It can be pickled.
+
+    Attributes:
+        decisions: The names of the decisions.
+        spec: The spec with its defaults filled in.
+        warnings: What the fit warned of.
+
+    Example:
+        >>> import drocli, pickle
+        >>> sales = {"heat": [10, 12, 14, 26, 28, 30], "ice": [20, 24, 22, 50, 60, 55]}
+        >>> spec = {"problem": {"outcomes": ["ice"]}, "ambiguity": {"alpha": 0.5}}
+        >>> policy = pickle.loads(pickle.dumps(drocli.fit(sales, spec, excess=0)))
+        >>> policy.decide({"heat": [12, 28]}).to_polars()["decision.ice"].to_list()
+        [24.0, 60.0]
+    """
+
+    def __init__(self, inputs: Inputs, runner: Runner) -> None:
+        """Nothing is fitted yet. A batch fits only what its contexts need."""
+        self._inputs = inputs
+        self._spec = spec = inputs.spec.changed(context=inputs.spec.context | outcome_intervals(inputs))
+        self._forecasts = method_named(spec.method).uses_forecast(spec)
+        self._by_features: dict[tuple[int, ...], Policy[Any]] = {}
+        self._by_intervals: dict[bytes, RowsPolicy] = {}
+        self.decisions = list(model_without_rows(spec).decisions.names)
+        self.warnings: list[str] = []
+        if needs_tuning(spec):
+            check_tuning_values(spec, inputs.table, runner)
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        return self._spec.to_dict()
+
+    def decide(self, contexts: Any = None, *, jobs: int | None = 1) -> BatchResult:
+        """What `batch` would return for these contexts.
+
+        Args:
+            contexts: A table in any form, or one context as a dict of values or a pandas row. None decides
+                for the spec's context, and under a forecast for the next period of every series.
+            jobs: The number of local worker processes. 1 starts none, and None uses all cores.
+
+        Returns:
+            A `BatchResult`. A row that fails raises nothing: check its `status` and `message`.
+
+        Raises:
+            InputError: The table of contexts as a whole is wrong.
+
+        Example:
+            See `FittedPolicy`.
+        """
+        runner = Runner.checked(jobs, None)
+        runner.warnings += self.warnings
+        source = self._next_contexts() if contexts is None else as_columns(contexts)
+        tables = stream_table(source, side_table_dialect(self._spec), runner.warn, ROWS_READ)
+        first = next(tables)
+        self._warn_of_unused(first, runner)
+        # For a few rows, a forecast's trees spend longer on waking threads than on their work.
+        with on_one_thread() if self._forecasts and jobs == 1 else nullcontext():
+            return Batch(self, first, tables, runner, is_given=contexts is not None).result()
+
+    def _fit(self, ahead: int, runner: Runner) -> None:
+        """For contexts that give one value of each feature, in any series, up to `ahead` periods on."""
+        dataset = self._inputs.dataset
+        if self._forecasts:
+            known = np.zeros((ahead, len(dataset.features)))
+            targets = self._panel.targets_for_periods(
+                np.zeros(ahead, np.intp), self._panel.following(ahead), known
+            )
+            self._on_forecast(forecast_features(self._spec, dataset)).fit(targets, runner)
+        else:
+            policy = self._on_rows(range(len(dataset.series)), None, runner)
+            failed = [each for each in policy.tuned.values() if isinstance(each, DrotrimmError)]
+            if len(failed) == len(dataset.series):
+                raise failed[0]
+            for series in range(len(dataset.series)):
+                policy.prepare(series)
+        self.warnings = list(runner.warnings)
+
+    @cached_property
+    def _panel(self) -> "Panel":
+        from drocli.forecast import Panel
+
+        return Panel(self._inputs.dataset, self._spec)
+
+    def _on_forecast(self, features: list[int]) -> Policy[Any]:
+        """A forecast is fitted on the features that the contexts give."""
+        from drocli.forecast import forecaster_for
+        from drocli.policy.forecast import ForecastPolicy
+
+        if (key := tuple(features)) not in self._by_features:
+            self._by_features[key] = ForecastPolicy(
+                self._spec, forecaster_for(self._spec, self._panel, features)
+            )
+        return self._by_features[key]
+
+    def _on_rows(self, series: Iterable[int], intervals: Contexts | None, runner: Runner) -> RowsPolicy:
+        """Tuned for these series. Contexts with `intervals` need a budget of their own."""
+        spec, dataset, key = self._spec, self._inputs.dataset, pickle.dumps(intervals) if intervals else b""
+        if key not in self._by_intervals:
+            if key:
+                self._by_intervals = {k: each for k, each in self._by_intervals.items() if not k}
+            self._by_intervals[key] = RowsPolicy(
+                spec, dataset.features, dataset.series, spec.data.time is not None
+            )
+        policy = self._by_intervals[key]
+        policy.fit_series(series := sorted(series), runner, intervals)
+        for index in series:
+            for message in tuned.warnings if isinstance(tuned := policy.tuned[index], Tuned) else []:
+                _warn(dataset, index, message, runner)
+        return policy
+
+    def _next_contexts(self) -> dict[str, list[Any]]:
+        """A row for each series that the context picks, with the context's single values."""
+        spec, dataset, time = self._spec, self._inputs.dataset, self._spec.data.time
+        keys = [dataset.series[index].key for index in series_asked(self._inputs)]
+        values: dict[str, Any] = (
+            {time: self._panel.calendar.text(self._panel.following(1)[0])} if time and self._forecasts else {}
+        )
+        values |= {name: each for name, each in spec.context.items() if isinstance(each, str | float | int)}
+        columns = {group.name: [key[j] for key in keys] for j, group in enumerate(dataset.groups)}
+        columns |= {name: [each] * len(keys) for name, each in values.items() if name not in columns}
+        return columns or {"period": ["next"]}
+
+    def _warn_of_unused(self, contexts: Table, runner: Runner) -> None:
+        """`batch` would take these columns for features, had the spec named none."""
+        spec, data = self._spec, self._inputs.table
+        own = Names([*spec.known_in_advance, *(spec.problem.outcomes or [])], "column")
+        if not spec.features and (unused := [n for n in contexts.names if data.has(n) and n not in own]):
+            runner.warn(
+                f"the policy was fitted without {listing(unused)}. List what it should use under features."
+            )
+
+
+def _warn(dataset: Dataset, series: int, message: str, runner: Runner) -> None:
+    runner.warn(f"{dataset.describe(dataset.series[series])}: {message}".removeprefix(": "))
 
 
 @dataclass(eq=False)
 class _Part:
-    """Some rows of the contexts: their cells as text, and the policy's queries for those that are `sound`."""
+    """Some rows of the contexts: their cells as text, and the policy's queries for those that are `sound`.
+
+    With parameters, `lines` says where each row stands.
+    """
 
     cells: list[tuple[str, ...]]
+    lines: list[str]
     queries: Any = None
     sound: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
     errors: dict[int, DrotrimmError] = field(default_factory=dict)
 
     def rows(self, start: int, stop: int) -> "_Part":
         if self.queries is None:
-            return _Part(self.cells[start:stop])
+            return _Part(self.cells[start:stop], self.lines[start:stop])
         own = np.arange(*self.sound.searchsorted([start, stop]))
         errors = {row - start: error for row, error in self.errors.items() if start <= row < stop}
-        return _Part(self.cells[start:stop], self.queries.take(own), self.sound[own] - start, errors)
+        return _Part(
+            self.cells[start:stop],
+            self.lines[start:stop],
+            self.queries.take(own),
+            self.sound[own] - start,
+            errors,
+        )
 
 
 class Batch:
@@ -79,61 +252,69 @@ class Batch:
 
     policy: Policy[Any]
 
-    def __init__(self, inputs: Inputs, first: Table, later: Iterator[Table], runner: Runner) -> None:
-        self._inputs, self._runner, self._tables = inputs, runner, itertools.chain([first], later)
-        self.columns = first.names
+    def __init__(
+        self,
+        fitted: FittedPolicy,
+        first: Table,
+        later: Iterator[Table],
+        runner: Runner,
+        is_given: bool = True,
+    ) -> None:
+        """Contexts that the user has given must have something to say."""
+        self._fitted, self._inputs, self._runner = fitted, fitted._inputs, runner
+        self._tables, self._name = itertools.chain([first], later), first.name
+        self.columns, self.decisions = first.names, fitted.decisions
         self._read_ahead: _ReadAhead | None = None
         self._far_contexts = 0
         self._first_far: str | None = None
-        spec = inputs.spec.changed(context=inputs.spec.context | outcome_intervals(inputs))
-        if method_named(spec.method).uses_forecast(spec):
-            self._from_forecast(spec, first)
+        spec, data = fitted._spec, self._inputs.table.name
+        _refuse_clashes(first, self.decisions)
+        warn_of_problem_keys(first, spec, runner)
+        require_values(spec, first.names, first.name, self._inputs.asked, runner)
+        follows_time = fitted._forecasts or spec.forecast == "volatility"
+        if is_given and not (follows_time or spec.features or spec.parameters or spec.data.group_by):
+            raise InputError(f"{first.name} shares no feature with {data}.\nGive its columns the same names.")
+        if fitted._forecasts:
+            self._from_forecast(first, is_given)
         else:
             self._from_rows(spec, first)
 
-    def _from_forecast(self, spec: Spec, first: Table) -> None:
-        from drocli.forecast import forecaster_for
-        from drocli.policy.forecast import ForecastPolicy, model_from_spec
+    def _from_forecast(self, first: Table, is_given: bool) -> None:
         from drocli.policy.targets import TargetReader
 
-        self.decisions = model_from_spec(spec).decisions.names
-        _refuse_clashes(first, self.decisions)
-        reader = TargetReader(self._inputs, first, self._runner)
-        self.policy = ForecastPolicy(spec, forecaster_for(spec, reader.panel, reader.features))
+        reader = TargetReader(self._inputs, self._fitted._panel, first, self._runner, is_given)
+        self.policy = self._fitted._on_forecast(reader.features)
         self._read: Callable[[Table], tuple[Any, Ints, dict[int, DrotrimmError]]] = reader.read
         self._rows_a_part = sys.maxsize
 
     def _from_rows(self, spec: Spec, first: Table) -> None:
         dataset, runner = self._inputs.dataset, self._runner
-        if not (spec.features or spec.data.group_by or spec.forecast == "volatility"):
-            raise InputError(
-                f"{first.name} shares no feature with {self._inputs.table.name}.\n"
-                "Give its columns the same names."
-            )
-        reader = ContextReader(self._inputs, first, runner)
+        reader, on_points = (
+            ContextReader(self._inputs, first, runner),
+            self._fitted._on_rows([], None, runner),
+        )
 
         def read_queries(table: Table) -> tuple[RowQueries, Ints, dict[int, DrotrimmError]]:
             rows = reader.read(table)
             sound = np.flatnonzero(rows.series >= 0)
             self._far_contexts += reader.far(table, rows)
             self._first_far = reader.first_far
-            return policy.queries(rows).take(sound), sound, rows.errors
+            return on_points.queries(rows).take(sound), sound, rows.errors
 
-        self.policy = policy = RowsPolicy(spec, dataset.features, dataset.series, spec.data.time is not None)
-        self.decisions = policy.model.decisions.names
-        _refuse_clashes(first, self.decisions)
-        self._read, self._rows_a_part = read_queries, policy.task_size(runner)
-        if not needs_tuning(spec):
-            policy.fit_series(range(len(dataset.series)), runner)
-            return
-        self._read_ahead = _ReadAhead(self._read_tables(skip=0))
-        policy.fit_series(self._read_ahead.series, runner, self._read_ahead.intervals)
-        for series, tuned in policy.tuned.items():
-            for message in tuned.warnings if isinstance(tuned, Tuned) else []:
-                self._warn(series, message)
-        runner.note(
-            f"{what_was_tuned(spec)} on held-out rows{', once for each group' if dataset.groups else ''}."
-        )
+        self._read = read_queries
+        if needs_tuning(spec):
+            self._read_ahead = _ReadAhead(self._read_tables(skip=0))
+            policy = self._fitted._on_rows(self._read_ahead.series, self._read_ahead.intervals, runner)
+            runner.note(
+                f"{what_was_tuned(spec)} on held-out rows{', once for each group' if dataset.groups else ''}."
+            )
+        else:
+            policy = self._fitted._on_rows(range(len(dataset.series)), None, runner)
+        self.policy, self._rows_a_part = policy, policy.task_size(runner)
+
+    def result(self) -> BatchResult:
+        rows = [row for rows in self.parts() for row in rows]
+        return BatchResult(rows, self._runner.warnings, decisions=list(self.decisions))
 
     @property
     def unreliable(self) -> bool:
@@ -191,7 +372,8 @@ class Batch:
         for table in self._tables:
             done += len(table)
             cells = list(zip(*map(table.texts, self.columns), strict=True))
-            yield _Part(cells, *self._read(table)) if done > skip else _Part(cells)
+            lines = list(map(table.line, range(len(table)))) if self._inputs.spec.parameters else []
+            yield _Part(cells, lines, *self._read(table)) if done > skip else _Part(cells, lines)
 
     def _context(self, cells: Sequence[str]) -> dict[str, str]:
         return dict(zip(self.columns, cells, strict=True))
@@ -204,7 +386,10 @@ class Batch:
         answers, rows = dict(zip(part.sound.tolist(), figures, strict=True)), []
         for row, context in enumerate(map(self._context, part.cells)):
             if error := errors.get(row):
-                rows.append(BatchRow(context, error.status, None, None, None, str(error).replace("\n", " ")))
+                where = f"{self._name}, {part.lines[row]}, " if isinstance(error, ParameterError) else ""
+                rows.append(
+                    BatchRow(context, error.status, None, None, None, where + str(error).replace("\n", " "))
+                )
             else:
                 x, certificate, excess = answers[row]
                 rows.append(
@@ -219,13 +404,9 @@ class Batch:
                 )
         return rows
 
-    def _warn(self, series: int, message: str) -> None:
-        dataset = self._inputs.dataset
-        self._runner.warn(f"{dataset.describe(dataset.series[series])}: {message}".removeprefix(": "))
-
     def _summarise(self, warnings: set[tuple[int, str]]) -> None:
         for series, message in sorted(warnings)[:MAX_WARNINGS]:
-            self._warn(series, f"{message}.")
+            _warn(self._inputs.dataset, series, f"{message}.", self._runner)
         if len(warnings) > MAX_WARNINGS and isinstance(self.policy, RowsPolicy):
             self._runner.warn(f"{len(warnings) - MAX_WARNINGS:,} more warnings on categories are not shown.")
         if self._far_contexts:

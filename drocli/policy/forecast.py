@@ -5,6 +5,7 @@ paper's kind, so the solvers, the certificate and the worst case stay the paper'
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +14,7 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.data import Feature, Series
 from drocli.errors import DrotrimmError, InputError
-from drocli.forecast import FEATURES, Explanations, Forecaster, Forecasts, PastErrors, Targets
+from drocli.forecast import FEATURES, Explanations, Forecaster, Forecasts, Panel, PastErrors, Targets
 from drocli.learning import TrainingSet, model_without_rows
 from drocli.methods import (
     CandidateGrid,
@@ -30,10 +31,10 @@ from drocli.methods import (
     sequence_scores,
     tune_in_time_order,
 )
-from drocli.model import Contexts, Flags, Floats, Model
+from drocli.model import Contexts, Flags, Floats, Loss, Model
 from drocli.parallel import Runner, run_tasks
 from drocli.policy.base import Policy, split
-from drocli.problems import lots, within_constraints
+from drocli.problems import NO_CHANGES, Changes, loss_by_row, lots, within_constraints
 from drocli.solvers import HingeModels, HingeProblems, batch_size, hinge_model
 from drocli.spec import AlphaSpec, BudgetSpec, Spec
 
@@ -66,7 +67,7 @@ class ForecastPolicy(Policy[Targets]):
             try:
                 errors, tuned = self.forecaster.past_errors(group), Tuned(self.spec)
                 if self._always_tune or needs_tuning(self.spec):
-                    tuned = _tune(self.spec, errors, runner, self._always_tune)
+                    tuned = _tune(self.spec, errors, self.forecaster.panel, runner, self._always_tune)
             except InputError as error:
                 # Only a period further ahead may fail alone. Otherwise the fault is the whole table's.
                 if group == 0:
@@ -85,7 +86,9 @@ class ForecastPolicy(Policy[Targets]):
 
     def formulate(self, query: Targets) -> Formulation:
         (spec, _), errors = self.calibration(query)
-        training, context = scenario_table(spec, errors, self.forecaster.predict(query))
+        training, context = scenario_table(
+            query.changes.applied(spec, 0), errors, self.forecaster.predict(query)
+        )
         return setting_for_errors(Setting.of(spec), errors).formulation(training, context)
 
     def decide(self, queries: Targets, runner: Runner, warn: bool = False, explain: bool = False) -> Decided:
@@ -110,7 +113,9 @@ class ForecastPolicy(Policy[Targets]):
         today = explained.forecasts if explained else self.forecaster.predict(targets)
         problems = _Problems(spec, errors, Setting.of(spec), given_budget(spec), runner.pyomo_solver)
         decided = replace(
-            problems.solve(today, runner, "Deciding").at_budget(0), mean_outcomes=today.mean, warnings={}
+            problems.solve(today, targets.changes, runner, "Deciding").at_budget(0),
+            mean_outcomes=today.mean,
+            warnings={},
         )
         if explained is None:
             return decided
@@ -194,6 +199,20 @@ def _item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
     return replace(item, pack=pack, min_nonzero=least)
 
 
+def _items_in(spec: Spec, changes: Changes, count: int, lowest: float = 0.0) -> HingeModels:
+    """Each of `count` problems as an item, where the spec's is one. `over` is NaN for those that are not."""
+    usual = _item_in(spec, lowest)
+    assert usual is not None
+    items = changes.hinges(spec, usual, count)
+    for row in np.flatnonzero(np.isnan(items.over)).tolist():
+        with suppress(DrotrimmError):
+            for name, value in vars(
+                _item_in(changes.applied(spec, row), lowest) or items.take(slice(row, row + 1))
+            ).items():
+                getattr(items, name)[row] = value[0]
+    return items
+
+
 @dataclass(eq=False)
 class _Problems:
     """The problems of many periods, on the same past errors. `budgets` is one, or a grid of excesses."""
@@ -208,10 +227,11 @@ class _Problems:
     def _item(self) -> HingeModels | None:
         return searchable_item(self.spec, self.setting, self.budgets, self.solver)
 
-    def solve(self, today: Forecasts, runner: Runner, title: str) -> Decided:
+    def solve(self, today: Forecasts, changes: Changes, runner: Runner, title: str) -> Decided:
         step = TARGETS_A_TASK if self._item is None else batch_size(len(self.errors))
         decided, parts = self._undecided(today), split(len(today), step)
-        answers = run_tasks(runner, title, _Problems._solve_part, self, [today.take(part) for part in parts])
+        tasks = [(today.take(part), changes[part]) for part in parts]
+        answers = run_tasks(runner, title, _Problems._solve_part, self, tasks)
         for answer, part in zip(answers, parts, strict=True):
             decided.put(part, answer)
         return decided
@@ -220,13 +240,18 @@ class _Problems:
         shape = len(today), 1 if isinstance(self.budgets, BudgetSpec) else len(self.budgets)
         return Decided.empty(shape, len(model_from_spec(self.spec).decisions.lower), today.mean.shape[1])
 
-    def _solve_part(self, today: Forecasts) -> Decided:
+    def _solve_part(self, task: tuple[Forecasts, Changes]) -> Decided:
+        today, changes = task
         decided = self._undecided(today)
         if self._item:
-            self._solve_items(self._item.take(np.zeros(len(today), dtype=np.intp)), today, decided)
+            items = _items_in(self.spec, changes, len(today))
+            if len(index := np.flatnonzero(~np.isnan(items.over))):
+                decided.put(index, self._solve_items(items.take(index), today.take(index), changes[index]))
         for row in np.argwhere(np.isnan(decided.certificates).any(axis=1)):
             try:
-                training, context = scenario_table(self.spec, self.errors, today.take(row))
+                training, context = scenario_table(
+                    changes.applied(self.spec, row[0]), self.errors, today.take(row)
+                )
                 setting = setting_for_errors(self.setting, self.errors)
                 [answer] = decide(training, context, [setting], self.budgets, self.solver, with_means=True)
                 decided.put(row, answer)
@@ -234,12 +259,13 @@ class _Problems:
                 decided.fail(row, error)
         return decided
 
-    def _solve_items(self, items: HingeModels, today: Forecasts, decided: Decided) -> None:
+    def _solve_items(self, items: HingeModels, today: Forecasts, changes: Changes) -> Decided:
         """One outcome needs no table: all periods are solved at once."""
-        spec, errors, budgets = self.spec, self.errors, self.budgets
+        spec, errors, budgets, decided = self.spec, self.errors, self.budgets, self._undecided(today)
         demand = today.scenarios(errors.scores)[:, :, 0]
         items = replace(items, scale=outcome_scales(spec, today.spread)[:, 0])
-        if (signed := demand.min(axis=1) < 0).any() and (unbounded := _item_in(spec, -1.0)):
+        if (signed := demand.min(axis=1) < 0).any():
+            unbounded = _items_in(spec, changes, len(today), -1.0)
             items = replace(items, low=np.where(signed, unbounded.low, items.low))
         distances = errors.distances(today, spec.ambiguity.norm)
         search = HingeProblems(items, demand, distances, trimming_mass(self.setting, errors))
@@ -249,11 +275,12 @@ class _Problems:
             orders, decided.certificates[:, column] = search.minimize(excess)
             decided.x[:, column] = 0.0
             decided.x[:, column, 0], decided.expected_costs[:, column] = orders, search.nominal_cost(orders)
+        return decided
 
 
-def _tune(spec: Spec, errors: PastErrors, runner: Runner, show_all: bool) -> Tuned:
+def _tune(spec: Spec, errors: PastErrors, panel: Panel, runner: Runner, show_all: bool) -> Tuned:
     """Decide one half of the past errors from the other half, and score that in time order."""
-    grid, loss = CandidateGrid.of(spec), model_from_spec(spec).loss
+    grid = CandidateGrid.of(spec)
     one_item = all(searchable_item(spec, each, grid.excesses, None) for each in grid.settings)
     train_size, test_size = TUNING_ROWS_ONE_ITEM if one_item else TUNING_ROWS
     # Integer orders hardly change how much budget it takes, and need a slow search among several items.
@@ -261,12 +288,19 @@ def _tune(spec: Spec, errors: PastErrors, runner: Runner, show_all: bool) -> Tun
     train, test = _train_test_split(errors)
     chosen, weights = importance_sample(test.forecasts.spread.sum(axis=1), test.series, test_size)
     train, test = train.thinned(train_size), test.take(chosen)
-    scored: dict[Setting, Flags] = {}
+    changes = panel.changes[panel.positions_of(test.rows)] if panel.changes else NO_CHANGES
+    scored: dict[Setting, tuple[Flags, Loss]] = {}
 
     def score(setting: Setting, excesses: Floats) -> tuple[Floats, Floats]:
-        decided = _Problems(relaxed, train, setting, excesses).solve(test.forecasts, runner, "Tuning")
+        decided = _Problems(relaxed, train, setting, excesses).solve(
+            test.forecasts, changes, runner, "Tuning"
+        )
         # A row counts if its smallest budget has a decision. A larger one may fail to meet the risk limits.
-        solved = scored.setdefault(setting, ~np.isnan(decided.certificates[:, 0]))
+        if setting not in scored:
+            solved = ~np.isnan(decided.certificates[:, 0])
+            values = changes[solved].parameters if solved.any() else None
+            scored[setting] = solved, loss_by_row(spec, model_from_spec(spec), values)
+        solved, loss = scored[setting]
         for error in decided.errors.values():
             if not can_skip(error) or not solved.any():
                 raise error

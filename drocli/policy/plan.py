@@ -10,6 +10,7 @@ import numpy as np
 
 from drocli.catalogue import method_named
 from drocli.data import (
+    WITH_STOCK,
     Dataset,
     Inputs,
     Request,
@@ -181,7 +182,7 @@ def plan(
     )
     inputs = prepare_inputs(
         table,
-        for_planning(request, table, runner),
+        replace(for_planning(request, table, runner), contexts=known),
         runner,
         offered=None if known is None else known.names,
         ordered=True,
@@ -216,6 +217,8 @@ def _check_arguments(request: Request, ahead: int, data: Any, contexts: Any, sto
         raise InputError(f"--ahead {shown(ahead)} is not allowed.\nUse a number of periods, 1 or more.")
     refuse_two_standard_inputs(data, contexts, stock, orders)
     problem = request.spec.problem
+    if request.spec.parameters and (stock is not None or problem.carries_stock):
+        raise InputError(WITH_STOCK)
     if stock is None and (problem.carries_stock or orders is not None):
         cause = next(
             (f"problem.{key}" for key in STOCK_KEYS if getattr(problem, key) is not None), "--orders"
@@ -242,7 +245,12 @@ def _plan_each_period(sheet: PlanSheet, runner: Runner) -> None:
                 sheet,
                 own,
                 policy,
-                RowQueries.at(sheet.targets.series[own], known[own][:, given], policy.features),
+                RowQueries.at(
+                    sheet.targets.series[own],
+                    known[own][:, given],
+                    policy.features,
+                    sheet.targets.changes[own],
+                ),
                 runner,
             )
             if policy.unreliable:

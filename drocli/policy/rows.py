@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from drocli.methods import (
 from drocli.model import Contexts, Floats, Ints, Model
 from drocli.parallel import Runner, run_tasks
 from drocli.policy.base import Policy, split
+from drocli.problems import NO_CHANGES, Changes
 from drocli.solvers import batch_size, is_vectorized
 from drocli.spec import Spec
 
@@ -37,27 +37,28 @@ QUERIES_A_TASK, QUERIES_A_TASK_ONE_ITEM = 32, 256
 class RowQueries:
     """For each query, the index of its series and its context.
 
-    `changes` has, for each query, the keys of `problem` that differ from the spec's. `volatility` has each
+    `changes` says how each query's problem differs from the spec's. `volatility` has each
     asset's, for `forecast: volatility`; by default it is that of the fit.
     """
 
     series: Ints
     contexts: Contexts
-    changes: list[dict[str, Any]] | None = None
+    changes: Changes = NO_CHANGES
     volatility: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.series)
 
     def take(self, index: Ints) -> "RowQueries":
-        changes = None if self.changes is None else [self.changes[row] for row in index]
         volatility = None if self.volatility is None else self.volatility[index]
-        return RowQueries(self.series[index], self.contexts.take(index), changes, volatility)
+        return RowQueries(self.series[index], self.contexts.take(index), self.changes[index], volatility)
 
     @staticmethod
-    def at(series: Ints, points: Floats, features: Sequence[Feature]) -> "RowQueries":
+    def at(
+        series: Ints, points: Floats, features: Sequence[Feature], changes: Changes = NO_CHANGES
+    ) -> "RowQueries":
         categories = {j: len(each.labels) for j, each in enumerate(features) if each.labels is not None}
-        return RowQueries(series, Contexts.at(points, categories))
+        return RowQueries(series, Contexts.at(points, categories), changes)
 
 
 class RowsPolicy(Policy[RowQueries]):
@@ -84,7 +85,7 @@ class RowsPolicy(Policy[RowQueries]):
 
     def queries(self, rows: ContextRows) -> RowQueries:
         """For a table of contexts. A row with a time takes the volatility of that time."""
-        queries = RowQueries(rows.series, rows.contexts)
+        queries = RowQueries(rows.series, rows.contexts, Changes(rows.parameters))
         if self.volatility and any(time is not None for time in rows.times):
             pairs = zip(rows.series, rows.times, strict=True)
             queries.volatility = np.array([self.volatility[k].at(time) for k, time in pairs])
@@ -96,17 +97,24 @@ class RowsPolicy(Policy[RowQueries]):
         return self._training[series]
 
     def training_for(self, query: RowQueries) -> TrainingSet:
-        """The rows and the problem of one query."""
+        """The rows of the first query."""
         series = int(query.series[0])
         training = self.training(series)
         if self.volatility and query.volatility is not None:
             training = training.with_rows(self.volatility[series].rescaled(self.spec, query.volatility[0]))
-        return training if query.changes is None else training.with_problem(**query.changes[0])
+        return training
 
     @cached_property
     def model(self) -> Model:
         """That of the first series. The others have the same decisions."""
         return method_named(self.spec.method).model(self.training(0))
+
+    def prepare(self, series: int) -> None:
+        """Work out now what a series' first decision would: its scales, and any forest."""
+        training = self.training(series)
+        _ = training.metric
+        if method_named(self.spec.method).uses_forest(self.spec):
+            _ = training.forest
 
     def fit(self, queries: RowQueries, runner: Runner) -> None:
         self.fit_series(queries.series.tolist(), runner)
@@ -139,7 +147,10 @@ class RowsPolicy(Policy[RowQueries]):
 
     def formulate(self, query: RowQueries) -> Formulation:
         setting = Setting.of(self.tuned_for(int(query.series[0])).spec)
-        return setting.formulation(self.training_for(query), query.contexts)
+        [training] = self.training_for(query).each_with(query.changes, 1)
+        if isinstance(training, DrotrimmError):
+            raise training
+        return setting.formulation(training, query.contexts)
 
     def task_size(self, runner: Runner) -> int:
         """How many queries are worth sending to a worker at once."""
@@ -174,10 +185,12 @@ def _decide_part(shared: tuple[RowsPolicy, str | None, bool], queries: RowQuerie
         if isinstance(tuned, DrotrimmError):
             decided.fail(rows, tuned)
             continue
-        differ = queries.changes is not None or (policy.volatility and queries.volatility is not None)
+        differ = policy.volatility and queries.volatility is not None
         setting, budget = Setting.of(tuned.spec), given_budget(tuned.spec)
         for index in rows[:, None] if differ else [rows]:
-            own = policy.training_for(queries.take(index))
-            [answer] = decide(own, queries.contexts.take(index), [setting], budget, solver, explain)
+            own = queries.take(index)
+            [answer] = decide(
+                policy.training_for(own), own.contexts, [setting], budget, solver, explain, own.changes
+            )
             decided.put(index, answer.at_budget(0))
     return decided

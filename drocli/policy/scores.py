@@ -11,12 +11,13 @@ from drocli.catalogue import BASELINE
 from drocli.data import Inputs, Series
 from drocli.model import Floats, MeanCvar, Model
 from drocli.parallel import Runner
+from drocli.policy.sheets import GROWTH_SCORES, decisions_sheet, scores_sheet
 from drocli.policy.wealth import can_compound, drifted, max_drawdown, sharpe_ratio
 from drocli.results import FORMAT, fields
 from drocli.spec import Spec
+from drocli.tables import HasRows, Sheet
 
 RESAMPLES = 400
-GROWTH_SCORES = ("turnover_with_drift", "sharpe_ratio", "max_drawdown")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,22 @@ class GroupScores:
 
 
 @dataclass(frozen=True, eq=False)
-class BacktestResult:
+class Replayed(HasRows):
+    """The rows of a backtest's frame are its methods."""
+
+    tracks: Any = field(default=None, repr=False, kw_only=True)
+
+    def sheet(self: Any) -> Sheet:
+        return scores_sheet(self)
+
+    @property
+    def decisions(self: Any) -> Sheet:
+        """The rows of `--decisions`, with `to_polars()` and `to_pandas()`."""
+        return decisions_sheet(self.tracks, self.spec)
+
+
+@dataclass(frozen=True, eq=False)
+class BacktestResult(Replayed):
     """The scores of `backtest`.
 
     Attributes:
@@ -112,6 +128,7 @@ class BacktestResult:
         spec: The spec with its defaults filled in.
         data_sha256: The hash of the table.
         version: The release of drotrimm.
+        tracks: What `decisions` is made from. Its form may change.
 
     Example:
         >>> import drocli

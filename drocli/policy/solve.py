@@ -19,7 +19,7 @@ from drocli.data import (
     refuse_stock_keys,
     single_context,
 )
-from drocli.errors import InputError
+from drocli.errors import InputError, listing
 from drocli.learning import (
     RECENT_ROWS,
     FeatureEncoder,
@@ -123,6 +123,7 @@ def prepare_problem(
 ) -> PreparedProblem:
     """With `tune`, the budget is tuned even if the spec gives one."""
     refuse_stock_keys(inputs.spec)
+    inputs = _at_own_parameters(inputs)
     method, recalled = method_named(inputs.spec.method), recalled or Recalled()
     if method.uses_forecast(inputs.spec):
         return _from_forecast(inputs, recalled, runner, tune)
@@ -146,6 +147,18 @@ def prepare_problem(
     formulation = method.formulate(training, today.context, nearness, setting)
     budget = _budget(training, formulation, tuned.spec)
     return PreparedProblem(inputs, today, tuned.spec, training, formulation, budget, tuned.tuning, nearness)
+
+
+def _at_own_parameters(inputs: Inputs) -> Inputs:
+    """One context has one problem, which is also the one that it is tuned for: past values play no part."""
+    if not inputs.spec.parameters:
+        return inputs
+    if absent := [name for name in inputs.spec.parameters if name not in inputs.spec.context]:
+        raise InputError(
+            f"the context has no value for {listing(absent)}.\nAdd --context {absent[0]}=NUMBER."
+        )
+    series = tuple(replace(each, parameters=None) for each in inputs.dataset.series)
+    return replace(inputs, dataset=replace(inputs.dataset, series=series))
 
 
 def _from_forecast(inputs: Inputs, recalled: Recalled, runner: Runner, tune: bool) -> PreparedProblem:

@@ -28,7 +28,7 @@ from drocli.inventory import (
 from drocli.model import AnyArray, Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.policy.schedule import Schedule
-from drocli.policy.scores import block_weights
+from drocli.policy.scores import Replayed, block_weights
 from drocli.policy.stock import (
     StockInputs,
     StockPolicy,
@@ -81,7 +81,7 @@ class StockScore:
 
 
 @dataclass(frozen=True, eq=False)
-class StockBacktest:
+class StockBacktest(Replayed):
     """What `backtest` returns where stock carries over.
 
     Attributes:
@@ -95,6 +95,7 @@ class StockBacktest:
         spec: The spec with its defaults filled in.
         data_sha256: The hash of the table.
         version: The release of drotrimm.
+        tracks: What `decisions` is made from. Its form may change.
 
     Example:
         >>> import drocli

@@ -11,19 +11,25 @@ from drocli.data import (
     Inputs,
     SideTable,
     check_context_columns,
+    check_tuning_values,
     context_time,
+    context_values,
     default_extent,
     far_value_warning,
     find_series,
     forecast_features,
     outcome_intervals,
+    parameters_given,
+    require_values,
     single_value,
 )
 from drocli.errors import DrotrimmError, InputError, listing, shown
 from drocli.forecast import Panel, Targets, features_given
+from drocli.methods import needs_tuning
 from drocli.model import Floats, Ints
 from drocli.parallel import Runner
 from drocli.policy.base import series_asked
+from drocli.problems import Changes
 from drocli.tables import Table
 
 MAX_TARGETS = 5_000_000
@@ -53,7 +59,7 @@ def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str
             with inputs.mistakes.at("context", feature.name):
                 known[0, j] = single_value(feature, spec.context[feature.name])
                 context[feature.name] = feature.shown(float(known[0, j]))
-    context |= outcome_intervals(inputs)
+    context |= outcome_intervals(inputs) | parameters_given(spec)
     inputs.mistakes.check()
     return context, panel.targets_for_periods(np.array([index]), periods, known)
 
@@ -61,13 +67,13 @@ def period_asked(inputs: Inputs, panel: Panel, runner: Runner) -> tuple[dict[str
 class TargetReader:
     """A batch's contexts. A column overrides the spec's context; a row without a time is the next period."""
 
-    def __init__(self, inputs: Inputs, first: Table, runner: Runner) -> None:
+    def __init__(self, inputs: Inputs, panel: Panel, first: Table, runner: Runner, is_given: bool) -> None:
         self._inputs, self._runner, self.spec = inputs, runner, inputs.spec
         spec, features = inputs.spec, inputs.dataset.features
-        self.panel = Panel(inputs.dataset, spec)
+        self.panel = panel
         self._warned_of: set[int] = set()
         check_context_columns(inputs, first, inputs.asked)
-        if not any(map(first.has, [*(spec.features or []), *spec.data.group_by, spec.data.time or ""])):
+        if is_given and not any(map(first.has, spec.known_in_advance)):
             raise InputError(
                 f"{first.name} shares no feature, group or time with {inputs.table.name}.\n"
                 "Give its columns the same names."
@@ -89,16 +95,14 @@ class TargetReader:
         """The targets of the sound rows, those rows' indices, and the others' errors."""
         keyed = SideTable(table, self._inputs.dataset)
         series, periods, known = self._series(keyed), self._periods(keyed), self._known(keyed)
+        changes = Changes(keyed.parameters(self.spec))
         index = np.setdiff1d(np.arange(len(table)), list(keyed.errors))
         for j in set(self.features) - self._warned_of:
             if warning := _far_value(keyed, self.panel, j, series[index], index):
                 self._runner.warn(warning)
                 self._warned_of.add(j)
-        return (
-            self.panel.targets_for_periods(series[index], periods[index], known[index]),
-            index,
-            keyed.errors,
-        )
+        targets = self.panel.targets_for_periods(series[index], periods[index], known[index])
+        return replace(targets, changes=changes[index]), index, keyed.errors
 
     def _series(self, keyed: SideTable) -> Ints:
         dataset = self._inputs.dataset
@@ -188,6 +192,12 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
         {},
         set(),
     )
+    spec, source = inputs.spec, "the plan's --contexts" if contexts is None else contexts.name
+    require_values(spec, [] if contexts is None else contexts.names, source, inputs.asked, runner)
+    if spec.parameters:
+        found.targets.changes = Changes(np.tile(context_values(spec), (len(known), 1)))
+        if needs_tuning(spec):
+            check_tuning_values(spec, inputs.table, runner)
     return found if contexts is None else _with_contexts(found, inputs, panel, contexts, runner)
 
 
@@ -199,6 +209,7 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
         for j, each in enumerate(dataset.features)
         if table.has(each.name) and each.name != time
     }
+    values = keyed.parameters(inputs.spec)
     if unused:
         runner.warn(f"{table.name} gives {listing(unused)}, which the spec does not list under features.")
     rows: dict[tuple[tuple[str, ...], int], list[int]] = {}
@@ -215,13 +226,23 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
         for row in (own := rows.get((keys[series], period), []))[:1]:
             listed[index] = row
             lines = [[each[other] for each in given.values()] for other in own]
-            if not all(np.array_equal(line, lines[0], equal_nan=True) for line in lines):
+            stated = lines if values is None else np.column_stack([lines, values[own]])
+            if not all(np.array_equal(line, stated[0], equal_nan=True) for line in stated):
                 clash = f"{table.name}: {table.line(row)} and {table.line(own[-1])} disagree on this period."
                 errors[index] = InputError(f"{clash}\nKeep one.")
             elif row in keyed.errors:
                 errors[index] = keyed.errors[row]
             known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
     matched = listed >= 0
+    if values is not None and (parameters := targets.changes.parameters) is not None:
+        # A period that the table does not list takes the command's value, but never the spec's.
+        names = inputs.spec.parameters or []
+        parameters[:, [table.has(name) and name not in inputs.asked for name in names]] = np.nan
+        parameters[matched] = values[listed[matched]]
+        for index, j in np.argwhere(np.isnan(parameters)).tolist():
+            errors.setdefault(
+                index, InputError(f"{table.name} has no row that gives {shown(names[j])}.\nAdd one.")
+            )
     # A list of promotions may have none for these series or periods. One that ends before them is stale.
     is_current = any(period >= targets.periods[0] for _, period in rows)
     for j in given if is_current else ():

@@ -50,12 +50,13 @@ CUSTOM = Custom()
 
 
 def undecided_names(spec: Spec) -> list[str]:
-    """The names in a custom problem's expressions that are not decisions, and so stand for outcomes."""
+    """The names in a custom problem's expressions that stand for outcomes: all but the declared ones."""
     problem, recourse = spec.problem, spec.problem.recourse
     texts = [problem.loss, *(recourse.constraints if recourse else [])]
     texts += [limit.of for limit in problem.limits or [] if limit.of and fold(limit.of) != OWN_LOSS]
     texts += spec.ambiguity.support_constraints or []
-    decisions = Names([*(problem.decisions or []), *(recourse.decisions if recourse else [])], "decision")
+    later = recourse.decisions if recourse else []
+    decisions = Names([*(problem.decisions or []), *later, *(spec.parameters or [])], "decision")
     return [name for text in filter(None, texts) for name in parse(text).names if name not in decisions]
 
 

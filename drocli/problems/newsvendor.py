@@ -90,14 +90,9 @@ class Newsvendor(ProblemType):
         builder.add_bounded(
             builder.values("min", 0.0), builder.values("max", np.inf), builder.values("integer", 0.0)
         )
-        blocks = tuple(
-            Block(
-                np.array([j]), np.array([j]), np.array([[[0, -over], [over, 0]], [[0, under], [-under, 0]]])
-            )
-            for j, (over, under) in enumerate(zip(*_costs(builder), strict=True))
-        )
+        costs = unit_costs(builder)
         _add_lots(builder)
-        return Loss(blocks, np.zeros(len(builder.variables)))
+        return hinge_loss(*costs, len(builder.variables))
 
     def default_limit(self, builder: ProblemBuilder) -> tuple[str, Sum]:
         shortages = [
@@ -114,6 +109,15 @@ class Newsvendor(ProblemType):
 
 
 NEWSVENDOR = Newsvendor()
+
+
+def hinge_loss(overs: Floats, unders: Floats, variables: int) -> Loss:
+    """The sum over items of `max(over * (x - y), under * (y - x))`."""
+    blocks = tuple(
+        Block(np.array([j]), np.array([j]), np.array([[[0, -over], [over, 0]], [[0, under], [-under, 0]]]))
+        for j, (over, under) in enumerate(zip(overs.tolist(), unders.tolist(), strict=True))
+    )
+    return Loss(blocks, np.zeros(variables))
 
 
 def lots(problem: ProblemSpec) -> tuple[Floats, Floats]:
@@ -151,7 +155,8 @@ def _add_lots(builder: ProblemBuilder) -> None:
             builder.require({j: 1.0, times: -2 * min_order}, "<=", 0.0, label)
 
 
-def _costs(builder: ProblemBuilder) -> tuple[Floats, Floats]:
+def unit_costs(builder: ProblemBuilder) -> tuple[Floats, Floats]:
+    """Each item's cost of a unit left over, and of a unit short."""
     if builder.problem.price is not None:
         price, cost, salvage = builder.values("price"), builder.values("cost"), builder.values("salvage", 0.0)
         for key, wrong, side in (("price", price < cost, "below"), ("salvage", salvage > cost, "above")):

@@ -10,13 +10,13 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from drocli.errors import InputError
 from drocli.policy.batch import Batch
 from drocli.report.files import Outputs, is_stream, move_into_place, write_stream, writing
-from drocli.report.text import aligned, as_csv, cell, decision_header, label, number, widths_of
-from drocli.results import BatchRow
+from drocli.report.text import aligned, as_csv, cell, label, number, widths_of
+from drocli.results import BatchRow, batch_header
 
 # Even when the fingerprint matches, this many finished rows are solved again, in case a library changed.
 RECHECKED_ROWS = 8
@@ -47,9 +47,9 @@ def _render(batch: Batch, parts: Iterable[list[BatchRow]], form: str) -> Iterato
             opening = ",\n"
         yield "\n]\n"
         return
-    pending, widths = [decision_header(batch.columns, batch.decisions)], None
+    pending, widths = [batch_header(batch.columns, batch.decisions)], None
     for rows in parts:
-        lines, pending = pending + [_cells(batch, row) for row in rows], []
+        lines, pending = pending + [row.cells(batch.decisions) for row in rows], []
         if form == "csv":
             yield as_csv(lines)
             continue
@@ -59,11 +59,6 @@ def _render(batch: Batch, parts: Iterable[list[BatchRow]], form: str) -> Iterato
         ]
         widths = widths or widths_of(texts)
         yield "\n".join(aligned(texts, widths, [*range(len(batch.columns) + 1), len(widths) - 1])) + "\n"
-
-
-def _cells(batch: Batch, row: BatchRow) -> list[Any]:
-    decision = row.decision.values() if row.decision else [None] * len(batch.decisions)
-    return [*row.context.values(), row.status, *decision, row.certificate, row.excess, row.message]
 
 
 def partial_of(path: str) -> Path:
@@ -142,7 +137,7 @@ def _remaining(
 
     The first `trusted` of them are not solved again.
     """
-    header, status = decision_header(batch.columns, batch.decisions), len(batch.columns)
+    header, status = batch_header(batch.columns, batch.decisions), len(batch.columns)
     if (written := next(earlier, None)) is None:
         yield as_csv([header]), 0
     elif written != [cell(name) for name in header]:
@@ -151,7 +146,7 @@ def _remaining(
     for rows in batch.parts(skip=trusted):
         kept, failed = max(0, min(len(rows), done - seen)), 0
         for row, old in zip(rows[:kept], earlier, strict=False):
-            new = [cell(each) for each in _cells(batch, row)]
+            new = [cell(each) for each in row.cells(batch.decisions)]
             width = status if row.status == "skipped" else len(new) - 1
             if (
                 len(old) != len(new)
@@ -161,7 +156,7 @@ def _remaining(
                 raise _AnotherRun
             failed += old[status] != "optimal"
         failed += sum(row.status != "optimal" for row in rows[kept:])
-        yield as_csv(_cells(batch, row) for row in rows[kept:]), failed
+        yield as_csv(row.cells(batch.decisions) for row in rows[kept:]), failed
         seen += len(rows)
     if seen < done:
         raise _AnotherRun

@@ -2,23 +2,20 @@
 
 from typing import Any
 
-import numpy as np
-
 from drocli.catalogue import BASELINE, problem_type_named
-from drocli.policy.scores import GROWTH_SCORES, BacktestResult, Track
-from drocli.policy.stock_backtest import StockBacktest, StockTracks
+from drocli.policy.scores import BacktestResult
+from drocli.policy.stock_backtest import StockBacktest
 from drocli.report.text import as_csv, as_json, columns, label, number, page, records_csv
 
 MAX_GROUPS = 12
 # Columns that follow the released ones in a CSV file.
-STOCK_TOTALS = ("total_cost", "stock_value", "waste", "saving_over_rival")
 
 
 def render_backtest(result: BacktestResult | StockBacktest, form: str) -> str:
     if form == "json":
         return as_json(result.to_dict())
     if form == "csv":
-        return _scores_csv(result)
+        return as_csv(result.sheet().lines)
     return _stock_table(result) if isinstance(result, StockBacktest) else _backtest_table(result)
 
 
@@ -124,66 +121,8 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else number(value, 4)
 
 
-def _scores_csv(result: BacktestResult | StockBacktest) -> str:
-    records = []
-    for method, score in result.methods.items():
-        record: dict[str, Any] = {"method": method} | score.to_dict()
-        record["saving_low"], record["saving_high"] = record.pop("saving_interval")
-        realised = record.pop("limits", [None] * len(result.spec["problem"].get("limits") or []))
-        record |= {f"limit_{index}": each for index, each in enumerate(realised, 1)}
-        growth = {key: record.pop(key, None) for key in GROWTH_SCORES if "turnover" in record}
-        later = {key: record.pop(key) for key in STOCK_TOTALS if key in record}
-        if later:
-            later["saving_over_rival_low"], later["saving_over_rival_high"] = record.pop(
-                "saving_over_rival_interval"
-            )
-        records.append(record | growth | later)
-    return records_csv(records)
-
-
-def decisions_csv(tracks: list[Track] | StockTracks, spec: dict[str, Any]) -> str:
-    """A row for each decision of a backtest, with its cost."""
-    if isinstance(tracks, StockTracks):
-        return _stock_decisions_csv(tracks, spec)
-    names, time = tracks[0].model.decisions.names, spec["data"].get("time")
-    header = [*spec["data"]["group_by"], "row", *([time] if time else []), "method"]
-    lines = [[*header, *(f"decision.{name}" for name in names), "certificate", "excess", "cost"]]
-    for track in tracks:
-        test = track.test
-        figures = np.column_stack([track.x[:, : len(names)], track.certificates, track.excesses, track.costs])
-        for index, numbers in enumerate(figures.tolist()):
-            when = [] if test.times is None else [_time_text(test.times[index])]
-            lines.append([*test.key, int(test.rows[index]) + 1, *when, track.method, *numbers])
-    return as_csv(lines)
-
-
-def _stock_decisions_csv(tracks: StockTracks, spec: dict[str, Any]) -> str:
-    """A row for each period, with the orders that arrive in it."""
-    data, [name] = spec["data"], spec["problem"]["outcomes"]
-    figures = [f"decision.{name}", "certificate", "sales", "left", "lost", "cost"]
-    lines: list[list[Any]] = [[*data["group_by"], data.get("time", "period"), "method", *figures]]
-    for method, replay in tracks.replays.items():
-        bounds = tracks.certificates.get(method, np.full(tracks.scored.shape, None))
-        arrays = (
-            replay.arrived[0],
-            bounds,
-            replay.demand,
-            replay.left[0],
-            replay.short[0],
-            tracks.costs(method),
-        )
-        cells = zip(
-            *np.nonzero(tracks.scored), *(each[tracks.scored].tolist() for each in arrays), strict=True
-        )
-        lines += [
-            [*tracks.keys[series], _time_text(tracks.times[period]), method, *own]
-            for series, period, *own in cells
-        ]
-    return as_csv(lines)
-
-
-def _time_text(time: Any) -> Any:
-    return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else float(time)
+def decisions_csv(result: BacktestResult | StockBacktest) -> str:
+    return as_csv(result.decisions.lines)
 
 
 def render_study(study: dict[str, Any], form: str) -> str:

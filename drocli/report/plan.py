@@ -29,7 +29,7 @@ def render(result: PlanResult, form: str) -> str | bytes:
         return _workbook(result)
     if form == "json":
         return as_json(result.to_dict())
-    return _csv(result) if form == "csv" else _table(result)
+    return as_csv(result.sheet().lines) if form == "csv" else _table(result)
 
 
 def headline(result: PlanResult) -> str:
@@ -40,19 +40,6 @@ def headline(result: PlanResult) -> str:
 
 def _keys(result: PlanResult) -> list[str]:
     return [*result.spec["data"]["group_by"], result.spec["data"].get("time", "period")]
-
-
-def _csv(result: PlanResult) -> str:
-    decisions = [f"decision.{name}" for name in result.decisions]
-    forecasts = [f"forecast.{name}" for name in result.spec["problem"]["outcomes"]]
-    figures: list[Any] = [*decisions, "certificate", "expected_cost", *forecasts, "excess"]
-    lines = [[*_keys(result), "status", *figures, "message"]]
-    for row in result.rows:
-        decision = row.decision.values() if row.decision else [None] * len(decisions)
-        forecast = row.forecast.values() if row.forecast else [None] * len(forecasts)
-        figures = [*decision, row.certificate, row.expected_cost, *forecast, row.excess]
-        lines.append([*row.group.values(), row.time, row.status, *figures, row.message])
-    return as_csv(lines)
 
 
 def _table(result: PlanResult) -> str:

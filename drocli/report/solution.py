@@ -11,14 +11,13 @@ from drocli.report.text import (
     as_json,
     columns,
     context_text,
-    decision_header,
     label,
     number,
     page,
     records_csv,
     wrapped,
 )
-from drocli.results import Result, Tuning
+from drocli.results import Result, Tuning, batch_header
 
 MAX_DECISIONS = 8
 MAX_ATOMS = 5
@@ -186,7 +185,7 @@ def _solution_csv(result: Result) -> str:
     context = [context_text(value, exact=True) for value in result.context.values()]
     figures = [*result.decision.values(), result.certificate, result.budget.excess]
     line = [*context, result.status, *figures, " ".join(result.warnings)]
-    return as_csv([decision_header(result.context, result.decision), line])
+    return as_csv([batch_header(result.context, result.decision), line])
 
 
 def _candidates_csv(tuning: Tuning) -> str:

@@ -137,8 +137,3 @@ def as_csv(rows: Iterable[Sequence[Any]]) -> str:
 
 def records_csv(records: list[dict[str, Any]]) -> str:
     return as_csv([list(records[0]), *(list(each.values()) for each in records)])
-
-
-def decision_header(context: Iterable[str], decisions: Iterable[str]) -> list[str]:
-    named = [f"decision.{name}" for name in decisions]
-    return [*context, "status", *named, "certificate", "excess", "message"]

@@ -128,12 +128,18 @@ def warehouse(random: Random, weeks: int) -> tuple[Rows, Rows]:
 
 
 def wind(random: Random, days: int = 365) -> dict[str, list[float]]:
-    """The output errs most halfway up the power curve, and the price falls when the wind blows."""
+    """The output errs most halfway up the power curve, and the price falls when the wind blows.
+
+    A shortfall is bought at `up` and a surplus sold at `down`. On a tight day both are high.
+    """
     forecast, load = 50 * random.beta(1.3, 1.8, days), random.normal(55, 8, days)
     deviation = 2 + 7 * np.sin(np.pi * forecast / 50)
     output = np.clip(forecast + deviation * random.standard_normal(days), 0, 50)
     price = 15 + load - 0.5 * output + 6 * random.standard_normal(days)
-    columns = {"forecast": forecast, "load": load, "output": output, "price": price}
+    tight = random.standard_normal(days)
+    up = 15 + load + 40 * np.exp(0.8 * tight + 0.3 * random.standard_normal(days))
+    down = np.clip(20 + 10 * tight + 6 * random.standard_normal(days), 0, None)
+    columns = {"forecast": forecast, "load": load, "up": up, "down": down, "output": output, "price": price}
     return {name: (values.round(1) + 0.0).tolist() for name, values in columns.items()}
 
 

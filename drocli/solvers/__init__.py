@@ -8,6 +8,7 @@ from drocli.solvers.dispatch import (
     batch_size,
     export_model,
     is_vectorized,
+    padded,
     solve,
     solve_many,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "export_model",
     "hinge_model",
     "is_vectorized",
+    "padded",
     "project",
     "solve",
     "solve_lp",

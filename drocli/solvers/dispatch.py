@@ -73,15 +73,31 @@ def solve(problem: Problem, excess: float, pyomo_solver: str | None = None) -> S
 def solve_many(
     problems: Sequence[Problem], excesses: Floats, pyomo_solver: str | None = None, any_optimum: bool = False
 ) -> Answers:
-    """Problems on one model, without worst cases. `excesses` has shape (problems, budgets).
+    """Problems on the same outcomes, without worst cases. `excesses` has shape (problems, budgets).
 
     `any_optimum` is faster where the problems' rows differ, but which of several equally good decisions a
     problem gets may then depend on the other problems.
     """
-    model = problems[0].model
-    answers = Answers.blank(len(problems), excesses.shape[1], len(model.decisions.lower))
-    _solver_for(model, pyomo_solver).fill(answers, problems, excesses, any_optimum)
+    solvers = {model: _solver_for(model, pyomo_solver) for model in {each.model for each in problems}}
+    alike = defaultdict(list)
+    for i, problem in enumerate(problems):
+        alike[type(solvers[problem.model]), len(problem.model.decisions.lower)].append(i)
+    answers = Answers.blank(len(problems), excesses.shape[1], max(size for _, size in alike))
+    for (kind, size), index in alike.items():
+        part = Answers.blank(len(index), excesses.shape[1], size)
+        kind(pyomo_solver).fill(part, [problems[i] for i in index], excesses[index], any_optimum)
+        answers.x[index], answers.certificates[index] = padded(part.x, answers.x.shape[-1]), part.certificates
+        answers.errors.update({index[i]: error for i, error in part.errors.items()})
     return answers
+
+
+def padded(x: Floats, width: int) -> Floats:
+    """With zeros for the auxiliary variables that other problems have. A missing decision stays NaN."""
+    return (
+        x
+        if x.shape[-1] >= width
+        else np.concatenate([x, (0 * x[..., :1]).repeat(width - x.shape[-1], -1)], -1)
+    )
 
 
 def export_model(problem: Problem, excess: float, row_numbers: Sequence[int], kind: str) -> bytes:
@@ -225,11 +241,9 @@ class HingeSolver(Solver):
     def fill(
         self, answers: Answers, problems: Sequence[Problem], excesses: Floats, any_optimum: bool
     ) -> None:
-        model = problems[0].model
-        hinges = _near_hinge_model(model)
-        assert hinges is not None
+        models = [hinges for each in problems if (hinges := _near_hinge_model(each.model))]
         groups = defaultdict(list)
-        for i, problem in enumerate(problems):
+        for i, (problem, hinges) in enumerate(zip(problems, models, strict=True)):
             rows = problem.rows
             if rows.fixed:
                 found = minimize_by_quantile(
@@ -245,12 +259,14 @@ class HingeSolver(Solver):
             step = CELLS_AT_ONCE // max(len(problems[i].rows) for i in group)
             for part in (group[start : start + step] for start in range(0, len(group), step)):
                 together = HingeProblems(
-                    hinges.repeated(len(part)), *_stacked([problems[i].rows for i in part])
+                    HingeModels.joined([models[i] for i in part]), *_stacked([problems[i].rows for i in part])
                 )
                 for j, excess in enumerate(excesses[part].T):
                     answers.x[part, j, 0], answers.certificates[part, j] = together.minimize(excess)
-        answers.x[:] = tidy(answers.x, 10 * model.spread[0])
-        if hinge_model(model) is None:
+        answers.x[:] = tidy(answers.x, 10 * problems[0].model.spread[0])
+        if any(
+            model.transport.boxed or len(model.decisions.rhs) for model in {each.model for each in problems}
+        ):
             _discard_where_far_limits_bind(problems, excesses, answers)
         super().fill(answers, problems, excesses, any_optimum)
 
@@ -263,9 +279,11 @@ def _solver_for(model: Model, pyomo_solver: str | None = None) -> Solver:
     return next(solver for kind in SOLVERS if (solver := kind(pyomo_solver)).takes(model))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=512)
 def _near_hinge_model(model: Model) -> HingeModels | None:
     """The model as hinges, if it is no more than that once its far support and constraints are left out."""
+    if exact := hinge_model(model):
+        return exact
     near = without_far_support(model)
     bounds = near.decisions
     decisions = replace(without_far_bounds(near).decisions, lower=bounds.lower, upper=bounds.upper)

@@ -12,6 +12,7 @@ The loss of a row may also be a sum of such hinges, each at an outcome of its ow
 A batch of such problems is 5 to 8 times as fast as with the compact program.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,11 @@ class HingeModels:
 
     def take(self, index: AnyArray | slice) -> "HingeModels":
         return HingeModels(*(getattr(self, each.name)[index] for each in fields(self)))
+
+    @staticmethod
+    def joined(parts: Sequence["HingeModels"]) -> "HingeModels":
+        names = [each.name for each in fields(HingeModels)]
+        return HingeModels(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def repeated(self, count: int) -> "HingeModels":
         """The first model, `count` times."""

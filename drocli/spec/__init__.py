@@ -14,7 +14,16 @@ from drocli.spec.algebra import (
     sum_terms,
 )
 from drocli.spec.expressions import Expression, ExpressionError, parse
-from drocli.spec.loading import Mistakes, Override, SpecSource, checked_spec, parse_context, raw_spec
+from drocli.spec.loading import (
+    Mistakes,
+    Override,
+    SpecSource,
+    checked_spec,
+    parse_context,
+    raw_spec,
+    typed_in,
+)
+from drocli.spec.parameters import parameters_in
 from drocli.spec.reference import described_keys, json_schema
 from drocli.spec.schema import (
     DEFAULT_EXCESSES,
@@ -43,18 +52,9 @@ from drocli.spec.values import MAX_MAGNITUDE
 from drocli.spec.yaml_text import decode_text, read_yaml
 
 __all__ = [
-    "MAX_HOLDING_RATE",
-    "STOCK_KEYS",
-    "WEEKDAYS",
-    "read_duration",
-    "read_shortage",
-    "read_weekdays",
-    "SharedLimit",
-    "DEFAULT_EXCESSES",
-    "MAX_MAGNITUDE",
-    "ONE",
     "AlphaSpec",
     "BudgetSpec",
+    "DEFAULT_EXCESSES",
     "Data",
     "Derived",
     "Expression",
@@ -62,17 +62,23 @@ __all__ = [
     "ForecastColumn",
     "Interval",
     "LimitSpec",
+    "MAX_HOLDING_RATE",
+    "MAX_MAGNITUDE",
     "Maximum",
     "Mistakes",
+    "ONE",
     "Override",
     "Piece",
     "ProblemSpec",
     "RecourseSpec",
     "Region",
+    "STOCK_KEYS",
+    "SharedLimit",
     "Spec",
     "SpecSource",
     "Sum",
     "Terms",
+    "WEEKDAYS",
     "as_added_maximum",
     "checked_spec",
     "comparisons",
@@ -81,10 +87,15 @@ __all__ = [
     "expand",
     "json_schema",
     "linear_constraints",
+    "parameters_in",
     "parse",
     "parse_context",
     "pieces_of",
     "raw_spec",
+    "read_duration",
+    "read_shortage",
+    "read_weekdays",
     "read_yaml",
     "sum_terms",
+    "typed_in",
 ]

@@ -113,6 +113,15 @@ def _tokens(text: str) -> tuple[list[str], list[Leaf]]:
     return tokens, leaves
 
 
+def names_in_text(text: str) -> list[tuple[int, int, str]]:
+    """The start, end and spelling of each name in an expression, but for its functions."""
+    return [
+        (match.end() - len(match[0].lstrip()), match.end(), name)
+        for match in _TOKEN.finditer(text)
+        if (name := match["name"] or match["quoted"]) and not text[match.end() :].lstrip().startswith("(")
+    ]
+
+
 def summands(node: ast.expr) -> list[tuple[float, ast.expr]]:
     """A long sum as signed terms, so that its length is not depth."""
     terms = []

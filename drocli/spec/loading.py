@@ -13,8 +13,9 @@ from pydantic import BaseModel, ValidationError
 from drocli.errors import InputError, shown, suggest
 from drocli.names import fold
 from drocli.spec.expressions import ExpressionError
-from drocli.spec.schema import DEFAULT_EXCESSES, Spec
-from drocli.spec.values import BRANCH
+from drocli.spec.parameters import marked, with_numbers
+from drocli.spec.schema import DEFAULT_EXCESSES, ProblemSpec, Spec
+from drocli.spec.values import BRANCH, to_number
 from drocli.spec.yaml_text import MAX_YAML_DEPTH, Document, KeyPath, decode_text, read_yaml
 
 MAX_CANDIDATES = 2000
@@ -187,6 +188,9 @@ def _sections_in(annotation: Any) -> list[type[BaseModel]]:
 def checked_spec(raw: dict[str, Any], mistakes: Mistakes) -> Spec:
     """Raises all the mistakes at once, those noted earlier included."""
     _check_lists(raw, mistakes)
+    if (names := raw.get("parameters")) and isinstance(raw.get("problem"), dict):
+        listed = names if isinstance(names, list) else [names]
+        raw = raw | {"problem": marked(raw["problem"], list(map(str, listed)))}
     try:
         spec = Spec.model_validate(raw)
     except ValidationError as error:
@@ -194,6 +198,18 @@ def checked_spec(raw: dict[str, Any], mistakes: Mistakes) -> Spec:
             mistakes.add(*_explained(detail))
     mistakes.check()
     return spec
+
+
+def typed_in(spec: Spec, values: Sequence[float], mistakes: Mistakes) -> Spec:
+    """The spec with these values in place of its parameters, checked as if they had been written there."""
+    keys = with_numbers(spec.varying, tuple(spec.parameters or []), values)
+    try:
+        problem = ProblemSpec.model_validate(keys)
+    except ValidationError as error:
+        for detail in error.errors():
+            mistakes.add(*_explained({**detail, "loc": ("problem", *detail["loc"])}))
+    mistakes.check()
+    return spec.changed(problem={key: getattr(problem, key) for key in keys})
 
 
 def _check_lists(raw: dict[str, Any], mistakes: Mistakes) -> None:
@@ -228,7 +244,10 @@ def _explained(detail: Any) -> tuple[KeyPath, str]:
     if kind == "missing":
         return path, "this key is required. Add it."
     if kind == "value_error":
-        return path, str(detail["ctx"]["error"])
+        message, text = str(detail["ctx"]["error"]), str(detail["input"])
+        if path[:1] == ("problem",) and "Use a number" in message and text.isidentifier():
+            message += " If it names a column, list it under parameters." * (to_number(text) is None)
+        return path, message
     wanted = "keys and values, as in {name: value}" if kind in ("dict_type", "model_type") else "plain text"
     return path, f"{shown(detail['input'])} is not allowed. Use {wanted}."
 

@@ -14,7 +14,28 @@ def _schema() -> dict[str, Any]:
 
 
 def json_schema() -> str:
-    return json.dumps(_schema(), indent=2, allow_nan=False) + "\n"
+    schema = _schema()
+    pending = ["ProblemSpec"]
+    for name in pending:
+        section = schema["$defs"][name]
+        pending += [
+            each
+            for field in section["properties"].values()
+            for each, _ in _sections(field)
+            if each not in pending
+        ]
+        schema["$defs"][name] = _or_parameter(section)
+    return json.dumps(schema, indent=2, allow_nan=False) + "\n"
+
+
+def _or_parameter(node: Any) -> Any:
+    """The schema with a name allowed wherever a number is."""
+    if isinstance(node, list):
+        return [_or_parameter(each) for each in node]
+    if not isinstance(node, dict):
+        return node
+    widened = {"type": [node["type"], "string"]} if node.get("type") in ("number", "integer") else {}
+    return {key: _or_parameter(each) for key, each in node.items()} | widened
 
 
 def _tidied(node: Any) -> Any:

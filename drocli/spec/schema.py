@@ -1,13 +1,15 @@
 """The spec's keys. Their descriptions generate the reference page and the JSON Schema."""
 
+import copy
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from drocli.catalogue import DEFAULT_METHOD, METHODS, PROBLEM_TYPES
 from drocli.errors import near_match, shown
 from drocli.spec.expressions import parse
+from drocli.spec.parameters import varying_keys
 from drocli.spec.stock_values import (
     STOCK_KEYS,
     HoldingRate,
@@ -97,7 +99,7 @@ class Interval(Section):
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.min > self.max:
+        if isinstance(self.min, float) and isinstance(self.max, float) and self.min > self.max:
             raise ValueError(f"min {self.min:g} is above max {self.max:g}. Swap them.")
         return self
 
@@ -401,6 +403,9 @@ class Spec(Section):
         "Default: `none`, the paper's method."
     )
     features: Several[Text] | None = key("The columns known in advance. Default: those in the context.")
+    parameters: Several[Text] | None = key(
+        "Columns known when deciding, whose names may stand for numbers under `problem`. Given like features."
+    )
     context: dict[Text, ContextValue] = key(
         "Today's features: a value, a list of categories, or an interval.", {}
     )
@@ -409,6 +414,37 @@ class Spec(Section):
     ambiguity: Ambiguity = section(Ambiguity, "What the adversary may do.")
     tune: Tune = section(Tune, "How the budget is chosen.")
     data: Data = section(Data, "How the table is read and prepared.")
+
+    _varying: dict[str, Any] = PrivateAttr({})
+    _usual: list[float] = PrivateAttr([])
+
+    @property
+    def varying(self) -> dict[str, Any]:
+        """The keys of `problem` that hold parameters, as written. Resolving puts numbers in `problem`."""
+        return self._varying
+
+    @property
+    def known_in_advance(self) -> list[str]:
+        """The columns that a context can give."""
+        return [*(self.features or []), *(self.parameters or []), *self.data.group_by, self.data.time or ""]
+
+    @property
+    def usual(self) -> list[float]:
+        """Each parameter's usual value, or NaN if nothing gives one."""
+        return self._usual
+
+    def with_usual(self, values: list[float]) -> "Spec":
+        spec = self.model_copy()
+        spec._usual = values
+        return spec
+
+    @model_validator(mode="after")
+    def _note_varying_keys(self) -> Self:
+        if self.parameters:
+            self._varying = varying_keys(
+                self.problem.model_dump(mode="json", exclude_none=True), self.parameters
+            )
+        return self
 
     @property
     def forecasts(self) -> bool:
@@ -429,4 +465,6 @@ class Spec(Section):
         return self.model_copy(update=update) if update else self
 
     def to_dict(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_none=True)
+        keys = self.model_dump(mode="json", exclude_none=True)
+        keys["problem"] |= copy.deepcopy(self.varying)
+        return keys

@@ -24,6 +24,10 @@ MAX_MAGNITUDE = 1e100
 T = TypeVar("T")
 
 
+class Parameter(str):
+    """A parameter's name, where a number would stand."""
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
@@ -55,7 +59,9 @@ def number(allowed: str, test: Callable[[float], bool] = lambda _: True, **schem
     """A validator for a finite number that passes `test`; `allowed` says so in words."""
     is_integer = schema.get("type") == "integer"
 
-    def read(value: Any) -> float:
+    def read(value: Any) -> float | Parameter:
+        if isinstance(value, Parameter):
+            return value
         found = to_number(value)
         if found is None or not abs(found) < MAX_MAGNITUDE or not test(found) or (is_integer and found % 1):
             raise ValueError(f"{shown(value)} is not allowed. Use {allowed}.")
@@ -90,7 +96,8 @@ def _period(value: Any) -> str:
     if not parts or parts[2] not in units:
         hint = near_match(parts[2], units) if parts else ""
         raise ValueError(
-            f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(units)}; or a multiple, as in 2 weeks."
+            f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(units)}; or a multiple, as in 2 "
+            "weeks."
         )
     count, unit = int(parts[1] or 1), parts[2]
     if {"minute": 24 * 60, "hour": 24}.get(unit, count) % count:
@@ -114,7 +121,9 @@ def _flag(value: Any) -> bool:
 def _bound(open_end: float) -> Any:
     """A validator for a number, or `none` for this infinity."""
 
-    def read(value: Any) -> float:
+    def read(value: Any) -> float | Parameter:
+        if isinstance(value, Parameter):
+            return value
         found = to_number(value)
         if value is None or str(value).lower() == "none" or found == open_end:
             return open_end
@@ -123,7 +132,7 @@ def _bound(open_end: float) -> Any:
         return found
 
     schema = {"anyOf": [{"type": "number"}, {"const": "none"}]}
-    return validator(read, schema, lambda value: value if math.isfinite(value) else "none")
+    return validator(read, schema, lambda value: "none" if value == open_end else value)
 
 
 def _norm(value: Any) -> float:

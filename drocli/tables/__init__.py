@@ -6,17 +6,22 @@ from drocli.tables.clocks import in_repeated_hour, skipped_hours
 from drocli.tables.columns import Cells
 from drocli.tables.dates import NamedPeriod, week_codes
 from drocli.tables.dialect import Dialect
+from drocli.tables.one_row import as_columns, row_values
 from drocli.tables.reading import read_table, stream_table, typed_date
 from drocli.tables.table import Table
 from drocli.tables.weeks import LAST_WEEK, date_weeks
+from drocli.tables.writing import HasRows, Sheet
 
 __all__ = [
     "Cells",
     "Dialect",
+    "HasRows",
     "Kind",
     "LAST_WEEK",
     "NamedPeriod",
+    "Sheet",
     "Table",
+    "as_columns",
     "category_code",
     "date_weeks",
     "fold",
@@ -29,6 +34,7 @@ __all__ = [
     "none_code",
     "parse_number",
     "read_table",
+    "row_values",
     "skipped_hours",
     "stream_table",
     "typed_date",

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class RowOrigins:
     digest: Callable[[], str] | None = None
     # In a stream, what is wrong with each line that could not be split into the columns.
     faults: Mapping[int, str] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the hash itself, and so needs neither the file nor its bytes."""
+        return vars(self) | {"digest": self.digest and partial(str, self.digest())}
 
 
 class Table:

@@ -20,8 +20,8 @@ DOCUMENTED = [name for name in drocli.__all__ if not name.endswith("Error")]
 
 def test_the_public_names():
     errors = {"DrotrimmError", "InputError", "InfeasibleError", "UnboundedError", "SolverError"}
-    results = {"Result", "BatchResult", "PlanResult", "BacktestResult"}
-    assert set(drocli.__all__) == {"solve", "tune", "batch", "plan", "backtest", *errors, *results}
+    results = {"Result", "BatchResult", "PlanResult", "BacktestResult", "StockBacktest", "FittedPolicy"}
+    assert set(drocli.__all__) == {"solve", "tune", "batch", "fit", "plan", "backtest", *errors, *results}
     assert all(getattr(drocli, name).__name__ == name for name in drocli.__all__)
 
 
@@ -78,8 +78,10 @@ def test_help_explains_every_parameter_and_field(name):
     if dataclasses.is_dataclass(public):
         assert set(entries(text, "Attributes")) == {field.name for field in dataclasses.fields(public)}
         return
+    if inspect.isclass(public):
+        public, text = public.decide, inspect.getdoc(public.decide)
     signature = inspect.signature(public)
-    assert entries(text, "Args") == list(signature.parameters)
+    assert entries(text, "Args") == [each for each in signature.parameters if each != "self"]
     kinds = typing.get_args(signature.return_annotation) or [signature.return_annotation]
     assert all(f"`{kind.__name__}`" in text.partition("Returns:")[2] for kind in kinds)
     assert "InputError" in entries(text, "Raises") and set(entries(text, "Raises")) <= set(drocli.__all__)
