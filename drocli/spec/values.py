@@ -96,7 +96,8 @@ def _period(value: Any) -> str:
     if not parts or parts[2] not in units:
         hint = near_match(parts[2], units) if parts else ""
         raise ValueError(
-            f"{shown(value)} is not allowed. {hint}Choose from: {', '.join(units)}; or a multiple, as in 2 "
+            f"{shown(value)} is not allowed. {hint}"
+            f"Choose from: {', '.join(units)}; or a multiple, as in 2 "
             "weeks."
         )
     count, unit = int(parts[1] or 1), parts[2]
