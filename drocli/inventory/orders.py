@@ -210,6 +210,9 @@ def _series(side: SideTable, dataset: Dataset, runner: Runner) -> Ints:
     """Each line's series, or -1."""
     known = {tuple(each.key[g] for g in side.groups): index for index, each in enumerate(dataset.series)}
     series = np.array([known.get(key, -1) for key in side.keys], dtype=np.intp)
+    if side.ambiguous:
+        # Left out, such a line's delivery would be ordered a second time.
+        raise side.errors[min(side.ambiguous)]
     if len(rows := np.flatnonzero(series < 0)):
         where = first_of(side.table, dataset.groups[side.groups[-1]].name, rows)
         if len(rows) == len(series) > 1:

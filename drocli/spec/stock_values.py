@@ -92,7 +92,7 @@ def _number_or_column(value: Any) -> float | str:
     return found
 
 
-LeadTime = Annotated[Any, _duration(0, 366)]
+LeadTime = Annotated[int | str, _duration(0, 366)]
 OrderInterval = Annotated[int | str, _duration(1, 366)]
 ShelfLife = Annotated[int | str, _duration(1, 100_000)]
 OrderDays = Annotated[

@@ -321,3 +321,10 @@ def test_an_example_is_written_to_a_new_folder(cli, folder):
     assert "--orders" in cli("init --example wholesale -o new/shop").err
     assert (folder / "new/shop/wholesale.yaml").read_text() == example_files("wholesale")["wholesale.yaml"]
     assert "cannot make the folder" in cli("init --example shop -o shop.csv", 2).err
+
+
+def test_a_purchase_order_that_could_be_for_two_series_is_refused(buyer):
+    data = {"date": TIMES["week"].tolist() * 2, "item": ["007"] * 10 + ["07"] * 10, "qty": [5] * 20}
+    spec = {"problem": {"outcomes": ["qty"]}, "data": {"time": "date", "group_by": ["item"]}}
+    with pytest.raises(InputError, match="line 3"):
+        buyer.read(data, spec, None, buyer.saved("o.csv", "item,due,qty|007,2024-03-11,5|7,2024-03-11,5"))
