@@ -114,8 +114,8 @@ def _regression_saving(inputs: Inputs, metric: str) -> float | None:
 
     `inputs` are prepared for `forecast: regression`, and so shuffled. Both sides decide without a budget.
     """
-    from drocli.policy.schedule import Schedule
     from drocli.policy.backtest import walk_forward
+    from drocli.policy.schedule import Schedule
 
     schedule = Schedule(test=0.35, refit="never")
     series = sorted(inputs.dataset.series, key=len, reverse=True)[: MAX_ROWS // MIN_ROWS]

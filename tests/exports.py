@@ -1238,6 +1238,14 @@ def lines_without_prices_or_known_names(random):
 
 
 @export
+def weeks_split_at_new_year(random):
+    days = panel(random, 500, item=["a", "b"])
+    keys = [days["date"].dt.year.rename("Year"), days["date"].dt.strftime("%U").astype(int).rename("Week")]
+    frame = days.groupby([*keys, "item"])["units"].sum().reset_index()
+    return frame, demand("units", groups=["item"], period="week", date_parts={"year": "Year", "week": "Week"})
+
+
+@export
 def goods_in_and_out(random):
     frame = panel(random, 60, item=["a", "b"]).assign(got=lambda f: 200 * f["promo"])
     frame["left"] = random.integers(10, 300, 120)

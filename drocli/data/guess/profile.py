@@ -224,10 +224,10 @@ def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) ->
 
 
 def _dated(profile: Profile, name: str) -> TimeColumn:
-    instants = profile.table.instants(name)
-    return TimeColumn(
-        name, profile.table.dates(name).values, np.where(np.isnat(instants), np.nan, seconds(instants))
-    )
+    instants, cells = profile.table.instants(name), profile.table.dates(name)
+    # The two halves of New Year's week share a date, but not their number.
+    order = seconds(instants) if cells.weeks is None else cells.weeks
+    return TimeColumn(name, cells.values, np.where(np.isnat(instants), np.nan, order))
 
 
 def _by_likelihood(profile: Profile, dated: list[str]) -> list[str]:
