@@ -54,10 +54,11 @@ _SHORT_FORMS = {
 EXCESSES = [round(step * size, 4) for size in (0.001, 0.01, 0.1) for step in (1, 2, 3, 4.5, 7)] + [1.0, 3.0]
 # A fitted forecast errs more on later rows than its own validation shows, by about what this budget adds.
 MIN_AUTO_EXCESS = 0.03
-# Weights lean towards the assets whose volatility is underestimated, which rescaled rows cannot show. The
-# least budget allows for that. It is spent on the largest position, so it grows with the number of assets.
-EXCESS_AN_ASSET, MAX_ASSETS_COUNTED = 0.004, 20
-VOLATILITY_STEPS = (1, 1.5, 2.5, 4, 6, 10, 25)
+# Under `forecast: volatility` a budget is spent on the largest position, so it grows with the assets.
+EXCESS_AN_ASSET, MAX_ASSETS_COUNTED = 0.001, 20
+VOLATILITY_STEPS = (1, 2, 3, 5, 10, 20, 50, 200)
+# The margin on the volatility carries the caution, and a few held-out tail rows are a noisy guide to more.
+VOLATILITY_RELIABILITY = 0.5
 
 
 @dataclass(eq=False)
@@ -316,7 +317,7 @@ class _Resolver:
         self.spec = spec.changed(features=features, data={"derive": derive})
 
     def _implied_features(self, named: list[str]) -> list[str]:
-        """The derived ones, unless `features` is given. Trimming by volatility as well would only lose rows."""
+        """The derived ones, unless `features` is given. To trim by volatility again would only lose rows."""
         spec = self.spec
         rules = spec.data.derive if spec.features is None else {}
         follows = method_named(spec.method).follows_volatility(spec) and spec.ambiguity.alpha == "auto"
@@ -431,6 +432,8 @@ def _with_volatility_keys(spec: Spec, mistakes: Mistakes, runner: Runner) -> Spe
         runner.warn(
             "data.time is not set, so the last rows are taken to be the latest, and set the volatility."
         )
+    if "reliability" not in spec.tune.model_fields_set:
+        spec = spec.changed(tune={"reliability": VOLATILITY_RELIABILITY})
     least = EXCESS_AN_ASSET * min(len(spec.problem.outcomes or []), MAX_ASSETS_COUNTED)
     return _tuned_tightly(spec, [round(least * step, 4) for step in VOLATILITY_STEPS])
 

@@ -19,6 +19,9 @@ DECAY = 0.94
 LONG_RUN_WEIGHT = 0.02
 # The returns that an asset needs before its own volatility is trusted.
 WARM_UP = 20
+# Weights lean towards the assets whose volatility is underestimated, the more so the more there are. A budget
+# large enough to cover that would distort the weights, so today's volatility is raised by a margin instead.
+MARGIN_AN_ASSET, MAX_MARGIN = 0.008, 0.16
 # For the warning: the recent rows, the least factor worth telling, and how far from chance it must be.
 RECENT_ROWS, FAR_FACTOR, STANDARD_ERRORS = 20, 1.5, 3.5
 
@@ -67,7 +70,9 @@ class Volatility:
         return np.where(self._listed_rows > 0, scores, _ratio(market, np.sqrt(np.mean(market**2))))
 
     def rescaled(self, spec: Spec, today: Floats) -> Series:
-        """The rows at this volatility, within the support. No price falls below 0."""
+        """The rows at this volatility and its margin, within the support. No price falls below 0."""
+        risky = self._has_lost[-1]
+        today = today * (1 + risky * min(MARGIN_AN_ASSET * risky.sum(), MAX_MARGIN))
         sides = [spec.ambiguity.support.get(name, Interval()) for name in spec.problem.outcomes or []]
         returns = (self._standardised * today).clip(-1.0 if spec.data.prices else -np.inf)
         returns = returns.clip([each.min for each in sides], [each.max for each in sides])
