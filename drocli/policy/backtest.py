@@ -39,6 +39,7 @@ from drocli.policy.stock import StockInputs, check_stock_problem
 from drocli.policy.stock_backtest import StockBacktest, StockTracks, backtest_stock
 from drocli.policy.wealth import can_compound, drifted
 from drocli.problems import loss_by_row
+from drocli.solvers import padded
 from drocli.spec import ProblemSpec, Spec
 from drocli.tables import Table
 
@@ -223,7 +224,9 @@ class _Run:
                 raise type(error)(
                     f"{self._spec.method}, deciding row {self._table_rows[rows[index]] + 1}: {error}"
                 )
-            *decided.x[index], decided.certificates[index], _ = error.nearest
+            *x, decided.certificates[index], _ = error.nearest
+            decided.x = padded(decided.x, len(x))
+            decided.x[index] = padded(np.array(x), decided.x.shape[1])
         if self._decided is None:
             self._decided = Decided.empty(
                 (self._firsts[-1],), decided.x.shape[1], decided.mean_outcomes.shape[1]

@@ -192,7 +192,7 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
         {},
         set(),
     )
-    spec, source = inputs.spec, "the plan's --contexts" if contexts is None else contexts.name
+    spec, source = inputs.spec, "a plan without --contexts" if contexts is None else contexts.name
     require_values(spec, [] if contexts is None else contexts.names, source, inputs.asked, runner)
     if spec.parameters:
         found.targets.changes = Changes(np.tile(context_values(spec), (len(known), 1)))

@@ -22,7 +22,8 @@ def render_backtest(result: BacktestResult | StockBacktest, form: str) -> str:
 def _backtest_table(result: BacktestResult) -> str:
     portfolio = problem_type_named(result.spec["problem"]["type"]).decides_weights
     extras = {"mean_return": "return", "cvar": "CVaR", "turnover": "turnover"} if portfolio else {}
-    limits = [f"limit <= {each['at_most']:g}" for each in result.spec["problem"].get("limits") or []]
+    ceilings = [each["at_most"] for each in result.spec["problem"].get("limits") or []]
+    limits = [f"limit <= mean {each}" if isinstance(each, str) else f"limit <= {each:g}" for each in ceilings]
     cost = "mean-CVaR" if portfolio or "risk" in result.spec["problem"] else "cost"
     rows = [["method", cost, "certificate", "saving", "90% interval", *extras.values(), *limits]]
     for method, score in result.methods.items():

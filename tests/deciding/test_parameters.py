@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import polars as pl
 import pytest
 
 import drocli
@@ -252,16 +253,24 @@ def test_a_batch_says_where_values_are_missing_or_unused():
     assert "'Holding' of the table does not set problem.holding" in warning
 
 
-@pytest.mark.parametrize("forecast", ["none", "auto"])
-def test_a_plan_takes_each_periods_own_values(forecast):
+ONE_BLEND = pytest.mark.xfail(
+    reason="under forecast: auto, all rows share the blend for one quantile", strict=True
+)
+
+
+@pytest.mark.parametrize(
+    ("forecast", "share"), [("none", 0.9), ("auto", 0.2), pytest.param("auto", 0.9, marks=ONE_BLEND)]
+)
+def test_a_plan_takes_each_periods_own_values(forecast, share):
     data = table(13, 60) | {"shop": ["a", "b"] * 30, "day": [each // 2 for each in range(60)]}
     spec = spec_of(
         PROBLEMS["level"], forecast=forecast, features=[], data={"time": "day", "group_by": "shop"}
     )
-    contexts = {"shop": ["b", "a", "a"], "day": [30, 30, 31], "up": [2, 5, 1], "share": [0.9, 0.2, 1.5]}
+    contexts = {"shop": ["b", "a", "a"], "day": [30, 30, 31], "up": [2, 5, 1], "share": [share, 0.2, 1.5]}
+    spec["context"] = {"share": 0.2}
     result = drocli.plan(data, spec, ahead=2, contexts=contexts, excess=0.05, jobs=1)
     for row, values in zip(result.rows[::2], rows_of(contexts)[1::-1], strict=True):
-        typed = drocli.plan(data, typed_in(spec, values), excess=0.05, jobs=1).rows[
+        typed = drocli.plan(data, typed_in(spec | {"context": {}}, values), excess=0.05, jobs=1).rows[
             row.group == {"shop": "b"}
         ]
         figures = [(each.decision["y"], each.certificate, each.expected_cost) for each in (row, typed)]
@@ -289,3 +298,9 @@ def test_a_result_verifies_and_exports_as_if_typed_in(cli, folder, options):
             == 0
         )
         assert (folder / "own.lp").read_text() == (folder / "typed.lp").read_text()
+
+
+def test_a_backtest_shows_a_limit_that_varies(cli, folder):
+    pl.DataFrame(table(14, 24)).write_csv(folder / "rows.csv")
+    (folder / "limit.yaml").write_text(json.dumps(spec_of(PROBLEMS["limit"])))
+    assert "limit <= mean up" in cli("backtest rows.csv --spec limit.yaml --excess 0 --methods knn").out

@@ -38,9 +38,10 @@ DISTANCE_CLIPS = (8, 64, 512)
 # With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
 HIGH_PRICE = 100
 Search = RowGeneration | MoveGeneration | SeparableSearch
-# The last optimum found for each model. It is the first guess for the next problem on that model,
-# which saves about a third of the time of a batch with cones.
-Hints = dict[ScaledModel, Point]
+# The last optimum found for each model. It is the first guess for the next problem on that model, which
+# saves about a third of the time of a batch with cones. So models with cones share it by their number of
+# variables: under parameters, each problem has a model of its own.
+Hints = dict[ScaledModel | int, Point]
 
 
 class PathSearch(Protocol):
@@ -137,11 +138,12 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
             excess = moving.pop(0)
             solutions[excess] = solve(problem, excess)
     if moving:
-        search = _path_search(prepared, hints.get(prepared.scaled), many)
+        alike = len(prepared.scaled.model.decisions.lower) if prepared.scaled.conic else prepared.scaled
+        search = _path_search(prepared, hints.get(alike), many)
         try:
             solutions |= _solve_path(prepared, search, moving)
             if isinstance(search, RowGeneration):
-                hints[prepared.scaled] = search.last.point
+                hints[alike] = search.last.point
         except SolverError:
             solutions |= {excess: solve(problem, excess) for excess in moving}
     return [solutions[excess] for excess in excesses]
