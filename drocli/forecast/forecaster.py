@@ -52,6 +52,10 @@ class Forecaster:
         """The forecasts. That of a validation row comes from a fit that did not see it."""
         raise NotImplementedError
 
+    def predict_far(self, targets: Targets) -> Forecasts:
+        """`predict` for long paths, where periods that are much alike may share one forecast."""
+        return self.predict(targets)
+
     def predict_with_details(self, targets: Targets) -> tuple[Forecasts, dict[str, Floats], Remarks]:
         """`predict`, each blended model's weight in an array of shape (targets, outcomes), and remarks."""
         return self.predict(targets), {}, self._history_remarks(targets)
@@ -178,7 +182,8 @@ class PathForecaster:
 
     def predict(self, targets: Targets) -> Forecasts:
         """`targets` go path by path."""
-        found, paths = self.forecaster.predict(self.as_fitted(targets)), len(targets) // self.steps
+        predict = self.forecaster.predict_far if self.longest > LONG_PATH else self.forecaster.predict
+        found, paths = predict(self.as_fitted(targets)), len(targets) // self.steps
         return Forecasts(*(each.reshape(paths, self.steps, *each.shape[2:]) for each in vars(found).values()))
 
     def targets_in_table(self, series: Ints, starts: Ints) -> Targets:

@@ -103,7 +103,7 @@ def calibrate(
 
     replay = replay.run(order, count)
     runner.progress("Replaying", 0, 0)
-    selling = np.take_along_axis(spread > 0, replay.answerable.clip(0), axis=1)
+    selling = np.take_along_axis(spread > 0, replay.answerable.clip(0), axis=1) & replay.is_warm
     costs = (replay.costs(np.nan_to_num(terms.backorder)) * selling)[
         :, priced[series], replay.promised.min() - first :
     ]
@@ -129,7 +129,8 @@ def reach_fill_rates(
     how those of all the series came true.
     """
     terms, found = replay.supply.terms, np.full(len(replay.supply.terms), grid[len(grid) // 2])
-    short, demand = (replay.short * replay.scored).sum(axis=2), (replay.demand * replay.scored).sum(axis=1)
+    scored = replay.scored & replay.is_warm
+    short, demand = (replay.short * scored).sum(axis=2), (replay.demand * scored).sum(axis=1)
     targets = terms.fill_rate[replay.series]
     pooled, own = np.isnan(terms.backorder) & np.isnan(terms.fill_rate), ~np.isnan(targets) & (demand > 0)
     rows, missed = pooled[replay.series], 0

@@ -415,6 +415,12 @@ class Replay:
         return own, np.where(later == np.iinfo(np.intp).max, promised, later)
 
     @property
+    def is_warm(self) -> Flags:
+        """The steps from the first order's real arrival on. Before it, no policy has any safety stock."""
+        arrival = np.take_along_axis(self.windows[0], self.may_order.argmax(axis=1)[:, None], axis=1)
+        return self.first + np.arange(self.sales.shape[1]) >= arrival
+
+    @property
     def is_settled(self) -> Flags:
         """The orders whose whole cost came to light before the replay ended."""
         (start, end), series = self.windows, self.series[:, None]

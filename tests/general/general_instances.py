@@ -120,7 +120,7 @@ class Instance:
         sizes = np.where(near, 1.0, 1 / np.maximum(costs, 1))
         best = linprog(
             -np.append((1 - weight + weight / tail) * values, (1 - weight) * values) * sizes,
-            sparse.vstack([caps.multiply(near), costs * sizes]),
+            sparse.vstack([caps.multiply(near), sparse.csr_matrix(costs * sizes)]),
             [*np.full(len(y), 1 / result.mass), total + 1e-9 * (1 + total)],
             np.kron(np.eye(2), np.ones(len(values))) * near,
             [tail, 1 - tail],

@@ -123,9 +123,9 @@ class FeatureBuilder:
         self.holidays = None
         if all(regions) and 0 < calendar.seconds <= WEEK:
             self.holidays = Holidays(calendar, np.repeat(regions, panel.n_outcomes).tolist())
-        self._regular = RegularClosures(*_sells_and_idles(panel, values, span), calendar, self.holidays)
+        self.closures = RegularClosures(*_sells_and_idles(panel, values, span), calendar, self.holidays)
         items, periods = np.ogrid[: len(values), : values.shape[1]]
-        values = np.where((values == 0) & (self._regular.at(items, periods) != OPEN), np.nan, values)
+        values = np.where((values == 0) & (self.closures.at(items, periods) != OPEN), np.nan, values)
         zero_runs, fitted = ZeroRuns(values, panel.windows), values[:, : span.stop].copy()
         # Whether the span ends in a closure must be judged without the periods after it.
         by_then = zero_runs if span.stop >= values.shape[1] else ZeroRuns(fitted, panel.windows)
@@ -186,11 +186,11 @@ class FeatureBuilder:
 
     def _closure(self, past: HistoryView, periods: Ints) -> AnyArray:
         """A sale in a closure ends it: the season began early, or the shop now opens on Sundays."""
-        closure, cycle = self._regular.at(past.items, periods), past.history.windows.cycle
+        closure, cycle = self.closures.at(past.items, periods), past.history.windows.cycle
         step = np.where(closure == SHUT_WEEKDAY, cycle, 1)
         before = (periods - (periods - past.origins + step - 1) // step * step).clip(0)
         has_ended = (past.history.values[past.items, before] > 0) & (closure != SHUT_HOLIDAY)
-        return np.where(has_ended & (self._regular.at(past.items, before) == closure), OPEN, closure)
+        return np.where(has_ended & (self.closures.at(past.items, before) == closure), OPEN, closure)
 
 
 def _sells_and_idles(panel: Panel, values: Floats, span: range) -> tuple[Flags, Flags]:

@@ -1,6 +1,6 @@
 """`forecast: auto`: a blend of models for all series, with a last guard on what it may forecast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -26,6 +26,8 @@ IMPUTATION_ROUNDS, MAX_IMPUTATION_ROWS = 3, 10_000
 MAX_ORDER_FACTOR, MAX_SCENARIO_FACTOR = 2.0, 2.5
 # Features, such as a promotion, may raise both by this factor.
 FEATURES_FACTOR = 4.0
+# Far ahead, days share a forecast within this many weeks, and this range of the seasonal index's logarithm.
+ALIKE_WEEKS, ALIKE_SEASONS = 8, 0.3
 
 
 @dataclass(eq=False)
@@ -151,6 +153,43 @@ class AutoForecaster(Forecaster):
 
     def predict(self, targets: Targets) -> Forecasts:
         return self._forecasts(targets, self._predictions(targets))
+
+    def predict_far(self, targets: Targets) -> Forecasts:
+        """From one origin, days with the same weekday, features and closure and a like season are alike.
+
+        The first of them is forecast, and the others are that times the ratio of their seasonal indices.
+        """
+        panel, builder, items, periods = self.panel, self._builder, targets.series, targets.periods
+        if not panel.calendar.has_weekdays or self._offset.any():
+            return self.predict(targets)
+        season = (
+            np.ones(len(items))
+            * builder.patterns.holiday(items, periods)
+            * builder.patterns.season(items, periods)
+        )
+        week, months = panel.windows.cycle, (periods - targets.origins) // (ALIKE_WEEKS * panel.windows.cycle)
+        keys = [
+            items,
+            targets.origins,
+            targets.horizon_groups,
+            periods % week,
+            months,
+            builder.closures.at(items, periods),
+        ]
+        keys += [(np.log(season.clip(1e-6)) / ALIKE_SEASONS).round(), *targets.known[:, self._features].T]
+        order = np.lexsort(keys)
+        is_first = np.append(True, np.diff(np.array(keys)[:, order]).any(axis=0))
+        firsts, alike = order[is_first], (is_first.cumsum() - 1)[order.argsort()]
+        found, ratio = (
+            self.predict(targets.take(firsts)).take(alike),
+            (season / season[firsts][alike].clip(1e-300))[:, None],
+        )
+        return replace(
+            found,
+            mean=found.mean * ratio,
+            spread=found.spread * ratio,
+            quantiles=found.quantiles * ratio[:, :, None],
+        )
 
     def predict_with_details(self, targets: Targets) -> tuple[Forecasts, dict[str, Floats], Remarks]:
         panel, predictions = self.panel, self._predictions(targets)
