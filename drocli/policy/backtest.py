@@ -74,7 +74,7 @@ def backtest(
         tables = [read_side_table(each, spec, runner) for each in (stock, orders)]
         given = StockInputs.read(inputs, Panel(inputs.dataset, spec), tables[0], tables[1], 0, runner)
         result, replays = backtest_stock(given, spec, tested, schedule, methods, runner)
-        return replace(result, tracks=replays), replays
+        return replace(result, tracks=replace(replays, fits=[])), replays
     tracks = walk_forward(inputs.dataset, spec, tested, schedule, _compared_methods(spec, methods), runner)
     return replace(scorecard(inputs, spec, tracks, schedule.to_dict(), runner), tracks=tracks), tracks
 
@@ -260,6 +260,7 @@ class _Run:
             decided.certificates[own],
             decided.excesses[own],
             unmet,
+            forecasts=decided.mean_outcomes[own] if method.uses_forecast(spec) else None,
         )
         return _drifting(track, self._schedule.rebalance) if self._schedule.rebalance else track
 

@@ -32,6 +32,7 @@ class Track:
     excesses: Floats
     unmet: int = 0  # The rows on which problem.limits could not be met.
     rebalance: int = 1  # The rows from one trade to the next. Between them, `x` has the drifted weights.
+    forecasts: Floats | None = None  # The mean outcomes, if the method forecasts them.
 
     @property
     def weights(self) -> Floats:

@@ -128,7 +128,7 @@ class StockTracks:
     """Each method's replay. Arrays have shape (series, steps), and `times` go by step.
 
     `backorder` is the shortage cost of each of the table's series. `certificates` share each order's bound
-    out among the steps of its window.
+    out among the steps of its window. The `fits` serve further replays, and a result does not keep them.
     """
 
     keys: list[tuple[str, ...]]
@@ -137,20 +137,24 @@ class StockTracks:
     backorder: Floats
     replays: dict[str, Replay]
     certificates: dict[str, Floats]
+    fits: list["StockFit"]
 
     def costs(self, method: str) -> Floats:
         return self.replays[method].costs(self.backorder)[0]
 
 
 @dataclass(eq=False)
-class _Fit:
+class StockFit:
     """What is fitted on the rows before `step`: a policy for each method, and the rivals' rules."""
 
+    given: StockInputs
     step: int
     policies: dict[str, StockPolicy]
     backorder: Floats
     rules: dict[str, Rule]
     cover: float
+    # The window and the z of the rule safety-stock.
+    safety_stock: tuple[int, Floats]
 
 
 def backtest_stock(
@@ -205,7 +209,7 @@ def backtest_stock(
         [dataset.series[each].key for each in series],
         panel.calendar.times(panel.observed_periods[starts[0] :]),
     )
-    tracks = StockTracks(keys, times, world.scored, backorder, replays, certificates)
+    tracks = StockTracks(keys, times, world.scored, backorder, replays, certificates, fits)
     rival = min((name for name in methods if name in RIVALS), key=lambda name: tracks.costs(name).sum())
     scores = {name: _score(tracks, name, rival, spec.tune.seed) for name in methods}
     sizes = len(series), int(world.scored.sum())
@@ -265,7 +269,7 @@ def _fit(
     schedule: Schedule,
     step: int,
     runner: Runner,
-) -> _Fit:
+) -> StockFit:
     """Only the deliveries received by `step` show how late suppliers are."""
     panel, record, terms = given.panel, given.record(before=step), given.stock.terms
     end = int(panel.observed_periods[step])
@@ -287,32 +291,34 @@ def _fit(
     tuning = TextbookRules(panel, record.learned, given.limits if len(chosen) == len(series) else [])
     rules = TextbookRules(panel, record.learned, given.limits)
     factor, cover = tuning.best_cover(training, backorder)
-    safety_stock = rules.safety_stock(*tuning.best_safety_stock(training, backorder, spec.problem.fill_rate))
-    return _Fit(
+    safety_stock = tuning.best_safety_stock(training, backorder, spec.problem.fill_rate)
+    return StockFit(
+        given,
         step,
         policies,
         backorder,
-        {COVER: rules.cover(factor), SAFETY_STOCK: safety_stock, MIN_MAX: rules.min_max},
+        {COVER: rules.cover(factor), SAFETY_STOCK: rules.safety_stock(*safety_stock), MIN_MAX: rules.min_max},
         cover,
+        safety_stock,
     )
 
 
-def _latest(fits: list[_Fit], at: Positions) -> _Fit:
+def latest_fit(fits: list[StockFit], at: Positions) -> StockFit:
     return next(fit for fit in reversed(fits) if fit.step <= at.steps[0])
 
 
-def _by_rule(fits: list[_Fit], name: str, rows: Ints, at: Positions) -> Floats:
-    return _latest(fits, at).rules[name](rows, at)
+def _by_rule(fits: list[StockFit], name: str, rows: Ints, at: Positions) -> Floats:
+    return latest_fit(fits, at).rules[name](rows, at)
 
 
-def _replay_policy(world: Replay, fits: list[_Fit], name: str, runner: Runner) -> tuple[Replay, Floats]:
+def _replay_policy(world: Replay, fits: list[StockFit], name: str, runner: Runner) -> tuple[Replay, Floats]:
     bounds, ends = np.zeros(world.sales.shape), [*(fit.step for fit in fits[1:]), sys.maxsize]
     forecasts = {
         fit: fit.policies[name].paths.along(world, fit.step, end) for fit, end in zip(fits, ends, strict=True)
     }
 
     def order(rows: Ints, at: Positions) -> Floats:
-        fit, step = _latest(fits, at), int(at.steps[0]) - world.first
+        fit, step = latest_fit(fits, at), int(at.steps[0]) - world.first
         # Each step waits for the last, and is too short to be worth starting workers for.
         decided = fit.policies[name].decide(StockQueries(at, forecasts[fit](at)), Runner(jobs=1))
         bounds[rows, step] = decided.certificates / window_lengths(world.supply, at.series, at.steps).clip(1)
