@@ -9,7 +9,7 @@ import numpy as np
 from drocli import __version__
 from drocli.catalogue import BASELINE
 from drocli.data import Inputs, Series
-from drocli.model import Floats, MeanCvar, Model
+from drocli.model import AnyArray, Floats, MeanCvar, Model
 from drocli.parallel import Runner
 from drocli.policy.sheets import GROWTH_SCORES, decisions_sheet, scores_sheet
 from drocli.policy.wealth import can_compound, drifted, max_drawdown, sharpe_ratio
@@ -33,6 +33,11 @@ class Track:
     unmet: int = 0  # The rows on which problem.limits could not be met.
     rebalance: int = 1  # The rows from one trade to the next. Between them, `x` has the drifted weights.
     forecasts: Floats | None = None  # The mean outcomes, if the method forecasts them.
+
+    @property
+    def times(self) -> AnyArray:
+        """Rows without a time are numbered from 1."""
+        return np.arange(1, len(self.test) + 1) if self.test.times is None else self.test.times
 
     @property
     def weights(self) -> Floats:

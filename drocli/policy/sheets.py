@@ -42,7 +42,7 @@ def decisions_sheet(tracks: "list[Track] | StockTracks", spec: dict[str, Any]) -
         test = track.test
         figures = np.column_stack([track.x[:, : len(names)], track.certificates, track.excesses, track.costs])
         for index, numbers in enumerate(figures.tolist()):
-            when = [] if test.times is None else [_time_text(test.times[index])]
+            when = [] if test.times is None else [time_text(test.times[index])]
             lines.append([*test.key, int(test.rows[index]) + 1, *when, track.method, *numbers])
     return Sheet(lines, echoed=len(header) - 1)
 
@@ -66,11 +66,11 @@ def _orders_sheet(tracks: "StockTracks", spec: dict[str, Any]) -> Sheet:
             *np.nonzero(tracks.scored), *(each[tracks.scored].tolist() for each in arrays), strict=True
         )
         lines += [
-            [*tracks.keys[series], _time_text(tracks.times[period]), method, *own]
+            [*tracks.keys[series], time_text(tracks.times[period]), method, *own]
             for series, period, *own in cells
         ]
     return Sheet(lines, echoed=len(data["group_by"]) + 1)
 
 
-def _time_text(time: Any) -> Any:
+def time_text(time: Any) -> Any:
     return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else float(time)
