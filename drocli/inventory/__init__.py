@@ -1,6 +1,6 @@
 """A buyer's terms, and how stock moves under them."""
 
-from drocli.inventory.calibration import Calibration, Surcharge, calibrate, demand_spread
+from drocli.inventory.calibration import Calibration, Surcharge, calibrate, demand_spread, orders_by_costs
 from drocli.inventory.orders import PurchaseOrders, read_orders
 from drocli.inventory.paths import MAX_PATHS, DemandPaths, by_length, from_mid_period
 from drocli.inventory.positions import (
@@ -44,6 +44,7 @@ __all__ = [
     "needs",
     "needs_on_paths",
     "order_steps",
+    "orders_by_costs",
     "read_orders",
     "read_shared_limits",
     "read_stock",

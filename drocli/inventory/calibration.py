@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from drocli.forecast import Forecasts, Panel, PastErrors, recent_mean
+from drocli.forecast import Forecasts, PastErrors, recent_mean
 from drocli.inventory.paths import DemandPaths, by_length
 from drocli.inventory.positions import training_span, usual_replay
 from drocli.inventory.shared_limits import SharedLimit, in_proportion, limits_for, lots_of
@@ -76,28 +76,17 @@ def calibrate(
     replay = replay.with_sales(_with_hidden_demand(replay, paths, pools[min(pools)]))
     priced = ~np.isnan(terms.backorder)
     count = len(CANDIDATES) if priced.any() else FILL_RATE_CANDIDATES
-    ratios, unit = np.geomspace(*COST_RATIOS, count), _shortage_unit(supply, panel, end)
+    ratios, unit = np.geomspace(*COST_RATIOS, count), _shortage_unit(paths, pools, supply, end)
     backorders = np.where(priced, terms.backorder, ratios[:, None] * unit)
-    forecasts, minimums = (
-        paths.along(replay, first, end),
-        [each for each in limits if each.at_least and len(series) == len(terms)],
-    )
+    forecasts = paths.along(replay, first, end)
+    minimums = [each for each in limits if each.at_least and len(series) == len(terms)]
     spread, expected = np.zeros(replay.sales.shape), np.zeros((count, len(series)))
 
     def order(rows: Ints, at: Positions) -> Floats:
-        today, orders, lengths = forecasts(at), np.zeros((count, len(at))), paths.lengths[at.series]
-        nearest = NEAREST_PATHS if priced.all() else NEAREST_PATHS_FOR_FILL_RATE
-        for part in by_length(lengths, count * nearest):
-            own, steps = at.take(part), int(lengths[part[0]])
-            ahead = today.take(part).columns(slice(steps))
-            factors = np.where(priced[own.series], [each.factor(ahead) for each in CANDIDATES[:count]], 1.0)
-            found = needs_on_paths(supply, own, _nearest_paths(pools[steps], ahead, nearest))
-            orders[:, part] = _best_on_average(
-                found, terms.take(own.series), factors, backorders[:, own.series]
-            )
-            spread[rows[part], at.steps[0] - first] = demand_spread(supply, own, ahead)
-            if not priced.all():
-                expected[:, rows[part]] += found.unserved(orders[:, part]).mean(axis=2)
+        today = forecasts(at)
+        orders, unserved = orders_by_costs(paths, pools, supply, at, today, backorders, CANDIDATES[:count])
+        spread[rows, at.steps[0] - first] = demand_spread(supply, at, today)
+        expected[:, rows] += unserved
         runner.progress("Replaying", int(at.steps[0]) - first + 1, end - first)
         return in_proportion(orders, terms.take(at.series), limits_for(minimums, at.series), today.mean[:, 0])
 
@@ -112,6 +101,36 @@ def calibrate(
     backorder = np.where(priced, terms.backorder, np.exp(logs) * unit)
     candidate = np.where(priced[series], best, np.abs(np.log(ratios)[:, None] - logs[series]).argmin(axis=0))
     return Calibration(surcharge, backorder, replay, candidate, errors, spread)
+
+
+def orders_by_costs(
+    paths: DemandPaths,
+    pools: dict[int, PastErrors],
+    supply: Supply,
+    at: Positions,
+    today: Forecasts,
+    backorders: Floats,
+    surcharges: list[Surcharge],
+) -> tuple[Floats, Floats]:
+    """Each candidate's orders of least mean cost, with no budget; and the units that they may leave unserved.
+
+    `backorders` has a row for each candidate, with a cost for each series of the table. `pools` are a few
+    past errors of each length. A series with a fill rate takes no surcharge.
+    """
+    priced, lengths = ~np.isnan(supply.terms.backorder), paths.lengths[at.series]
+    orders, unserved = np.zeros((2, len(backorders), len(at)))
+    nearest = NEAREST_PATHS if priced.all() else NEAREST_PATHS_FOR_FILL_RATE
+    for part in by_length(lengths, len(backorders) * nearest):
+        own, steps = at.take(part), int(lengths[part[0]])
+        ahead = today.take(part).columns(slice(steps))
+        factors = np.where(priced[own.series], [each.factor(ahead) for each in surcharges], 1.0)
+        found = needs_on_paths(supply, own, _nearest_paths(pools[steps], ahead, nearest))
+        orders[:, part] = _best_on_average(
+            found, supply.terms.take(own.series), factors, backorders[:, own.series]
+        )
+        if not priced.all():
+            unserved[:, part] = found.unserved(orders[:, part]).mean(axis=2)
+    return orders, unserved
 
 
 def demand_spread(supply: Supply, at: Positions, today: Forecasts, turn: int = 0) -> Floats:
@@ -156,19 +175,41 @@ def reach_fill_rates(
     return found
 
 
-def _shortage_unit(supply: Supply, panel: Panel, end: int) -> Floats:
-    """The holding that one unit short is weighed against. Series that share a fill rate share a mean one."""
+def _shortage_unit(paths: DemandPaths, pools: dict[int, PastErrors], supply: Supply, end: int) -> Floats:
+    """The holding that one unit short is weighed against, for a step or for good.
+
+    Series that share a fill rate pay alike for a unit that is not served at once. Where it waits for several
+    steps, each step's cost is its share of that.
+    """
     terms, series = supply.terms, np.arange(len(supply.terms))
-    steps = window_lengths(supply, series, np.full(len(series), end))
-    unit = (terms.holding * np.where(terms.waits, 1, steps.clip(1)) + terms.waste / terms.shelf_life).clip(
-        1e-12
-    )
-    pooled = np.isnan(terms.backorder) & np.isnan(terms.fill_rate)
-    if pooled.any():
-        unit[pooled] = np.exp(
-            np.average(np.log(unit[pooled]), weights=recent_mean(panel, series[pooled], end) + 1e-9)
+    steps = window_lengths(supply, series, np.full(len(series), end)).clip(1)
+    unit = (terms.holding * np.where(terms.waits, 1, steps) + terms.waste / terms.shelf_life).clip(1e-12)
+    if len(
+        pooled := np.flatnonzero(np.isnan(terms.backorder) & np.isnan(terms.fill_rate) & (paths.lengths > 0))
+    ):
+        waits, sales = (
+            _mean_waits(paths, pools, supply, pooled, end),
+            recent_mean(paths.forecaster.panel, pooled, end),
         )
+        unit[pooled] = np.exp(np.average(np.log(unit[pooled] * waits), weights=sales + 1e-9)) / waits
     return unit
+
+
+def _mean_waits(
+    paths: DemandPaths, pools: dict[int, PastErrors], supply: Supply, series: Ints, end: int
+) -> Floats:
+    """The steps that a unit short would wait, by Little's law: the backlog over the units that join it."""
+    waits, lengths = np.ones(len(series)), paths.lengths[series] * supply.terms.waits[series]
+    for part in by_length(lengths, POOL_ROWS):
+        if steps := int(lengths[part[0]]):
+            at = Positions.holding(series[part], end, np.zeros(len(part)))
+            today = paths.in_table(at.series, at.steps)
+            found = needs_on_paths(supply, at, _nearest_paths(pools[steps], today, POOL_ROWS))
+            one = np.ones(len(part))
+            orders = found.losses(one, 9 * one, 0 * one).minimizer_of_mean()
+            backlog = found.losses(0 * one, one, 0 * one).at(orders).mean(axis=1)
+            waits[part] = (backlog + 1e-9) / (found.unserved(orders[None])[0].mean(axis=1) + 1e-9)
+    return waits.clip(1, paths.lengths[series])
 
 
 def _out_of_sample(paths: DemandPaths, first: int, end: int) -> tuple[int, dict[int, PastErrors]]:

@@ -425,15 +425,14 @@ def implied_cost_notes(orderer: Orderer, fill_rate: float | None, noun: str) -> 
     """What the fill rates make a shortage cost."""
     terms, notes = orderer.supply.terms, []
     pooled, own = np.isnan(terms.backorder) & np.isnan(terms.fill_rate), ~np.isnan(terms.fill_rate)
-    unit = f"a unit and {noun}" if terms.waits.all() else "a unit"
-    if pooled.any():
-        notes.append(
-            f"a fill rate of {100 * (fill_rate or 0):g}% implies a shortage cost of "
-            f"{orderer.backorder[pooled][0]:.3g} {unit}."
-        )
-    if own.any():
-        costs = " to ".join(
-            dict.fromkeys(f"{each:.3g}" for each in np.quantile(orderer.backorder[own], [0, 1]))
-        )
-        notes.append(f"the stock file's fill rates imply shortage costs of {costs} {unit}.")
+    for series, subject in (
+        (pooled, f"a fill rate of {100 * (fill_rate or 0):g}%"),
+        (own, "each series' fill rate"),
+    ):
+        if (series := series & (orderer.lengths > 0)).any():
+            costs = " to ".join(
+                dict.fromkeys(f"{each:.3g}" for each in np.quantile(orderer.backorder[series], [0, 1]))
+            )
+            unit = f"a unit and {noun}" if terms.waits[series].all() else "a unit"
+            notes.append(f"{subject} implies a shortage cost of {costs} {unit}.")
     return notes
