@@ -383,6 +383,42 @@ class BatchResult(HasRows):
         return Sheet([batch_header(context, self.decisions), *lines], len(context))
 
 
+FLAGS = ("runs-out", "overstock", "overdue", "expires", "unusual-order", "poor-forecast", "overridden")
+
+
+@dataclass(frozen=True)
+class Alert:
+    """Why a row has one of the FLAGS, and the cost that is at stake."""
+
+    flag: str
+    text: str
+    at_stake: float
+
+
+@dataclass(frozen=True)
+class Item:
+    """What the stock file says of a series. `labels` are the columns that it only carries along."""
+
+    labels: dict[str, str]
+    supplier: str
+    cost: float | None
+    pack: float | None
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A shared limit's `at_least`, and the `total` that one period's orders count towards it.
+
+    It has a `supplier` if all the series under it have the same.
+    """
+
+    label: str
+    supplier: str | None
+    time: str
+    at_least: float
+    total: float
+
+
 @dataclass(frozen=True)
 class PlanRow:
     """One order. A row that failed has only its `group`, `time`, `status` and `message`.
@@ -399,6 +435,12 @@ class PlanRow:
         message: Why the row failed, or what to know before acting on it.
         why: The forecast, what drove it, and the safety margin, in plain words.
         stock: With a stock file: `on_hand`, `due`, what is `left` when the order `arrives`, and that time.
+        fill_rate: The share of demand that is expected to be served at once, in the periods that the order
+            serves.
+        runs_out: When the stock is likely to run out, if that is before an order can arrive.
+        alerts: What to look at: each has a `flag`, a `text` and the money `at_stake`.
+        item: With a stock file: the `supplier`, unit `cost`, `pack`, and other columns as `labels`.
+        may_order: False in a period in which the series' terms allow no order.
     """
 
     group: dict[str, str]
@@ -412,10 +454,35 @@ class PlanRow:
     message: str
     why: str = ""
     stock: dict[str, float | str] | None = None
+    fill_rate: float | None = None
+    runs_out: str | None = None
+    alerts: list[Alert] = field(default_factory=list)
+    item: Item | None = None
+    may_order: bool = True
+
+    @property
+    def flags(self) -> list[str]:
+        """The kinds of its alerts."""
+        return list(dict.fromkeys(each.flag for each in self.alerts))
+
+    @property
+    def at_stake(self) -> float:
+        """The most that one of its alerts puts at stake. They often describe the same loss."""
+        return max((each.at_stake for each in self.alerts), default=0.0)
+
+    @property
+    def units(self) -> float:
+        """The sum of its orders."""
+        return sum((self.decision or {}).values())
+
+    @property
+    def value(self) -> float | None:
+        """What the order costs to buy, if that is known."""
+        return self.units * self.item.cost if self.item and self.item.cost is not None else None
 
     def to_dict(self) -> dict[str, Any]:
         names = "group time status decision certificate expected_cost forecast excess message why stock"
-        return fields(self, names, optional="stock")
+        return fields(self, f"{names} fill_rate runs_out flags at_stake", optional="stock")
 
 
 @dataclass(frozen=True)
@@ -429,6 +496,7 @@ class PlanResult(HasRows):
         spec: The spec with its defaults filled in.
         data_sha256: The hash of the data.
         version: The release of drotrimm.
+        minimums: For each shared minimum and period, the `total` ordered and what it must be `at_least`.
 
     Example:
         >>> import drocli
@@ -444,6 +512,18 @@ class PlanResult(HasRows):
     spec: dict[str, Any] = field(repr=False)
     data_sha256: str
     version: str = __version__
+    minimums: list[Minimum] = field(default_factory=list, repr=False)
+
+    @property
+    def exceptions(self) -> list[PlanRow]:
+        """The rows with a flag, by the money at stake. A series' later rows count only for a new flag."""
+        seen: set[tuple[str, ...]] = set()
+        found = []
+        for row in sorted((each for each in self.rows if each.alerts), key=lambda each: -each.at_stake):
+            if new := {(*row.group.values(), flag) for flag in row.flags} - seen:
+                found.append(row)
+                seen |= new
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm plan --format json` prints."""
@@ -454,10 +534,11 @@ class PlanResult(HasRows):
         decisions = [f"decision.{name}" for name in self.decisions]
         forecasts = [f"forecast.{name}" for name in self.spec["problem"]["outcomes"]]
         figures: list[Any] = [*decisions, "certificate", "expected_cost", *forecasts, "excess"]
-        lines = [[*keys, "status", *figures, "message"]]
+        lines = [[*keys, "status", *figures, "message", "fill_rate", "runs_out", "flags", "at_stake"]]
         for row in self.rows:
             decision = row.decision.values() if row.decision else [None] * len(decisions)
             forecast = row.forecast.values() if row.forecast else [None] * len(forecasts)
             figures = [*decision, row.certificate, row.expected_cost, *forecast, row.excess]
-            lines.append([*row.group.values(), row.time, row.status, *figures, row.message])
+            outlook = [row.fill_rate, row.runs_out, " ".join(row.flags), row.at_stake]
+            lines.append([*row.group.values(), row.time, row.status, *figures, row.message, *outlook])
         return Sheet(lines, echoed=len(keys))

@@ -3,7 +3,7 @@
 `auto` and `regression` load scikit-learn, so `forecaster_for` imports them only when a spec asks for one.
 """
 
-from drocli.forecast.explanation import Explanations
+from drocli.forecast.explanation import Explanations, amount
 from drocli.forecast.forecaster import Forecaster, PathForecaster, too_little_history
 from drocli.forecast.panel import Panel, Targets, recent_mean, sales_in
 from drocli.forecast.scenarios import (
@@ -21,6 +21,7 @@ from drocli.forecast.scenarios import (
 from drocli.forecast.sources import features_given, forecaster_for, left_out
 
 __all__ = [
+    "amount",
     "FEATURES",
     "MODEL_SCORES",
     "OF_ERRORS",

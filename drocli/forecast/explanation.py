@@ -57,7 +57,7 @@ class Explanations:
         drivers = self.drivers(target, outcome)
         mean = sum(drivers.values())
         forecast = _drivers_text(drivers, error)
-        sentences = [f"The forecast is {forecast}, and is usually off by {_amount(error)}."]
+        sentences = [f"The forecast is {forecast}, and is usually off by {amount(error)}."]
         if weights := self.weights(target, outcome):
             name, weight = next(iter(weights.items()))
             sentences.append(f"The leading model is {name} ({weight:.0%} of the blend).")
@@ -87,7 +87,7 @@ def _drivers_text(drivers: Mapping[str, float], error: float) -> str:
 
 def _window_text(until: str, total: float, order: float | None, left: float) -> str:
     text = (
-        f"From its arrival to {until}, before the next order can arrive, about {_amount(total)} should sell."
+        f"From its arrival to {until}, before the next order can arrive, about {amount(total)} should sell."
     )
     return text if order is None else f"{text} {_margin_text(total, order, left)}"
 
@@ -95,16 +95,16 @@ def _window_text(until: str, total: float, order: float | None, left: float) -> 
 def _margin_text(mean: float, order: float, left: float) -> str:
     margin = order + left - mean
     if left:
-        cover = f"a safety margin of {_amount(margin)}"
-        cover = cover if margin >= 0 else f"{_amount(-margin)} less than the forecast"
-        stock = f"About {_amount(abs(left))} should be {'in stock' if left > 0 else 'owed'} by then"
-        return f"{stock}, so an order of {_amount(order)} leaves {cover}."
+        cover = f"a safety margin of {amount(margin)}"
+        cover = cover if margin >= 0 else f"{amount(-margin)} less than the forecast"
+        stock = f"About {amount(abs(left))} should be {'in stock' if left > 0 else 'owed'} by then"
+        return f"{stock}, so an order of {amount(order)} leaves {cover}."
     if margin < 0:
-        return f"At these costs and limits, the order is {_amount(-margin)} below it."
-    return f"At these costs, that calls for a safety margin of {_amount(margin)}."
+        return f"At these costs and limits, the order is {amount(-margin)} below it."
+    return f"At these costs, that calls for a safety margin of {amount(margin)}."
 
 
-def _amount(value: float) -> str:
+def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{3 if abs(value) >= 1 else 2}g}"
 
 

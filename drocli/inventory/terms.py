@@ -96,6 +96,7 @@ class Stock:
     errors: dict[int, DrotrimmError] = field(default_factory=dict)
     unknown_series: set[tuple[str, ...]] = field(default_factory=set)
     carries: bool = False
+    supplier_column: str | None = None
 
     def take(self, series: Ints) -> "Stock":
         chosen = series.tolist()
@@ -159,7 +160,17 @@ def read_stock(
     for name, value in _STAND_INS.items():
         getattr(terms, name)[failed] = value if usual is None else getattr(usual, name)[failed]
     on_hand[failed], due[failed] = 0, 0
-    return Stock(terms, on_hand, due, numbers, labels, errors, columns.unknown_series, carries)
+    return Stock(
+        terms,
+        on_hand,
+        due,
+        numbers,
+        labels,
+        errors,
+        columns.unknown_series,
+        carries,
+        columns.column("supplier"),
+    )
 
 
 def _spec_terms(inputs: Inputs) -> Terms | None:

@@ -5,6 +5,7 @@ paper's kind, so the solvers, the certificate and the worst case stay the paper'
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -85,11 +86,17 @@ class ForecastPolicy(Policy[Targets]):
         return self.tuned_for(group), self.errors[group]
 
     def formulate(self, query: Targets) -> Formulation:
-        (spec, _), errors = self.calibration(query)
-        training, context = scenario_table(
-            query.changes.applied(spec, 0), errors, self.forecaster.predict(query)
-        )
-        return setting_for_errors(Setting.of(spec), errors).formulation(training, context)
+        return next(self.formulations(query))
+
+    def formulations(self, queries: Targets) -> Iterator[Formulation]:
+        """One by one, from a single prediction."""
+        forecasts = self.forecaster.predict(queries)
+        for row in np.arange(len(queries))[:, None]:
+            (spec, _), errors = self.calibration(queries.take(row))
+            training, context = scenario_table(
+                queries.changes.applied(spec, row[0]), errors, forecasts.take(row)
+            )
+            yield setting_for_errors(Setting.of(spec), errors).formulation(training, context)
 
     def decide(self, queries: Targets, runner: Runner, warn: bool = False, explain: bool = False) -> Decided:
         variables = len(model_from_spec(self.spec).decisions.lower)
@@ -199,7 +206,7 @@ def _item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
     return replace(item, pack=pack, min_nonzero=least)
 
 
-def _items_in(spec: Spec, changes: Changes, count: int, lowest: float = 0.0) -> HingeModels:
+def items_in(spec: Spec, changes: Changes, count: int, lowest: float = 0.0) -> HingeModels:
     """Each of `count` problems as an item, where the spec's is one. `over` is NaN for those that are not."""
     usual = _item_in(spec, lowest)
     assert usual is not None
@@ -244,7 +251,7 @@ class _Problems:
         today, changes = task
         decided = self._undecided(today)
         if self._item:
-            items = _items_in(self.spec, changes, len(today))
+            items = items_in(self.spec, changes, len(today))
             if len(index := np.flatnonzero(~np.isnan(items.over))):
                 decided.put(index, self._solve_items(items.take(index), today.take(index), changes[index]))
         for row in np.argwhere(np.isnan(decided.certificates).any(axis=1)):
@@ -265,7 +272,7 @@ class _Problems:
         demand = today.scenarios(errors.scores)[:, :, 0]
         items = replace(items, scale=outcome_scales(spec, today.spread)[:, 0])
         if (signed := demand.min(axis=1) < 0).any():
-            unbounded = _items_in(spec, changes, len(today), -1.0)
+            unbounded = items_in(spec, changes, len(today), -1.0)
             items = replace(items, low=np.where(signed, unbounded.low, items.low))
         distances = errors.distances(today, spec.ambiguity.norm)
         search = HingeProblems(items, demand, distances, trimming_mass(self.setting, errors))

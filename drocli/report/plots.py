@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter
 
 from drocli.catalogue import BASELINE, problem_type_named
 from drocli.model import AnyArray, Floats, Ints
-from drocli.policy.plan import PlanSheet
+from drocli.policy.plan_sheet import PlanSheet
 from drocli.policy.scores import Track
 from drocli.policy.solve import PreparedProblem
 from drocli.policy.stock_backtest import StockTracks
@@ -302,7 +302,7 @@ def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: 
 
 def _worst_range(sheet: PlanSheet, row: int) -> Floats:
     """Two quantiles of each outcome, in the worst case of the plan's decision. Shape (2, outcomes)."""
-    formulation = sheet.formulations[row]()
+    formulation = sheet.formulate(row)
     problem, excess = formulation.problem, formulation.allowance + sheet.decided.excesses[row]
     decisions = problem.model.decisions
     named = np.arange(len(decisions.lower)) < len(decisions.names)
