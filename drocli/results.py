@@ -3,6 +3,7 @@
 Each result lists its fields by name, so that renaming one in the code cannot change a saved format.
 """
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -383,6 +384,10 @@ class BatchResult(HasRows):
         return Sheet([batch_header(context, self.decisions), *lines], len(context))
 
 
+_DESCRIPTIONS = (
+    "descr|^desc$|bezeichnung|d.signation|libell",
+    r"^((item|product|article|sku)[\W_]?)?(name|title)$",
+)
 FLAGS = ("runs-out", "overstock", "overdue", "expires", "unusual-order", "poor-forecast", "overridden")
 
 
@@ -403,6 +408,14 @@ class Item:
     supplier: str
     cost: float | None
     pack: float | None
+
+    @property
+    def description(self) -> str:
+        """From the first label whose name says that it describes the item."""
+        names = (
+            name for pattern in _DESCRIPTIONS for name in self.labels if re.search(pattern, name.casefold())
+        )
+        return self.labels.get(next(names, ""), "")
 
 
 @dataclass(frozen=True)
@@ -486,6 +499,39 @@ class PlanRow:
 
 
 @dataclass(frozen=True)
+class Total:
+    """The sums of some rows, such as a supplier's in one period, and the `minimums` that they must reach."""
+
+    rows: list[PlanRow]
+    supplier: str = ""
+    time: str = ""
+    minimums: list[Minimum] = field(default_factory=list)
+
+    @cached_property
+    def ordered(self) -> list[PlanRow]:
+        return [row for row in self.rows if row.units > 0]
+
+    @property
+    def lines(self) -> int:
+        return len(self.ordered)
+
+    @property
+    def units(self) -> float:
+        return sum(row.units for row in self.ordered)
+
+    @property
+    def value(self) -> float | None:
+        """Of the lines that have a cost. None if no row has one."""
+        priced = any(row.value is not None for row in self.rows)
+        return sum(row.value or 0.0 for row in self.ordered) if priced else None
+
+    @property
+    def unpriced(self) -> int:
+        """The lines that a `value` leaves out."""
+        return 0 if self.value is None else sum(row.value is None for row in self.ordered)
+
+
+@dataclass(frozen=True)
 class PlanResult(HasRows):
     """The orders of `plan`.
 
@@ -513,6 +559,23 @@ class PlanResult(HasRows):
     data_sha256: str
     version: str = __version__
     minimums: list[Minimum] = field(default_factory=list, repr=False)
+
+    @property
+    def totals(self) -> Total:
+        """The `lines`, `units` and `value` of all the orders."""
+        return Total(self.rows)
+
+    @property
+    def by_supplier(self) -> list[Total]:
+        """A total for each supplier and period. Series without a supplier come last."""
+        totals: dict[tuple[str, str], Total] = {}
+        for row in self.rows:
+            key = row.item.supplier if row.item else "", row.time
+            totals.setdefault(key, Total([], *key)).rows.append(row)
+        for each in self.minimums:
+            if each.supplier is not None:
+                totals[each.supplier, each.time].minimums.append(each)
+        return sorted(totals.values(), key=lambda each: (not each.supplier, each.supplier.casefold()))
 
     @property
     def exceptions(self) -> list[PlanRow]:
