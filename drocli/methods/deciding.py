@@ -69,24 +69,29 @@ def decide(
     solver: str | None = None,
     with_means: bool = False,
     changes: Changes = NO_CHANGES,
+    rescaled: Sequence[TrainingSet] = (),
 ) -> list[Decided]:
     """The decisions under each of the settings, which share a method and so the rows' nearness.
 
     `budgets` is one budget, or a grid of excesses. Expected costs and outcomes come only `with_means`.
-    `changes` says how each context's problem differs from the spec's.
+    `changes` says how each context's problem differs from the spec's, and `rescaled` has each context's
+    rows where those differ too.
     """
     method = settings[0].method
     shape = len(contexts), 1 if isinstance(budgets, BudgetSpec) else len(budgets)
     variables = len(method.model(training).decisions.lower)
     results = [Decided.empty(shape, variables, len(training.names)) for _ in settings]
-    varies = (method.uses_context and bool(training.features)) or bool(changes)
+    varies = (method.uses_context and bool(training.features)) or bool(changes or rescaled)
     distinct = len(contexts) if varies else min(len(contexts), 1)
     step = batch_size(len(training))
     for start in range(0, distinct, step):
         index = np.arange(start, min(start + step, distinct))
         part = contexts.take(index)
-        nearness = _each_nearness(training, part, method)
-        trainings = training.each_with(changes[index], len(index))
+        nearness: list[Floats | DrotrimmError] = []
+        trainings: list[TrainingSet | DrotrimmError] = []
+        for rows, own in [(rescaled[row], row[None]) for row in index] if rescaled else [(training, index)]:
+            nearness += _each_nearness(rows, contexts.take(own), method)
+            trainings += rows.each_with(changes[own], len(own))
         for setting, result in zip(settings, results, strict=True):
             decided = Decided.empty((len(index), shape[1]), variables, len(training.names))
             formulations = _formulate(trainings, part, nearness, setting, budgets, decided)

@@ -185,12 +185,10 @@ def _decide_part(shared: tuple[RowsPolicy, str | None, bool], queries: RowQuerie
         if isinstance(tuned, DrotrimmError):
             decided.fail(rows, tuned)
             continue
+        own, setting, budget = queries.take(rows), Setting.of(tuned.spec), given_budget(tuned.spec)
         differ = policy.volatility and queries.volatility is not None
-        setting, budget = Setting.of(tuned.spec), given_budget(tuned.spec)
-        for index in rows[:, None] if differ else [rows]:
-            own = queries.take(index)
-            [answer] = decide(
-                policy.training_for(own), own.contexts, [setting], budget, solver, explain, own.changes
-            )
-            decided.put(index, answer.at_budget(0))
+        rescaled = [policy.training_for(queries.take(row)) for row in rows[:, None]] if differ else []
+        training = rescaled[0] if rescaled else policy.training(series)
+        [answer] = decide(training, own.contexts, [setting], budget, solver, explain, own.changes, rescaled)
+        decided.put(rows, answer.at_budget(0))
     return decided

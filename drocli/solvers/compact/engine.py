@@ -38,10 +38,10 @@ DISTANCE_CLIPS = (8, 64, 512)
 # With p > 1, a price this high in solver units makes the solver's lower bound untrustworthy.
 HIGH_PRICE = 100
 Search = RowGeneration | MoveGeneration | SeparableSearch
-# The last optimum found for each model. It is the first guess for the next problem on that model, which
-# saves about a third of the time of a batch with cones. So models with cones share it by their number of
-# variables: under parameters, each problem has a model of its own.
-Hints = dict[ScaledModel | int, Point]
+# The last two optima are kept to guess the next. That saves a third of the time of a batch with cones, and
+# half that of a backtest under `forecast: volatility`. They are kept by the number of variables, since under
+# parameters or rescaled rows each problem has a model of its own.
+Hints = dict[int, list[Solution]]
 
 
 class PathSearch(Protocol):
@@ -89,6 +89,12 @@ class ScaledProblem:
     def scaled_excess(self, excess: float) -> float:
         return excess / self.distance_unit if self.moving else 0.0
 
+    def point_near(self, solution: Solution) -> Point:
+        """A similar problem's solution in solver units. Its level is left out, as it ranks no rows."""
+        units = self.scaled.units
+        price = (solution.price or 0.0) * self.distance_unit / units.cost
+        return self.scaled.point(np.append(solution.x / units.variables, [price, 0.0]))
+
     def solution(self, bracket: Bracket) -> Solution:
         """The bracket in the data's units, once it has passed its checks."""
         units, point = self.scaled.units, bracket.point
@@ -130,7 +136,7 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
     many = len(budgets) > 1
     for excess in [each for each in budgets if problem.radius(each) is not None]:
         prepared = scale_problem(problem, excess)
-        solutions[excess] = prepared.solution(_search(prepared, _path_search(prepared, None, many), excess))
+        solutions[excess] = prepared.solution(_search(prepared, _path_search(prepared, [], many), excess))
     if moving := [each for each in budgets if each not in solutions]:
         prepared = scale_problem(problem, moving[0])
         while moving and _likely_price(prepared, moving[0]) > HIGH_PRICE:
@@ -138,12 +144,11 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
             excess = moving.pop(0)
             solutions[excess] = solve(problem, excess)
     if moving:
-        alike = len(prepared.scaled.model.decisions.lower) if prepared.scaled.conic else prepared.scaled
-        search = _path_search(prepared, hints.get(alike), many)
+        last = hints.setdefault(prepared.scaled.size, [])
+        search = _path_search(prepared, last, many)
         try:
             solutions |= _solve_path(prepared, search, moving)
-            if isinstance(search, RowGeneration):
-                hints[alike] = search.last.point
+            last[:] = [solutions[moving[0]], *last[:1]]
         except SolverError:
             solutions |= {excess: solve(problem, excess) for excess in moving}
     return [solutions[excess] for excess in excesses]
@@ -198,12 +203,14 @@ def _likely_price(prepared: ScaledProblem, excess: float) -> float:
     return float(prepared.scaled_excess(excess) ** (1 / p - 1) / p)
 
 
-def _path_search(prepared: ScaledProblem, hint: Point | None, many: bool) -> PathSearch:
+def _path_search(prepared: ScaledProblem, hints: list[Solution], many: bool) -> PathSearch:
     from drocli.solvers.compact.active_set import ActiveSetPath, suits_active_set
 
-    search = RowGeneration(prepared.scaled, prepared.rows, hint)
+    search = RowGeneration(prepared.scaled, prepared.rows, prepared.point_near(hints[0]) if hints else None)
     if is_separable(search):
         return SeparableSearch(search)
+    if not many and len(hints) > 1 and search.merge_at_hint(prepared.point_near(hints[1])):
+        return search
     return ActiveSetPath(search) if suits_active_set(search) and (many or search.merges) else search
 
 

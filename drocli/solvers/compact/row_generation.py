@@ -24,6 +24,8 @@ MIN_ROWS_TO_SUBSAMPLE = 40
 # Rows are merged if a trimming holds more than this many, and the pieces combine in at most so many ways.
 MIN_ROWS_TO_MERGE = 1200
 MAX_COMBINATIONS = 64
+# A hint is near if no more rows changed piece than this share of those that a subsample would misclassify.
+CHANGED_SHARE = 0.25
 # A subsample takes one row in this many.
 SUBSAMPLE_STRIDE = 6
 # Cutting planes work on this many times more rows than an exact program would be given.
@@ -84,11 +86,9 @@ class RowGeneration:
         self.scaled, self.rows, self._hint = scaled, rows, hint
         self.least_budget = rows.edge + rows.below_edge
         mass = self.mass = min(len(rows), len(rows) / rows.capacity)
-        self.merges = (
-            mass > MIN_ROWS_TO_MERGE * (1 + scaled.size / 50)
-            and not scaled.row_by_row
-            and scaled.model.loss.combinations <= MAX_COMBINATIONS
-        )
+        self._can_merge = not scaled.row_by_row and scaled.model.loss.combinations <= MAX_COMBINATIONS
+        self.merges = self._can_merge and mass > MIN_ROWS_TO_MERGE * (1 + scaled.size / 50)
+        self._merges_at: Point | None = None
         # A subsample's optimum misclassifies about sqrt(mass * variables) rows, so that many stay unmerged.
         self.misclassified = int((mass * (scaled.size + 2)) ** 0.5)
         self._working: WorkingSet | None = None
@@ -99,6 +99,24 @@ class RowGeneration:
         """The search on a subsample, if the rows are so many that its optimum is worth having as a guess."""
         large = self.mass * len(self.scaled.blocks) > MAX_PAIRS_OPENED and self.mass > MIN_ROWS_TO_SUBSAMPLE
         return RowGeneration(self.scaled, subsample(self.rows)) if large else None
+
+    def merge_at_hint(self, earlier: Point) -> bool:
+        """Merge the rows by their pieces at the hint, where that pays: a linear program with one trimming.
+
+        A poor hint costs several times more than none. So few rows may have changed piece since the
+        `earlier` optimum, the one before the hint.
+        """
+        linear = self._can_merge and not (self.scaled.conic or self.scaled.integer)
+        if not (self._hint and linear and self.rows.fixed and self.mass > MAX_PAIRS_OPENED):
+            return False
+        now, then = (self.scaled.evaluate(each, self.rows, 0.0).pieces for each in (self._hint, earlier))
+        changed = sum(
+            np.count_nonzero(a.argmax(axis=0) != b.argmax(axis=0)) for a, b in zip(now, then, strict=True)
+        )
+        if changed > CHANGED_SHARE * self.misclassified:
+            return False
+        self.merges, self._merges_at, self.misclassified = True, self._hint, self.misclassified // 2
+        return True
 
     def solve(self, excess: float, integer: bool = False) -> Bracket:
         self.last = self._solve(excess, integer)
@@ -132,13 +150,11 @@ class RowGeneration:
 
     def _refined_guess(self, excess: float) -> Evaluation:
         """Cutting planes with all but the borderline rows merged. Repeats while the merging proves wrong."""
+        scaled, rows, budget = self.scaled, self.rows, self.least_budget + excess
+        if self._merges_at:
+            return scaled.evaluate(self._merges_at, rows, budget)
         assert self._coarse is not None
-        scaled, rows, budget, tolerance = (
-            self.scaled,
-            self.rows,
-            self.least_budget + excess,
-            CUT_TOLERANCE / self.mass,
-        )
+        tolerance = CUT_TOLERANCE / self.mass
         evaluation, groups = scaled.evaluate(self._coarse.guess(excess), rows, budget), self._sides()
         with suppress(NoOptimum, SolverError):
             for _ in range(MAX_CUT_ROUNDS):
