@@ -11,7 +11,7 @@ from drocli.learning.censoring import (
 from drocli.learning.encoding import FeatureEncoder, most_frequent
 from drocli.learning.metric import points_of
 from drocli.learning.training_set import TrainingSet, model_without_rows
-from drocli.learning.volatility import RECENT_ROWS, Volatility, change_in_volatility
+from drocli.learning.volatility import RECENT_ROWS, Volatility, ignores_volatility, volatility_warnings
 
 __all__ = [
     "AlikeRows",
@@ -20,8 +20,8 @@ __all__ = [
     "RECENT_ROWS",
     "TrainingSet",
     "Volatility",
-    "change_in_volatility",
     "golden_ratio_sequence",
+    "ignores_volatility",
     "impute_censored",
     "in_canonical_order",
     "model_without_rows",
@@ -29,4 +29,5 @@ __all__ = [
     "points_of",
     "sell_out_remarks",
     "short_share",
+    "volatility_warnings",
 ]

@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from drocli.catalogue import method_named, problem_type_named
 from drocli.data import Series
-from drocli.model import Flags, Floats, Ints
+from drocli.model import Flags, Floats, Ints, Rows
 from drocli.problems import within_constraints
 from drocli.spec import Interval, Spec
 
@@ -103,7 +104,32 @@ def _ratio(values: Floats, sizes: Floats) -> Floats:
     return values / np.where(sizes > 0, sizes, 1.0)
 
 
-def change_in_volatility(recent: Floats, used: Floats, weights: Floats) -> float | None:
+def ignores_volatility(spec: Spec) -> bool:
+    """Whether it decides a portfolio for the time after the last row, from rows as they were."""
+    is_market = problem_type_named(spec.problem.type).decides_weights and (spec.data.time or spec.data.prices)
+    # Another date, or a set of contexts, asks about other times than the latest.
+    other_times = (
+        spec.data.time in spec.context
+        or spec.region
+        or any(isinstance(each, Interval) for each in spec.context.values())
+    )
+    could_follow = method_named(spec.method).has_alpha and spec.forecast in (None, "none")
+    return bool(is_market and could_follow and not other_times)
+
+
+def volatility_warnings(spec: Spec, past: Series, used: Rows) -> list[str]:
+    """One, if the last returns of `past` are far more or less volatile than the rows `used`."""
+    if not ignores_volatility(spec) or len(past) < 3 * RECENT_ROWS:
+        return []
+    if (ratio := _change_in_volatility(past.outcomes[-RECENT_ROWS:], used.outcomes, used.nearest)) is None:
+        return []
+    return [
+        f"the last {RECENT_ROWS} returns are {ratio:.1f} times as volatile as the rows used, so the "
+        f"certificate is likely to be far too {'low' if ratio > 1 else 'high'}. Set forecast: volatility."
+    ]
+
+
+def _change_in_volatility(recent: Floats, used: Floats, weights: Floats) -> float | None:
     """The size of the `recent` returns over that of the rows `used`, if it is far from 1 beyond chance.
 
     A row's size is the mean absolute deviation of its assets, each in units of its usual one.

@@ -26,7 +26,7 @@ from drocli.data import (
 )
 from drocli.errors import InputError, UnmetLimitError
 from drocli.forecast import Panel, forecaster_for
-from drocli.learning import TrainingSet, Volatility
+from drocli.learning import RECENT_ROWS, TrainingSet, Volatility, ignores_volatility
 from drocli.methods import Decided
 from drocli.model import Floats, Ints, Model
 from drocli.parallel import Runner
@@ -49,6 +49,8 @@ WINDOWS_AT_ONCE = 64
 # Series whose tests start later than a forecaster's last period share it, unless a forecaster of their own
 # would have this many times its rows.
 WORTH_A_FIT = 1.25
+# Among many checks of volatility, up to this share may find it far off by chance.
+FAR_SHARE = 0.05
 
 
 def backtest(
@@ -108,6 +110,8 @@ def walk_forward(
                 runs[name].decide(fold, runner)
         for name in names:
             runs[name].warn_if_unreliable(runner)
+    if spec.method in runs:
+        runs[spec.method].suggest_volatility(runner)
     return [runs[name].track(series) for series in tested for name in methods]
 
 
@@ -172,6 +176,7 @@ class _Run:
         self._table_rows = np.concatenate([each.rows for each in dataset.series])
         self._decided: Decided | None = None
         self._unreliable: list[bool] = []
+        self._far_volatility: list[bool] = []
 
     def decide(self, fold: _Fold, runner: Runner) -> None:
         if self._schedule.rebalance:
@@ -183,6 +188,8 @@ class _Run:
         policy.fit(fold.queries, runner)
         if isinstance(policy, RowsPolicy):
             self._unreliable += [policy.tuned_for(window).unreliable for window in policy.tuned]
+            if ignores_volatility(self._spec):
+                self._check_volatility(policy, fold)
         if not _trades(self._spec.problem):
             self._record(fold.rows, policy.decide(fold.queries, runner))
             return
@@ -196,6 +203,23 @@ class _Run:
             self._record(np.array([row]), policy.decide(query, serial))
             runner.progress("Deciding", index + 1, len(fold.rows))
         runner.progress("Deciding", 0, 0)
+
+    def _check_volatility(self, policy: RowsPolicy, fold: _Fold) -> None:
+        """Whether `solve` would have warned of it, once in each run of recent rows."""
+        for index in np.unique(fold.rows // RECENT_ROWS, return_index=True)[1]:
+            series = int(self._firsts.searchsorted(fold.rows[index], "right")) - 1
+            past = self._dataset.series[series].take(slice(fold.rows[index] - self._firsts[series]))
+            self._far_volatility.append(
+                bool(policy.volatility_warnings(fold.queries.take(index[None]), past))
+            )
+
+    def suggest_volatility(self, runner: Runner) -> None:
+        if (count := sum(self._far_volatility)) > FAR_SHARE * len(self._far_volatility):
+            runner.warn(
+                f"volatility was far from that of the rows used in {count} of {len(self._far_volatility)} "
+                "checks. "
+                "Try forecast: volatility."
+            )
 
     @cached_property
     def _rows_since_trade(self) -> Ints:

@@ -190,7 +190,7 @@ class FittedPolicy:
         policy = self._by_intervals[key]
         policy.fit_series(series := sorted(series), runner, intervals)
         for index in series:
-            for message in tuned.warnings if isinstance(tuned := policy.tuned[index], Tuned) else []:
+            for message in policy.warnings(index):
                 _warn(dataset, index, message, runner)
         return policy
 

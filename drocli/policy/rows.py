@@ -1,7 +1,7 @@
 """The paper's own policy: each series is decided from its own past rows."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from drocli.catalogue import method_named
 from drocli.data import ContextRows, Feature, Series
 from drocli.errors import DrotrimmError
-from drocli.learning import TrainingSet, Volatility
+from drocli.learning import TrainingSet, Volatility, ignores_volatility, volatility_warnings
 from drocli.methods import (
     Decided,
     Formulation,
@@ -78,6 +78,7 @@ class RowsPolicy(Policy[RowQueries]):
         super().__init__(spec)
         self.features, self.series, self._in_time_order = features, series, in_time_order
         self._training: dict[int, TrainingSet] = {}
+        self._warnings: dict[int, list[str]] = {}
         self.volatility: list[Volatility] = []
         if method_named(spec.method).follows_volatility(spec):
             self.volatility, self._in_time_order = list(map(Volatility, series)), True
@@ -151,6 +152,25 @@ class RowsPolicy(Policy[RowQueries]):
         if isinstance(training, DrotrimmError):
             raise training
         return setting.formulation(training, query.contexts)
+
+    def volatility_warnings(self, query: RowQueries, past: Series) -> list[str]:
+        """What `solve` would say of volatility for the first query, after the rows `past`."""
+        try:
+            rows = self.formulate(replace(query, changes=NO_CHANGES)).problem.rows
+        except DrotrimmError:
+            # Deciding reports it.
+            return []
+        return volatility_warnings(self.spec, past, rows)
+
+    def warnings(self, series: int) -> list[str]:
+        """Of a series that is fitted. Contexts may be what-ifs, so volatility is judged at its last row's."""
+        if series not in self._warnings:
+            tuned, rows = self.tuned[series], self.series[series]
+            found = self._warnings[series] = tuned.warnings if isinstance(tuned, Tuned) else []
+            if ignores_volatility(self.spec):
+                latest = RowQueries.at(np.array([series]), rows.points[-1:], self.features)
+                found += self.volatility_warnings(latest, rows)
+        return self._warnings[series]
 
     def task_size(self, runner: Runner) -> int:
         """How many queries are worth sending to a worker at once."""

@@ -21,12 +21,11 @@ from drocli.data import (
 )
 from drocli.errors import InputError, listing
 from drocli.learning import (
-    RECENT_ROWS,
     FeatureEncoder,
     TrainingSet,
-    change_in_volatility,
     sell_out_remarks,
     short_share,
+    volatility_warnings,
 )
 from drocli.methods import (
     Borrowing,
@@ -47,7 +46,7 @@ from drocli.parallel import Runner
 from drocli.policy.rows import RowsPolicy
 from drocli.results import Budget, Distribution, LimitResult, Moves, RecourseResult, Result, Tuning, Versions
 from drocli.solvers import export_model, tidy
-from drocli.spec import Interval, Spec
+from drocli.spec import Spec
 
 if TYPE_CHECKING:
     from drocli.policy.period import ForecastPeriod
@@ -198,7 +197,8 @@ def _result(prepared: PreparedProblem, solution: Solution, runner: Runner) -> Re
     if prepared.method.has_alpha:
         _tell_of_borrowing(prepared, moves, runner)
         _suggest_regression(prepared, runner)
-        _suggest_volatility(prepared, runner)
+        for message in volatility_warnings(spec, prepared.today.series, prepared.formulation.problem.rows):
+            runner.warn(message)
     if prepared.method.uses_forest(spec):
         shares = zip(training.features, training.forest.importance.tolist(), strict=True)
         importance = {feature.name: share for feature, share in sorted(shares, key=lambda each: -each[1])}
@@ -319,27 +319,6 @@ def _suggest_regression(prepared: PreparedProblem, runner: Runner) -> None:
         runner.warn(
             f"with {count} features, even the nearest rows differ in those that matter, so the decision is "
             "likely to cost far more than it needs to. Try forecast: regression, and compare with `backtest`."
-        )
-
-
-def _suggest_volatility(prepared: PreparedProblem, runner: Runner) -> None:
-    spec, series, rows = prepared.spec, prepared.today.series, prepared.formulation.problem.rows
-    is_market = problem_type_named(spec.problem.type).decides_weights and (spec.data.time or spec.data.prices)
-    if not is_market or spec.forecast not in (None, "none") or len(series) < 3 * RECENT_ROWS:
-        return
-    # Another date, or a set of contexts, asks about other times than the latest.
-    if (
-        spec.data.time in spec.context
-        or spec.region
-        or any(isinstance(each, Interval) for each in spec.context.values())
-    ):
-        return
-    if (
-        ratio := change_in_volatility(series.outcomes[-RECENT_ROWS:], rows.outcomes, rows.nearest)
-    ) is not None:
-        runner.warn(
-            f"the last {RECENT_ROWS} returns are {ratio:.1f} times as volatile as the rows used, so the "
-            f"certificate is likely to be far too {'low' if ratio > 1 else 'high'}. Set forecast: volatility."
         )
 
 

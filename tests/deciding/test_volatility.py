@@ -11,6 +11,7 @@ from drocli.parallel import Runner
 from drocli.policy.backtest import backtest
 from drocli.policy.schedule import Schedule
 from drocli.policy.solve import export
+from drocli.solvers.compact.row_generation import RowGeneration
 
 ASSETS = ["a", "b", "c"]
 PLAIN = {"problem": {"outcomes": ASSETS, "tail": 0.1}, "data": {"time": "day"}}
@@ -173,6 +174,40 @@ def test_without_it_a_change_in_volatility_draws_a_warning():
         changed = np.vstack([steady[:-20], factor * steady[-20:]])
         assert word in volatility_warnings(changed)[0]
         assert not volatility_warnings(changed, SPEC)
+
+
+@pytest.mark.parametrize("features", [[], ["z"]])
+@pytest.mark.parametrize(("factor", "forecast"), [(1, "none"), (4, "none"), (4, "volatility")])
+def test_batch_fit_and_backtest_warn_as_solve_does(features, factor, forecast):
+    returns = 0.01 * np.random.default_rng(1).standard_t(4, (240, 3))
+    returns[-45:] *= factor
+    table, spec = table_of(returns), PLAIN | {"features": features, "forecast": forecast}
+    latest, options = {name: table[name][-1] for name in features}, {"excess": 0.02, "jobs": 1}
+
+    def said(result):
+        return [each for each in result.warnings if "forecast: volatility" in each]
+
+    expected = said(drocli.solve(table, spec, context=latest, **options))
+    assert len(expected) == (factor > 1 and forecast == "none")
+    policy = drocli.fit(table, spec, **options)
+    assert said(policy) == said(policy.decide(latest or None)) == expected
+    if features:
+        assert said(drocli.batch(table, spec, {"z": [0, 1]}, **options)) == expected
+    assert len(said(drocli.backtest(table, spec, methods=["drotrimm"], **options))) == len(expected)
+
+
+def test_days_that_start_from_the_day_before_equal_single_solves(monkeypatch):
+    started, merge_at_hint = [], RowGeneration.merge_at_hint
+    monkeypatch.setattr(
+        RowGeneration, "merge_at_hint", lambda *given: started.append(merge_at_hint(*given)) or started[-1]
+    )
+    table = table_of(garch(700))
+    days = table["day"][-12:].tolist()
+    for day, row in zip(days, drocli.batch(table, SPEC, {"day": days}, jobs=1).rows, strict=True):
+        alone = drocli.solve(table, SPEC, context={"day": day})
+        assert row.certificate == pytest.approx(alone.certificate, rel=1e-9)
+        assert row.decision == pytest.approx(alone.decision, abs=1e-6)
+    assert sum(started) > 5
 
 
 def test_a_derived_volatility_is_a_feature_only_on_request():
