@@ -23,6 +23,8 @@ SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 # A candidate that costs this share more than the best has 1/e of its weight.
 NEARLY_AS_GOOD = 0.015
 LARGE_SERIES = 0.8
+# The best of many candidates gains a standard error or two by chance. A surcharge fades in between these.
+CLEAR_GAIN = (1.5, 3.0)
 # The range of shortage costs that a fill rate may imply, as multiples of the holding cost.
 COST_RATIOS, FILL_RATE_CANDIDATES = (0.3, 3000.0), 9
 # A high fill rate is decided in the tail, and so needs more paths.
@@ -262,7 +264,7 @@ def _best_surcharge(costs: Floats) -> tuple[Surcharge, int]:
     """The surcharges, and the cheapest candidate. `costs` has shape (candidates, series, steps).
 
     The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
-    That is shrunk towards no surcharge, by how clear its gain is. Without a threshold, chance matters little.
+    That is shrunk towards no surcharge, by the t statistic of its gain.
     """
     sizes = costs.mean(axis=0).sum(axis=1)
     if not (sizes > 0).any():
@@ -276,7 +278,7 @@ def _best_surcharge(costs: Floats) -> tuple[Surcharge, int]:
         costs[0] - np.average(costs, 0, weights), max(1, min(8, costs.shape[2] // 8)), axis=1
     )
     gains = np.concatenate([each.sum(axis=1) for each in blocks])
-    signal = max(gains.sum(), 0.0) ** 2 * (len(gains) > 1)
-    shrinkage = signal / max(signal + gains.var() * len(gains), 1e-300)
+    t = min(gains.sum() / np.sqrt(gains.var() * len(gains) + 1e-100), 1e6) if len(gains) > 1 else 0.0
+    shrinkage = t**2 / (t**2 + 1) * np.interp(t, CLEAR_GAIN, [0, 1])
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
     return Surcharge(*(shrinkage * averaged).tolist()), int(totals.argmin())
