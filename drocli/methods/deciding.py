@@ -89,7 +89,8 @@ def decide(
         part = contexts.take(index)
         nearness: list[Floats | DrotrimmError] = []
         trainings: list[TrainingSet | DrotrimmError] = []
-        for rows, own in [(rescaled[row], row[None]) for row in index] if rescaled else [(training, index)]:
+        for own in index[:, None] if rescaled else [index]:
+            rows = rescaled[own[0]] if rescaled else training
             nearness += _each_nearness(rows, contexts.take(own), method)
             trainings += rows.each_with(changes[own], len(own))
         for setting, result in zip(settings, results, strict=True):
