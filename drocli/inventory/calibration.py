@@ -25,6 +25,8 @@ NEARLY_AS_GOOD = 0.015
 LARGE_SERIES = 0.8
 # The best of many candidates gains a standard error or two by chance. A surcharge fades in between these.
 CLEAR_GAIN = (1.5, 3.0)
+# A replay with few stockouts shows what less stock saves, and hardly what it risks.
+ENOUGH_STOCKOUTS = 30
 # The range of shortage costs that a fill rate may imply, as multiples of the holding cost.
 COST_RATIOS, FILL_RATE_CANDIDATES = (0.3, 3000.0), 9
 # A high fill rate is decided in the tail, and so needs more paths.
@@ -98,7 +100,9 @@ def calibrate(
     costs = (replay.costs(np.nan_to_num(terms.backorder)) * selling)[
         :, priced[series], replay.promised.min() - first :
     ]
-    surcharge, best = _best_surcharge(costs)
+    surcharge, best = _best_surcharge(
+        costs, int(((replay.short[0] > 0) & replay.scored)[priced[series]].sum())
+    )
     logs = reach_fill_rates(replay, np.log(ratios), fill_rate, expected, runner)
     backorder = np.where(priced, terms.backorder, np.exp(logs) * unit)
     candidate = np.where(priced[series], best, np.abs(np.log(ratios)[:, None] - logs[series]).argmin(axis=0))
@@ -260,7 +264,7 @@ def _best_on_average(found: Needs, terms: Terms, factors: Floats, backorder: Flo
     return np.where(costs[0] <= costs[1], below, above)
 
 
-def _best_surcharge(costs: Floats) -> tuple[Surcharge, int]:
+def _best_surcharge(costs: Floats, stockouts: int) -> tuple[Surcharge, int]:
     """The surcharges, and the cheapest candidate. `costs` has shape (candidates, series, steps).
 
     The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
@@ -279,6 +283,6 @@ def _best_surcharge(costs: Floats) -> tuple[Surcharge, int]:
     )
     gains = np.concatenate([each.sum(axis=1) for each in blocks])
     t = min(gains.sum() / np.sqrt(gains.var() * len(gains) + 1e-100), 1e6) if len(gains) > 1 else 0.0
-    shrinkage = t**2 / (t**2 + 1) * np.interp(t, CLEAR_GAIN, [0, 1])
+    shrinkage = t**2 / (t**2 + 1) * np.interp(t, CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
     return Surcharge(*(shrinkage * averaged).tolist()), int(totals.argmin())
