@@ -199,9 +199,7 @@ def needs_on_paths(supply: Supply, at: Positions, demand: Floats, turn: int = 0)
         at.series, at.due, np.broadcast_to(at.steps[:, None], at.due.shape), paths, LATER_ORDERS + 1
     )
     arrivals = np.where(at.is_open[:, None], drawn, at.due[:, None])
-    return needs(
-        supply, at, demand, arrivals, start, end, int(window_lengths(supply, at.series, placed).max())
-    )
+    return needs(supply, at, demand, arrivals, start, end, window_lengths(supply, at.series, placed))
 
 
 def window_lengths(supply: Supply, series: Ints, steps: Ints) -> Ints:
@@ -210,11 +208,11 @@ def window_lengths(supply: Supply, series: Ints, steps: Ints) -> Ints:
 
 
 def needs(
-    supply: Supply, at: Positions, demand: Floats, arrivals: Ints, start: Ints, end: Ints, hinges: int
+    supply: Supply, at: Positions, demand: Floats, arrivals: Ints, start: Ints, end: Ints, hinges: Ints | int
 ) -> Needs:
     """`arrivals` are those of the lines, and `start` and `end` bound the window, all by series and path.
 
-    A window of more steps than `hinges`, as late deliveries make, is summed by the midpoint rule.
+    A window of more steps than its series' `hinges`, as late deliveries make, is summed by the midpoint rule.
     """
     steps, every = demand.shape[2], np.arange(len(at))
     deliveries = Deliveries(supply, at, steps, arrivals.shape[1])
@@ -243,8 +241,9 @@ def needs(
         return np.where(waiting, backlog, at_steps(lost, index) - at_steps(lost, start - 1) * (start > 0))
 
     length = (end - start).clip(0)
-    stride = np.maximum(length / max(hinges, 1), 1.0)
-    offsets = ((np.arange(max(hinges, 1)) + 0.5) * stride).astype(np.intp)
+    counts = np.maximum(hinges, 1).reshape(-1, 1, 1)
+    stride = np.maximum(length / counts, 1.0)
+    offsets = ((np.arange(counts.max()) + 0.5) * stride).astype(np.intp)
     index, weights = start + offsets, stride * (offsets < length)
     old, reached = at_steps(ledger.net, index).clip(0), unmet(np.minimum(index, expiry))
     in_hinge = (reached == 0) & (index < expiry)
