@@ -11,21 +11,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from drocli.audit.dual import dual_bound, losses_after_moves
 from drocli.audit.findings import ARITHMETIC, SOLVER, Check, near
 from drocli.audit.saved import Saved, SavedLimit, SavedRecourse
 from drocli.data import Series, region_names
 from drocli.errors import DrotrimmError
 from drocli.model import (
-    SUM_ROUNDING,
     CompactObjective,
     Criterion,
     Floats,
     Ints,
     Loss,
     Model,
-    Point,
     RiskLimit,
-    Rows,
     support_relaxations,
 )
 from drocli.names import Names
@@ -166,33 +164,20 @@ class _Audit:
         if price < least * (1 - SOLVER):
             return np.inf
         level += price * rows.edge
-        surplus = self._losses(objective, max(price, least)) - price * (rows.distance - rows.edge) - level
+        losses = losses_after_moves(objective, rows, self.x, max(price, least))
+        surplus = losses - price * (rows.distance - rows.edge) - level
         budget = self.prepared.above_minimum + rows.below_edge
         return float(model.loss.linear @ self.x + price * budget + level + rows.cap @ np.maximum(surplus, 0))
 
-    def _losses(self, objective: CompactObjective, price: float) -> Floats:
-        """Each row's loss after its best move at this price, less what the move costs."""
-        rows = self.problem.rows
-        unmoved = Rows(objective.starts(rows.outcomes), np.zeros(len(rows)), rows.cap)
-        appraisal = objective.evaluate(Point(self.x, price, 0.0), unmoved, 0.0)
-        return appraisal.surplus + appraisal.point.level
-
     def _bound(self, model: Model) -> float:
-        """The compact objective at the saved price and its best level, arranged so that nothing cancels."""
+        """The compact objective at the saved price and its best level."""
         rows, excess = self.problem.rows, self.prepared.above_minimum
         radius = self.problem.radius(excess)
-        objective = CompactObjective(model.with_radius(radius))
-        price = 0.0
+        objective, price = CompactObjective(model.with_radius(radius)), None
         if radius is None:
             price = max(self.saved.multipliers.price or 0.0, objective.least_price(self.x))
-        losses, beyond = self._losses(objective, price), rows.distance - rows.edge
-        # With no budget to spend, the adversary only picks the worst among the rows tied at the edge.
-        order = (price * beyond - losses).argsort() if radius is None else np.lexsort([-losses, rows.side])
-        cap, losses, beyond = rows.cap[order], losses[order], beyond[order]
-        left = 1 - (cap.cumsum() - cap)
-        weights = np.where(left > cap - SUM_ROUNDING, cap, left * (left > SUM_ROUNDING))
-        travel = np.where(beyond > 0, weights, weights - cap) @ beyond
-        return float(self.model.loss.linear @ self.x + weights @ losses + price * (excess - travel))
+        losses = losses_after_moves(objective, rows, self.x, price or 0.0)
+        return float(self.model.loss.linear @ self.x) + dual_bound(rows, losses, excess, price)
 
     def _atoms(self) -> tuple[Ints, Floats, Floats, Floats] | None:
         """Each atom's index among the problem's rows, its weight, its outcomes and its features."""

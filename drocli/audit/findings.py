@@ -15,6 +15,8 @@ _WHY_UNCHECKED = {
     "forecast.mean forecast.spread forecast.drivers forecast.why forecast.models": _NOT_REFITTED,
     "forecast.quantiles forecast.errors.mean forecast.errors.spread forecast.errors.score": _NOT_REFITTED,
     "tuning": "the scores would need a new tuning",
+    "evidence": "its forecasts, stock, terms and tuned budgets are taken as saved",
+    "rows.message rows.why": "words for the reader",
     "spec": "taken as given; read it to see that it states your problem",
     "warnings version libraries": "a record of the run",
 }

@@ -42,7 +42,7 @@ def recalled_period(inputs: Inputs, saved: Saved, runner: Runner) -> ForecastPer
     if min(spread.min(), today[1].min()) < 0:
         raise InputError("a saved spread is negative.")
     rows = np.array([each.row for each in forecast.errors]) - 1
-    indices = _panel_indices(panel, rows)
+    indices = panel_indices(panel, rows)
     context, target = period_asked(inputs, panel, runner)
     known, series = Forecaster(panel, range(panel.positions.shape[1])), panel.series[indices]
     neighbourhood = OF_RANKS if forecast.quantiles else OF_ERRORS
@@ -74,7 +74,7 @@ def _quantiles(forecast: SavedForecast, names: list[str]) -> Floats | None:
     return np.array([[forecast.quantiles[name] for name in names]])
 
 
-def _panel_indices(panel: Panel, rows: Ints) -> Ints:
+def panel_indices(panel: Panel, rows: Ints) -> Ints:
     """The index in the panel of each of these rows of the table."""
     order = panel.rows.argsort()
     indices = order[panel.rows.searchsorted(rows, sorter=order).clip(0, len(order) - 1)]
@@ -83,24 +83,30 @@ def _panel_indices(panel: Panel, rows: Ints) -> Ints:
     return indices
 
 
+def check_past_errors(panel: Panel, pools: list[tuple[PastErrors, Ints]], fields: str) -> Check:
+    """Each pool comes with its positions in the panel, which have a column for each period of a path."""
+    found, estimated = [], 0
+    for past, positions in pools:
+        mean, spread = past.forecasts.mean, past.forecasts.spread
+        outcomes, implied = panel.outcomes[positions].reshape(mean.shape), mean + spread * past.errors
+        slack = ARITHMETIC * (np.abs(outcomes) + np.abs(mean))
+        sold_out = panel.sold_out[positions].repeat(panel.n_outcomes, 1)
+        # A sold-out row's error is an estimate, and an outcome that was not on sale borrows another row's.
+        right = np.where(sold_out, implied >= outcomes - slack, np.abs(implied - outcomes) <= slack)
+        found += ((right | (spread == 0)).all(axis=1) & spread.any(axis=1)).tolist()
+        estimated += int((sold_out | (spread == 0)).any(axis=1).sum())
+    detail = f"{sum(found):,} of {len(found):,} rows"
+    if estimated:
+        detail += f"; {estimated:,} are estimates, for rows sold out or not on sale"
+    return Check("the past errors follow from the data", all(found), detail, fields)
+
+
 def check_forecast(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:
     if (period := prepared.period) is None or saved.forecast is None:
         return
     panel, past, spec = period.panel, period.errors, prepared.spec
-    indices, spread = _panel_indices(panel, past.rows), past.forecasts.spread
-    outcomes, implied = panel.outcomes[indices], past.forecasts.mean + spread * past.errors
-    slack = ARITHMETIC * (np.abs(outcomes) + np.abs(past.forecasts.mean))
-    # A sold-out row's error is an estimate, and an outcome that was not on sale borrows another row's.
-    right = np.where(
-        panel.sold_out[indices, None], implied >= outcomes - slack, np.abs(implied - outcomes) <= slack
-    )
-    right = (right | (spread == 0)).all(axis=1) & spread.any(axis=1)
-    estimated = int((panel.sold_out[indices] | ~spread.all(axis=1)).sum())
-    detail = f"{right.sum():,} of {len(right):,} rows"
-    if estimated:
-        detail += f"; {estimated:,} are estimates, for rows sold out or not on sale"
-    fields = "forecast.errors.row forecast.errors.error"
-    yield Check("the past errors follow from the data", bool(right.all()), detail, fields)
+    indices = panel_indices(panel, past.rows)
+    yield check_past_errors(panel, [(past, indices[:, None])], "forecast.errors.row forecast.errors.error")
     if isinstance(spec.forecast, ForecastColumn):
         columns = forecast_features(spec, panel.dataset)
         same = np.array_equal(panel.known[indices][:, columns], past.forecasts.mean)

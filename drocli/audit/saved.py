@@ -2,7 +2,7 @@
 
 import json
 import os
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -10,16 +10,19 @@ from drocli.errors import InputError
 from drocli.results import FORMAT
 from drocli.spec import decode_text
 
+if TYPE_CHECKING:
+    from drocli.audit.saved_plan import SavedPlan
+
 Number = Annotated[float, Field(gt=-1e150, lt=1e150)]
 
 
-class _Part(BaseModel):
+class SavedPart(BaseModel):
     """Unknown fields are kept, so that they can be named as unchecked."""
 
     model_config = ConfigDict(frozen=True, extra="allow")
 
 
-class SavedAtom(_Part):
+class SavedAtom(SavedPart):
     row: Annotated[int, Field(gt=-(2**62), lt=2**62)]
     weight: Number
     outcomes: dict[str, Number]
@@ -27,12 +30,12 @@ class SavedAtom(_Part):
     moved: Number | None = None
 
 
-class SavedWorstCase(_Part):
+class SavedWorstCase(SavedPart):
     attained: bool
     atoms: list[SavedAtom]
 
 
-class SavedMultipliers(_Part):
+class SavedMultipliers(SavedPart):
     helpers: list[Number]
     price: Number | None = None
     level: Number | None = None
@@ -43,7 +46,7 @@ class SavedLimitMultipliers(SavedMultipliers):
     helpers: list[Number] = []
 
 
-class SavedLimit(_Part):
+class SavedLimit(SavedPart):
     of: str
     tail: Number
     at_most: Number
@@ -53,7 +56,7 @@ class SavedLimit(_Part):
     worst_case: SavedWorstCase
 
 
-class SavedRecourse(_Part):
+class SavedRecourse(SavedPart):
     row: int
     weight: Number
     outcomes: dict[str, Number]
@@ -61,21 +64,21 @@ class SavedRecourse(_Part):
     loss: Number
 
 
-class SavedBudget(_Part):
+class SavedBudget(SavedPart):
     minimum: Number
     excess: Number
     total: Number
     allowance: Number | None = None
 
 
-class SavedCandidate(_Part):
+class SavedCandidate(SavedPart):
     excess: Number
     reliability: Number
     cost: Number
     chosen: bool
 
 
-class SavedTuning(_Part):
+class SavedTuning(SavedPart):
     reliable: bool
     reliability: Number
     expected_cost: Number
@@ -83,7 +86,7 @@ class SavedTuning(_Part):
     candidates: list[SavedCandidate]
 
 
-class SavedError(_Part):
+class SavedError(SavedPart):
     row: Annotated[int, Field(gt=-(2**62), lt=2**62)]
     mean: list[Number]
     spread: list[Number]
@@ -91,7 +94,7 @@ class SavedError(_Part):
     score: list[Number] | None = None
 
 
-class SavedForecast(_Part):
+class SavedForecast(SavedPart):
     horizon: int
     mean: dict[str, Number]
     spread: dict[str, Number]
@@ -104,7 +107,7 @@ class SavedForecast(_Part):
     quantiles: dict[str, list[Number]] | None = None
 
 
-class Saved(_Part):
+class Saved(SavedPart):
     method: str
     decision: dict[str, Number]
     certificate: Number
@@ -134,7 +137,7 @@ class Saved(_Part):
         return self.model_dump(exclude_unset=True)
 
 
-def read_saved(path: str | os.PathLike[str]) -> Saved:
+def read_saved(path: str | os.PathLike[str]) -> "Saved | SavedPlan":
     name, remedy = os.fspath(path), "Save one with `drotrimm solve ... -o result.json`."
     try:
         with open(path, "rb") as file:
@@ -147,10 +150,27 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
         raise InputError(
             f"{name} has format {raw['format']}, and this version reads {FORMAT}.\nUpgrade drotrimm."
         )
+    kind: type[Saved | SavedPlan] = Saved
+    if isinstance(raw, dict) and isinstance(raw.get("rows"), list) and "worst_case" not in raw:
+        kind, remedy = _plan_reader(name, raw), "Save one with `drotrimm plan ... -o plan.json`."
     try:
-        return Saved.model_validate(raw)
+        return kind.model_validate(raw)
     except ValidationError as error:
         field = ".".join(map(str, error.errors()[0]["loc"])) or "the top level"
         raise InputError(
             f"{name} is not a whole result: {field} is missing or malformed.\n{remedy}"
         ) from None
+
+
+def _plan_reader(name: str, raw: dict[str, Any]) -> "type[SavedPlan]":
+    # Imported here, since a plan loads the packages on stock.
+    from drocli.audit.saved_plan import SavedPlan
+    from drocli.policy.evidence import EVIDENCE_FORMAT
+
+    found = raw["evidence"].get("format") if isinstance(raw.get("evidence"), dict) else None
+    if isinstance(found, int) and found > EVIDENCE_FORMAT:
+        raise InputError(
+            f"{name} has evidence of format {found}, and this version reads {EVIDENCE_FORMAT}.\n"
+            "Upgrade drotrimm."
+        )
+    return SavedPlan

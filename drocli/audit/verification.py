@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,14 +11,17 @@ from drocli.audit.findings import ARITHMETIC, SOLVER, Check, Verdict, near
 from drocli.audit.forecast import check_forecast
 from drocli.audit.rebuilding import rebuild
 from drocli.audit.saved import Saved
-from drocli.data import load, prepare_inputs, read
+from drocli.data import Inputs, load, prepare_inputs, read
 from drocli.errors import DrotrimmError, listing
 from drocli.methods import ROUNDING, given_budget
 from drocli.parallel import Runner
 from drocli.policy.solve import PreparedProblem
 
+if TYPE_CHECKING:
+    from drocli.audit.saved_plan import SavedPlan
 
-def verify(data: Any, saved: Saved, runner: Runner) -> Verdict:
+
+def verify(data: Any, saved: "Saved | SavedPlan", runner: Runner) -> Verdict:
     """Each check names the saved fields that it covers. Any other field is reported as unchecked."""
     request = replace(load(saved.spec), is_saved=True)
     table = read(data, request.spec, runner)
@@ -28,13 +31,26 @@ def verify(data: Any, saved: Saved, runner: Runner) -> Verdict:
     checks, record = [Check("the data is the same", same, hashes, "data_sha256")], saved.record()
     with np.errstate(all="ignore"):
         try:
-            rebuilt = rebuild(prepare_inputs(table, request, runner), saved, runner)
+            inputs = prepare_inputs(table, request, runner)
+            if not isinstance(saved, Saved):
+                return _verify_plan(inputs, saved, checks)
+            rebuilt = rebuild(inputs, saved, runner)
         except DrotrimmError as error:
             checks.append(Check("the spec fits the data", False, str(error).split("\n")[0]))
             return Verdict.of(checks, record, {})
         for audit in (check_sizes, check_context, check_forecast, check_certificate, check_tuning):
             checks += audit(rebuilt.prepared, saved)
     return Verdict.of(checks, record, rebuilt.unverifiable)
+
+
+def _verify_plan(inputs: Inputs, saved: "SavedPlan", checks: list[Check]) -> Verdict:
+    from drocli.audit.plan import NEED_EVIDENCE, check_plan
+
+    try:
+        checks += check_plan(inputs, saved)
+    except DrotrimmError as error:
+        checks.append(Check("the evidence fits the plan and the data", False, str(error).split("\n")[0]))
+    return Verdict.of(checks, saved.record(), {} if saved.evidence else NEED_EVIDENCE)
 
 
 def check_sizes(prepared: PreparedProblem, saved: Saved) -> Iterator[Check]:

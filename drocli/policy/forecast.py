@@ -190,14 +190,14 @@ def searchable_item(
     method = setting.method
     trims = setting.rule.kind in _COUNTING_RULES and (method.pays_for_features or not method.has_budget)
     by_excess = not isinstance(budgets, BudgetSpec) or budgets.excess is not None
-    return _item_in(spec) if trims and by_excess and not solver else None
+    return item_in(spec) if trims and by_excess and not solver else None
 
 
 def model_from_spec(spec: Spec, lowest: float = 0.0) -> Model:
     return model_without_rows(spec, lowest).with_far_recourse()
 
 
-def _item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
+def item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
     """The spec's problem, if it is one item with no more than bounds, a pack and a minimum order."""
     item = hinge_model(model_from_spec(spec.changed(problem={"pack": None, "min_order": None}), lowest))
     if item is None:
@@ -208,13 +208,13 @@ def _item_in(spec: Spec, lowest: float = 0.0) -> HingeModels | None:
 
 def items_in(spec: Spec, changes: Changes, count: int, lowest: float = 0.0) -> HingeModels:
     """Each of `count` problems as an item, where the spec's is one. `over` is NaN for those that are not."""
-    usual = _item_in(spec, lowest)
+    usual = item_in(spec, lowest)
     assert usual is not None
     items = changes.hinges(spec, usual, count)
     for row in np.flatnonzero(np.isnan(items.over)).tolist():
         with suppress(DrotrimmError):
             for name, value in vars(
-                _item_in(changes.applied(spec, row), lowest) or items.take(slice(row, row + 1))
+                item_in(changes.applied(spec, row), lowest) or items.take(slice(row, row + 1))
             ).items():
                 getattr(items, name)[row] = value[0]
     return items

@@ -80,27 +80,27 @@ class PeriodOutlook:
     """For orders without stock, each of which serves its own period."""
 
     def __init__(self, policy: Policy[Any], queries: Any, periods: Ints, means: Floats) -> None:
-        self._policy, self._queries, self._periods, self._means = policy, queries, periods, means
+        self.policy, self.queries, self._periods, self._means = policy, queries, periods, means
         self._decides_orders = problem_type_named(policy.spec.problem.type).decides_orders
 
     def formulate(self, index: int) -> Formulation:
-        return self._policy.formulate(self._queries.take(np.array([index])))
+        return self.policy.formulate(self.queries.take(np.array([index])))
 
     @cached_property
     def _is_one_item(self) -> bool:
-        spec = self._policy.spec
+        spec = self.policy.spec
         budgets = given_budget(spec) if spec.ambiguity.budget else np.zeros(1)
         return searchable_item(spec, Setting.of(spec), budgets, None) is not None
 
     def _tables(self, index: Ints) -> Iterator[tuple[Rows, float]]:
         """Each one's rows in the paper's program, and the scale of its first outcome."""
-        policy = self._policy
+        policy = self.policy
         if not isinstance(policy, ForecastPolicy):
             formulations: Iterator[Formulation] = map(self.formulate, index.tolist())
         elif not self._is_one_item:
-            formulations = policy.formulations(self._queries.take(index))
+            formulations = policy.formulations(self.queries.take(index))
         else:
-            targets = self._queries.take(index)
+            targets = self.queries.take(index)
             forecasts = policy.forecaster.predict(targets)
             for row in np.arange(len(index))[:, None]:
                 (spec, _), errors = policy.calibration(targets.take(row))
@@ -124,9 +124,9 @@ class PeriodOutlook:
 
     def unit_costs(self) -> tuple[Floats, Floats]:
         """Of a unit left over and a unit short. Shape (rows, outcomes)."""
-        spec, count = self._policy.spec, len(self._periods)
+        spec, count = self.policy.spec, len(self._periods)
         if self._is_one_item:
-            items = items_in(spec, self._queries.changes, count)
+            items = items_in(spec, self.queries.changes, count)
             return items.over[:, None], items.under[:, None]
         model = model_from_spec(spec)
         size, outcomes = len(model.decisions.lower), self._means.shape[1]
@@ -162,7 +162,7 @@ class PeriodOutlook:
         found: list[list[Option]] = [[] for _ in tables]
         if not (self._is_one_item and self._decides_orders):
             return found
-        items = items_in(self._policy.spec, self._queries.changes[index], len(index))
+        items = items_in(self.policy.spec, self.queries.changes[index], len(index))
         items = replace(items, scale=np.array([scale for _, scale in tables]))
         sizes = np.array([len(rows) for rows, _ in tables]) * ~np.isnan(items.over)
         for size in set(sizes.tolist()) - {0}:

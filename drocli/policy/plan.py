@@ -113,7 +113,7 @@ def _plan_each_period(sheet: PlanSheet, runner: Runner) -> None:
     for index, given in _by_features_known(~np.isnan(known[rows])):
         own = rows[index]
         if not forecasts:
-            policy = _rows_policy(spec, inputs.dataset, given, runner)
+            policy = rows_policy(spec, inputs.dataset, given, runner)
             _fill_in(
                 sheet,
                 own,
@@ -180,7 +180,7 @@ def _fill_in(sheet: PlanSheet, rows: Ints, policy: Policy[Any], queries: Any, ru
         sheet.check_orders(rows, each_outcome, mean, 1)
 
 
-def _rows_policy(spec: Spec, dataset: Dataset, given: list[bool], runner: Runner) -> RowsPolicy:
+def rows_policy(spec: Spec, dataset: Dataset, given: list[bool], runner: Runner) -> RowsPolicy:
     """On the features that are `given`."""
     if absent := [each.name for each, flag in zip(dataset.features, given, strict=True) if not flag]:
         runner.warn(left_out(absent, HOW_TO_GIVE))

@@ -25,6 +25,6 @@ def render(verdict: Verdict, form: str) -> str:
 def _conclusion(verdict: Verdict) -> str:
     if not verdict.verified:
         return "The result is wrong."
-    if "certificate" in verdict.unchecked:
+    if verdict.unchecked.keys() & {"certificate", "rows.certificate"}:
         return "The result holds, as far as it was checked."
     return "The result holds."

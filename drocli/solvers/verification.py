@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.model import Criterion, Floats, Problem
-from drocli.solvers.general import ProblemCache, SeparationOracle
+from drocli.solvers.general import ProblemCache, SeparationOracle, worst_distribution
 
 
 class DualBound:
@@ -14,7 +14,7 @@ class DualBound:
     """
 
     def __init__(self, problem: Problem, criterion: Criterion, excess: float, x: Floats) -> None:
-        self._edge = problem.rows.edge
+        self._edge, self._x, self._excess = problem.rows.edge, x, excess
         self._goal = ProblemCache(problem).scaled_at(criterion, excess, x)
         self._oracle = SeparationOracle(self._goal.objective, x, excess)
         self.unit = self._goal.unit
@@ -33,6 +33,10 @@ class DualBound:
             ambiguity.mean_at(found.values, found.price, each) for each in (from_edge, found.level)
         )
         return found.bound, found.bound + at_level - best
+
+    def least(self) -> float:
+        """The bound at the best price and thresholds, which is the worst case's value."""
+        return worst_distribution(self._goal.objective, self._x, self._excess, self.unit)[0].bound
 
     def slack(self, value: float, at_most: float) -> float:
         """How many of the solver's tolerances a value lies below a risk limit."""

@@ -3,7 +3,7 @@
 from drocli.solvers.general.objective import BlockTerm, Term
 from drocli.solvers.general.search import Incumbent, MasterSearch, ProblemCache, ScaledObjective, proxy_model
 from drocli.solvers.general.solver import GeneralSolver, solve_general, solve_general_along
-from drocli.solvers.general.worst_case import SeparationOracle
+from drocli.solvers.general.worst_case import SeparationOracle, worst_distribution
 
 __all__ = [
     "BlockTerm",
@@ -17,4 +17,5 @@ __all__ = [
     "proxy_model",
     "solve_general",
     "solve_general_along",
+    "worst_distribution",
 ]
