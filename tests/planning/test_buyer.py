@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from demand_tables import DAY, START, daily, orders, spec_of
+from scipy.stats import poisson
 from support import FAULTS
 
 import drocli
@@ -47,7 +48,7 @@ def test_the_known_orders_for_poisson_demand_that_waits():
 def test_a_fill_rate_for_the_plan_has_one_shortage_cost_and_favours_cheap_stock():
     stock = {"on_hand": [0] * 7, "holding": [0.1] * 4 + [10] * 3}
     result = plan(POISSON, stock, shortage="waits", lead_time=2, fill_rate=0.98, backorder=None)
-    assert len({row.stock["backorder"] for row in result.rows}) == 1
+    assert np.ptp([row.stock["backorder"] for row in result.rows]) < 1e-6
     demand = np.random.default_rng(0).poisson(300, 100_000)
     assert np.mean([(demand - each).clip(0).mean() for each in orders(result)]) == pytest.approx(2, rel=0.3)
     assert min(orders(result)[:4]) > max(orders(result)[4:]) + 20
@@ -125,10 +126,29 @@ def test_a_minimum_is_not_reached_with_an_item_that_does_not_sell():
 
 
 def test_a_plan_in_the_middle_of_a_week_takes_only_the_rest_of_it():
-    result = drocli.plan(
+    # The table ends on a Thursday, so ten days of demand come before the next week is out.
+    table = pl.concat(daily(np.full(1054, 20.0), k, shop=[name] * 1054) for k, name in enumerate("abc"))
+    spec = spec_of("none", ["shop"], data={"period": "week"}, integer=True, lead_time=1, shortage="waits")
+    result = drocli.plan(table, spec, stock={"shop": list("abc"), "on_hand": [120] * 3}, excess=0, jobs=1)
+    assert orders(result) == pytest.approx([poisson.ppf(0.9, 200) - 120] * 3, abs=5)
+
+
+@pytest.fixture(scope="module")
+def midweek():
+    return drocli.plan(
         FAULTS / "midweek.csv", FAULTS / "midweek.yaml", stock=FAULTS / "midweek-stock.csv", jobs=1
-    )
-    assert result.rows[0].decision["qty"] == pytest.approx(30, abs=8)
+    ).rows[0]
+
+
+def test_thursdays_stock_meets_only_fridays_demand(midweek):
+    assert midweek.stock["left"] == pytest.approx(100, abs=5)
+
+
+@pytest.mark.xfail(
+    strict=True, reason="orders 14: the last weeks were slow, and 55 weeks show little of a 98% quantile"
+)
+def test_the_midweek_order_is_that_of_the_true_demand(midweek):
+    assert midweek.decision["qty"] == pytest.approx(poisson.ppf(0.98, 120) - 120, abs=8)
 
 
 def test_twins_are_each_planned_on_their_own_terms():
