@@ -172,8 +172,8 @@ def plan(
 ) -> None:
     """The next order for every series, with no context to type.
 
-    -o orders.xlsx writes a workbook. A series that fails gets its status and message, the rest go on,
-    and the exit code is 5.
+    -o orders.xlsx writes a workbook, and -o plan.html a page. A series that fails gets its status and
+    message, the rest go on, and the exit code is 5.
 
     \b
     Example:
@@ -185,21 +185,19 @@ def plan(
 
     check_outputs([output.path, plot], [data, given.spec, contexts, stock, orders])
     kind = plot_kind(plot)
-    form = output.format()
-    if (output.path or "").lower().endswith(".xlsx"):
-        if output.form:
-            raise InputError(
-                f"{output.path} names a workbook, but --format asks for {output.form}.\n"
-                "Drop --format, or rename it."
-            )
-        form = "xlsx"
+    form = output.format(documents=("xlsx", "html"))
     sheet, result = workflow.plan(data, given.request(), ahead, contexts, stock, runner, orders)
     with Outputs() as files:
         if plot:
             from drocli.report import plots
 
             files.write(plot, plots.render(kind, plots.draw_plan, sheet))
-        files.write(output.path, report.render(result, form))
+        if form == "html":
+            from drocli.report.pages.plan import plan_page
+
+            files.write(output.path, plan_page(sheet, result))
+        else:
+            files.write(output.path, report.render(result, form))
     if output.path and not is_stream(output.path):
         runner.note(f"wrote {output.path}: {report.headline(result)}.")
     if sheet.unreliable or any(row.decision is None for row in result.rows):
@@ -248,6 +246,7 @@ def backtest(
 
     Savings are measured against pooled, which ignores the features and always runs. With --stock or a
     lead time, the policy of `plan` is replayed beside textbook rules and the orders really placed.
+    -o report.html writes a report with charts.
 
     \b
     Example:
@@ -259,7 +258,7 @@ def backtest(
     from drocli.report import comparison
 
     check_outputs([output.path, decisions, plot], [data, given.spec, stock, orders])
-    kind = plot_kind(plot)
+    kind, form = plot_kind(plot), output.format(documents=("html",))
     schedule = Schedule(test, int(refit) if refit and refit.isdecimal() else refit, window, rebalance)
     result, tracks = workflow.backtest(
         data, given.request(), schedule, comma_list(methods), runner, stock, orders
@@ -271,7 +270,13 @@ def backtest(
             from drocli.report import plots
 
             files.write(plot, plots.render(kind, plots.draw_backtest, tracks, result.spec))
-        files.write(output.path, comparison.render_backtest(result, output.format()))
+        if form == "html":
+            from drocli.policy.review import review
+            from drocli.report.pages.backtest import backtest_page
+
+            files.write(output.path, backtest_page(result, review(tracks, result.spec, runner)))
+        else:
+            files.write(output.path, comparison.render_backtest(result, form))
 
 
 def init(

@@ -112,8 +112,17 @@ class OutputOptions:
     ] = None
     path: OutputFile = None
 
-    def format(self, default: str = "table") -> str:
+    def format(self, default: str = "table", documents: tuple[str, ...] = ()) -> str:
+        """`documents` are the command's further formats, which only a file's name can ask for."""
         suffix = (self.path or "").rpartition(".")[2].lower()
+        if suffix in documents and "." in (self.path or ""):
+            if self.form:
+                raise InputError(
+                    f"{self.path} names a {'workbook' if suffix == 'xlsx' else 'page'}, but --format asks "
+                    f"for {self.form}.\n"
+                    "Drop --format, or rename it."
+                )
+            return suffix
         return str(self.form or (suffix if suffix in ("json", "csv") else default))
 
 
