@@ -59,7 +59,7 @@ def _version_of(library: str) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(each) for each in value]
-    if isinstance(value, dict | Versions):
+    if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     return value.to_dict() if hasattr(value, "to_dict") else value
 
@@ -543,6 +543,7 @@ class PlanResult(HasRows):
         data_sha256: The hash of the data.
         version: The release of drotrimm.
         minimums: For each shared minimum and period, the `total` ordered and what it must be `at_least`.
+        evidence: What `drotrimm verify` needs beside the data. It is worked out when it is first read.
 
     Example:
         >>> import drocli
@@ -577,6 +578,8 @@ class PlanResult(HasRows):
                 totals[each.supplier, each.time].minimums.append(each)
         return sorted(totals.values(), key=lambda each: (not each.supplier, each.supplier.casefold()))
 
+    evidence: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+
     @property
     def exceptions(self) -> list[PlanRow]:
         """The rows with a flag, by the money at stake. A series' later rows count only for a new flag."""
@@ -590,7 +593,9 @@ class PlanResult(HasRows):
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON that `drotrimm plan --format json` prints."""
-        return {"format": FORMAT} | fields(self, "rows warnings spec data_sha256 version")
+        return {"format": FORMAT} | fields(
+            self, "rows warnings spec data_sha256 version evidence", "evidence"
+        )
 
     def sheet(self) -> Sheet:
         keys = [*self.spec["data"]["group_by"], self.spec["data"].get("time", "period")]

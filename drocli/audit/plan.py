@@ -68,7 +68,7 @@ def _breaks(rules: list[str]) -> str:
 
 
 def _check_rows(inputs: Inputs, panel: Panel, saved: SavedPlan) -> Check:
-    """A series that only the other files named has rows too, which all failed."""
+    """A series that only the other files named has rows too."""
     name, fields = "the rows are the table's series and next periods", "rows.group rows.time rows.status"
     spec, rows, known = inputs.spec, saved.rows, {each.key for each in inputs.dataset.series}
     ahead = saved.evidence.ahead if saved.evidence else len({row.time for row in rows})
@@ -93,7 +93,9 @@ def _check_rows(inputs: Inputs, panel: Panel, saved: SavedPlan) -> Check:
             row.status == "optimal",
             (row.decision, row.certificate, row.expected_cost, row.forecast, row.excess),
         )
-        if any((each is None) == is_solved for each in figures) or (is_solved and key not in known):
+        if any((each is None) == is_solved for each in figures) or (
+            is_solved and key not in known and not saved.evidence
+        ):
             return Check(name, False, f"{row.name} cannot have the status {row.status}", fields)
     failed = sum(row.decision is None for row in rows)
     detail = f"{len(named):,} series, {' to '.join(dict.fromkeys([times[0], times[-1]]))}"
@@ -163,6 +165,8 @@ def _recomputed(
     indices = {each.key: index for index, each in enumerate(inputs.dataset.series)}
 
     def series_of(places: Ints) -> Ints:
+        if absent := [rows[k].name for k in places if _key(inputs, rows[k]) not in indices]:
+            raise InputError(f"the data has no rows to decide {absent[0]} from.")
         return np.array([indices[_key(inputs, rows[k])] for k in places])
 
     found = [

@@ -20,6 +20,7 @@ from drocli.learning import sell_out_remarks, short_share
 from drocli.methods import Decided, Formulation
 from drocli.model import Floats, Ints
 from drocli.parallel import Runner
+from drocli.policy.evidence import Evidence
 from drocli.policy.flags import Alerts, Orders, checked_rows, poor_forecasts, unusual_orders
 from drocli.policy.forecast import model_from_spec
 from drocli.policy.outlook import Detail, PeriodOutlook, StockOutlook
@@ -159,6 +160,7 @@ class PlanSheet:
             spec.to_dict(),
             self.inputs.table.sha256,
             minimums=self.minimums,
+            evidence=Evidence(self),
         )
 
     def _row(self, index: int, key: tuple[str, ...], time: str, decisions: tuple[str, ...]) -> PlanRow:
