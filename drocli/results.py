@@ -560,6 +560,7 @@ class PlanResult(HasRows):
     data_sha256: str
     version: str = __version__
     minimums: list[Minimum] = field(default_factory=list, repr=False)
+    evidence: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @property
     def totals(self) -> Total:
@@ -577,8 +578,6 @@ class PlanResult(HasRows):
             if each.supplier is not None:
                 totals[each.supplier, each.time].minimums.append(each)
         return sorted(totals.values(), key=lambda each: (not each.supplier, each.supplier.casefold()))
-
-    evidence: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @property
     def exceptions(self) -> list[PlanRow]:
