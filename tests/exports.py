@@ -1329,6 +1329,84 @@ def busy_till_with_days_lost(random):
     return headed(frame, "at=Time, sku=SKU, qty=Qty"), demand("Qty", "Time", ["SKU"])
 
 
+@export
+def cancelled_only_by_a_date(random):
+    frame = orders(random).assign(off=lambda f: f["later"].where(f["lot"] < 0.1))
+    right = sales("Qty", "Created at", "SKU", where="`Cancelled at` = ''")
+    return headed(frame, "order=Name, at=Created at, off=Cancelled at, sku=SKU, qty=Qty"), right
+
+
+@export
+def cancelled_with_a_foreign_yes(random):
+    frame = orders(random).assign(off=lambda f: states(f, "N", "S"))
+    right = sales("Qtde", "Data", "Produto", where="Cancelado != 'S'")
+    return headed(frame, "at=Data, full=Produto, qty=Qtde, price=Preço, gross=Total, off=Cancelado"), right
+
+
+@export
+def returns_under_an_unknown_heading(random):
+    frame = orders(random).assign(what=lambda f: states(f, "Продажа", "Возврат"))
+    right = sales("Количество", "Дата", "Товар", where="Операция != 'Возврат'")
+    return headed(frame, "at=Дата, what=Операция, full=Товар, qty=Количество"), right
+
+
+@export
+def quantities_ordered_and_cancelled(random):
+    frame = orders(random).assign(off=lambda f: f["qty"] * (f["lot"] < 0.2))
+    names = "at=created_at, sku=sku, qty=qty_ordered, off=qty_canceled, price=price, gross=row_total"
+    return headed(frame, names), sales("qty_ordered", "created_at", "sku", where="qty_canceled = 0")
+
+
+@export
+def units_with_a_refunded_flag(random):
+    frame = orders(random).assign(off=lambda f: f["lot"] < 0.1)
+    right = sales("count", "Date", "Item", count_rows=True, where="Refunded = 0")
+    return headed(frame, "at=Date, full=Item, price=Revenue, off=Refunded"), right
+
+
+def in_cases(random, single, case):
+    """Order lines, of which a fifth are in cases of 12."""
+    frame = orders(random).assign(unit=lambda f: np.where(f["lot"] < 0.2, case, single))
+    frame["price"] = (frame["price"] * np.where(frame["lot"] < 0.2, 12, 1)).round(2)
+    return frame.assign(gross=(frame["qty"] * frame["price"]).round(2))
+
+
+@export
+def cases_told_by_their_price(random):
+    names = "at=Date, full=Product, qty=Qty, unit=Yks, price=Price, gross=Total"
+    return headed(in_cases(random, "kpl", "ltk"), names), sales("Qty", "Date", "Product", "Yks")
+
+
+@export
+def cases_told_by_their_words(random):
+    names = "at=Date, full=Product, qty=Qty, unit=Packed"
+    return headed(in_cases(random, "Each", "Case"), names), sales("Qty", "Date", "Product", "Packed")
+
+
+@export
+def items_as_headings_above_their_lines(random):
+    blocks = []
+    for item, own in orders(random).groupby("full"):
+        own = headed(own, "day=Date, who=Customer, qty=Qty, price=Price, gross=Amount")
+        total = {"Report": [f"Total for {item}"], "Qty": [own["Qty"].sum()]}
+        blocks += [pd.DataFrame({"Report": [item]}), own, pd.DataFrame(total)]
+    return pd.concat(blocks), sales("Qty", "Date", "Report", fill_down=["Report"])
+
+
+@export
+def year_and_month_told_by_their_values(random):
+    frame = panel(random, 40, "MS", item=["a", "b"])
+    frame = frame.assign(Vuosi=frame["date"].dt.year, Kk=frame["date"].dt.month_name())
+    right = demand("units", groups=["item"], period="month", date_parts={"year": "Vuosi", "month": "Kk"})
+    return frame[["Vuosi", "Kk", "item", "units"]], right
+
+
+@export
+def months_with_short_years(random):
+    frame = panel(random, 40, "MS", item=["a", "b"]).assign(Month=lambda f: f["date"].dt.strftime("%b-%y"))
+    return frame[["Month", "item", "units"]], demand("units", "Month", ["item"], period="month")
+
+
 def write(name, seed, path):
     """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
     random = np.random.default_rng([seed, len(name)])

@@ -398,6 +398,8 @@ class _Condition:
                 raise _Unreadable(f"the column {shown(name)} holds categories.\nCompare it with =, != or in.")
             return _TESTS[op](*self._codes(name, self._literal(right)))
         other = self._column(right)
+        if op in (ast.Eq, ast.NotEq) and self._is_dated(name) and self._is_empty_text(right):
+            return _TESTS[op](self.table.dates(name).missing, True)
         if op in (ast.Eq, ast.NotEq) and not other and self._is_code(name, text := self._literal(right)):
             cells = self.table.labels(name)
             self.gaps |= self.columns.gaps(name, cells, "a code")
@@ -405,6 +407,10 @@ class _Condition:
         if other and self.table.kind(other) == self.table.kind(name):
             return _TESTS[op](self._values(name), self._values(other))
         return _TESTS[op](self._values(name), self._value(name, self._literal(right)))
+
+    def _is_empty_text(self, node: ast.expr) -> bool:
+        leaf = self.expression.leaf(node)
+        return leaf is not None and not leaf.value.strip()
 
     def _is_code(self, name: str, text: str) -> bool:
         """As numbers, 007 would equal 7, and a barcode its neighbours."""

@@ -6,6 +6,7 @@ A bad cell spoils only its own row.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -428,16 +429,24 @@ def _check_columns(inputs: Inputs, first: Table, runner: Runner) -> None:
     spare = [name for name in first.names if not inputs.table.has(name)]
     says_nothing = not any(map(first.has, spec.known_in_advance))
     for name in (name for name in needed if not first.has(name)):
-        hint = "".join(
-            [f"Did you mean {shown(each)}? " for each in spare if is_other_spelling(each, name)][:1]
-        )
+        alike = [shown(each) for each in spare if is_other_spelling(each, name)]
+        hint = f"Did you mean {alike[0]}? " if alike else ""
         absent = f"{first.name} has no column {shown(name)}"
         if name not in spec.context:
             raise InputError(f"{absent}.\n{hint}Add it, or give one value for all rows with --context.")
         if says_nothing:
             raise InputError(f"{absent}, nor any other feature.\n{hint}Name its columns as the data does.")
         if name not in inputs.asked:
-            runner.warn(f"{absent}, so every row takes the spec's value. {hint}".strip())
+            remedy = f" {hint}If so, rename it to {shown(name)}." if alike else ""
+            runner.warn(f"{absent}, so every row takes the spec's value.{remedy}")
+    # Where the spec lists no features, the file's columns choose them, and a misspelt one would drop out.
+    known = Names([*spec.known_in_advance, *(spec.problem.outcomes or []), *first.names], "column")
+    for name, meant in product(spare, inputs.table.names):
+        if meant not in known and name not in spec.known_in_advance and is_other_spelling(name, meant):
+            runner.warn(
+                f"the column {shown(name)} of {first.name} plays no part. "
+                f"If it is the data's {shown(meant)}, rename it, and list it if the spec has features."
+            )
 
 
 def _is_filled(table: Table, name: str) -> bool:

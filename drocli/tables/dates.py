@@ -36,12 +36,15 @@ _WEEK_NAME = r"week|woche|semaine|semana|settimana|wk|(?<![a-z])[kcy]w(?![a-z])|
 _TIME_NAME = rf"date|datum|day|time|period|tag|zeit|jour|dia|^d[st]$|^t$|{_WEEK_NAME}"
 # A column is of one form if this share of its cells are. The others are reported as bad.
 _MOST = 0.9
+# Jan-01 to Dec-31 are the days of a year, though as months they would follow one another for 31 years.
+_MAX_SHORT_MONTHS = 25 * 12
 
 Unit = Literal["hour", "day", "week", "month", "quarter", "year"]
 
 _YEAR = r"(?P<year>(?:1[89]|2[01])[0-9]{2})"
 _WEEK = r"(?:w|wk|week|cw|kw|woche|s|semaine|semana)\.? ?(?P<number>[0-9]{1,2})"
 _QUARTER = r"(?:q|qtr|quarter|quartal|t)\.? ?(?P<number>[1-4])"
+_SHORT_MONTH = r"([^\W\d]+)[-/.' ]{0,2}([0-9]{2})"
 _JOINER = r"[-/_., ]{0,2}"
 _COMPACT_DAY = rf"{_YEAR}(?P<number>[0-9]{{2}})(?P<day>[0-9]{{2}})(?:\.0)?"
 _BARE_WEEK = rf"{_YEAR}(?:[-/_ ](?P<number>[0-9]{{1,2}})|(?P<padded>[0-9]{{2}})(?:\.0)?)"
@@ -130,6 +133,10 @@ def _read_days(texts: list[str], position: int, conventions: Conventions) -> tup
         conventions.orders[position] = order
     seconds = [each.month_first if order == "month-first" else each.day_first for each in readings]
     is_missing = np.array([fold(text) in MISSING_WORDS for text in texts], dtype=bool)
+    if not any(seconds) and (months := short_months(texts)):
+        return np.array(
+            [months[t].start if t in months else None for t in texts], "datetime64[s]"
+        ), is_missing
     # Among written dates, a lone number is more likely a slip than a date.
     if 2 * sum(each is not None for each in seconds) <= sum(bool(text.strip()) for text in texts):
         # One year is refused, so that a typed `date <= 2024` is not taken to mean 1 January.
@@ -247,12 +254,14 @@ def short_months(texts: Sequence[str]) -> dict[str, NamedPeriod]:
     """Names such as Jan-24, if several follow one another month by month. One alone might be a day."""
     found = {}
     for text in texts:
-        parts = re.fullmatch(r"([^\W\d]+)[-/.' ]{0,2}([0-9]{2})", fold(text))
+        parts = re.fullmatch(_SHORT_MONTH, fold(text))
         month = month_number(parts[1]) if parts else None
         if parts and month and (period := _named(midnight(parts[2], month, 1), "month")):
             found[text] = period
     months = np.sort(np.array([each.start for each in found.values()], "datetime64[M]"))
-    return found if len(months) > 1 and np.median(np.diff(months).astype(int)) in (1, 3) else {}
+    if len(months) < 2 or np.ptp(months).astype(int) > _MAX_SHORT_MONTHS:
+        return {}
+    return found if np.median(np.diff(months).astype(int)) in (1, 3) else {}
 
 
 def _named(seconds: int | None, unit: Unit) -> NamedPeriod | None:
@@ -289,14 +298,15 @@ def holds_period_codes(column: Column) -> bool:
         return [text for text in texts if fold(text) not in MISSING_WORDS]
 
     sample = filled(column.sample())
-    if not are_period_codes(sample) and week_codes(sample, in_weeks=True) is None:
+    are_months = all(re.fullmatch(_SHORT_MONTH, fold(text)) for text in sample)
+    if not (are_months or are_period_codes(sample)) and week_codes(sample, in_weeks=True) is None:
         return False
     return are_period_codes(filled(column.distinct()))
 
 
 def are_period_codes(texts: Sequence[str]) -> bool:
     """Whether all are codes of one unit. Years do not count, since 2024 is as likely to be an amount."""
-    if week_codes(texts) is not None:
+    if week_codes(texts) is not None or 0 < len(short_months(texts)) == len(texts):
         return True
     first = coded_period(texts[0]) if texts else None
     if first is None or first.unit == "year":

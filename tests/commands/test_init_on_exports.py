@@ -1,5 +1,6 @@
 """`init` on tables as people export them."""
 
+import shlex
 import shutil
 
 import exports
@@ -109,9 +110,59 @@ def test_it_names_a_steady_item_whose_lost_days_count_as_zero():
     assert spec["data"]["gaps"] == "zero" and "item=c never sold less than 50" in said
 
 
-def test_it_names_the_states_that_it_cannot_judge():
-    frame = exports.orders(np.random.default_rng(0)).assign(Type=lambda f: exports.states(f, "SI", "SC"))
-    assert "whether Type is SI, SC" in guessed(frame[["day", "Type", "sku", "qty"]])[1].replace("'", "")
+def warnings_of(table):
+    init(table, [], None, [], runner := Runner())
+    return " ".join(runner.warnings)
+
+
+@pytest.mark.parametrize(
+    ("heading", "usual", "rare"), [("Type", "SI", "SC"), ("Zq", "F2", "G2"), ("Refunded", "no", "yes")]
+)
+def test_it_warns_of_states_that_it_cannot_judge_and_its_remedy_leaves_them_out(heading, usual, rare):
+    frame = exports.orders(np.random.default_rng(0)).assign(state=lambda f: exports.states(f, usual, rare))
+    frame = exports.named(frame, day="day", state=heading, sku="sku", qty="qty")
+    said = warnings_of(frame)
+    assert f"whether {heading} is {usual}, {rare}" in said
+    where = shlex.split(said.partition("--set ")[2].rstrip("."))[0].removeprefix("data.where=")
+    clean = frame[frame[heading] == usual]
+    specs = [(frame, guessed(frame, ("where", where))[0]), (clean, guessed(clean)[0])]
+    filtered, right = (drocli.plan(*each, excess=0.02, jobs=1).rows for each in specs)
+    assert filtered == right
+
+
+def test_states_that_are_plainly_sales_or_have_a_minus_sign_draw_no_warning():
+    frame = exports.orders(np.random.default_rng(0))
+    frame["Status"] = exports.states(frame, "Completed", "Processing", "SC")
+    frame["State"] = frame["city"]
+    frame.loc[frame["Status"] == "SC", "qty"] *= -1
+    assert not warnings_of(frame[["at", "Status", "State", "sku", "qty"]])
+
+
+def test_it_warns_of_a_cancelled_order_that_is_marked_on_its_first_line_only():
+    frame = exports.orders(np.random.default_rng(0))
+    frame["Cancelled at"] = frame["later"].where((frame["lot"] < 0.1) & (frame["line"] == 1))
+    later = ((frame["lot"] < 0.1) & (frame["line"] > 1)).sum()
+    assert f"so {later} such lines count" in warnings_of(frame[["order", "at", "Cancelled at", "sku", "qty"]])
+    frame["Status"] = np.where(frame["lot"] < 0.1, "voided", "paid")
+    assert not warnings_of(frame[["order", "at", "Status", "Cancelled at", "sku", "qty"]])
+
+
+def test_it_warns_of_sales_without_dates_or_items_or_one_unit():
+    frame = exports.orders(np.random.default_rng(0))
+    assert "no date can be read" in warnings_of(frame[["code", "qty", "price", "gross"]])
+    assert "no column names their items" in warnings_of(frame[["at", "qty", "gross"]])
+    cases = exports.in_cases(np.random.default_rng(0), "kpl", "ltk")
+    assert "not the same thing" in warnings_of(cases[["at", "sku", "unit", "qty", "gross"]])
+
+
+def test_it_says_that_half_months_are_summed():
+    frame = exports.panel(np.random.default_rng(0), 48, "SMS", item=["a", "b"])[["date", "item", "units"]]
+    assert "each order is for a whole month" in warnings_of(frame)
+
+
+def test_days_without_a_year_are_no_months():
+    days = pd.date_range("2023-01-01", periods=365).strftime("%b-%d")
+    assert not read_table({"day": list(days)}).holds_dates("day")
 
 
 @pytest.mark.parametrize(

@@ -134,3 +134,12 @@ def test_the_sample_files(cli):
     batch = "batch chain.csv --spec chain.yaml --excess 0.1 --contexts"
     for command in (plan, batch, f"{batch[:-11]} --set forecast=none --contexts"):
         assert "line 3, column 'temperature'" in cli(f"{command} {far}").err
+
+
+def test_a_batch_names_a_misspelt_column_that_it_does_not_refuse(sales):
+    contexts = {"store": [12], "promotion": [1], "temp": [15]}
+    unlisted = {key: value for key, value in SPEC.items() if key != "features"}
+    warning = drocli.batch(sales, spec=unlisted, contexts=contexts).warnings[0]
+    assert "'temp' of the table plays no part. If it is the data's 'temperature'" in warning
+    warning = drocli.batch(sales, spec=SPEC | {"context": {"temperature": 15}}, contexts=contexts).warnings[0]
+    assert "Did you mean 'temp'? If so, rename it to 'temperature'" in warning

@@ -7,7 +7,7 @@ import numpy as np
 
 from drocli.data.column_names import TOTAL, Terms, words_of
 from drocli.data.guess.profile import Profile, TimeColumn, correlation, is_code
-from drocli.data.guess.roles import AMOUNTS, LINE_TOTAL, QUANTITY, SERIES, Role, role_of
+from drocli.data.guess.roles import AMOUNTS, BASE_UNIT, LINE_TOTAL, QUANTITY, SERIES, Role, role_of
 from drocli.data.guess.series import are_transactions
 from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.model import Floats
@@ -15,7 +15,6 @@ from drocli.model import Floats
 _MAX_COMPARED, _ROWS_COMPARED = 24, 1000
 _QUALIFIED = Terms("net, netto*, ordered, purchased, bought, target, bestell*, total, avg, average")
 _AT_THE_START = Terms("opening, start*, begin*, initial, bop, morning, anfang*")
-_BASE = Terms("base, basis*")
 _LOSS = Terms("waste*, spoil*, return*, retour*, refund*, received")
 _SUPPLY = Terms("deliver*, received, draws?, allocat*, made, geliefert, lieferung, livres?, entregados?")
 _MAYBE_MORE = "there, demand may have been more than was sold"
@@ -139,6 +138,9 @@ def _is_multiple(total: Floats, quantity: Floats, others: list[Floats]) -> bool:
     """Whether the total is the quantity times another column, or times one of a few prices."""
     rows = np.flatnonzero((np.abs(total) > 0) & (np.abs(quantity) > 0))
     several = rows[np.abs(quantity[rows]) != 1]
+    # The cancelled quantity fits the total too, but only on the few lines that have one.
+    if len(rows) < np.count_nonzero(np.abs(total) > 0) / 2:
+        return False
     if len(several) < 5 or _agree(np.abs(total), np.abs(quantity)):
         return False
     prices = (each[several] for each in others if (np.abs(each[several]) != 1).any())
@@ -177,7 +179,7 @@ def _recognise_items(profile: Profile, usable: list[str]) -> None:
 def _one_measure(profile: Profile, names: list[str], quantity: str | None) -> list[str]:
     """Beside `units_sold`, `net_units` and `qty_invoiced` are no other items, and nor is their value."""
     # Lines in cases and in pieces add up only in their base unit.
-    if best := [*filter(_BASE.search, names), *(name for name in names if name == quantity)]:
+    if best := [*filter(BASE_UNIT.search, names), *(name for name in names if name == quantity)]:
         return best[:1]
     if bare := [name for name in names if QUANTITY.fullmatch(name)]:
         return bare[:1]

@@ -104,6 +104,12 @@ class Profile:
         usual = np.sum(distance(np.diff(ranks))) / (len(rows) - 1)
         return float(1 - np.sum(distance(within)) / len(within) / usual)
 
+    def unit_prices(self, quantity: str) -> list[Floats]:
+        """Each column of money as it stands, and for each unit: one of them may be the price."""
+        money = [*self.totals[:1], *self.named(Role.PRICE)[:2], *self.named(Role.MONEY)[:2]]
+        units = np.where(self.values(quantity) == 0, np.nan, self.values(quantity))
+        return [np.round(self.values(name) / each, 2) for name in money for each in (units, 1)]
+
     def counts_up(self, name: str) -> bool:
         """A row number, or a ticket number that several lines share."""
         if not self.is_integer(name) or len(self.table) <= 5:

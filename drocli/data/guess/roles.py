@@ -93,7 +93,7 @@ _ROLES = {
     Role.AFTERWARDS: Terms(
         "^(?:qty |quantity )?in$, waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, "
         "received, fulfilled, lost, "
-        "expired, discarded, damaged, scrap*, cancell*, profit, margin, cogs, tax, vat, tips?, retoure*, "
+        "expired, discarded, damaged, scrap*, cancel*, profit, margin, cogs, tax, vat, tips?, retoure*, "
         "gewinn, mwst, marge, tva, iva, merma, "
         "reason, ^notes?$, comments?, remarks?, bemerkung*, absagegrund"
     ),
@@ -169,6 +169,7 @@ LATER_DATE = Terms(
     "ship*, deliver*, due, expir*, updated, modified, paid, end, birth*, liefer*, livraison, entrega"
 )
 LINE_TOTAL = Terms("total*, subtotal, amount, sum, summe, gesamt*, totaal")
+BASE_UNIT = Terms("base, basis*")
 QUANTITY = _ROLES[Role.QUANTITY]
 
 

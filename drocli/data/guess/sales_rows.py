@@ -3,7 +3,7 @@
 import numpy as np
 
 from drocli.data.column_names import Terms
-from drocli.data.guess.profile import Profile, TimeColumn
+from drocli.data.guess.profile import Profile, TimeColumn, is_code, is_determined_by
 from drocli.data.guess.roles import AMOUNTS, SERIES, Role, role_of
 from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.errors import InputError, listing, shown
@@ -15,7 +15,7 @@ _SUBTOTAL = Terms(
 _CALLED_OFF = Terms(
     "cancel*, void, voided, stornier*, storno, annul*, anulad*, geannuleerd, anulowan*, makuler*"
 )
-_REASON = Terms("cancel*, void*, rejection, storno*, absagegrund")
+_REASON = Terms("cancel*, void*, deleted, rejection, storn*, absagegrund, annul*, anula*")
 # These are also words for goods, such as a draft beer, so they count only in a column of states.
 _NO_SALE = Terms(
     "draft, quot*, estimate, failed, deleted, trash, rejected, declined, abandoned, purchase*, accpay, "
@@ -25,9 +25,16 @@ _NO_SALE = Terms(
 )
 _TAKEN_BACK = Terms(
     "^(?:wc |sales )?(?:refund|return|credit)(?:ed|s| note| memo)?$, gutschrift, retour*, *erstatt*, avoir, "
-    "rembours*, devolu*, abono, reembols*, reso, rimbors*, creditnota"
+    "rembours*, devolu*, abono, reembols*, reso, rimbors*, creditnota, "
+    "возврат*, zwrot, retur, iade, 返品, 退货"
+)
+_GIVEN_BACK = Terms("refund*, return*, retour*, *erstatt*")
+_SOLD = Terms(
+    "sales?, sold, invoice*, paid, payment, complete*, closed, done, fulfilled, processing, confirmed, "
+    "shipped, delivered, verkauf, rechnung, bezahlt, vente, facture, venta, factura, vendita, venda, verkoop"
 )
 _MAX_STATES = 12
+_USUAL = 2 / 3
 _BULK = 8
 _LEADING_COLUMNS = 3
 
@@ -39,8 +46,9 @@ def find_continued(profile: Profile) -> list[str]:
     useful = profile.named(Role.STATUS, Role.PLACE, Role.ITEM, among=profile.texts)
     useful += [] if any(profile.empty_share(name) < 0.2 for name in dates) else dates
     gapped = [name for name in useful if profile.empty_share(name) > 0.05 and not profile.missing(name)[0]]
-    if not gapped:
-        return []
+    headings = _find_headings(profile, dates)
+    if headings or not gapped:
+        return headings
     starts = []
     for name in table.names[:_LEADING_COLUMNS] + tuple(profile.named(Role.IDENTIFIER, among=table.names)):
         if name not in dates and not profile.missing(name).any():
@@ -64,16 +72,27 @@ def find_continued(profile: Profile) -> list[str]:
     ]
 
 
+def _find_headings(profile: Profile, dates: list[str]) -> list[str]:
+    """A report may name each item on a row of its own, above the dated lines that belong to it."""
+    for name in profile.texts[:1] if dates else []:
+        filled = ~profile.missing(name)
+        is_dated = ~profile.missing(dates[0])
+        has_number = np.any([~profile.missing(each) for each in profile.numeric], axis=0)
+        if filled[0] and is_dated.mean() > 0.5 and not (filled & is_dated).any():
+            return [name] if np.count_nonzero(filled & ~has_number) > 1 else []
+    return []
+
+
 def find_other_entries(profile: Profile, guess: SpecGuess) -> list[str]:
     """Leave out what was never sold, or is no line of goods. Returns the columns that mark such rows."""
     marks, amounts = [], profile.values(guess.outcomes[0])
     for name in profile.table.names:
         if name in guess.outcomes or profile.roles[name] in SERIES:
             continue
-        if profile.is_flag(name) and _CALLED_OFF.search(name) and 0 < profile.sample(name).mean() < 0.5:
+        if name in profile.numeric and _marks_unsold(profile, name, amounts):
             guess.keep_rows(f"{term(name)} = 0", "the others were never sold")
             marks.append(name)
-        elif name in profile.texts and _REASON.search(name) and 0.5 < profile.empty_share(name) < 1:
+        elif name not in profile.numeric and _REASON.search(name) and 0.5 < profile.empty_share(name) < 1:
             guess.keep_rows(f"{term(name)} = ''", "the others were never sold")
             marks.append(name)
         elif name in profile.texts and profile.label_count(name) <= _MAX_STATES:
@@ -86,45 +105,120 @@ def find_other_entries(profile: Profile, guess: SpecGuess) -> list[str]:
     return marks
 
 
+def _marks_unsold(profile: Profile, name: str, amounts: Floats) -> bool:
+    """A flag of cancelled rows, or a quantity that calls off or takes back all that its row sold."""
+    values = profile.values(name)
+    if not 0 < (marked := values > 0).mean() < 0.5:
+        return False
+    is_whole = np.mean(values[marked] == amounts[marked]) > 0.9
+    if _CALLED_OFF.search(name):
+        return bool(is_whole or profile.is_flag(name))
+    return bool(is_whole and _GIVEN_BACK.search(name))
+
+
+def _doubt_later_lines(profile: Profile, name: str, guess: SpecGuess) -> None:
+    """Some shops write what holds for a whole order on its first line only, and leave other cells empty."""
+    empty = profile.missing(name)
+    for order in profile.table.names[:_LEADING_COLUMNS]:
+        if profile.table.kind(order) == "date" or profile.label_count(order) < len(profile.table) / 10:
+            continue
+        codes = profile.codes([order])
+        is_first = np.diff(codes, prepend=-1) != 0
+        is_sorted = is_first.sum() == len(np.unique(codes))
+        later = np.flatnonzero(empty & np.isin(codes, codes[~empty]) & profile.kept)
+        if is_sorted and is_first[~empty].all() and len(later):
+            guess.warnings.append(
+                f"{profile.table.where(name, int(later[0]))}: only the first line of this {order} is marked, "
+                f"so {len(later):,} such lines count as sales. Mark or delete every line of those orders."
+            )
+            return
+
+
 def _is_no_sale(profile: Profile, name: str, code: int, amounts: Floats) -> bool:
     cells = profile.table.labels(name)
     label, own = cells.labels[code], cells.values == code
+    # A return with a minus sign cancels its sale. Without one, it would count as another.
+    is_added = np.nansum(amounts[own]) > 0
     if profile.roles[name] is not Role.STATUS:
-        return _CALLED_OFF.fullmatch(label)
+        # Under the heading `Cancelled`, the rarer of two labels is yes, in any language.
+        is_yes = _CALLED_OFF.search(name) and len(cells.labels) == 2 and own.mean() < 0.5
+        is_return = is_added and own.mean() < 1 - _USUAL and _TAKEN_BACK.fullmatch(label)
+        return bool(is_yes or is_return or _CALLED_OFF.fullmatch(label))
     # A receipt's heading and its payment lack the code that every line of goods has.
     codes = [profile.missing(each) for each in profile.named(Role.ITEM, among=profile.table.names)]
     codes = [each for each in codes if each.mean() < 0.9]
     if own.mean() > 0.05 and codes and all(each[own].all() for each in codes):
         return True
-    # A return with a minus sign cancels its sale. Without one, it would count as another.
-    is_added = _TAKEN_BACK.search(label) and np.nansum(amounts[own]) > 0
-    return bool(is_added or _CALLED_OFF.search(label) or _NO_SALE.search(label))
+    return bool(
+        (is_added and _TAKEN_BACK.search(label)) or _CALLED_OFF.search(label) or _NO_SALE.search(label)
+    )
 
 
 def doubt_states(profile: Profile, guess: SpecGuess, is_sure: bool) -> None:
-    """Name the states that all count as sales, since a code such as `SC` or `101` may be none."""
+    """Warn of the kinds of line that all count as sales, since a code such as `SC` or `101` may be none."""
+    if "where" in guess.data.keys() - guess.remarks.keys():
+        return
+    for name in filter(_REASON.search, profile.table.names):
+        _doubt_later_lines(profile, name, guess)
     amounts = np.nan_to_num(profile.values(guess.outcomes[0]))
-    for name in profile.named(Role.STATUS, among=profile.table.names):
-        if profile.label_count(name) > _MAX_STATES or "where" in guess.data.keys() - guess.remarks.keys():
-            continue
+    for name in _state_columns(profile, guess):
         cells = profile.table.labels(name)
-        counts = np.bincount(cells.values[profile.kept & ~cells.missing], minlength=1)
-        codes = [code for code in np.argsort(-counts) if counts[code]]
-        sizes = [np.median(amounts[profile.kept & (cells.values == code)]) for code in codes]
-        if len(labels := [cells.labels[code] for code in codes]) > 1:
-            is_bulk = not is_sure and max(sizes) > _BULK * sizes[0] > 0
-            label = labels[int(np.argmax(sizes)) if is_bulk else -1]
-            where = [*filter(None, [guess.data.get("where")]), f"{term(name)} != {_text(label)}"]
-            setting = "--set " + option("data.where", " and ".join(where))
-            if is_bulk:
-                outcome = option("--outcome", guess.outcomes[0], " ")
-                raise InputError(
-                    f"the rows with {name} {shown(label)} are far larger than the others, like deliveries.\n"
-                    f"Leave them out with {setting}. If they are sales, use {outcome}."
-                )
-            guess.doubts.append(
-                f"rows count as sales whether {name} is {listing(labels)}; to leave one out, use {setting}"
+        rows = {label: profile.kept & (cells.values == code) for code, label in enumerate(cells.labels)}
+        rows[""] = profile.kept & cells.missing
+        # Rows with a minus sign already cancel their sales.
+        labels = [each for each in rows if amounts[rows[each]].sum() > 0]
+        labels.sort(key=lambda each: -rows[each].sum())
+        unknown = [each for each in labels[1:] if each and not _SOLD.search(each)]
+        if not unknown:
+            continue
+        sizes = {each: np.median(amounts[rows[each]]) for each in labels}
+        bulk = [each for each in unknown if sizes[each] > _BULK * sizes[labels[0]] > 0]
+        is_bulk = bool(bulk) and not is_sure and profile.roles[name] is Role.STATUS
+        setting = _setting_without(guess, name, bulk if is_bulk else unknown)
+        if is_bulk:
+            outcome = option("--outcome", guess.outcomes[0], " ")
+            raise InputError(
+                f"the rows with {name} {shown(bulk[0])} are far larger than the others, like deliveries.\n"
+                f"Leave them out with {setting}. If they are sales, use {outcome}."
             )
+        share = sum(amounts[rows[each]].sum() for each in unknown) / amounts[profile.kept].clip(0).sum()
+        counted = f"rows count as sales whether {name} is {listing([each or 'empty' for each in labels])}"
+        # Most lines are sales, so where no label is that common, `State` is likelier a part of an address.
+        if 2 * rows[labels[0]].sum() < profile.kept.sum():
+            guess.doubts.append(
+                f"{counted}; to leave one out, use {_setting_without(guess, name, unknown[-1:])}"
+            )
+        else:
+            guess.warnings.append(
+                f"{counted}. If {listing(unknown)} ({share:.0%} of the units) stands for a return, "
+                f"a cancellation or anything else that was not sold, use {setting}."
+            )
+
+
+def _setting_without(guess: SpecGuess, name: str, labels: list[str]) -> str:
+    conditions = [guess.data.get("where"), *(f"{term(name)} != {_text(each)}" for each in labels)]
+    where = " and ".join(filter(None, conditions))
+    # A shell's single quotes hold double ones as they are.
+    return "--set " + option("data.where", where if '"' in where else where.replace("'", '"'))
+
+
+def _state_columns(profile: Profile, guess: SpecGuess) -> list[str]:
+    """Those named as states, and those of unknown meaning where one label is usual, whatever the item."""
+    series = profile.codes(groups := guess.data.get("group_by", []))
+    names, roles = [], (Role.STATUS, Role.UNKNOWN, Role.IDENTIFIER, Role.AFTERWARDS)
+    for name in profile.named(*roles, among=profile.table.names):
+        if name in (*groups, *guess.outcomes, *profile.totals) or profile.label_count(name) > _MAX_STATES:
+            continue
+        codes = profile.table.labels(name).values[profile.kept]
+        is_usual = np.bincount(codes + 1).max() > _USUAL * len(codes)
+        is_state = name in profile.texts or profile.is_flag(name) or is_code(profile, name)
+        if profile.roles[name] is Role.AFTERWARDS:
+            is_state = is_state and _GIVEN_BACK.search(name)
+        if profile.roles[name] is Role.STATUS or (
+            is_usual and is_state and not is_determined_by(codes, series[profile.kept])
+        ):
+            names.append(name)
+    return names
 
 
 def find_other_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> None:

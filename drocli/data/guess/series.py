@@ -15,7 +15,7 @@ from drocli.data.guess.profile import (
     is_code,
     is_determined_by,
 )
-from drocli.data.guess.roles import SERIES, Role
+from drocli.data.guess.roles import BASE_UNIT, SERIES, Role
 from drocli.data.guess.spec_guess import SpecGuess, option
 from drocli.data.health import hashed
 from drocli.data.strays import stray_rows
@@ -29,6 +29,10 @@ _COPIES = 0.03
 _MIN_CLASHES = 8
 _FEW_EMPTY = 0.02
 _MAX_VARIANTS = 60
+_MAX_UNITS = 12
+_PRICE_FACTOR = 3
+_UNIT_COLUMN = Terms("uom, u m, um, ^unit$, unit of measure, *einheit, ^me$, unite, unidad, unita, eenheid")
+_UNIT = Terms("ea, each, pcs?, pieces?, units?, stk?, dozens?, cases?, cs, box, ctn, cartons?, pallets?, kg")
 _AREA = Terms("city, region")
 _CODE = Terms("sku, id, no, nr, *nummer, number, code, ref*, codigo, codice")
 _VARIANT = Terms("size, variant*, variation, price point, colou?r, grosse, taille, talla, taglia, maat")
@@ -53,7 +57,10 @@ def guess_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> bool:
         items = _items(profile, time, candidates, guess.outcomes[0])
     else:
         items = profile.named(Role.ITEM, Role.CATEGORY, among=candidates)[:1]
-    if chosen := _with_items_and_places(profile, groups or [], items, candidates):
+    chosen = _with_items_and_places(profile, groups or [], items, candidates)
+    if is_transactional and not is_stated:
+        chosen += _find_units(profile, chosen, guess)
+    if chosen:
         guess.suggest("group_by", chosen, "each is a series of its own")
     if is_transactional and not is_stated:
         _doubt_sums(profile, time, chosen, candidates, guess)
@@ -136,12 +143,12 @@ def _with_items_and_places(
 def _items(profile: Profile, time: TimeColumn, candidates: list[str], outcome: str) -> list[str]:
     """The columns that name what a line sold: those that best determine its price, or else go by name."""
     names = profile.named(Role.ITEM, Role.CATEGORY, Role.CODE, Role.UNKNOWN, among=candidates)
-    names = [name for name in names if not _numbers_lines(profile, name)]
-    money = [*profile.totals[:1], *profile.named(Role.PRICE)[:2], *profile.named(Role.MONEY)[:2]]
-    quantity = np.where(profile.values(outcome) == 0, np.nan, profile.values(outcome))
-    prices = [np.round(profile.values(name) / units, 2) for name in money for units in (1, quantity)]
+    units = [name for name in profile.texts if _names_units(profile, name)][:1]
+    names = [name for name in names if name not in units and not _numbers_lines(profile, name)]
+    prices = profile.unit_prices(outcome)
     fit = {
-        n: max((profile.dependence(each, profile.codes([n])) for each in prices), default=0) for n in names
+        n: max((profile.dependence(each, profile.codes([n, *units])) for each in prices), default=0)
+        for n in names
     }
     if (best := max(fit.values(), default=0)) > 0.5:
         # A code that some lines lack would lose them, so a name that all have may fit a little less.
@@ -167,6 +174,50 @@ def _items(profile: Profile, time: TimeColumn, candidates: list[str], outcome: s
     )
     variants = [name for name in profile.texts if _VARIANT.search(name) and not profile.empty_share(name)]
     return [item, *(name for name in variants if 1 < profile.label_count(name) <= _MAX_VARIANTS)]
+
+
+def _names_units(profile: Profile, name: str) -> bool:
+    labels = profile.table.labels(name).labels
+    return (
+        1 < len(labels) <= _MAX_UNITS
+        and (_UNIT_COLUMN.search(name) or 2 * sum(map(_UNIT.search, labels)) > len(labels))
+        and profile.roles[name] not in (Role.ITEM, Role.CATEGORY)
+    )
+
+
+def _find_units(profile: Profile, groups: list[str], guess: SpecGuess) -> list[str]:
+    """Cases and pieces do not add up. Their column is told by the price of a unit, or else by its words."""
+    series, outcome = profile.codes(groups), guess.outcomes[0]
+    prices = profile.unit_prices(outcome)[:1] if profile.totals else []
+    for name in profile.texts:
+        if name in groups or profile.label_count(name) > _MAX_UNITS or profile.empty_share(name) > _FEW_EMPTY:
+            continue
+        finer = profile.codes([*groups, name])
+        if distinct_count(finer[profile.kept]) == distinct_count(series[profile.kept]):
+            continue
+        if prices:
+            before, after = (_share_off_price(profile, prices[0], each) for each in (series, finer))
+            differ = before > _FEW_EMPTY and after < before / 5
+        else:
+            differ = _names_units(profile, name) and not BASE_UNIT.search(outcome)
+        if differ and groups and profile.roles[name] not in (Role.PERSON, Role.STATUS, Role.EVENT):
+            guess.warnings.append(
+                f"a unit of {outcome} is not the same thing where {name} is "
+                f"{listing(profile.table.labels(name).labels, 4)}, so each is a series of its own. "
+                "For one order an item, export the quantities in one unit."
+            )
+            return [name]
+    return []
+
+
+def _share_off_price(profile: Profile, prices: Floats, series: Ints) -> float:
+    """The share of lines whose price is farther from their series' median than a discount would take it."""
+    import polars as pl
+
+    rows = profile.sampled_rows[prices[profile.sampled_rows] > 0]
+    lines = pl.DataFrame({"series": series[rows], "price": np.log(prices[rows])})
+    distances = lines.select(pl.col("price") - pl.col("price").quantile(0.5).over("series")).to_numpy()
+    return np.count_nonzero(np.abs(distances) > np.log(_PRICE_FACTOR)) / max(len(rows), 1)
 
 
 def _numbers_lines(profile: Profile, name: str) -> bool:
@@ -216,6 +267,12 @@ def _doubt_sums(
         )
     elif not groups and len(profile.table.names) > 2:
         guess.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
+    prices = profile.unit_prices(guess.outcomes[0])[0] if profile.totals and not groups else np.array([])
+    if len(prices := prices[prices > 0]) and np.quantile(prices, 0.95) > 1.5 * np.quantile(prices, 0.05):
+        guess.warnings.append(
+            "the lines have several prices, but no column names their items, so all make one series. "
+            "For an order of each item, name its column with --set data.group_by=NAME."
+        )
 
 
 def _refuse_baskets(profile: Profile, names: list[str]) -> None:
@@ -246,6 +303,12 @@ def _find_periods(profile: Profile, dates: AnyArray, guess: SpecGuess, is_transa
     is_summed = is_transactional or (period == "hour" and bool((seconds(dates) % HOUR).any()))
     guess.suggest("period", period, f"sum the rows of each {period}" if is_summed else "")
     calendar = Calendar.of_rows(guess.data["period"], dates)
+    count = distinct_count(calendar.periods(dates), series) if len(dates) else 0
+    if not is_summed and "period" in guess.remarks and count < 0.7 * distinct_count(dates, series):
+        guess.warnings.append(
+            f"the dates follow no regular step, so the rows are summed and each order is for a whole "
+            f"{calendar.noun}. For another period, use --set data.period=NAME."
+        )
     amounts = np.sum([np.nan_to_num(profile.values(name)[dated]) for name in guess.outcomes[:20]], axis=0)
     absent, zeros = _absent_periods(calendar, dates, series, amounts, is_transactional)
     # A table that writes its zeros down leaves a row out for another reason.

@@ -16,7 +16,8 @@ class SpecGuess:
 
     `data` holds the keys of that section, and `remarks` a reason for some of them. `tune`
     holds each key with its value and a remark. `left_out` says why each unused column is unused. `doubts`
-    are other readings of the table, each with its option.
+    are other readings of the table, each with its option; `warnings` are those that would change the orders
+    and that the table cannot settle.
     """
 
     name: str
@@ -35,6 +36,7 @@ class SpecGuess:
     remarks: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def is_market(self) -> bool:

@@ -45,6 +45,7 @@ from drocli.data.reshape import (
 from drocli.data.rows import rows_matching
 from drocli.errors import InputError, listing, shown
 from drocli.model import Flags
+from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.problems import default_type
 from drocli.tables import Table, month_number
@@ -73,6 +74,8 @@ def guess_spec(table: Table, guess: SpecGuess, outcomes: list[str], runner: Runn
         guess.suggest("fill_down", names, "an empty cell repeats the one above it")
     table, outcomes = _unpivot_periods(filled_down(table, guess.data.get("fill_down", [])), guess, outcomes)
     _Guesser(_join_date_parts(table, guess), guess, outcomes, runner).run()
+    for warning in guess.warnings:
+        runner.warn(warning)
     return guess
 
 
@@ -290,11 +293,14 @@ class _Guesser:
         profile = self.profile
         names = profile.named(Role.CALENDAR, among=self._unused())
         keys = map(profile.cells, [*names, *profile.named(*SERIES, among=self._unused())])
-        if names and (
+        are_dates = names and (
             max(map(profile.label_count, names)) > _MAX_SEASONS or distinct_count(*keys) == len(self.table)
-        ):
+        )
+        # Quantities with their value or their item are a record of sales, which has its dates somewhere.
+        if are_dates or profile.totals or profile.named(Role.ITEM, among=self._unused()):
             self.runner.warn(
-                f"no date can be read from {listing(names)}, so this spec pools all rows, in no order. "
+                f"no date can be read from {listing(names) or 'any column'}, so this spec pools all rows, "
+                "in no order. "
                 "For the next orders of each series, add a column of dates, such as 2024-01-08 or 2024-W02."
             )
 
@@ -357,7 +363,8 @@ def _find_date_parts(table: Table, guess: SpecGuess) -> None:
     """Set `data.date_parts`, for a table without a column of dates."""
     if "time" in guess.data or any(table.kind(name) == "date" for name in table.names):
         return
-    named = {
+    named = {part: name for name in table.names if (part := _date_part_by_values(table, name))}
+    named |= {
         part: name
         for name in table.names
         for part, terms in _DATE_PART_NAMES.items()
@@ -375,6 +382,20 @@ def _find_date_parts(table: Table, guess: SpecGuess) -> None:
         else:
             guess.suggest("date_parts", columns, "together these are the date")
         return
+
+
+def _date_part_by_values(table: Table, name: str) -> str | None:
+    """Under any heading, a few consecutive years that recur are years, and names of months are months."""
+    if table.kind(name) == "text":
+        labels = table.labels(name).labels
+        return (
+            "month"
+            if len(labels) > _MIN_COUNTED and all(month_number(fold(each)) for each in labels)
+            else None
+        )
+    years = np.unique((values := table.numbers(name).values)[np.isfinite(values)])
+    recur = 1 < len(years) <= len(table) / 4 and (np.diff(years) == 1).all()
+    return "year" if recur and years[0] >= 1990 and years[-1] < 2100 else None
 
 
 def _find_row_count(profile: Profile, time: TimeColumn | None, likely: list[str], guess: SpecGuess) -> None:
@@ -424,11 +445,12 @@ def _refuse_unclear_quantity(profile: Profile, guess: SpecGuess, is_transactiona
     """A ledger of goods in and out would sum to about nothing, and `3 kg` is no number."""
     name, values = guess.outcomes[0], profile.sample(guess.outcomes[0])
     if is_transactional and -values[values < 0].sum() > values[values > 0].sum() / 2:
+        # Where every sale is below 0, the positive rows are the deliveries that were left out.
+        other = f" If they are the positive rows, use --set {option('data.where', f'{term(name)} > 0')}."
         raise InputError(
-            f"{shown(name)} is below 0 in {np.mean(values < 0):.0%} of the rows of {profile.table.name}, "
-            "as in a ledger of goods in and out.\n"
-            "Export only the sales, as positive numbers. If they are the positive rows, "
-            f"use --set {option('data.where', f'{term(name)} > 0')}."
+            f"{shown(name)} is below 0 in {np.mean(profile.values(name) < 0):.0%} of the rows of "
+            f"{profile.table.name}, as in a ledger of goods in and out.\n"
+            f"Export only the sales, as positive numbers.{other if (values > 0).any() else ''}"
         )
     if profile.roles[name] is Role.STOCK:
         raise InputError(
