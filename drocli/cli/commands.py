@@ -377,7 +377,7 @@ def _refuse_to_replace(contents: dict[str, str]) -> None:
 
 def verify(
     data: Data,
-    result: Annotated[str, Argument(metavar="RESULT", help="The JSON saved by solve or tune.")],
+    result: Annotated[str, Argument(metavar="RESULT", help="The JSON saved by solve, tune or plan.")],
     output: OutputOptions,
     running: RunOptions,
 ) -> None:

@@ -8,6 +8,7 @@ import pytest
 SPECS = sorted(Path(__file__).parent.glob("saved/*/*.yaml"))
 # Solving these again need not give the same answer, so they are only verified.
 EARLIER = Path(__file__).parent / "saved" / "format-1" / "earlier-rules"
+PLANS = EARLIER.with_name("plans")
 
 
 def fields(record, prefix=""):
@@ -65,3 +66,16 @@ def test_a_forest_that_no_longer_grows_alike_leaves_the_bound_unchecked(cli, fol
     saved = json.loads((EARLIER / f"{name}.json").read_text())
     (folder / "edited.json").write_text(json.dumps(saved | {"certificate": 0.9 * saved["certificate"]}))
     assert "FAILED  the worst case costs" in cli(f"verify {EARLIER}/gaps.csv edited.json", 1).out
+
+
+@pytest.mark.parametrize(
+    "plan", sorted(PLANS.glob("*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_plans_verify_as_far_as_their_evidence_goes(cli, folder, plan):
+    saved = json.loads(plan.read_text())
+    verdict = cli(f"verify {PLANS}/sales.csv {plan} --format json").json
+    unchecked = {each["field"] for each in verdict["unchecked"]}
+    assert ("rows.certificate" in unchecked) == (plan.parent.name == "without-evidence")
+    saved["rows"][0]["certificate"] = saved["rows"][0]["expected_cost"] / 2
+    (folder / "edited.json").write_text(json.dumps(saved))
+    assert "The result is wrong" in cli(f"verify {PLANS}/sales.csv edited.json", 1).out
