@@ -21,11 +21,11 @@ from drocli.inventory import (
     orders_by_costs,
 )
 from drocli.model import AnyArray, Floats, GeneralLoss, Ints
-from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.policy.scores import Track
 from drocli.policy.stock_backtest import COVER, SAFETY_STOCK, StockFit, StockTracks, latest_fit
 from drocli.policy.wealth import can_compound
+from drocli.results import Item
 
 # What the curves vary: the shortage cost and the orders by a factor, and the safety factor z by a shift.
 SHORTAGE_FACTORS = 2.0 ** np.array([-4, -2, -1, 0, 1, 2, 4])
@@ -172,10 +172,10 @@ def _with_stock(tracks: StockTracks, runner: Runner) -> Review:
     name, world = next(iter(tracks.replays)), tracks.replays[COVER]
     series, steps = np.nonzero(scored)
     costs, first = given.stock.terms.cost[world.series], steps.min()
-    texts = [each for column, each in given.stock.labels.items() if fold(column) != "supplier"]
+    labels = [{name: texts[k] for name, texts in given.stock.labels.items()} for k in world.series]
     found = Review(
         tracks.keys,
-        [texts[0][each] if texts else "" for each in world.series],
+        [Item(each, "", None, None).description for each in labels],
         tracks.times[first:],
         given.panel.calendar.noun,
         series,

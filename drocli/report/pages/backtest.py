@@ -292,7 +292,7 @@ class _Report:
         layers, tables, notes = [], [], []
         for curve in review.trade_offs:
             form, note = _SETTINGS[curve.setting]
-            name = f"{curve.method}, varying the {curve.setting}"
+            name = f"{curve.method}, by {curve.setting}"
             layers.append(_layer("line", self.tone(curve.method), name, curve.stocks, curve.fill_rates))
             columns = {
                 curve.setting if len(curve.setting) == 1 else curve.setting.capitalize(): [
@@ -315,6 +315,7 @@ class _Report:
             "title": "Fill rate",
             "x": {"title": f"{stock_name}, on average"},
             "y": {"percent": True},
+            "height": 330,
             "layers": layers,
         }
         return Section(
@@ -340,7 +341,7 @@ class _Report:
             plain = np.abs(record.recent_mean - record.actual)
             words += f" The mean of recent sales was off by {plain.sum() / total:.1%}."
             plain = _ratios(self.by_stretch(record.steps, plain), sizes)
-            columns["Error of the recent mean"] = percents(plain)
+            columns["Recent mean's error"] = percents(plain)
             layers.append(("line", "rival-0", "error of the recent mean", plain))
             method += " Each forecast is of a series' demand from one order until the next is due to arrive."
         chart = self.over_stretches("Error and bias, as shares of the demand", *layers, percent=True)

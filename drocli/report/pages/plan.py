@@ -48,11 +48,17 @@ class Line:
 
     @property
     def labels(self) -> dict[str, str]:
-        return {name: text for name, text in self.row.item.labels.items() if text} if self.row.item else {}
+        """Those besides the description."""
+        item = self.row.item
+        return (
+            {name: text for name, text in item.labels.items() if text not in ("", item.description)}
+            if item
+            else {}
+        )
 
     @property
     def description(self) -> str:
-        return label(" · ".join(self.labels.values()), MAX_NAME)
+        return label(self.row.item.description, MAX_NAME) if self.row.item else ""
 
     @property
     def supplier(self) -> str:
@@ -108,10 +114,11 @@ def plan_page(sheet: PlanSheet, result: PlanResult) -> str:
         are_orders=are_orders,
         several_periods=len(times) > 1,
         suppliers=sorted({each.supplier for each in lines} - {""}, key=str.casefold),
-        tables=_supplier_tables(result, lines),
+        by_supplier=_supplier_table(result, len(times) > 1),
         data={
             "names": [each.name for each in lines],
             "descriptions": [each.description for each in lines],
+            "labels": [label(" ".join(each.labels.values()), MAX_NAME) for each in lines],
             "flags": [each.flags for each in lines],
             "flagNames": flags,
             "columns": _columns(lines, are_orders, len(times) > 1),
@@ -152,18 +159,12 @@ def _totals(
 ) -> list[tuple[str, str, str]]:
     rows, totals = [row for row in result.rows if row.decision], []
     if are_orders:
-        ordered = [line for line in lines if line.own(line.row.decision)]
-        units = amount(sum(row.units for row in rows)).removesuffix(".00")
-        totals.append(("Lines to order", f"{len(ordered):,}", f"of {len(lines):,}, with {units} units"))
-        if values := [line.row.value for line in ordered if line.row.value is not None]:
-            unknown = len(ordered) - len(values)
-            totals.append(
-                (
-                    "Order value",
-                    amount(sum(values)),
-                    f"less {counted(unknown, 'line')} without a cost" if unknown else "at cost",
-                )
-            )
+        ordered, total = sum(bool(line.own(line.row.decision)) for line in lines), result.totals
+        units = amount(total.units).removesuffix(".00")
+        totals.append(("Lines to order", f"{ordered:,}", f"of {len(lines):,}, with {units} units"))
+        if total.value is not None:
+            unpriced = f"without {counted(total.unpriced, 'line')} of unknown cost"
+            totals.append(("Order value", amount(total.value), unpriced if total.unpriced else "at cost"))
     at_stake = sum(line.at_stake or 0 for _, line in exceptions)
     failed = sum(not line.row.decision for _, line in exceptions)
     remarks = [f"{failed:,} failed"] * bool(failed) + [f"{amount(at_stake)} at stake"] * bool(at_stake)
@@ -207,46 +208,39 @@ def _columns(lines: list[Line], are_orders: bool, several_periods: bool) -> list
     for title, kind, value_of in every:
         values = list(map(value_of, lines))
         if any(each is not None for each in values):
-            digits = 4 if kind in ("estimate", "share") else 10
-            columns.append(
-                {
-                    "title": title,
-                    "kind": kind,
-                    "values": values if kind in ("text", "time") else _short(values, kind, digits),
-                }
-            )
+            columns.append({"title": title, "kind": kind, "values": _short(values, kind)})
     return columns
 
 
-def _short(values: list[Any], kind: str, digits: int) -> list[float | None]:
+def _short(values: list[Any], kind: str) -> list[Any]:
+    """Without the digits that the page will not show."""
+    if kind in ("text", "time"):
+        return values
     if kind == "money":
-        values = [
-            round(each, 2) if each and abs(each) >= 1 else each and rounded([each], 3)[0] for each in values
+        return [
+            small if small is None or abs(small) < 1 else round(each, 2)
+            for each, small in zip(values, rounded(values, 3), strict=True)
         ]
-    return rounded(values, digits)
+    return rounded(values, 12 if kind == "quantity" else 6)
 
 
-def _supplier_tables(result: PlanResult, lines: list[Line]) -> list[Table]:
-    rows, tables = defaultdict(list), []
-    for line in lines:
-        if line.row.units:
-            rows[line.supplier].append(line.row)
-    if names := sorted(rows, key=str.casefold) if any(rows) else []:
-        values = [[row.value for row in rows[name]] for name in names]
-        columns = {
-            "Supplier": [label(name, MAX_NAME) or "(none)" for name in names],
-            "Lines": [f"{len(rows[name]):,}" for name in names],
-            "Value": amounts(None if None in each else sum(filter(None, each)) for each in values),
-        }
-        tables.append(Table("Orders by supplier", columns))
-    if minimums := [each for each in result.minimums if each.total]:
-        columns = {
-            "Minimum": [label(each.label, MAX_NAME) for each in minimums],
-            "Period": [each.time for each in minimums],
-            "Ordered": amounts(each.total for each in minimums),
-        }
-        tables.append(Table("Minimums", columns, words=2))
-    return tables
+def _supplier_table(result: PlanResult, several_periods: bool) -> Table | None:
+    totals = [each for each in result.by_supplier if each.lines]
+    if not any(each.supplier for each in totals):
+        return None
+    columns = {"Supplier": [label(each.supplier, MAX_NAME) or "(none)" for each in totals]}
+    if several_periods:
+        columns["Period"] = [each.time for each in totals]
+    words, columns["Lines"] = len(columns), [f"{each.lines:,}" for each in totals]
+    if any(each.value is not None for each in totals):
+        values = zip(amounts(each.value for each in totals), totals, strict=True)
+        columns["Value"] = [f"{'over ' * bool(each.unpriced)}{value}" for value, each in values]
+    if any(each.minimums for each in totals):
+        columns["Towards its minimum"] = [
+            ", ".join(" of ".join(amounts([each.total, each.at_least])) for each in total.minimums)
+            for total in totals
+        ]
+    return Table("Orders by supplier", columns, words)
 
 
 class _Details:
@@ -274,7 +268,6 @@ class _Details:
             "labels": [[inert(name), inert(text)] for name, text in line.labels.items()],
             "pack": row.item and row.item.pack,
             "mayOrder": row.may_order,
-            "runsOut": row.runs_out,
             "outcomes": [],
         }
         if row.decision:
@@ -317,7 +310,7 @@ class _Details:
             "edges": rounded(edges, 7),
             "chances": chances.round(3).tolist(),
             "until": self._named(np.array([detail.periods[0], detail.histogram_until])),
-            "options": [[*rounded(each[:1], 10), *rounded(each[1:], 5)] for each in detail.options],
+            "options": [[*rounded(each[:1], 12), *rounded(each[1:], 5)] for each in detail.options],
         }
         return found | self._stock(detail, stride, sheet.runs_out.get(index))
 

@@ -60,8 +60,8 @@ def _hash(text: str) -> str:
 def amounts(values: Iterable[Any]) -> list[str]:
     """A column of figures, all with the decimals that suit the largest."""
     known = [_known(each) for each in values]
-    largest = max((abs(each) for each in known if each), default=100)
-    decimals = 0 if largest >= 100 else 2 if largest >= 1 else min(2 - math.floor(math.log10(largest)), 12)
+    largest = max((abs(each) for each in known if each), default=1000)
+    decimals = 0 if largest >= 1000 else 2 if largest >= 1 else min(2 - math.floor(math.log10(largest)), 12)
     return [MISSING if each is None else f"{each:z,.{decimals}f}" for each in known]
 
 

@@ -14,7 +14,8 @@ async function detailsOf(line) {
 }
 
 const twoDecimals = formatter({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
-const money = (value) => (value && Math.abs(value) < 0.1 ? threeDigits(value) : twoDecimals(value));
+const twoDigits = formatter({ maximumSignificantDigits: 2 });
+const money = (value) => (value && Math.abs(value) < 0.1 ? twoDigits(value) : twoDecimals(value));
 const timeOf = (period) => data.times[period];
 const indices = (values, first = 0) => values.map((_, k) => first + k);
 
@@ -66,7 +67,7 @@ function demandView({ name, stride, past, sales, soldOut, ahead, forecast }) {
     ...ahead.map((each, k) => [timeOf(each), "", ...[1, 0, 2].map((j) => amount(forecast[j][k]))]).reverse(),
     ...past.map((each, k) => [timeOf(each), exact(sales[k]), "", "", ""]).reverse(),
   ];
-  const title = `${data.areOrders ? "Sales" : name} a ${data.noun}, and the forecast`;
+  const title = `${data.areOrders ? "Sales" : name} by ${data.noun}, and the forecast`;
   return explained(
     { title, x: { labels: [...past, ...ahead].map(timeOf) }, y: { zero: true }, layers },
     stride > 1 && `Each point is the mean of ${stride} ${data.noun}s.`,
@@ -75,7 +76,7 @@ function demandView({ name, stride, past, sales, soldOut, ahead, forecast }) {
   );
 }
 
-function stockView({ stride, ends, stock, deliveries, runOut }, onHand, runsOut) {
+function stockView({ stride, ends, stock, deliveries, runOut }, onHand) {
   // The first point is the count, and each later one the end of a period.
   const labels = ["now", ...ends.map(timeOf)];
   const place = (period) => 1 + ends.findIndex((end) => end >= period);
@@ -84,11 +85,10 @@ function stockView({ stride, ends, stock, deliveries, runOut }, onHand, runsOut)
   const levels = stock.map((each) => [onHand, ...each]);
   const layers = bandLayers(indices(labels), levels, "median stock");
   if (deliveries.length) layers.unshift({ kind: "bars", tone: "rival-1", name: "deliveries", x: indices(labels), y: arriving });
-  if (runOut != null && place(runOut)) layers.push({ kind: "rule", tone: "alarm", name: "runs out", x: [place(runOut)] });
+  if (runOut != null && place(runOut)) layers.push({ kind: "rule", tone: "alarm", name: `runs out by ${timeOf(runOut)}`, x: [place(runOut)] });
   const listed = deliveries.slice(0, 6).map(([period, units]) => `${exact(units)} on ${timeOf(period)}`);
   const words = [
     listed.length ? `Deliveries, as promised: ${listed.join(", ")}${deliveries.length > 6 ? ", and more" : ""}.` : "No delivery is due.",
-    runsOut && `It is likely to run out by ${runsOut}.`,
     stock[0].some((each) => each < 0) && "Below 0, customers are waiting.",
     stride > 1 && `There is a point for every ${stride} ${data.noun}s.`,
   ];
@@ -150,12 +150,12 @@ function itemView(details, facts, order, onHand) {
   const options = outcomes[0]?.options ?? [];
   const all = details.sharesCosts ? ", for this and the other items together," : "";
   return [
-    html("dl", { class: "facts" }, [...facts, ...(pack ? [["Pack", exact(pack)]] : []), ...(labels.length > 1 ? labels : [])].map(fact)),
+    html("dl", { class: "facts" }, [...facts, ...(pack ? [["Pack", exact(pack)]] : []), ...labels].map(fact)),
     alerts.map(([name, text]) => html("p", {}, flag(name), " ", text)),
     why && html("p", { id: "why" }, why),
     message && html("p", {}, html("b", {}, "Note: "), message),
     decisions && figuresTable("", ["Decision", "Value"], decisions.map(([name, value]) => [name, exact(value)])),
-    outcomes.flatMap((each) => [demandView(each), each.stock && onHand != null && stockView(each, onHand, details.runsOut)]),
+    outcomes.flatMap((each) => [demandView(each), each.stock && onHand != null && stockView(each, onHand)]),
     options.length > 1
       ? optionsView(options, order)
       : costs && details.mayOrder && html("p", {}, `The expected cost${all} is ${money(costs[0])}, and ${money(costs[1])} in the worst case.`),

@@ -37,7 +37,7 @@ function filter() {
   const words = folded(byId("search").value).split(/\s+/).filter(Boolean);
   const [wanted, supplier, ordered] = [byId("flag").value, byId("supplier").value, byId("ordered").checked];
   if (words.length) {
-    searchable ??= everyLine.map((k) => folded(`${data.names[k]} ${data.descriptions[k]} ${suppliers[k] ?? ""}`));
+    searchable ??= everyLine.map((k) => folded(`${data.names[k]} ${data.descriptions[k]} ${data.labels[k]} ${suppliers[k] ?? ""}`));
   }
   view.shown = view.sorted.filter(
     (line) =>
@@ -58,7 +58,7 @@ function tableRow(line) {
   const cell = (column) =>
     html(
       "td",
-      { class: `${column.kind}${column.kind in FORMATS ? " figure" : ""}` },
+      { class: `${column.kind}${column.kind in FORMATS ? " figure" : ""}${column.values[line] === 0 ? " zero" : ""}` },
       column.kind === "flags" ? data.flags[line].map(flag) : cellText(column, line),
     );
   return html(
