@@ -7,7 +7,7 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BaseModel, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BaseModel, Field, PlainValidator, model_validator
 
 from drocli.audit.saved import Number, SavedPart
 from drocli.forecast import SCORES, Forecasts
@@ -36,7 +36,15 @@ def _unpacked(kind: str, saved: Any) -> Any:
     return np.frombuffer(raw, dtype).reshape(array.shape).astype(dtype.newbyteorder("="))
 
 
-SavedFloats = Annotated[Floats, PlainValidator(partial(_unpacked, "float64"))]
+def _finite(values: Floats) -> Floats:
+    if not (np.abs(values) < 1e150).all():
+        raise ValueError("a number is missing or too large")
+    return values
+
+
+# These may also be infinite or NaN.
+SavedExtended = Annotated[Floats, PlainValidator(partial(_unpacked, "float64"))]
+SavedFloats = Annotated[SavedExtended, AfterValidator(_finite)]
 SavedInts = Annotated[Ints, PlainValidator(partial(_unpacked, "int64"))]
 SavedFlags = Annotated[Flags, PlainValidator(partial(_unpacked, "bool"))]
 
@@ -87,14 +95,17 @@ class SavedForecasts(_Arrays):
     AXES = {"mean spread floor whole": "rows columns", "quantiles": "rows columns scores"}
     mean: SavedFloats
     spread: SavedFloats
-    floor: SavedFloats
+    floor: SavedExtended
     whole: SavedFlags
     quantiles: SavedFloats
 
     @model_validator(mode="after")
     def _is_a_distribution(self) -> Any:
-        is_finite = all(np.isfinite(each).all() for each in (self.mean, self.spread, self.quantiles))
-        if not is_finite or (self.spread < 0).any() or self.quantiles.shape[2] not in (0, len(SCORES)):
+        if (
+            np.isnan(self.floor).any()
+            or (self.spread < 0).any()
+            or self.quantiles.shape[2] not in (0, len(SCORES))
+        ):
             raise ValueError("it is no distribution")
         return self
 
@@ -122,7 +133,7 @@ class SavedFromRows(SavedPeriods):
     AXES = SavedPeriods.AXES | {"known": "rows features"}
     features: list[str]
     known: SavedFloats
-    nearness: list[SavedFloats] | None = None
+    nearness: list[SavedExtended] | None = None
 
     @model_validator(mode="after")
     def _could_be_a_forests(self) -> Any:
@@ -154,16 +165,16 @@ class SavedTerms(_Arrays):
         "order_days": "rows weekdays",
     }
     holding: SavedFloats
-    backorder: SavedFloats
+    backorder: SavedExtended
     waste: SavedFloats
-    min: SavedFloats
-    max: SavedFloats
+    min: SavedExtended
+    max: SavedExtended
     pack: SavedFloats
     min_order: SavedFloats
     waits: SavedFlags
     lead_time: SavedInts
     lead_is_calendar: SavedFlags
-    shelf_life: SavedFloats
+    shelf_life: SavedExtended
     shelf_is_calendar: SavedFlags
     order_every: SavedInts
     order_days: SavedFlags
@@ -171,6 +182,7 @@ class SavedTerms(_Arrays):
     @model_validator(mode="after")
     def _can_be_met(self) -> Any:
         in_range = (self.lead_time >= 0) & (self.order_every >= 1) & (self.shelf_life >= 1)
+        in_range &= ~np.isinf(self.backorder)
         if self.order_days.shape[1] != 7 or not (in_range & self.order_days.any(axis=1)).all():
             raise ValueError("the terms are impossible")
         return self

@@ -290,6 +290,16 @@ def test_damage_to_any_array_is_a_clear_error(plan, verify, kind):
     assert "Upgrade drotrimm" in verify(saved, 2).err
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_number_that_cannot_be_is_a_clear_error(plan, verify, value):
+    saved = plan("stock, all terms")
+    change(saved["evidence"]["pools"][0], "score", lambda scores: scores + value)
+    assert "evidence.pools.0.score is missing or malformed" in verify(saved, 2).err
+    saved = plan("stock, all terms")
+    change(saved["evidence"]["from_stock"]["terms"], "holding", lambda costs: costs + value)
+    assert "terms.holding is missing or malformed" in verify(saved, 2).err
+
+
 def test_a_certificate_does_not_depend_on_the_series_priced_beside_it(plan, cli):
     """Tea's late deliveries make windows longer than promised, and milk's window is longer still."""
     Path("late.csv").write_text(Path("orders.csv").read_text().replace("milk", "tea"))
