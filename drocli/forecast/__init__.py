@@ -5,6 +5,7 @@
 
 from drocli.forecast.explanation import Explanations, amount
 from drocli.forecast.forecaster import Forecaster, PathForecaster, too_little_history
+from drocli.forecast.overrides import OverriddenForecaster
 from drocli.forecast.panel import Panel, Targets, recent_mean, sales_in
 from drocli.forecast.scenarios import (
     FEATURES,
@@ -18,9 +19,11 @@ from drocli.forecast.scenarios import (
     moments,
     with_tails,
 )
-from drocli.forecast.sources import features_given, forecaster_for, left_out
+from drocli.forecast.sources import ColumnForecaster, features_given, forecaster_for, left_out
 
 __all__ = [
+    "ColumnForecaster",
+    "OverriddenForecaster",
     "amount",
     "FEATURES",
     "MODEL_SCORES",

@@ -29,7 +29,8 @@ class Explanations:
 
     def drivers(self, target: int, outcome: int) -> dict[str, float]:
         """Named amounts that add up to the mean."""
-        return {name: float(each[target, outcome]) for name, each in self._drivers.items()}
+        found = {name: float(each[target, outcome]) for name, each in self._drivers.items()}
+        return {name: value for name, value in found.items() if not np.isnan(value)}
 
     def weights(self, target: int, outcome: int) -> dict[str, float]:
         """The models with a positive weight, the heaviest first."""

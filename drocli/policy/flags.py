@@ -161,10 +161,10 @@ def unusual_orders(panel: Panel, orders: Orders) -> Alerts:
 def checked_rows(panel: Panel, series: Ints) -> Ints:
     """Shape (series, periods): the positions of the recent rows that can check a forecast, or -1."""
     count = int(np.clip(panel.windows.medium, MIN_CHECKED, MAX_CHECKED))
-    positions = panel.positions[series[:, None], panel.observed_periods[-count:]]
+    positions = _positions(panel, series, panel.observed_periods[-count:])
     usable = ~panel.sold_out[positions] & ~panel.outliers[positions]
     # A series' first row has nothing to be forecast from.
-    return np.where(usable & (positions > panel.first_rows[series, None]), positions, -1)
+    return np.where(usable & (positions > panel.first_rows[panel.series[positions]]), positions, -1)
 
 
 def poor_forecasts(panel: Panel, orders: Orders, positions: Ints, forecasts: Floats) -> Alerts:
@@ -192,7 +192,13 @@ def poor_forecasts(panel: Panel, orders: Orders, positions: Ints, forecasts: Flo
         yield k, Alert("poor-forecast", text, error[k] * orders.steps[k] * unit)
 
 
+def _positions(panel: Panel, series: Ints, periods: Ints) -> Ints:
+    """Shape (series, periods): in the panel, or -1. A new item, beyond the panel's series, has none."""
+    last = len(panel.positions) - 1
+    return np.where(series[:, None] > last, -1, panel.positions[series.clip(max=last)[:, None], periods])
+
+
 def _sales(panel: Panel, series: Ints, periods: Ints, outcome: int) -> Floats:
     """NaN in a gap, or for an outlier."""
-    positions = panel.positions[series[:, None], periods]
+    positions = _positions(panel, series, periods)
     return np.where((positions >= 0) & ~panel.outliers[positions], panel.outcomes[positions, outcome], np.nan)

@@ -125,6 +125,8 @@ class PeriodOutlook:
     def unit_costs(self) -> tuple[Floats, Floats]:
         """Of a unit left over and a unit short. Shape (rows, outcomes)."""
         spec, count = self.policy.spec, len(self._periods)
+        if not self._decides_orders:
+            return np.zeros(self._means.shape), np.zeros(self._means.shape)
         if self._is_one_item:
             items = items_in(spec, self.queries.changes, count)
             return items.over[:, None], items.under[:, None]

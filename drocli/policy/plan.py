@@ -19,17 +19,20 @@ from drocli.data import (
 )
 from drocli.errors import InputError, shown
 from drocli.forecast import (
+    ColumnForecaster,
+    Forecaster,
     Panel,
     forecaster_for,
     left_out,
 )
 from drocli.methods import Decided
-from drocli.model import Flags, Ints
+from drocli.model import Flags, Floats, Ints
 from drocli.parallel import Runner
 from drocli.policy.base import Policy, read_side_table, refuse_two_standard_inputs
 from drocli.policy.flags import Orders
 from drocli.policy.forecast import ForecastPolicy, model_from_spec
 from drocli.policy.outlook import PeriodOutlook
+from drocli.policy.overrides import not_given, overridden, override_alerts, with_new_series
 from drocli.policy.plan_sheet import HOW_TO_GIVE, PlanSheet
 from drocli.policy.rows import RowQueries, RowsPolicy
 from drocli.policy.stock import (
@@ -61,19 +64,23 @@ def plan(
         ordered=True,
     )
     spec, panel = inputs.spec, Panel(inputs.dataset, inputs.spec)
+    listed = with_new_series(inputs, known)
     if counted is None and not spec.problem.shared_limits:
-        coming = upcoming(inputs, panel, ahead, known, runner)
-        sheet = _blank_sheet(inputs, panel, coming, ahead)
+        coming = upcoming(listed, panel, ahead, known, runner)
+        sheet = _blank_sheet(listed, panel, coming, ahead)
         sheet.decided.errors.update(coming.errors)
-        _plan_each_period(sheet, runner)
+        _plan_each_period(sheet, coming.overrides, runner)
     else:
         check_stock_problem(with_error_tuning(spec), runner)
-        given = StockInputs.read(inputs, panel, counted, purchases, ahead, runner)
-        record = given.record(before=len(given.supply.periods))
-        longest = min(int(given.path_lengths(record).max()), len(panel.observed_periods) + 1)
-        coming = upcoming(inputs, panel, longest + ahead - 1, known, runner)
-        sheet = _blank_sheet(inputs, panel, coming, ahead)
-        StockPlanner(sheet, given, record, coming, counted is not None, runner).plan()
+        given = StockInputs.read(listed, panel, counted, purchases, ahead, runner)
+        past = (
+            given
+            if listed is inputs
+            else StockInputs.read(inputs, panel, counted, purchases, ahead, Runner())
+        )
+        planner = StockPlanner(given, past, counted is not None, runner)
+        coming = upcoming(listed, panel, planner.longest_path + ahead - 1, known, runner)
+        planner.fill_in(sheet := _blank_sheet(listed, panel, coming, ahead), coming)
     return sheet, sheet.result(runner)
 
 
@@ -102,82 +109,92 @@ def _check_arguments(request: Request, ahead: int, data: Any, contexts: Any, sto
         )
 
 
-def _plan_each_period(sheet: PlanSheet, runner: Runner) -> None:
+def _plan_each_period(sheet: PlanSheet, overrides: Floats, runner: Runner) -> None:
     """Without stock, each order serves its own period. Those with the same features known share a policy."""
-    inputs, rows = sheet.inputs, sheet.decided.solved
-    spec, forecasts = (
-        inputs.spec.changed(context={}),
-        method_named(inputs.spec.method).uses_forecast(inputs.spec),
+    inputs, panel, targets = sheet.inputs, sheet.panel, sheet.targets
+    spec, is_new = inputs.spec.changed(context={}), targets.series >= len(panel.positions)
+    for row in np.flatnonzero(is_new & np.isnan(overrides)).tolist():
+        sheet.decided.errors.setdefault(row, not_given(targets.periods[[row]], panel.calendar))
+    rows, forecasts = sheet.decided.solved, method_named(spec.method).uses_forecast(spec)
+
+    def by_forecast(own: Ints, spec: Spec, model: Forecaster) -> None:
+        policy = ForecastPolicy(spec, overridden(model, targets, overrides))
+        _fill_in(sheet, own, policy, targets.take(own), model, overrides, runner)
+
+    if forecasts:
+        has_known = ~np.isnan(targets.known[rows])
+        # A new item needs no feature, so it joins the first row's fit.
+        has_known[is_new[rows]] = has_known[:1]
+        for index, given in _by_features_known(has_known):
+            if (features := sheet.features_for(rows[index], given, runner)) is not None:
+                by_forecast(rows[index], spec, forecaster_for(spec, panel, features))
+        return
+    # An override has no rows of its own, and takes those of a forecast by each series' mean.
+    means, is_overridden = (
+        ColumnForecaster(panel, range(panel.positions.shape[1]), []),
+        ~np.isnan(overrides[rows]),
     )
-    known = sheet.targets.known if forecasts else with_derived_features(inputs, sheet.panel, sheet.targets)
+    if is_overridden.any():
+        by_forecast(
+            rows[is_overridden],
+            with_error_tuning(spec.changed(region=None, ambiguity={"metric": "plain"})),
+            means,
+        )
+    rows, known = rows[~is_overridden], with_derived_features(inputs, panel, targets)
     for index, given in _by_features_known(~np.isnan(known[rows])):
-        own = rows[index]
-        if not forecasts:
-            policy = rows_policy(spec, inputs.dataset, given, runner)
-            _fill_in(
-                sheet,
-                own,
-                policy,
-                RowQueries.at(
-                    sheet.targets.series[own],
-                    known[own][:, given],
-                    policy.features,
-                    sheet.targets.changes[own],
-                ),
-                runner,
-            )
-            if policy.unreliable:
-                runner.warn("for some series no budget was reliable, so the most reliable is used.")
-        elif (features := sheet.features_for(own, given, runner)) is not None:
-            _fill_in(
-                sheet,
-                own,
-                ForecastPolicy(spec, forecaster_for(spec, sheet.panel, features)),
-                sheet.targets.take(own),
-                runner,
-            )
+        own, policy = rows[index], rows_policy(spec, panel.dataset, given, runner)
+        queries = RowQueries.at(
+            targets.series[own], known[own][:, given], policy.features, targets.changes[own]
+        )
+        _fill_in(sheet, own, policy, queries, None if policy.features else means, overrides, runner)
+        if policy.unreliable:
+            runner.warn("for some series no budget was reliable, so the most reliable is used.")
 
 
-def _fill_in(sheet: PlanSheet, rows: Ints, policy: Policy[Any], queries: Any, runner: Runner) -> None:
+def _fill_in(
+    sheet: PlanSheet,
+    rows: Ints,
+    policy: Policy[Any],
+    queries: Any,
+    model: Forecaster | None,
+    overrides: Floats,
+    runner: Runner,
+) -> None:
+    """`model` makes the forecasts that the orders rest on, before any override."""
     decided, problem = policy.decide(queries, runner, warn=True, explain=True), policy.spec.problem
     sheet.decided.put(rows, decided)
     sheet.unreliable |= policy.unreliable
     if not len(solved := decided.solved):
         return
-    rows, queries, means = rows[solved], queries.take(solved), decided.mean_outcomes[solved]
-    outlook = PeriodOutlook(policy, queries, sheet.targets.periods[rows], means)
+    rows, means = rows[solved], decided.mean_outcomes[solved]
+    targets = sheet.targets.take(rows)
+    outlook = PeriodOutlook(policy, queries.take(solved), targets.periods, means)
     sheet.keep(rows, outlook)
+    holding, backorder = outlook.unit_costs()
+    if model and len(index := np.flatnonzero(~np.isnan(overrides[rows]))):
+        costs = holding[:, 0], backorder[:, 0]
+        sheet.flag(rows, override_alerts(model, index, targets.take(index), overrides[rows[index]], *costs))
     if not problem_type_named(problem.type).decides_orders:
         return
     orders, (pack, min_order) = decided.x[solved, : sheet.panel.n_outcomes], lots(problem)
     sheet.fill_rates[rows] = outlook.fill_rates(np.arange(len(rows)), orders)
-    holding, backorder = outlook.unit_costs()
     explained = np.max([pack, min_order, model_from_spec(policy.spec).decisions.lower[: len(pack)]], axis=0)
-    ones = np.ones(len(rows), np.intp)
+    zeros, ones = np.zeros(len(rows)), np.ones(len(rows), np.intp)
     each_outcome = [
         Orders(
-            sheet.targets.series[rows],
+            targets.series,
             k,
             orders[:, k],
-            np.zeros(len(rows)),
+            zeros,
             means[:, k],
             ones,
-            explained[k] * ones,
+            zeros + explained[k],
             holding[:, k],
             backorder[:, k],
         )
         for k in range(len(pack))
     ]
-    if isinstance(policy, ForecastPolicy):
-        sheet.check_orders(rows, each_outcome, policy.forecaster, int(queries.horizons.min()))
-    else:
-        # Without features, the mean of all rows is the forecast. With them there is none to check.
-        mean = (
-            None
-            if sheet.inputs.dataset.features
-            else forecaster_for(policy.spec.changed(forecast="none"), sheet.panel, [])
-        )
-        sheet.check_orders(rows, each_outcome, mean, 1)
+    sheet.check_orders(rows, each_outcome, model, int(targets.horizons.min()))
 
 
 def rows_policy(spec: Spec, dataset: Dataset, given: list[bool], runner: Runner) -> RowsPolicy:

@@ -29,7 +29,7 @@ from drocli.results import FLAGS, Alert, Item, Minimum, PlanResult, PlanRow
 HOW_TO_GIVE = "with --contexts FILE"
 NO_HISTORY = InputError(
     "the data has no row for this series, so there is nothing to forecast from. "
-    "Check its spelling, or order by hand until it has sold."
+    "Check its spelling, or give it a forecast in --contexts."
 )
 
 
@@ -53,6 +53,8 @@ class PlanSheet:
     arrivals: dict[int, int] = field(default_factory=dict)
     # With stock: the level that an order brings it to, and the share of periods that may run short.
     provides: dict[int, tuple[float, float]] = field(default_factory=dict)
+    # With stock: the periods that an order answers for.
+    steps: dict[int, int] = field(default_factory=dict)
     runs_out: dict[int, int] = field(default_factory=dict)
     not_ordering: set[int] = field(default_factory=set)
     alerts: dict[int, list[Alert]] = field(default_factory=dict)
@@ -89,7 +91,8 @@ class PlanSheet:
 
     def history(self, row: int, count: int) -> tuple[Ints, Floats]:
         """The last periods of this row's series, and their outcomes, of shape (periods, outcomes)."""
-        own = self.panel.rows_of(int(self.targets.series[row]))
+        series = int(self.targets.series[row])
+        own = self.panel.rows_of(series) if series < len(self.panel.positions) else slice(0)
         return self.panel.periods[own][-count:], self.panel.outcomes[own][-count:]
 
     def flag(self, rows: Ints, alerts: Alerts, subject: str = "") -> None:

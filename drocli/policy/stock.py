@@ -138,6 +138,31 @@ class StockPolicy(Policy[StockQueries]):
     def formulate(self, query: StockQueries) -> Formulation:
         return self.orderer.problems(query).formulation(self.orderer.spec)
 
+    def add_new_items(self, supply: Supply, lengths: Ints, limits: list[SharedLimit], runner: Runner) -> None:
+        """After the fit, so that they move no other order. The arguments list them after the fitted series.
+
+        An item without a history cannot be replayed. A fill rate of its own is taken as its service level.
+        """
+        paths, orderer, count = self.paths, self.orderer, len(self.paths.lengths)
+        fitted = np.array([*sorted(paths.errors), np.iinfo(np.intp).max])
+        alike = fitted[fitted.searchsorted(lengths[count:])]
+        paths.lengths = np.append(
+            paths.lengths, np.where(alike < 2 * lengths[count:], alike, lengths[count:])
+        )
+        paths.fit(runner)
+        errors = {length: each.thinned(MAX_PATHS) for length, each in paths.errors.items()}
+        terms, pooled = supply.terms, np.isnan(supply.terms.backorder) & np.isnan(supply.terms.fill_rate)
+        level = np.nan_to_num(terms.fill_rate, nan=self.spec.problem.fill_rate or 0.0)
+        held = np.where(terms.waits, 1, terms.order_every)
+        backorder = np.where(terms.shelf_life == 1, terms.waste, terms.holding * held) * level / (1 - level)
+        if pooled[:count].any():
+            backorder[pooled] = orderer.backorder[pooled[:count]][0]
+        backorder = np.where(np.isnan(terms.backorder), backorder, terms.backorder)
+        backorder[:count] = orderer.backorder
+        self.orderer = replace(
+            orderer, supply=supply, lengths=paths.lengths, errors=errors, backorder=backorder, limits=limits
+        )
+
     def orderers(self, ahead: int, stand_alone: bool) -> Iterator["Orderer"]:
         """For today's order and each of the next, all from today's forecasts."""
         yield self.orderer

@@ -1,6 +1,7 @@
 """The steps of a plan from stock: fit, forecast the paths, then order and describe each period in turn."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,16 +17,16 @@ from drocli.forecast import (
     forecaster_for,
 )
 from drocli.inventory import (
-    DeliveryRecord,
     DemandPaths,
     counted_positions,
     from_mid_period,
 )
-from drocli.model import Ints
+from drocli.model import Floats, Ints
 from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.policy.flags import Orders, stock_alerts
 from drocli.policy.outlook import Projection, StockOutlook
+from drocli.policy.overrides import not_given, overridden, override_alerts
 from drocli.policy.plan_sheet import PlanSheet
 from drocli.policy.stock import (
     Orderer,
@@ -38,33 +39,35 @@ from drocli.policy.targets import Upcoming
 from drocli.results import Item, Minimum
 
 
-@dataclass(eq=False)
 class StockPlanner:
-    """Fills in `sheet`. `coming` runs past its periods by the longest path.
+    """`given` has the terms of all the items, and `past` those of the first ones, which have a history.
 
     Unless the stock `is_counted`, only shared limits tie the orders together, and each period stands alone.
     """
 
     sheet: PlanSheet
-    given: StockInputs
-    record: DeliveryRecord
     coming: Upcoming
-    is_counted: bool
-    runner: Runner
 
-    def __post_init__(self) -> None:
-        self._ahead = len(self.sheet.targets) // len(self.coming.series)
-        self._now, self._calendar = len(self.sheet.panel.observed_periods), self.sheet.panel.calendar
+    def __init__(self, given: StockInputs, past: StockInputs, is_counted: bool, runner: Runner) -> None:
+        self.given, self.past, self.is_counted, self.runner = given, past, is_counted, runner
+        self._now, self._calendar = len(given.panel.observed_periods), given.panel.calendar
+        self._record = given.record(before=len(given.supply.periods))
+        self._lengths = given.path_lengths(self._record)
+        self.longest_path = min(int(self._lengths.max()), self._now + 1)
 
-    def plan(self) -> None:
-        sheet = self.sheet
+    def fill_in(self, sheet: PlanSheet, coming: Upcoming) -> None:
+        """`coming` runs past the sheet's periods by the longest path."""
+        self.sheet, self.coming, self._ahead = sheet, coming, len(sheet.targets) // len(coming.series)
         sheet.unknown_series |= self.given.stock.unknown_series
         self._list_items()
+        means = self._completed_overrides()
         if (policy := self._fitted_policy()) is None or not len(
             series := self._sound_after(policy.paths.failures)
         ):
             return
-        today = self._forecasts(policy.paths, series)
+        paths = copy.copy(policy.paths)
+        paths.forecaster = overridden(paths.forecaster, coming.targets, means)
+        today = self._forecasts(paths, series)
         at = counted_positions(policy.orderer.supply, self.given.stock, self.given.orders, self._now).take(
             series
         )
@@ -77,8 +80,9 @@ class StockPlanner:
             rows, outlook = self._first_rows(series) + turn, StockOutlook(orderer, queries, self._now)
             self._order(rows, outlook)
             seen = outlook.project(sheet.decided.x[rows, 0])
-            self._describe(rows, outlook, seen, policy.paths)
+            self._describe(rows, outlook, seen, paths)
             self._flag(rows, outlook, seen, policy.paths)
+            self._flag_overrides(rows, outlook, policy.paths, turn)
             if self.is_counted:
                 at = at.with_lines(outlook.start[:, None], sheet.decided.x[rows, :1], True)
         self._remark_on_terms(policy.orderer, series)
@@ -86,10 +90,13 @@ class StockPlanner:
     def _first_rows(self, series: Ints) -> Ints:
         return self.coming.series.searchsorted(series) * self._ahead
 
-    def _targets(self, series: Ints, steps: Ints) -> Targets:
-        """`steps` count from now, and have a row for each series."""
+    def _index(self, series: Ints, steps: Ints) -> Ints:
+        """Into `coming`. `steps` count from now, and may have a row for each series."""
         first = self.coming.series.searchsorted(series) * self.coming.count
-        return self.coming.targets.take((first[:, None] + steps.clip(max=self.coming.count - 1)).ravel())
+        return first[:, None] + steps.clip(max=self.coming.count - 1)
+
+    def _targets(self, series: Ints, steps: Ints) -> Targets:
+        return self.coming.targets.take(self._index(series, steps).ravel())
 
     def _sound_after(self, errors: dict[int, DrotrimmError]) -> Ints:
         """Fail these series, and return the planned ones that are left."""
@@ -113,15 +120,39 @@ class StockPlanner:
                 pack or None,
             )
 
+    def _completed_overrides(self) -> Floats:
+        """A new item needs one for each period until its last order's window ends, or it fails.
+
+        Until it has stock, sales that are lost play no part. After the window, the last one goes on.
+        """
+        supply, stock, coming = self._record.learned, self.given.stock, self.coming
+        means, steps = coming.overrides.reshape(-1, coming.count).copy(), np.arange(coming.count)
+        at = counted_positions(supply, stock, self.given.orders, self._now)
+        for k in np.flatnonzero(coming.series >= len(self.past.stock.terms)).tolist():
+            series, now = coming.series[[k]], np.array([self._now])
+            start, end = (
+                supply.promised(series, np.append(now, supply.next_order(series, now + self._ahead - 1)))
+                - now
+            )
+            if not (supply.terms.waits[series] or at.inventory_position[0, series] > 0):
+                means[k, :start] = np.nan_to_num(means[k, :start])
+            missing = np.flatnonzero(np.isnan(means[k]) & (steps < max(end, start + 1)))
+            faults = [error for index, error in sorted(coming.errors.items()) if index // coming.count == k]
+            if len(missing):
+                error = not_given(supply.periods[self._now + missing], self._calendar)
+                self._sound_after({int(series[0]): faults[0] if faults else error})
+            means[k] = means[k, np.maximum.accumulate(steps * ~np.isnan(means[k]))]
+        return means.ravel()
+
     def _fitted_policy(self) -> StockPolicy | None:
         """None if no series is left to plan."""
-        sheet, coming, runner = self.sheet, self.coming, self.runner
-        spec, lengths = with_error_tuning(sheet.inputs.spec), self.given.path_lengths(self.record)
-        wanted = coming.targets.horizons < lengths[coming.targets.series] + self._ahead
+        sheet, coming, past, runner = self.sheet, self.coming, self.past, self.runner
+        spec, count = with_error_tuning(sheet.inputs.spec), len(past.stock.terms)
+        wanted = coming.targets.horizons < self._lengths[coming.targets.series] + self._ahead
         errors = {int(coming.targets.series[k]): error for k, error in coming.errors.items() if wanted[k]}
         if not len(series := self._sound_after(errors | self.given.stock.errors)):
             return None
-        known = coming.targets.known[wanted & np.isin(coming.targets.series, series)]
+        known = coming.targets.known[wanted & np.isin(coming.targets.series, series[series < count])]
         features = sheet.features_for(
             sheet.decided.solved, [not np.isnan(each).any() for each in known.T], runner
         )
@@ -131,9 +162,12 @@ class StockPlanner:
             runner.note(
                 "without a forecast, each series is planned from the mean and spread of all its rows."
             )
-        paths = DemandPaths(forecaster_for(spec, sheet.panel, features), lengths)
-        policy = StockPolicy(spec, paths, self.record, self.given.limits, self.given.stock.carries)
+        record = self._record if past is self.given else past.record(before=len(past.supply.periods))
+        paths = DemandPaths(forecaster_for(spec, sheet.panel, features), past.path_lengths(record))
+        policy = StockPolicy(spec, paths, record, past.limits, self.given.stock.carries)
         policy.fit(None, runner)
+        if past is not self.given:
+            policy.add_new_items(self._record.learned, self._lengths, self.given.limits, runner)
         sheet.unreliable = policy.unreliable
         for length in paths.errors if self._ahead > 1 else ():
             paths.of_length(length + self._ahead - 1).fit(runner)
@@ -184,7 +218,10 @@ class StockPlanner:
                     f"No order is placed in this period. The next is on {self._date(outlook.next_order[k])}."
                 )
                 sheet.provides[row] = 0.0, 1.0
-            sheet.arrivals[row] = int(supply.periods[start[k]])
+            sheet.arrivals[row], sheet.steps[row] = (
+                int(supply.periods[start[k]]),
+                max(int(end[k] - start[k]), 1),
+            )
             sheet.remark(row, *explained.remarks[k])
             if self.is_counted:
                 sheet.stock[row] = {
@@ -239,6 +276,19 @@ class StockPlanner:
         )
         first = paths.of_length(1).as_fitted(self._targets(series[:1], np.zeros(1, np.intp)))
         sheet.check_orders(rows, [orders], paths.forecaster, int(first.horizons[0]))
+
+    def _flag_overrides(self, rows: Ints, outlook: StockOutlook, paths: DemandPaths, turn: int) -> None:
+        """Today's order answers for all of its path, and a later one from its arrival on."""
+        orderer, series, steps = outlook.orderer, outlook.queries.at.series, np.arange(self.coming.count)
+        index, first = self._index(series, steps), (outlook.start - self._now) * (turn > 0)
+        bears = (steps >= first[:, None]) & (steps < self._lengths[series, None] + turn)
+        bears &= ~np.isnan(self.coming.overrides[index])
+        targets, means = self.coming.targets.take(index[bears]), self.coming.overrides[index[bears]]
+        costs = (orderer.supply.terms.holding + orderer.supply.terms.waste)[series], orderer.backorder[series]
+        as_fitted = paths.of_length(1).as_fitted(targets)
+        self.sheet.flag(
+            rows, override_alerts(paths.forecaster, np.nonzero(bears)[0], as_fitted, means, *costs)
+        )
 
     def _remark_on_terms(self, orderer: Orderer, series: Ints) -> None:
         """What the plan assumed that the buyer did not say."""

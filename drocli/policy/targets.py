@@ -29,6 +29,7 @@ from drocli.methods import needs_tuning
 from drocli.model import Floats, Ints
 from drocli.parallel import Runner
 from drocli.policy.base import series_asked
+from drocli.policy.overrides import COLUMN, has_overrides, read_overrides
 from drocli.problems import Changes
 from drocli.tables import Table
 
@@ -157,12 +158,16 @@ def _far_value(keyed: SideTable, panel: Panel, j: int, series: Ints, rows: Ints)
 
 @dataclass(eq=False)
 class Upcoming:
-    """`targets` go series by series, `count` periods each. `unknown_series` have no history."""
+    """`targets` go series by series, `count` periods each. `unknown_series` have no history.
+
+    `overrides` has the planner's own mean for each target, or NaN.
+    """
 
     targets: Targets
     count: int
     errors: dict[int, DrotrimmError]
     unknown_series: set[tuple[str, ...]]
+    overrides: Floats
 
     @property
     def series(self) -> Ints:
@@ -191,6 +196,7 @@ def upcoming(inputs: Inputs, panel: Panel, count: int, contexts: Table | None, r
         count,
         {},
         set(),
+        np.full(len(known), np.nan),
     )
     spec, source = inputs.spec, "a plan without --contexts" if contexts is None else contexts.name
     require_values(spec, [] if contexts is None else contexts.names, source, inputs.asked, runner)
@@ -209,7 +215,11 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
         for j, each in enumerate(dataset.features)
         if table.has(each.name) and each.name != time
     }
-    values = keyed.parameters(inputs.spec)
+    values, means = keyed.parameters(inputs.spec), np.full(len(table), np.nan)
+    if has_overrides(inputs, table):
+        means, unused = read_overrides(inputs, keyed), [name for name in unused if name != table.find(COLUMN)]
+    elif table.has(COLUMN) and table.find(COLUMN) in unused and panel.n_outcomes > 1:
+        runner.warn("a forecast of your own takes one outcome, with a series for each item.")
     if unused:
         runner.warn(f"{table.name} gives {listing(unused)}, which the spec does not list under features.")
     rows: dict[tuple[tuple[str, ...], int], list[int]] = {}
@@ -219,7 +229,7 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
     keys = [tuple(series.key[g] for g in keyed.groups) for series in dataset.series]
     _check_stray_rows(keyed, set(keys), panel, runner)
     known, errors = targets.known.copy(), dict(found.errors)
-    listed = np.full(len(targets), -1)
+    listed, overrides = np.full(len(targets), -1), found.overrides.copy()
     for index, (series, period) in enumerate(
         zip(targets.series.tolist(), targets.periods.tolist(), strict=True)
     ):
@@ -230,8 +240,15 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
             if not all(np.array_equal(line, stated[0], equal_nan=True) for line in stated):
                 clash = f"{table.name}: {table.line(row)} and {table.line(own[-1])} disagree on this period."
                 errors[index] = InputError(f"{clash}\nKeep one.")
-            elif row in keyed.errors:
-                errors[index] = keyed.errors[row]
+            elif faults := [keyed.errors[each] for each in own if each in keyed.errors]:
+                errors[index] = faults[0]
+            elif len(filled := [each for each in own if not np.isnan(means[each])]) > 1:
+                twice = (
+                    f"{table.name}: {table.line(filled[0])} and {table.line(filled[-1])} both give a forecast"
+                )
+                errors[index] = InputError(f"{twice} for this {panel.calendar.noun}.\nGive its total once.")
+            elif filled:
+                overrides[index] = means[filled[0]]
             known[index, list(given)] = np.where(np.isnan(lines[0]), known[index, list(given)], lines[0])
     matched = listed >= 0
     if values is not None and (parameters := targets.changes.parameters) is not None:
@@ -246,16 +263,15 @@ def _with_contexts(found: Upcoming, inputs: Inputs, panel: Panel, table: Table, 
     # A list of promotions may have none for these series or periods. One that ends before them is stale.
     is_current = any(period >= targets.periods[0] for _, period in rows)
     for j in given if is_current else ():
-        if warning := _far_value(keyed, panel, j, targets.series[matched], listed[matched]):
+        old = matched & (targets.series < len(panel.positions))
+        if warning := _far_value(keyed, panel, j, targets.series[old], listed[old]):
             runner.warn(warning)
         _fill_in_unlisted(known[:, j], targets.periods, panel, j, table.name, runner)
     if not matched.any():
         span = " to ".join(dict.fromkeys(map(panel.calendar.text, targets.periods[[0, -1]])))
         runner.warn(f"no row of {table.name} is for a planned series and period ({span}).")
     full_keys = keyed.keys if len(keyed.groups) == len(dataset.groups) else []
-    return replace(
-        found, targets=replace(targets, known=known), errors=errors, unknown_series=set(full_keys) - set(keys)
-    )
+    return Upcoming(replace(targets, known=known), found.count, errors, set(full_keys) - set(keys), overrides)
 
 
 def _fill_in_unlisted(

@@ -11,7 +11,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -250,10 +250,14 @@ def _budget_axis(axes: Axes, excesses: list[float]) -> None:
 
 
 def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
-    """Each series' history, its forecast, the order, and the range of demand in the worst case."""
+    """Each series' history, its forecast, the order, and the range of demand in the worst case.
+
+    An order that must last several periods is shown for each of them, to compare with the history.
+    """
     rows, width = sheet.decided.solved, sheet.panel.n_outcomes
-    if not len(rows):
-        figure.suptitle("No series could be planned", weight="bold")
+    if not len(rows := np.setdiff1d(rows, list(sheet.not_ordering)).astype(np.intp)):
+        title = "No order is placed in these periods" if sheet.not_ordering else "No series could be planned"
+        figure.suptitle(title, weight="bold")
         return
     series = sheet.targets.series[rows]
     sizes = np.column_stack(
@@ -273,30 +277,42 @@ def draw_plan(figure: Figure, sheet: PlanSheet) -> None:
 
 def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: dict[int, Floats]) -> None:
     panel, decided, spec = sheet.panel, sheet.decided, sheet.inputs.spec
-    index = int(sheet.targets.series[rows[0]])
-    own, calendar = panel.rows_of(index), panel.calendar
-    count = max(30, min(6 * panel.windows.cycle, 200), 2 * len(rows))
-    past = calendar.times(panel.periods[own][-count:])
-    axes.plot(past, panel.outcomes[own, outcome][-count:], color=MID, label="history")
-    times = panel.calendar.times(
-        np.array([sheet.arrivals.get(row, sheet.targets.periods[row]) for row in rows.tolist()])
-    )
+    past, sales = sheet.history(int(rows[0]), max(30, min(6 * panel.windows.cycle, 200), 2 * len(rows)))
+    axes.plot(panel.calendar.times(past), sales[:, outcome], color=MID, label="history")
+    name = label((spec.problem.outcomes or [])[outcome], 24)
+    groups = zip(spec.data.group_by, sheet.key_of(int(rows[0])), strict=True)
+    title = ", ".join(f"{label(column, 12)} {label(value, 20)}" for column, value in groups)
+    axes.set(title=label(title or name, 40), ylabel=name)
+    periods = np.array([sheet.arrivals.get(row, sheet.targets.periods[row]) for row in rows.tolist()])
+    times, steps = panel.calendar.times(periods), np.array([sheet.steps.get(row, 1) for row in rows.tolist()])
     left = np.array([float(sheet.stock[row]["left"]) if row in sheet.stock else 0.0 for row in rows.tolist()])
     some = np.unique(np.linspace(0, len(rows) - 1, MAX_WORST_CASES).round().astype(np.intp))
     for row in set(rows[some].tolist()) - set(bands):
         bands[row] = _worst_range(sheet, row)
     low, high = np.array([bands[row][:, outcome] for row in rows[some].tolist()]).T + left[some]
     low = low.clip(min(0, panel.outcomes.min()))
-    axes.vlines(times[some], low, high, color=WARM, alpha=0.35, linewidth=6, label="worst case, 5% to 95%")
-    axes.plot(
-        times, decided.mean_outcomes[rows, outcome], color=DARK, marker="o", markersize=4, label="forecast"
+    # Widths are in the axis' own units, so that no two periods overlap however many there are.
+    gap = (panel.calendar.times(periods + 1) - times).min()
+    gap = gap / np.timedelta64(1, "D") if times.dtype.kind == "M" else gap
+    middles = date2num(times) if times.dtype.kind == "M" else times
+    axes.bar(
+        times[some],
+        (high - low) / steps[some],
+        0.7 * gap,
+        low / steps[some],
+        color=WARM,
+        alpha=0.35,
+        label="worst case, 5% to 95%",
     )
+    axes.use_sticky_edges = False
+    means = decided.mean_outcomes[rows, outcome] / steps
+    axes.plot(times, means, color=DARK, marker="o", markersize=3, label="forecast")
     if problem_type_named(spec.problem.type).decides_orders:
         name = "order, plus the stock left when it arrives" if sheet.stock else "order"
-        level = decided.x[rows, outcome] + left
-        axes.plot(times, level, "_", color="black", markersize=11, markeredgewidth=2, label=name)
-    name = label((spec.problem.outcomes or [])[outcome], 24)
-    axes.set(title=label(", ".join(sheet.inputs.dataset.series[index].key) or name, 36), ylabel=name)
+        level = (decided.x[rows, outcome] + left) / steps
+        axes.hlines(level, middles - 0.45 * gap, middles + 0.45 * gap, "black", linewidth=2, label=name)
+    if steps.max() > 1:
+        axes.set_ylabel(f"{axes.get_ylabel()} a {panel.calendar.noun}")
     _time_axis(axes, times)
 
 
