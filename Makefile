@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest sweep floors bench generate
+.PHONY: demo test lint pytest browser sweep floors bench generate screenshot
 
 demo: $(VENV)/installed
 	$(BIN)/drotrimm solve sample_data/shop.csv --spec configs/shop.yaml
@@ -21,6 +21,10 @@ lint: $(VENV)/installed-dev
 
 pytest: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# The pages in Chromium, which must be on PATH.
+browser: $(VENV)/installed-dev
+	$(BIN)/pytest -q -m browser tests/pages
 
 # `make sweep TABLES=1000` plans more generated tables.
 sweep: $(VENV)/installed-dev
@@ -40,6 +44,10 @@ bench: $(VENV)/installed-bench
 generate: $(VENV)/installed-dev
 	$(BIN)/python scripts/generate.py
 	$(BIN)/python scripts/transcripts.py
+
+# The README's picture of a plan page. It needs Chromium too.
+screenshot: $(VENV)/installed-dev
+	$(BIN)/python scripts/screenshot.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

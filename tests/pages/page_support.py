@@ -21,6 +21,7 @@ AWKWARD = [
     "W" * 150,
 ]
 WEEKS, LEAD_TIME = 60, 2
+TWO_OUTCOMES = ["--set", "problem.outcomes=[rolls, cake]"]
 
 
 def write_csv(path, rows):

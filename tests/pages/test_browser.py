@@ -5,7 +5,7 @@ import os
 import shutil
 
 import pytest
-from page_support import AWKWARD, write_shop, written
+from page_support import AWKWARD, TWO_OUTCOMES, write_shop, written
 from support import ROOT, SAMPLES
 
 from drocli.report.text import label
@@ -194,7 +194,7 @@ def test_the_report_draws_its_charts_at_the_screens_width(visit, awkward, width)
     ("command", "name", "more"),
     [
         ("plan", "chain", ["--ahead", 3, "--set", "forecast=none"]),
-        ("plan", "shop", ["--ahead", 2]),
+        ("plan", "shop", ["--ahead", 2, *TWO_OUTCOMES]),
         ("plan", "portfolio", []),
         ("plan", "depots", []),
         ("backtest", "newsvendor", ["--methods", "pooled"]),

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from page_support import AWKWARD, LEAD_TIME, WEEKS, Page, write_shop, written
+from page_support import AWKWARD, LEAD_TIME, TWO_OUTCOMES, WEEKS, Page, write_shop, written
 from pytest import approx
 from support import ROOT
 
@@ -76,7 +76,7 @@ def test_a_crowded_page_draws_means_of_periods_but_keeps_each_delivery(shop, mon
 
 
 def test_several_outcomes_and_periods_get_a_line_each(folder):
-    arguments = "shop.csv", "--spec", "shop.yaml", "--excess", 0.05, "--ahead", 2
+    arguments = "shop.csv", "--spec", "shop.yaml", "--excess", 0.05, "--ahead", 2, *TWO_OUTCOMES
     page, result = both(folder, "plan", *arguments)
     names = list(result["rows"][0]["decision"])
     assert len(names) > 1
