@@ -16,8 +16,9 @@ from drocli.inventory.shared_limits import SharedLimit, in_proportion, limits_fo
 from drocli.inventory.simulation import Needs, Positions, Replay, needs_on_paths, window_lengths
 from drocli.inventory.supply import DeliveryRecord, Supply
 from drocli.inventory.terms import Terms
-from drocli.model import Floats, Ints
+from drocli.model import Flags, Floats, Ints
 from drocli.parallel import Runner
+from drocli.spec import ProblemSpec
 
 SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 # A candidate that costs this share more than the best has 1/e of its weight.
@@ -27,6 +28,8 @@ LARGE_SERIES = 0.8
 CLEAR_GAIN = (1.5, 3.0)
 # A replay with few stockouts shows what less stock saves, and hardly what it risks.
 ENOUGH_STOCKOUTS = 30
+# About the best surcharge for known Poisson demand, at lead times of 1 to 4 and cost ratios of 9 and 39.
+SURCHARGE_AN_ORDER = 0.22
 # The range of shortage costs that a fill rate may imply, as multiples of the holding cost.
 COST_RATIOS, FILL_RATE_CANDIDATES = (0.3, 3000.0), 9
 # A high fill rate is decided in the tail, and so needs more paths.
@@ -67,11 +70,11 @@ def calibrate(
     paths: DemandPaths,
     supply: Supply,
     record: DeliveryRecord,
-    fill_rate: float | None,
+    problem: ProblemSpec,
     limits: list[SharedLimit],
     runner: Runner,
 ) -> Calibration:
-    """`fill_rate` is the target of the series that have neither a shortage cost nor a target of their own."""
+    """The problem's fill rate holds for the series that have neither a shortage cost nor one of their own."""
     terms, panel, length = supply.terms, paths.forecaster.panel, int(paths.lengths.max())
     series, first, end = training_span(paths.forecaster, terms, np.flatnonzero(paths.lengths), length)
     first, errors = _out_of_sample(paths, first, end)
@@ -100,10 +103,10 @@ def calibrate(
     costs = (replay.costs(np.nan_to_num(terms.backorder)) * selling)[
         :, priced[series], replay.promised.min() - first :
     ]
-    surcharge, best = _best_surcharge(
-        costs, int(((replay.short[0] > 0) & replay.scored)[priced[series]].sum())
-    )
-    logs = reach_fill_rates(replay, np.log(ratios), fill_rate, expected, runner)
+    stockouts = int(((replay.short[0] > 0) & replay.scored)[priced[series]].sum())
+    prior = 0.0 if problem.service_level else _lost_sales_surcharge(supply, series[priced[series]], end)
+    surcharge, best = _best_surcharge(costs, stockouts, prior)
+    logs = reach_fill_rates(replay, np.log(ratios), problem.fill_rate, expected, runner)
     backorder = np.where(priced, terms.backorder, np.exp(logs) * unit)
     candidate = np.where(priced[series], best, np.abs(np.log(ratios)[:, None] - logs[series]).argmin(axis=0))
     return Calibration(surcharge, backorder, replay, candidate, errors, spread)
@@ -150,33 +153,39 @@ def reach_fill_rates(
 ) -> Floats:
     """For each series of the table, the value of the rising `grid` of candidates that reaches its fill rate.
 
-    One series' own shortages are mostly chance. Where its `expected` ones are known, they stand in, scaled by
-    how those of all the series came true.
+    A few stockouts are mostly chance. Where the `expected` shortages are known, they stand in, scaled by how
+    they came true as far as the replay's stockouts show it.
     """
     terms, found = replay.supply.terms, np.full(len(replay.supply.terms), grid[len(grid) // 2])
     scored = replay.scored & replay.is_warm
     short, demand = (replay.short * scored).sum(axis=2), (replay.demand * scored).sum(axis=1)
-    targets = terms.fill_rate[replay.series]
-    pooled, own = np.isnan(terms.backorder) & np.isnan(terms.fill_rate), ~np.isnan(targets) & (demand > 0)
-    rows, missed = pooled[replay.series], 0
-    curves = (
-        [(pooled, short[:, rows].sum(axis=1) / demand[rows].sum(), fill_rate or 0.0)]
-        if demand[rows].any()
-        else []
-    )
-    shares = short[:, own] / demand[own]
-    if expected is not None and own.any():
-        predicted = expected[:, own] / demand[own]
-        shares = predicted * ((shares.sum(axis=1) + 1e-4) / (predicted.sum(axis=1) + 1e-4))[:, None]
-    for index, unserved, target in [*curves, *zip(replay.series[own], shares.T, targets[own], strict=True)]:
-        logs = -np.log(np.minimum.accumulate(unserved) + 1e-4) + 1e-9 * np.arange(len(grid))
-        found[index] = np.interp(-np.log(1 - target + 1e-4), logs, grid)
-        missed += unserved.min() > 1 - target
+    stockouts = (np.diff((replay.short > 0) * scored * 1, axis=2, prepend=0) > 0).sum(axis=2)
+
+    def unserved(rows: Flags, units: Floats | float) -> Floats:
+        """Shape (candidates, rows): the shortages as shares of `units`."""
+        if expected is None:
+            return short[:, rows] / units
+        realised, predicted, count = (
+            short[:, rows] / units,
+            expected[:, rows] / units,
+            stockouts[:, rows].sum(axis=1),
+        )
+        ratio = (realised.sum(axis=1) + 1e-4) / (predicted.sum(axis=1) + 1e-4)
+        return predicted * (1 + (ratio - 1) * count / (count + ENOUGH_STOCKOUTS))[:, None]
+
+    pooled, targets = np.isnan(terms.backorder) & np.isnan(terms.fill_rate), terms.fill_rate[replay.series]
+    own, rows, missed = ~np.isnan(targets) & (demand > 0), pooled[replay.series], False
+    curves = list(zip(replay.series[own], unserved(own, demand[own]).T, targets[own], strict=True))
+    if demand[rows].any():
+        curves.append((pooled, unserved(rows, demand[rows].sum()).sum(axis=1), fill_rate))
+    for series, shares, target in curves:
+        logs = -np.log(np.minimum.accumulate(shares) + 1e-4) + 1e-9 * np.arange(len(grid))
+        found[series] = np.interp(-np.log(1 - target + 1e-4), logs, grid)
+        missed |= shares.min() > 1 - target
     if missed:
         runner.warn(
             "a fill rate was out of reach in the replay of the recent past, even with the largest safety "
-            "stock "
-            "tried, which is used. Lower it, or loosen max and the shelf life."
+            "stock tried, which is used. Lower it, or loosen max and the shelf life."
         )
     return found
 
@@ -264,11 +273,19 @@ def _best_on_average(found: Needs, terms: Terms, factors: Floats, backorder: Flo
     return np.where(costs[0] <= costs[1], below, above)
 
 
-def _best_surcharge(costs: Floats, stockouts: int) -> tuple[Surcharge, int]:
+def _lost_sales_surcharge(supply: Supply, series: Ints, step: int) -> float:
+    """With lost sales, the best order for one window is too large, by more for each order still on its way."""
+    terms, steps = supply.terms.take(series), np.full(len(series), step)
+    on_order = (supply.promised(series, steps) - step) / window_lengths(supply, series, steps).clip(1)
+    surcharges = SURCHARGE_AN_ORDER * on_order.clip(max=5) * (~terms.waits & np.isinf(terms.shelf_life))
+    return float(surcharges.mean()) if len(series) else 0.0
+
+
+def _best_surcharge(costs: Floats, stockouts: int, prior: float) -> tuple[Surcharge, int]:
     """The surcharges, and the cheapest candidate. `costs` has shape (candidates, series, steps).
 
     The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
-    That is shrunk towards no surcharge, by the t statistic of its gain.
+    That is shrunk towards the flat `prior`, by the t statistic of its gain.
     """
     sizes = costs.mean(axis=0).sum(axis=1)
     if not (sizes > 0).any():
@@ -285,4 +302,4 @@ def _best_surcharge(costs: Floats, stockouts: int) -> tuple[Surcharge, int]:
     t = min(gains.sum() / np.sqrt(gains.var() * len(gains) + 1e-100), 1e6) if len(gains) > 1 else 0.0
     shrinkage = t**2 / (t**2 + 1) * np.interp(t, CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
-    return Surcharge(*(shrinkage * averaged).tolist()), int(totals.argmin())
+    return Surcharge(*(shrinkage * averaged + [(1 - shrinkage) * prior, 0]).tolist()), int(totals.argmin())

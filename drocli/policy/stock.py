@@ -116,7 +116,7 @@ class StockPolicy(Policy[StockQueries]):
             return
         spec, paths, supply = self.spec, self.paths, self._record.learned
         paths.fit(runner)
-        found = calibrate(paths, supply, self._record, spec.problem.fill_rate, self._limits, runner)
+        found = calibrate(paths, supply, self._record, spec.problem, self._limits, runner)
         errors = {length: each.thinned(MAX_PATHS) for length, each in paths.errors.items()}
         usual_grid = with_error_tuning(spec.changed(tune={"excess": None})).tune.excess
         scales_excess = needs_tuning(spec) and spec.tune.excess == usual_grid
