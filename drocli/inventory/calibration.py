@@ -274,7 +274,7 @@ def _best_on_average(found: Needs, terms: Terms, factors: Floats, backorder: Flo
 
 
 def _lost_sales_surcharge(supply: Supply, series: Ints, step: int) -> float:
-    """With lost sales, the best order for one window is too large, by more for each order still on its way."""
+    """With lost sales, one window's best order is too large, by more for each order still on its way."""
     terms, steps = supply.terms.take(series), np.full(len(series), step)
     on_order = (supply.promised(series, steps) - step) / window_lengths(supply, series, steps).clip(1)
     surcharges = SURCHARGE_AN_ORDER * on_order.clip(max=5) * (~terms.waits & np.isinf(terms.shelf_life))
