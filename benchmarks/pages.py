@@ -82,22 +82,43 @@ def daily():
 
 
 def responses(browser, path):
-    """The median seconds of three visits: to load and draw the page, and for each action."""
+    """To load the page, and for each action: the seconds on the clock, and of the page's thread on the CPU.
+
+    They are the medians of three visits.
+    """
     visits = []
     for _ in range(3):
         page = browser.new_page()
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable", {"timeDomain": "threadTicks"})
         page.goto(path.as_uri())
         page.evaluate(TIMED.format(""))
-        loaded = page.evaluate("performance.now() / 1000")
-        visits.append([loaded, *(page.evaluate(TIMED.format(each)) for each in ACTIONS.values())])
+        clock, busy = [page.evaluate("performance.now() / 1000")], [0.0, processor_time(session)]
+        for action in ACTIONS.values():
+            clock.append(page.evaluate(TIMED.format(action)))
+            busy.append(processor_time(session))
+        visits.append([clock, np.diff(busy)])
         page.close()
-    return np.median(visits, axis=0)
+    return [f"{clock:.2f} ({busy:.2f})" for clock, busy in np.median(visits, axis=0).T]
+
+
+def processor_time(session):
+    return next(
+        each["value"]
+        for each in session.send("Performance.getMetrics")["metrics"]
+        if each["name"] == "TaskDuration"
+    )
 
 
 def main(names):
     print(machine())
     heading(
-        "Plan", "Lines", "MB", "Plan, CPU s", "Page, CPU s", *(f"{each}, s" for each in ["load", *ACTIONS])
+        "Plan",
+        "Lines",
+        "MB",
+        "Plan, CPU s",
+        "Page, CPU s",
+        *(f"{each}, s (CPU)" for each in ["load", *ACTIONS]),
     )
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
@@ -107,8 +128,10 @@ def main(names):
             writing, text = timed(partial(plan_page, sheet, result), 1, time.process_time)
             path = Path(folder, f"{name}.html")
             path.write_text(text, "utf-8")
-            figures = path.stat().st_size / 1e6, planning, writing, *responses(browser, path)
-            row(name, f"{len(result.rows):,}", *(f"{each:.2f}" for each in figures))
+            figures = path.stat().st_size / 1e6, planning, writing
+            row(
+                name, f"{len(result.rows):,}", *(f"{each:.2f}" for each in figures), *responses(browser, path)
+            )
 
 
 if __name__ == "__main__":

@@ -215,7 +215,9 @@ def _with_stock(tracks: StockTracks, runner: Runner) -> Review:
         replay_side_by_side(name, "shortage cost", SHORTAGE_FACTORS, rules)
         found.forecasts = log.record(first)
     if SAFETY_STOCK in tracks.replays:
-        replay_side_by_side(SAFETY_STOCK, "z", Z_SHIFTS, {fit: _at_safety_factors(fit) for fit in fits})
+        replay_side_by_side(
+            SAFETY_STOCK, "safety factor", Z_SHIFTS, {fit: _at_safety_factors(fit) for fit in fits}
+        )
     return found
 
 

@@ -93,7 +93,7 @@ def test_users_text_adds_no_markup_and_nothing_is_fetched(command, tmp_path):
     page = Page.of(written(tmp_path / "page.html", command, *write_shop(tmp_path, AWKWARD)))
     tags = [tag for tag, _ in page.tags]
     assert (tags.count("script"), tags.count("img")) == (2, 0)
-    attributes = {(name, value) for _, each in page.tags for name, value in each.items()}
+    attributes = {each for _, own in page.tags for each in own.items()} - {("href", "#warnings")}
     assert [each for each in attributes if each[0] in ("src", "href") or each[0].startswith("on")] == [
         ("href", "data:,")
     ]
@@ -121,12 +121,14 @@ def test_the_report_shows_each_methods_scores(report):
 
 def test_the_curves_rise_and_meet_their_methods_points(report):
     page, result, _ = report
-    own, rival = (page.table("service", each) for each in (0, 1))
+    own, rival = (page.table("service", each) for each in (1, 2))
     for curve in (own, rival):
         assert curve["Stock value"] == sorted(set(curve["Stock value"]))
         assert curve["Fill rate"][0] < curve["Fill rate"][3] < curve["Fill rate"][-1]
     scores = result["methods"]
-    assert rival["Stock value"][rival["z"].index(0)] == approx(scores["safety-stock"]["stock_value"], abs=0.5)
+    assert rival["Stock value"][rival["Safety factor"].index("z +0")] == approx(
+        scores["safety-stock"]["stock_value"], abs=0.5
+    )
     assert own["Stock value"][2] < scores["drotrimm"]["stock_value"] < own["Stock value"][4]
 
 

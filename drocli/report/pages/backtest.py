@@ -13,7 +13,16 @@ from drocli.policy.scores import BacktestResult
 from drocli.policy.sheets import time_text
 from drocli.policy.stock_backtest import ACTUAL, COVER, MIN_MAX, SAFETY_STOCK, StockBacktest
 from drocli.report.comparison import fitted_on
-from drocli.report.pages.rendering import Table, amount, amounts, counted, percents, render_page, rounded
+from drocli.report.pages.rendering import (
+    MISSING,
+    Table,
+    amounts,
+    amounts_alike,
+    counted,
+    percents,
+    render_page,
+    rounded,
+)
 from drocli.report.text import label
 
 STRETCHES, MIN_STRETCH, WORST_SERIES, MAX_POINTS = 8, 3, 10, 400
@@ -33,7 +42,7 @@ _SETTINGS = {
         "least mean cost on fewer paths, with no robustness budget and a rule of thumb for shared limits, so "
         "it passes near the method's own point and not through it.",
     ),
-    "z": ("{:+g}", "The curve of {} replays the test with every series' z shifted."),
+    "safety factor": ("z {:+g}", "The curve of {} replays the test with every series' z shifted."),
     "orders": (
         "× {:g}",
         "The curve is the orders of {}, each multiplied by a factor, regardless of packs and limits.",
@@ -64,12 +73,13 @@ def backtest_page(result: BacktestResult | StockBacktest, review: Review) -> str
     )
     sections = [each for each in found if each]
     stock = ", with stock carried over" * isinstance(result, StockBacktest)
+    span = f"{report.span(0, len(review.times) - 1)}, " * (review.noun != "row")
     return render_page(
         "backtest.html",
         ["backtest.js"],
         title=f"Backtest of {report.name}",
         subtitle=f"{counted(len(review.keys), 'series')} over {counted(len(review.times), review.noun)}, "
-        f"{report.span(0, len(review.times) - 1)}, decided from {fitted_on(result.spec)}{stock}.",
+        f"{span}decided from {fitted_on(result.spec)}{stock}.",
         totals=report.totals(),
         sections=sections,
         data={each.anchor: each.charts for each in sections},
@@ -199,7 +209,10 @@ class _Report:
             ]
         saving, (low, high) = self.saving(self.all_scores[0])
         words = f"{self.name} cost {abs(saving):.1%} {'less' if saving >= 0 else 'more'} than {self.rival}"
-        words += ", the rival that cost least." if best == self.rival else "."
+        words += " in mean-CVaR" * self.has_risk
+        if isinstance(self.result, BacktestResult) and len(self.review.keys) > 1:
+            words += " for the average series"
+        words += ", the rival that cost least." if isinstance(self.result, StockBacktest) else "."
         if low <= 0 <= high:
             words += " The 90% interval includes 0, so the difference could be chance."
         if costs[best] < costs[self.name] and best != self.rival:
@@ -210,14 +223,16 @@ class _Report:
         review, scores, methods = self.review, self.all_scores, self.review.methods
         savings, intervals = zip(*map(self.saving, scores), strict=True)
         columns = {"Method": list(methods)}
-        if not self.has_risk:
-            columns["Total cost"] = amounts(each.cost.sum() for each in methods.values())
+        costs = {} if self.has_risk else {"Total cost": [each.cost.sum() for each in methods.values()]}
         if isinstance(self.result, StockBacktest):
             for title, part in (("Holding", "holding_cost"), ("Shortage", "lost_sales_cost")):
-                columns[title] = amounts(getattr(each, part) * len(review.series) for each in scores)
-            if scores[0].waste is not None:
-                columns["Units wasted"] = amounts(each.waste * len(review.series) for each in scores)
+                costs[title] = [getattr(each, part) * len(review.series) for each in scores]
+            columns |= amounts_alike(costs)
+            columns["Units wasted"] = amounts(
+                each.waste and each.waste * len(review.series) for each in scores
+            )
         else:
+            columns |= amounts_alike(costs)
             columns[self.cost_name if self.has_risk else "Mean cost"] = amounts(each.cost for each in scores)
         if self.is_portfolio:
             for title, part in (
@@ -246,12 +261,14 @@ class _Report:
         notes = [f"{name} {_RIVALS[name].format(cover=cover)}." for name in methods if name in _RIVALS]
         if isinstance(self.result, StockBacktest):
             notes.append("Every method starts from the same stock, and meets the same demand and delays.")
+            notes.append("Costs are totals, and the stock is a mean over time.")
         elif len(review.keys) > 1:
             notes.append(
                 "The saving is the mean of the series' own savings, so a small series counts as much as a "
                 "large one."
             )
-        table = Table(f"Each method, with its saving against {self.rival}", columns)
+        filled = {title: cells for title, cells in columns.items() if set(cells) != {MISSING}}
+        table = Table(f"Savings are against {self.rival}", filled)
         return Section(
             "scores", "What it would have saved", self._verdict(), self._progress(), [table], " ".join(notes)
         )
@@ -295,12 +312,12 @@ class _Report:
             name = f"{curve.method}, by {curve.setting}"
             layers.append(_layer("line", self.tone(curve.method), name, curve.stocks, curve.fill_rates))
             columns = {
-                curve.setting if len(curve.setting) == 1 else curve.setting.capitalize(): [
-                    form.format(each) for each in curve.values
-                ],
+                curve.setting.capitalize(): [form.format(each) for each in curve.values],
                 "Fill rate": percents(curve.fill_rates),
                 stock_name: amounts(curve.stocks),
             }
+            if curve.method == self.name:
+                tables += _at_equal_service(curve, points, stock_name)
             tables.append(Table(name, columns))
             notes.append(note.format(curve.method))
         for index, (name, (stock, fill_rate)) in enumerate(points.items()):
@@ -308,8 +325,7 @@ class _Report:
                 _layer("points", self.tone(name), name, [stock], [fill_rate]) | {"symbol": index % SYMBOLS}
             )
         words = ["More stock serves more demand. A method is better the higher and further left it lies."]
-        if curve_of_own := [each for each in review.trade_offs if each.method == self.name]:
-            words += _at_equal_service(curve_of_own[0], points, stock_name)
+        if notes:
             notes.append("A point picked from a curve is picked with hindsight.")
         chart = {
             "title": "Fill rate",
@@ -384,11 +400,9 @@ class _Report:
             )
         if self.name in METHODS and not method_named(self.name).has_budget:
             words.append(f"{self.name} has no robustness budget, so its certificate is only an estimate.")
-        figures = amounts([*costs, *bounds])
         columns = {
             "Stretch": self.stretch_names,
-            self.cost_name: figures[: len(costs)],
-            "Certificate": figures[len(costs) :],
+            **amounts_alike({self.cost_name: costs, "Certificate": bounds}),
             "Held": [
                 "yes" if each else "no" if count else "" for each, count in zip(held, rows, strict=True)
             ],
@@ -417,16 +431,14 @@ class _Report:
         rows = np.bincount(review.series, minlength=len(review.keys)).clip(1) if self.has_risk else 1
         cost, theirs = (self.by_series(each.cost) / rows for each in (own, review.methods[self.rival]))
         worse, order = ~_holds(cost, theirs), np.argsort(theirs - cost, kind="stable")[:WORST_SERIES]
-        figures = np.reshape(
-            amounts([*cost[order], *theirs[order], *(cost - theirs)[order]]), (3, -1)
-        ).tolist()
+        figures = {self.cost_name: cost, f"With {self.rival}": theirs, "Extra cost": cost - theirs}
         heading = label(", ".join(self.result.spec["data"]["group_by"]))
         # A column of the user's could have the title of one of ours, but not with a space after it.
         columns = {f"{heading} ": [label(", ".join(review.keys[each]), 80) for each in order]}
         if any(review.descriptions):
             columns["Description"] = [label(review.descriptions[each], 80) for each in order]
         words = len(columns)
-        columns |= dict(zip((self.cost_name, f"With {self.rival}", "Extra cost"), figures, strict=True))
+        columns |= amounts_alike({title: each[order] for title, each in figures.items()})
         if review.demand is not None and own.short is not None:
             columns["Fill rate"] = percents(
                 1 - _ratios(self.by_series(own.short), self.by_series(review.demand))[order]
@@ -465,20 +477,14 @@ def _errors_by_series(record: ForecastRecord, count: int) -> list[Floats]:
     return [_ratios(each, sums[2]) for each in sums[:2]]
 
 
-def _at_equal_service(curve: TradeOff, points: dict[str, tuple[float, float]], stock_name: str) -> list[str]:
+def _at_equal_service(
+    curve: TradeOff, points: dict[str, tuple[float, float]], stock_name: str
+) -> list[Table]:
     """The stock on the curve at each rival's fill rate, by interpolation, where the curve reaches that."""
     rising = curve.fill_rates > np.maximum.accumulate(np.append(-1.0, curve.fill_rates[:-1]))
-    rates, stocks = curve.fill_rates[rising], curve.stocks[rising]
-    parts = [
-        f"{amount(float(np.interp(rate, rates, stocks)))} against {amount(stock)} for {name} ({rate:.1%})"
-        for name, (stock, rate) in points.items()
-        if name != curve.method and rates[0] <= rate <= rates[-1]
-    ]
-    return (
-        [
-            f"At a rival's fill rate, the {stock_name.lower()} on the curve of {curve.method} would be "
-            f"about {'; '.join(parts)}."
-        ]
-        if parts
-        else []
-    )
+    rivals = [name for name in points if name != curve.method]
+    stocks, rates = np.reshape([points[name] for name in rivals], (-1, 2)).T
+    own = np.interp(rates, curve.fill_rates[rising], curve.stocks[rising], left=np.nan, right=np.nan)
+    columns = {"Rival": rivals, "Fill rate": percents(rates)}
+    columns |= amounts_alike({"Its own": stocks, f"Curve of {curve.method}": own})
+    return [Table(f"{stock_name} at each rival's fill rate", columns)] if np.isfinite(own).any() else []

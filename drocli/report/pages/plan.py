@@ -237,7 +237,9 @@ def _supplier_table(result: PlanResult, several_periods: bool) -> Table | None:
         columns["Value"] = [f"{'over ' * bool(each.unpriced)}{value}" for value, each in values]
     if any(each.minimums for each in totals):
         columns["Towards its minimum"] = [
-            ", ".join(" of ".join(amounts([each.total, each.at_least])) for each in total.minimums)
+            ", ".join(
+                "{} (at least {})".format(*amounts([each.total, each.at_least])) for each in total.minimums
+            )
             for total in totals
         ]
     return Table("Orders by supplier", columns, words)
@@ -289,7 +291,7 @@ class _Details:
         # Without stock a row has one period, so the series' other rows make up its forecast.
         parts = (
             [detail]
-            if detail.stock is not None
+            if index in sheet.stock
             else [self._details[k][outcome] for k in self._rows_of_series[series]]
         )
         periods, mean, band = (
@@ -312,7 +314,9 @@ class _Details:
             "until": self._named(np.array([detail.periods[0], detail.histogram_until])),
             "options": [[*rounded(each[:1], 12), *rounded(each[1:], 5)] for each in detail.options],
         }
-        return found | self._stock(detail, stride, sheet.runs_out.get(index))
+        return found | (
+            self._stock(detail, stride, sheet.runs_out.get(index)) if index in sheet.stock else {}
+        )
 
     def _history(self, index: int, outcome: int, count: int, stride: int) -> tuple[Ints, Floats, AnyArray]:
         """The table's last periods, since the series began, in whole strides. NaN marks a gap."""
@@ -327,8 +331,7 @@ class _Details:
         return periods, sales, panel.sold_out[positions] & (positions >= 0)
 
     def _stock(self, detail: Detail, stride: int, runs_out: int | None) -> dict[str, Any]:
-        if detail.stock is None or detail.deliveries is None:
-            return {}
+        assert detail.stock is not None and detail.deliveries is not None
         ends = np.minimum(np.arange(0, len(detail.periods), stride) + stride, len(detail.periods)) - 1
         steps = np.flatnonzero(detail.deliveries)
         return {

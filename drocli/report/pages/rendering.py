@@ -65,6 +65,12 @@ def amounts(values: Iterable[Any]) -> list[str]:
     return [MISSING if each is None else f"{each:z,.{decimals}f}" for each in known]
 
 
+def amounts_alike(columns: dict[str, Any]) -> dict[str, list[str]]:
+    """Columns that will be compared or added up, and so share their decimals."""
+    cells = iter(amounts(each for column in columns.values() for each in column))
+    return {title: [next(cells) for _ in column] for title, column in columns.items()}
+
+
 def amount(value: float) -> str:
     return amounts([value])[0]
 

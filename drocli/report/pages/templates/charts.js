@@ -5,6 +5,7 @@
 // `name` for the legend, and arrays `x` and `y`, where null is a gap. A band runs from `low` up to `y`.
 
 const LETTER_WIDTH = 6.8;
+const PRINT_WIDTH = 400;
 const SYMBOLS = [
   "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0", "M-5-5h10v10h-10z", "M0-6.5l6.5 6.5-6.5 6.5-6.5-6.5z",
   "M0-6l6.5 11h-13z", "M0 6l6.5-11h-13z", "M-2-6h4v4h4v4h-4v4h-4v-4h-4v-4h4z",
@@ -88,7 +89,7 @@ function drawing(spec, width) {
   const [right, bottom] = [width - (spec.x.labels ? 8 : 24), height - (spec.x.title ? 42 : 24)];
   const across = spec.x.labels
     ? labelAxis(spec.x, right - left)
-    : numberAxis(spec.x, spec.layers.flatMap((each) => each.x), Math.max(2, (right - left) / 100));
+    : numberAxis(spec.x, spec.layers.flatMap((each) => each.x), Math.max(4, (right - left) / 100));
   const [x, y] = [scale(across.domain, [left, right]), scale(up.domain, [bottom, 10])];
   return svg(
     "svg",
@@ -99,7 +100,7 @@ function drawing(spec, width) {
     ]),
     across.ticks.flatMap(([value, text]) => [
       svg("path", { class: "axis", d: `M${x(value)} ${bottom}v4` }),
-      svg("text", { x: x(value), y: bottom + 18, "text-anchor": "middle" }, text),
+      svg("text", { x: Math.min(x(value), width - (LETTER_WIDTH * text.length) / 2), y: bottom + 18, "text-anchor": "middle" }, text),
     ]),
     spec.x.title && svg("text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, spec.x.title),
     spec.layers.map((layer) => mark(layer, x, y)),
@@ -114,11 +115,18 @@ function legendEntry(layer) {
   return html("li", {}, svg("svg", { viewBox: "0 0 24 14", "aria-hidden": true }, drawn), layer.name);
 }
 
+const redrawers = new WeakMap();
+
 function chart(spec) {
   const area = html("div", { class: "drawing" }, drawing(spec, 600));
-  new ResizeObserver(([{ contentRect }]) => {
-    if (contentRect.width > 120) area.replaceChildren(drawing(spec, Math.round(contentRect.width)));
-  }).observe(area);
+  const redraw = (width = area.clientWidth) => width > 120 && area.replaceChildren(drawing(spec, width));
+  redrawers.set(area, redraw);
+  new ResizeObserver(() => redraw()).observe(area);
   const legend = html("ul", { class: "legend" }, spec.layers.filter((each) => each.name).map(legendEntry));
   return html("figure", {}, html("figcaption", {}, spec.title), area, legend);
+}
+
+// Paper is laid out without a word to the observers, so the style sheet gives charts a known width there.
+for (const [event, width] of [["beforeprint", PRINT_WIDTH], ["afterprint", undefined]]) {
+  addEventListener(event, () => document.querySelectorAll(".drawing").forEach((area) => redrawers.get(area)(width)));
 }

@@ -120,7 +120,7 @@ function histogramView({ name, edges, chances, until, arrival }) {
       layers: [{ kind: "bars", tone: "own", x: indices(chances), y: chances }],
       height: 140,
     },
-    `At least nine times in ten, it is ${text(reaching(0.05)[0], reaching(0.95)[1])}.`,
+    `The chance of ${text(reaching(0.05)[0], reaching(0.95)[1])} is 90% or more.`,
     ["Amount", "Chance"],
     ends.map((each, k) => [text(...each), percent(chances[k])]),
   );
@@ -130,7 +130,8 @@ function optionsView(options, order) {
   const chosen = options.findIndex(([quantity]) => quantity === order);
   const cost = (option, j) => {
     const change = option[j] - (options[chosen]?.[j] ?? option[j]);
-    return money(option[j]) + (change ? ` (${change > 0 ? "+" : ""}${money(change)})` : "");
+    const text = Math.abs(option[j]) < 0.1 ? twoDigits(change) : twoDecimals(change);
+    return money(option[j]) + (change ? ` (${change > 0 ? "+" : ""}${text})` : "");
   };
   const rows = options.map((each, k) => [`${exact(each[0])}${k === chosen ? " (planned)" : ""}`, cost(each, 1), cost(each, 2)]);
   const isBeaten = options.some((each) => each[2] < options[chosen]?.[2]);
@@ -155,7 +156,7 @@ function itemView(details, facts, order, onHand) {
     why && html("p", { id: "why" }, why),
     message && html("p", {}, html("b", {}, "Note: "), message),
     decisions && figuresTable("", ["Decision", "Value"], decisions.map(([name, value]) => [name, exact(value)])),
-    outcomes.flatMap((each) => [demandView(each), each.stock && onHand != null && stockView(each, onHand)]),
+    outcomes.flatMap((each) => [demandView(each), each.stock && stockView(each, onHand)]),
     options.length > 1
       ? optionsView(options, order)
       : costs && details.mayOrder && html("p", {}, `The expected cost${all} is ${money(costs[0])}, and ${money(costs[1])} in the worst case.`),

@@ -46,6 +46,7 @@ function filter() {
       (!ordered || orders[line]) &&
       words.every((word) => searchable[line].includes(word)),
   );
+  byId("filters").classList.toggle("in-use", Boolean(words.length || wanted || supplier || ordered));
   showPage(0);
 }
 
