@@ -204,8 +204,32 @@ def test_the_report_draws_its_charts_at_the_screens_width(visit, awkward, width)
 def test_other_kinds_of_problem_get_a_sound_page(visit, tmp_path, command, name, more):
     files = SAMPLES / f"{name}.csv", "--spec", ROOT / "configs" / f"{name}.yaml"
     page = visit(written(tmp_path / "page.html", command, *files, "--excess", 0.05, *more), 360)
-    if command == "plan":
-        page.locator("#table tbody button").last.click()
+    assert_sound(page)
+
+
+@pytest.mark.parametrize(
+    ("command", "more"),
+    [
+        ("plan", "--ahead 3 --set problem.order_every=2 --set problem.shortage=waits"),
+        ("plan", "--set problem.lead_time=0 --set problem.shelf_life=1"),
+        ("backtest", "--methods cover --context item=a"),
+        (
+            "backtest",
+            "--refit never --set problem.shelf_life=2 --set problem.backorder=null --set "
+            "problem.fill_rate=0.95",
+        ),
+    ],
+)
+def test_other_terms_get_a_sound_page(visit, tmp_path, command, more):
+    files = write_shop(tmp_path, ["a", "b", "c"])
+    assert_sound(visit(written(tmp_path / "page.html", command, *files, *more.split()), 360))
+
+
+def assert_sound(page):
+    for button in page.locator("#table tbody button").all()[-2:]:
+        page.keyboard.press("Escape")
+        button.click()
+        page.locator("dialog[open]").wait_for()
     page.get_by_role("img").first.wait_for()
     content = page.locator("body").evaluate(
         "e => [...e.querySelectorAll('header, main, dialog')].map(p => p.outerHTML).join()"

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from page_support import AWKWARD, LEAD_TIME, TWO_OUTCOMES, WEEKS, Page, write_shop, written
+from page_support import AWKWARD, LEAD_TIME, TWO_OUTCOMES, WEEKS, Page, write_csv, write_shop, written
 from pytest import approx
 from support import ROOT
 
@@ -62,6 +62,24 @@ def test_failed_series_come_first_and_then_the_money_at_stake(tmp_path):
     assert len(flagged) > 1
     assert listed == ["e", *(row["group"]["item"] for row in flagged)]
     assert page.details[4]["alerts"] == [["failed", result["rows"][4]["message"]]]
+
+
+def test_a_new_item_has_its_given_forecast_and_no_history(tmp_path):
+    files = write_shop(tmp_path, NAMES)[:3]
+    week = np.datetime64("2024-01-01") + 7 * WEEKS
+    write_csv(tmp_path / "next.csv", [["week", "item", "forecast"], [week, "new", 35]])
+    settings = (
+        "--set",
+        "problem.lead_time=null",
+        "--set",
+        "forecast=auto",
+        "--contexts",
+        tmp_path / "next.csv",
+    )
+    page = Page.of(written(tmp_path / "page.html", "plan", *files, *settings))
+    [own] = page.details[-1]["outcomes"]
+    assert (page.data["names"][-1], page.data["flags"][-1]) == ("new", ["overridden"])
+    assert (own["sales"], own["forecast"][1]) == ([], [35])
 
 
 def test_a_crowded_page_draws_means_of_periods_but_keeps_each_delivery(shop, monkeypatch):
