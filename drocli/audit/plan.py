@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from drocli.errors import InputError, listing
 from drocli.forecast import Panel, PastErrors
 from drocli.model import Ints
 from drocli.policy.forecast import item_in, model_from_spec
+from drocli.policy.overrides import spec_for_overrides
 
 ALLOWED = "each order is allowed"
 NEED_EVIDENCE = dict.fromkeys(
@@ -158,9 +160,7 @@ def _recomputed(
     spec, stock = inputs.spec, evidence.from_stock
     forecasts = method_named(spec.method).uses_forecast(spec)
     needs_stock = spec.problem.carries_stock or spec.problem.shared_limits
-    if (evidence.from_rows and (forecasts or needs_stock)) or (
-        evidence.from_forecasts and (needs_stock or not forecasts)
-    ):
+    if (evidence.from_rows and (forecasts or needs_stock)) or (evidence.from_forecasts and needs_stock):
         raise InputError("it is for another kind of plan than the spec's.")
     indices = {each.key: index for index, each in enumerate(inputs.dataset.series)}
 
@@ -169,9 +169,10 @@ def _recomputed(
             raise InputError(f"the data has no rows to decide {absent[0]} from.")
         return np.array([indices[_key(inputs, rows[k])] for k in places])
 
+    with_errors = inputs if forecasts else replace(inputs, spec=spec_for_overrides(spec))
     found = [
         *(from_rows(part, series_of(part.row), inputs) for part in evidence.from_rows),
-        *(from_forecasts(part, pools[part.pool], inputs) for part in evidence.from_forecasts),
+        *(from_forecasts(part, pools[part.pool], with_errors) for part in evidence.from_forecasts),
         *(from_stock(stock, pools, inputs, panel) if stock else ()),
     ]
     by_place = dict(zip(places, itertools.chain(*found), strict=True))

@@ -274,9 +274,10 @@ def _orders(
             )
             row.fill_rate = _fill_rate(paths.nearest @ unserved[k], paths.nearest @ demands[k])
             # Moving a path's demand by its scale costs 1, and adds at most the steeper slope times as much.
-            least_price = max(problems.models.over[k], problems.models.under[k]) * problems.models.scale[k]
-            row.certificate = _worst_case_on_paths(paths, row.excess, least_price)
-            row.expected_cost, row.small_cost = float(paths.nearest @ losses[k]), 1e-2 * least_price
+            slope, scale = max(problems.models.over[k], problems.models.under[k]), problems.models.scale[k]
+            row.certificate = _worst_case_on_paths(paths, row.excess, slope * scale)
+            # A forecast of 0 has no spread, and so no scale.
+            row.expected_cost, row.small_cost = float(paths.nearest @ losses[k]), 1e-2 * slope * (scale or 1)
     return [found[index] for index in range(len(at))]
 
 

@@ -4,7 +4,7 @@
 """
 
 from drocli.forecast.explanation import Explanations, amount
-from drocli.forecast.forecaster import Forecaster, PathForecaster, too_little_history
+from drocli.forecast.forecaster import MIN_ERRORS, Forecaster, PathForecaster, too_little_history
 from drocli.forecast.overrides import OverriddenForecaster
 from drocli.forecast.panel import Panel, Targets, recent_mean, sales_in
 from drocli.forecast.scenarios import (
@@ -22,6 +22,7 @@ from drocli.forecast.scenarios import (
 from drocli.forecast.sources import ColumnForecaster, features_given, forecaster_for, left_out
 
 __all__ = [
+    "MIN_ERRORS",
     "ColumnForecaster",
     "OverriddenForecaster",
     "amount",

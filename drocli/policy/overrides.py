@@ -5,16 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from drocli.data import Calendar, Feature, Inputs, SideTable
+from drocli.data import Calendar, Feature, Inputs, SideTable, with_error_tuning
 from drocli.errors import InputError
 from drocli.forecast import Forecaster, OverriddenForecaster, Targets, amount
 from drocli.model import Floats, Ints
 from drocli.names import Names
 from drocli.policy.flags import Alerts
 from drocli.results import Alert
+from drocli.spec import Spec
 from drocli.tables import Table
 
 COLUMN = "forecast"
+TOO_FEW_ROWS = InputError(
+    "the data has too few rows to learn the spread around your forecast.\nUse more rows, or empty the cell."
+)
 
 
 def has_overrides(inputs: Inputs, contexts: Table | None) -> bool:
@@ -79,6 +83,11 @@ def not_given(periods: Ints, calendar: Calendar) -> InputError:
         f"this item has no history, and its order depends on {span}, for which it has no forecast.\n"
         "Add them to --contexts, with 0 where it is not on sale; or check its spelling."
     )
+
+
+def spec_for_overrides(spec: Spec) -> Spec:
+    """Of a spec without a forecast. Its overridden rows are decided from past errors all the same."""
+    return with_error_tuning(spec.changed(region=None, ambiguity={"metric": "plain"}))
 
 
 def overridden(model: Forecaster, targets: Targets, means: Floats) -> Forecaster:

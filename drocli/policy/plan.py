@@ -19,6 +19,7 @@ from drocli.data import (
 )
 from drocli.errors import InputError, shown
 from drocli.forecast import (
+    MIN_ERRORS,
     ColumnForecaster,
     Forecaster,
     Panel,
@@ -32,7 +33,14 @@ from drocli.policy.base import Policy, read_side_table, refuse_two_standard_inpu
 from drocli.policy.flags import Orders
 from drocli.policy.forecast import ForecastPolicy, model_from_spec
 from drocli.policy.outlook import PeriodOutlook
-from drocli.policy.overrides import not_given, overridden, override_alerts, with_new_series
+from drocli.policy.overrides import (
+    TOO_FEW_ROWS,
+    not_given,
+    overridden,
+    override_alerts,
+    spec_for_overrides,
+    with_new_series,
+)
 from drocli.policy.plan_sheet import HOW_TO_GIVE, PlanSheet
 from drocli.policy.rows import RowQueries, RowsPolicy
 from drocli.policy.stock import (
@@ -134,12 +142,10 @@ def _plan_each_period(sheet: PlanSheet, overrides: Floats, runner: Runner) -> No
         ColumnForecaster(panel, range(panel.positions.shape[1]), []),
         ~np.isnan(overrides[rows]),
     )
-    if is_overridden.any():
-        by_forecast(
-            rows[is_overridden],
-            with_error_tuning(spec.changed(region=None, ambiguity={"metric": "plain"})),
-            means,
-        )
+    if is_overridden.any() and len(means.sample) < MIN_ERRORS:
+        sheet.decided.fail(rows[is_overridden], TOO_FEW_ROWS)
+    elif is_overridden.any():
+        by_forecast(rows[is_overridden], spec_for_overrides(spec), means)
     rows, known = rows[~is_overridden], with_derived_features(inputs, panel, targets)
     for index, given in _by_features_known(~np.isnan(known[rows])):
         own, policy = rows[index], rows_policy(spec, panel.dataset, given, runner)

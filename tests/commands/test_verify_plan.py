@@ -45,6 +45,9 @@ KINDS = {
     "forecast": "--excess 0.1 --set forecast=auto --ahead 2 --set problem.pack=2",
     "forecast, tuned, a series unknown": OWN,
     "forecast, two outcomes": f"--excess 0.1 --set forecast=regression {TWO} --set '{SHELF}'",
+    "overrides": "--excess 0.1 --contexts own.csv",
+    "overrides, tuned": f"--contexts own.csv {PROMO} --set tune.excess=[0.1,1]",
+    "stock, overrides": "--stock new.csv --excess 0.1 --contexts own.csv --set problem.lead_time=1",
     "shared limit": f"--excess 0.1 --ahead 2 --set '{TRUCK}'",
     "stock, tuned": "--stock plain.csv --set problem.lead_time=2",
     "stock, no budget": "--stock plain.csv --excess 0 --set forecast=auto --set data.sold_out=out",
@@ -79,6 +82,8 @@ def write_tables(folder):
             f"milk,{day(DAYS - 1)},{day(DAYS + 1)},,20",
         ],
         "plain.csv": ["item,on_hand,due_1", "bread,20,10", "milk,5,0", "tea,oops,0"],
+        "new.csv": ["item,on_hand", "bread,20", "milk,5", "tea,0", "new,3"],
+        "own.csv": ["item,forecast", "milk,70", "tea,0", "new,12"],
         "stock.csv": STOCK.splitlines(),
         "sales.yaml": [
             "problem: {outcomes: [sales], holding: 1, backorder: 6}",
