@@ -45,17 +45,19 @@ def cost_of(returns, return_weight=RETURN_WEIGHT):
 
 
 def thirds(title, prices, spec, start):
-    """Days are ranked by the index's deviation over the days before them."""
+    """Days are ranked by the index's deviation over the days before them. In brackets is the plain CVaR's."""
     days = int((prices["Date"] >= start).sum())
     recent = prices["SP500"].pct_change().rolling_std(RECENT_DAYS).shift(1).tail(days).to_numpy()
     own, pooled = tracks_of(prices, spec, days).values()
     weight = spec["problem"]["return_weight"]
     ratios = [
-        own.certificates[third].mean() / cost_of(own.returns[third], weight)
+        "{:.2f} ({:.2f})".format(
+            *(own.certificates[third].mean() / cost_of(own.returns[third], each) for each in (weight, 0))
+        )
         for third in np.array_split(recent.argsort(), 3)
     ]
     costs = (100 * cost_of(each.returns, weight) for each in (own, pooled))
-    row(title, spec.get("forecast", "none"), *map("{:.3f}".format, costs), *map("{:.2f}".format, ratios))
+    row(title, spec.get("forecast", "none"), *map("{:.3f}".format, costs), *ratios)
 
 
 def walk(prices, stocks, every):

@@ -1,6 +1,7 @@
 """Seeded random problems over the whole range of specs."""
 
 import copy
+import re
 
 import numpy as np
 
@@ -138,3 +139,30 @@ def with_huge_limits(spec, size, seed):
         region["constraints"] = [*region.get("constraints", []), f"a - b <= {size}"]
         region.setdefault("ball", {"center": {"a": 0, "b": 0}, "radius": size})
     return plain, huge
+
+
+def with_parameters(problem, seed, count):
+    """The problem with some of its numbers replaced by names, and each name's values in `count` rows.
+
+    The first row has the problem's own numbers. Later ones may be 0 or of the other sign, and so not valid.
+    """
+    random, columns = np.random.default_rng(seed), {}
+
+    def named(number):
+        if columns and random.random() < 0.5:
+            return number
+        factors = [pick(random, 0, -1, 1, 2, *random.uniform(0.6, 1.2, 20)) for _ in range(count - 1)]
+        name = f"k{len(columns)}"
+        columns[name] = [float(number), *(round(float(float(number) * each), 3) + 0.0 for each in factors)]
+        return name
+
+    def changed(node):
+        if isinstance(node, dict):
+            return {key: changed(node[key]) for key in node}
+        if isinstance(node, list):
+            return list(map(changed, node))
+        if isinstance(node, str):
+            return re.sub(r"\b\d+(\.\d+)?\b", lambda found: named(found[0]), node)
+        return node if isinstance(node, bool) else named(node)
+
+    return changed(problem), columns

@@ -6,9 +6,12 @@ import re
 import numpy as np
 import polars as pl
 import pytest
+from general_instances import random_instance
+from instances import random_case, with_parameters
+from support import by_pyomo, failed_checks
 
 import drocli
-from drocli import InputError, api
+from drocli import DrotrimmError, InputError, api
 from drocli.catalogue import METHODS
 from drocli.model import Risk
 from drocli.parallel import Runner
@@ -97,6 +100,30 @@ def test_a_batch_equals_single_solves_and_the_second_engine(seed, name):
     request = api._request(spec, None, None, 0.05)
     second = batch(data, request, contexts, Runner(jobs=1, engine="pyomo")).result().rows
     assert [row.certificate for row in second] == pytest.approx([row.certificate for row in rows], rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_specs_equal_single_solves_and_the_second_engine(seed):
+    general = random_instance(seed, linear=True)
+    data, spec = random_case(seed, linear=True) if seed % 3 else (general.table, general.spec)
+    problem, contexts = with_parameters(spec["problem"], seed, 4)
+    spec |= {"problem": problem, "parameters": list(contexts)}
+    rows = drocli.batch(data, spec, contexts, jobs=1).rows
+    for values, row in zip(rows_of(contexts), rows, strict=True):
+        typed = typed_in(spec, values)
+        try:
+            alone = drocli.solve(data, typed)
+        except DrotrimmError as error:
+            assert row.status == error.status
+            with pytest.raises(type(error)):
+                drocli.solve(data, spec, context=values)
+            continue
+        own = drocli.solve(data, spec, context=values)
+        assert (own.decision, own.certificate) == (alone.decision, alone.certificate)
+        assert not failed_checks(data, own.to_dict())
+        assert row.status == "optimal", row.message
+        for other in (alone, by_pyomo(data, typed)):
+            assert row.certificate == pytest.approx(other.certificate, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["costs", "prices", "packs", "hinge", "not always a hinge", "items"])
