@@ -26,6 +26,8 @@ def solve_second_stage(stage: SecondStage, needs: Floats, decisions: bool) -> tu
 
 def unbounded_recourse(stage: SecondStage) -> str | None:
     """The name of a decision along which the cost falls without limit, if there is one."""
+    if ((stage.cost == 0) | (stage.cost > 0) & stage.nonnegative).all():
+        return None
     cost = stage.cost * stage.units[1]
     optimum = Simplex(_program(stage, 1.0)[0]).solve()
     blame = (cost * optimum.values - 1e-9 * np.abs(optimum.values * cost.max()))[: len(stage.names)]

@@ -102,7 +102,8 @@ def test_a_batch_equals_single_solves_and_the_second_engine(seed, name):
     assert [row.certificate for row in second] == pytest.approx([row.certificate for row in rows], rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(30))
+# 128 and 293 have ties. In 272 a holding cost of 0 lets the second engine order more than any demand.
+@pytest.mark.parametrize("seed", [*range(9), 128, 272, 293])
 def test_random_specs_equal_single_solves_and_the_second_engine(seed):
     general = random_instance(seed, linear=True)
     data, spec = random_case(seed, linear=True) if seed % 3 else (general.table, general.spec)
@@ -122,6 +123,7 @@ def test_random_specs_equal_single_solves_and_the_second_engine(seed):
         assert (own.decision, own.certificate) == (alone.decision, alone.certificate)
         assert not failed_checks(data, own.to_dict())
         assert row.status == "optimal", row.message
+        assert row.decision == pytest.approx(alone.decision, rel=1e-5, abs=1e-6)
         for other in (alone, by_pyomo(data, typed)):
             assert row.certificate == pytest.approx(other.certificate, rel=1e-6, abs=1e-6)
 

@@ -25,7 +25,7 @@ from drocli.solvers.checks import (
 )
 from drocli.solvers.compact.move_generation import MAX_MOVE_PAIRS, MoveGeneration
 from drocli.solvers.compact.program import ScaledModel, scaled_model_of
-from drocli.solvers.compact.row_generation import Bracket, RowGeneration
+from drocli.solvers.compact.row_generation import MAX_PAIRS_OPENED, Bracket, RowGeneration
 from drocli.solvers.compact.separable import SeparableSearch, is_separable
 from drocli.solvers.compact.worst_case import worst_case
 
@@ -39,9 +39,10 @@ DISTANCE_CLIPS = (8, 64, 512)
 HIGH_PRICE = 100
 Search = RowGeneration | MoveGeneration | SeparableSearch
 # The last two optima are kept to guess the next. That saves a third of the time of a batch with cones, and
-# half that of a backtest under `forecast: volatility`. They are kept by the number of variables, since under
-# parameters or rescaled rows each problem has a model of its own.
-Hints = dict[int, list[Solution]]
+# half that of a backtest under `forecast: volatility`. Under parameters or rescaled rows each problem has a
+# model of its own, so they are shared by the number of variables. Other linear programs keep to their own
+# model's: they gain little, and a hint could break their ties otherwise than a single solve does.
+Hints = dict[ScaledModel | int, list[Solution]]
 
 
 class PathSearch(Protocol):
@@ -144,7 +145,8 @@ def solve_along(problem: Problem, excesses: Sequence[float], hints: Hints | None
             excess = moving.pop(0)
             solutions[excess] = solve(problem, excess)
     if moving:
-        last = hints.setdefault(prepared.scaled.size, [])
+        shares = prepared.scaled.conic or (prepared.rows.fixed and len(prepared.rows) > MAX_PAIRS_OPENED)
+        last = hints.setdefault(prepared.scaled.size if shares else prepared.scaled, [])
         search = _path_search(prepared, last, many)
         try:
             solutions |= _solve_path(prepared, search, moving)
@@ -278,7 +280,11 @@ def with_worst_case(
         _search(prepared, search, excess)
     scaled = search.scaled
     budget = search.least_budget + prepared.scaled_excess(excess)
-    atoms = worst_case(scaled, prepared.rows, search.duals(), search.last.point, budget)
+    point, x = search.last.point, solution.x / scaled.units.variables
+    if not np.allclose(x, point.x, atol=1e-5):
+        # Equally good decisions share their duals, but not which rows lie at a kink and so can be moved.
+        point = replace(point, x=x)
+    atoms = worst_case(scaled, prepared.rows, search.duals(), point, budget)
     if scaled.conic and prepared.moving and not _within_budget(prepared.problem, atoms, excess):
         raise failed_check("its worst case spends more than the budget")
     if prepared.kept is not None:
