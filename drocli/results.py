@@ -452,7 +452,7 @@ class PlanRow:
             serves.
         runs_out: When the stock is likely to run out, if that is before an order can arrive.
         alerts: What to look at: each has a `flag`, a `text` and the money `at_stake`.
-        item: With a stock file: the `supplier`, unit `cost`, `pack`, and other columns as `labels`.
+        item: For orders of one outcome: the `supplier`, unit `cost`, `pack`, and other columns as `labels`.
         may_order: False in a period in which the series' terms allow no order.
     """
 

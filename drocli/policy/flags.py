@@ -25,7 +25,7 @@ MIN_CHECKED, MAX_CHECKED = 12, 28
 # It is biased if sales and forecast differ by this factor, and by this many standard errors.
 BIAS_FACTOR, BIAS_SCORE = 1.5, 4
 # It is erratic if its errors add up to this share of the sales, though this share of periods have a sale.
-ERRATIC_ERROR, REGULAR_SHARE = 0.8, 0.75
+ERRATIC_ERROR, REGULAR_SHARE = 0.9, 0.75
 
 Alerts = Iterator[tuple[int, Alert]]
 
@@ -72,8 +72,13 @@ def _runs_out(outlook: StockOutlook, seen: Projection, calendar: Calendar) -> Al
             calendar.text(supply.periods[each[k]]) for each in (seen.runs_out, outlook.next_order, arrivals)
         )
         order = "An order placed now" if outlook.may_order[k] else f"The next order, on {ordered},"
+        state = (
+            f"Likely to run out by {when}"
+            if outlook.queries.at.on_hand[0, k] > 0
+            else f"Out of stock, and likely to be short by {when}"
+        )
         text = (
-            f"Likely to run out by {when}. {order} is due on {due}, and the chance of a shortage before it "
+            f"{state}. {order} is due on {due}, and the chance of a shortage before it "
             f"comes is {seen.chance_of_running_out[k]:.0%}."
         )
         yield k, Alert("runs-out", text, seen.owed[k] * outlook.orderer.backorder[series[k]])
@@ -176,7 +181,8 @@ def poor_forecasts(panel: Panel, orders: Orders, positions: Ints, forecasts: Flo
     expected = sold - bias
     # Counts vary at least as a Poisson's do, however steady a few of them look.
     noise = np.maximum(sold, expected).clip(0) * (sales % 1 == 0).all(axis=1)
-    variance = np.maximum((((errors - bias[:, None]) * checked) ** 2).sum(axis=1) / count, noise)
+    lumpy = np.maximum(noise, np.maximum(sold, expected) * _dispersion(panel, orders))
+    variance = np.maximum((((errors - bias[:, None]) * checked) ** 2).sum(axis=1) / count, lumpy)
     regular = (sales > 0).sum(axis=1) >= REGULAR_SHARE * count
     biased = (np.maximum(sold, expected) > BIAS_FACTOR * np.minimum(sold, expected)) & (
         bias**2 * count > BIAS_SCORE**2 * variance
@@ -190,6 +196,13 @@ def poor_forecasts(panel: Panel, orders: Orders, positions: Ints, forecasts: Flo
         text = f"In the last {count[k]} {noun}s {amount(sold[k])} sold a {noun}, and the forecast {verdict}."
         unit = orders.backorder[k] if biased[k] and bias[k] > 0 else orders.holding[k]
         yield k, Alert("poor-forecast", text, error[k] * orders.steps[k] * unit)
+
+
+def _dispersion(panel: Panel, orders: Orders) -> Floats:
+    """The last year's variance over its mean. Successive differences leave out shifts of level."""
+    sales = _sales(panel, orders.series, panel.observed_periods[-panel.windows.longest :], orders.outcome)
+    total = np.nansum(np.abs(sales), axis=1)
+    return np.nansum(np.diff(sales, axis=1) ** 2, axis=1) / 2 / np.where(total > 0, total, np.inf)
 
 
 def _positions(panel: Panel, series: Ints, periods: Ints) -> Ints:

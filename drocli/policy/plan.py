@@ -49,7 +49,7 @@ from drocli.policy.stock import (
 )
 from drocli.policy.stock_plan import StockPlanner
 from drocli.policy.targets import Upcoming, upcoming, with_derived_features
-from drocli.problems import lots
+from drocli.problems import lots, stated
 from drocli.results import PlanResult
 from drocli.spec import STOCK_KEYS, Spec
 
@@ -124,6 +124,11 @@ def _plan_each_period(sheet: PlanSheet, overrides: Floats, runner: Runner) -> No
     for row in np.flatnonzero(is_new & np.isnan(overrides)).tolist():
         sheet.decided.errors.setdefault(row, not_given(targets.periods[[row]], panel.calendar))
     rows, forecasts = sheet.decided.solved, method_named(spec.method).uses_forecast(spec)
+    if panel.n_outcomes == 1 and problem_type_named(spec.problem.type).decides_orders:
+        # A parameter may set the cost or the pack anew in each period.
+        terms = (np.nan, 0.0) if spec.parameters else (stated(spec.problem, "cost"), lots(spec.problem)[0][0])
+        costs, packs = (np.full(len(inputs.dataset.series), each) for each in terms)
+        sheet.list_items(costs, packs, {}, None)
 
     def by_forecast(own: Ints, spec: Spec, model: Forecaster) -> None:
         policy = ForecastPolicy(spec, overridden(model, targets, overrides))

@@ -19,6 +19,7 @@ from drocli.forecast import (
 from drocli.learning import sell_out_remarks, short_share
 from drocli.methods import Decided, Formulation
 from drocli.model import Floats, Ints
+from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.policy.evidence import Evidence
 from drocli.policy.flags import Alerts, Orders, checked_rows, poor_forecasts, unusual_orders
@@ -66,6 +67,23 @@ class PlanSheet:
     @cached_property
     def fill_rates(self) -> Floats:
         return np.full(len(self.targets), np.nan)
+
+    def list_items(
+        self, costs: Floats, packs: Floats, labels: dict[str, list[str]], supplier: str | None
+    ) -> None:
+        """Each has a value for each series. Unless a label names the `supplier`, a group column may."""
+        dataset = self.inputs.dataset
+        columns = labels | {
+            group.name: [each.key[j] for each in dataset.series] for j, group in enumerate(dataset.groups)
+        }
+        supplier = supplier or next((name for name in columns if fold(name) == "supplier"), None)
+        for series in np.unique(self.targets.series).tolist():
+            self.items[series] = Item(
+                {name: each[series] for name, each in labels.items() if name != supplier},
+                columns[supplier][series] if supplier else "",
+                None if np.isnan(costs[series]) else float(costs[series]),
+                float(packs[series]) or None,
+            )
 
     def keep(self, rows: Ints, outlook: PeriodOutlook | StockOutlook) -> None:
         self.outlooks.update({row: (outlook, index) for index, row in enumerate(rows.tolist())})

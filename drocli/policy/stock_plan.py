@@ -22,7 +22,6 @@ from drocli.inventory import (
     from_mid_period,
 )
 from drocli.model import Floats, Ints
-from drocli.names import fold
 from drocli.parallel import Runner
 from drocli.policy.flags import Orders, stock_alerts
 from drocli.policy.outlook import Projection, StockOutlook
@@ -36,7 +35,7 @@ from drocli.policy.stock import (
     implied_cost_notes,
 )
 from drocli.policy.targets import Upcoming
-from drocli.results import Item, Minimum
+from drocli.results import Minimum
 
 
 class StockPlanner:
@@ -58,8 +57,9 @@ class StockPlanner:
     def fill_in(self, sheet: PlanSheet, coming: Upcoming) -> None:
         """`coming` runs past the sheet's periods by the longest path."""
         self.sheet, self.coming, self._ahead = sheet, coming, len(sheet.targets) // len(coming.series)
-        sheet.unknown_series |= self.given.stock.unknown_series
-        self._list_items()
+        stock = self.given.stock
+        sheet.unknown_series |= stock.unknown_series
+        sheet.list_items(stock.terms.cost, stock.terms.pack, stock.labels, stock.supplier_column)
         means = self._completed_overrides()
         if (policy := self._fitted_policy()) is None or not len(
             series := self._sound_after(policy.paths.failures)
@@ -104,21 +104,6 @@ class StockPlanner:
         for series in errors.keys() & set(self.coming.series.tolist()):
             sheet.decided.fail(self._first_rows(np.array([series])) + np.arange(self._ahead), errors[series])
         return sheet.targets.series[sheet.decided.solved[:: self._ahead]]
-
-    def _list_items(self) -> None:
-        stock, dataset = self.given.stock, self.given.inputs.dataset
-        columns = stock.labels | {
-            group.name: [each.key[j] for each in dataset.series] for j, group in enumerate(dataset.groups)
-        }
-        supplier = stock.supplier_column or next((name for name in columns if fold(name) == "supplier"), None)
-        for series in self.coming.series.tolist():
-            cost, pack = float(stock.terms.cost[series]), float(stock.terms.pack[series])
-            self.sheet.items[series] = Item(
-                {name: each[series] for name, each in stock.labels.items() if name != supplier},
-                columns[supplier][series] if supplier else "",
-                None if np.isnan(cost) else cost,
-                pack or None,
-            )
 
     def _completed_overrides(self) -> Floats:
         """A new item needs one for each period until its last order's window ends, or it fails.

@@ -155,7 +155,8 @@ def _notes(title: str, rows: list[PlanRow], field: str, limit: int) -> list[str]
     """One for each series, those that failed first."""
     found: dict[str, str] = {}
     for row in sorted(rows, key=lambda row: (row.decision is not None, not row.may_order)):
-        if text := getattr(row, field):
+        # What an exception has said is not said again.
+        if (text := getattr(row, field)) and not any(each.text == f"{text}." for each in row.alerts):
             found.setdefault(
                 ", ".join(row.group.values()), f"{', '.join([*row.group.values(), row.time])}: {text}"
             )

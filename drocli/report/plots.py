@@ -292,9 +292,8 @@ def _draw_series(axes: Axes, sheet: PlanSheet, rows: Ints, outcome: int, bands: 
     low, high = np.array([bands[row][:, outcome] for row in rows[some].tolist()]).T + left[some]
     low = low.clip(min(0, panel.outcomes.min()))
     # Widths are in the axis' own units, so that no two periods overlap however many there are.
-    gap = (panel.calendar.times(periods + 1) - times).min()
-    gap = gap / np.timedelta64(1, "D") if times.dtype.kind == "M" else gap
     middles = date2num(times) if times.dtype.kind == "M" else times
+    gap = np.diff(np.unique(middles)).min(initial=(middles[-1] - axes.get_xlim()[0]) / 25 if len(past) else 1)
     axes.bar(
         times[some],
         (high - low) / steps[some],

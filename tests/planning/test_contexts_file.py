@@ -89,7 +89,7 @@ def test_no_hint_leads_to_another_meaning(name, other):
 
 def test_other_columns_are_named_by_plan_and_carried_by_batch(sales):
     contexts = NEXT | {"note": ["a", "b"], "forecast": [1, 2], "qty": [3, 4]}
-    assert any("note, forecast, qty" in each for each in drocli.plan(sales, SPEC, contexts=contexts).warnings)
+    assert any("note, qty" in each for each in drocli.plan(sales, SPEC, contexts=contexts).warnings)
     contexts = {"id": [12, 15], "due": ["2024-05-01"] * 2, "promotion": [1, 0], "temperature": [15, 15]}
     rows = drocli.batch(sales, spec=SPEC, contexts=contexts, context={"store": 12}).rows
     assert [(row.context["id"], row.decision["qty"]) for row in rows] == [("12", 20), ("15", 10)]

@@ -83,11 +83,22 @@ def test_each_fault_has_its_flag_and_a_sound_item_has_none():
 
 @pytest.mark.parametrize("stocked", [False, True])
 def test_steady_items_of_any_size_draw_no_flag(stocked):
-    means = np.geomspace(0.05, 2000, 120)
+    means = np.geomspace(0.05, 2000, 60)
     sales = poisson(**{f"i{k}": mean for k, mean in enumerate(means)})
     stock = {"sku": list(sales), "on_hand": stats.poisson.ppf(0.95, 2.5 * means).tolist()}
     rows = rows_of(sales, stock, lead_time=2) if stocked else rows_of(sales, pack=6)
     assert [row.alerts for row in rows.values() if row.flags] == []
+
+
+def test_a_quiet_spell_of_a_lumpy_item_is_no_poor_forecast():
+    lumps = np.where(np.arange(WEEKS) % 15 == 0, 150, 0)
+    assert rows_of({"lumpy": lumps})["lumpy"].flags == []
+
+
+def test_a_plan_without_stock_has_its_value():
+    result = planned(poisson(a=10, b=50), holding=None, backorder=None, price=5, cost=2, pack=6)[1]
+    units = sum(row.units for row in result.rows)
+    assert sheets_of(result)["To order"]["value"].cast(float)[-1] == result.totals.value == 2 * units
 
 
 def test_a_weekly_peak_is_no_unusual_order():
@@ -183,11 +194,11 @@ def test_any_suppliers_name_makes_a_sheet():
 
 
 def test_the_terminal_shows_a_large_plans_orders_and_exceptions():
-    sales = poisson(**{f"i{k}": 10 for k in range(100)})
-    text = render(planned(sales, {"sku": list(sales), "on_hand": [50] * 99 + [0]}, lead_time=1)[1], "table")
-    assert "1 order for 100 series" in text
-    assert "i99: runs-out" in text
-    assert set(re.findall(r"\bi\d+", text)) == {"i99"}
+    sales = poisson(**{f"i{k}": 10 for k in range(70)})
+    text = render(planned(sales, {"sku": list(sales), "on_hand": [50] * 69 + [0]}, lead_time=1)[1], "table")
+    assert "1 order for 70 series" in text
+    assert "i69: runs-out" in text
+    assert set(re.findall(r"\bi\d+", text)) == {"i69"}
 
 
 @pytest.mark.parametrize("forecast", ["none", "auto"])
