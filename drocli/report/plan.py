@@ -39,7 +39,11 @@ def _page(result: PlanResult) -> str:
     title, exceptions, shown = [f"Plan: {headline(result)}"], _exceptions(result), _rows_shown(result)
     totals, table = _totals(result), _table(result, shown)
     if totals or exceptions:
-        opening = [[*title, *totals], exceptions, ["Orders", *table]]
+        opening = [
+            [*title, *totals],
+            exceptions,
+            ["Largest orders" if Total(shown).lines < result.totals.lines else "Orders", *table],
+        ]
     else:
         opening = [[*title, *table]]
     reasons = _notes("Why", shown, "why", MAX_REASONS)
