@@ -1,4 +1,4 @@
-"""Rewrites docs/images/plan-page.png: the sample wholesaler's plan page, with an exception open.
+"""Rewrites docs/images/plan-page.png: the sample wholesaler's plan page, with an item open.
 
 It needs Chromium on PATH. Run it with `make screenshot`.
 """
@@ -23,9 +23,9 @@ with tempfile.TemporaryDirectory() as folder, chdir(folder):
             raise SystemExit(code)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1560, "height": 1080})
+        page = browser.new_page(viewport={"width": 1660, "height": 1150})
         page.goto(Path("plan.html").resolve().as_uri())
-        page.locator("[data-line]").first.click()
+        page.locator("#table").get_by_role("button", name="B201").click()
         page.get_by_role("img").first.wait_for()
         page.wait_for_timeout(300)
         shot = page.screenshot()

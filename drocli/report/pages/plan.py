@@ -108,7 +108,7 @@ def plan_page(sheet: PlanSheet, result: PlanResult) -> str:
         totals=_totals(result, lines, exceptions, are_orders),
         exceptions=exceptions[:MAX_EXCEPTIONS],
         more_exceptions=len(exceptions[MAX_EXCEPTIONS:]),
-        amount=amount,
+        stakes=amounts(line.at_stake for _, line in exceptions[:MAX_EXCEPTIONS]),
         flags=flags,
         counts=counts,
         are_orders=are_orders,
