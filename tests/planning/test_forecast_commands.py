@@ -129,7 +129,7 @@ def test_the_backtest_nears_the_best_possible_cost_with_a_tight_bound():
 def test_plan_writes_its_columns_and_plot_and_export_its_model(cli, files, folder):
     out = cli(f"plan {files} --excess 0.01 --format csv --plot p.svg").out
     header = "shop,date,status,decision.demand,certificate,expected_cost,forecast.demand,excess,message"
-    assert out.splitlines()[0] == header
+    assert out.splitlines()[0] == header + ",fill_rate,runs_out,flags,at_stake"
     assert all(float(row["expected_cost"]) < float(row["certificate"]) for row in records(out))
     assert all(
         word in (folder / "p.svg").read_text() for word in ("history", "forecast", "order", "worst case")
