@@ -352,7 +352,7 @@ def draw_backtest(figure: Figure, tracks: list[Track] | StockTracks, spec: dict[
 
 
 def _cumulative(tracks: list[Track]) -> tuple[AnyArray, Floats]:
-    times = [np.arange(1, len(t.test) + 1) if t.test.times is None else t.test.times for t in tracks]
+    times = [track.times for track in tracks]
     steps, indices = np.unique(np.concatenate(times), return_inverse=True)
     return steps, np.bincount(indices, np.concatenate([track.costs for track in tracks])).cumsum()
 
