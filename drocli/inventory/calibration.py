@@ -285,7 +285,7 @@ def _best_surcharge(costs: Floats, stockouts: int, prior: float) -> tuple[Surcha
     """The surcharges, and the cheapest candidate. `costs` has shape (candidates, series, steps).
 
     The cost is flat near its least, where chance picks the best candidate, so those near it are averaged.
-    That is shrunk towards the flat `prior`, by the t statistic of its gain.
+    That is shrunk by the t statistic of its gain, and gives way to the flat `prior` if the gain is unclear.
     """
     sizes = costs.mean(axis=0).sum(axis=1)
     if not (sizes > 0).any():
@@ -300,6 +300,7 @@ def _best_surcharge(costs: Floats, stockouts: int, prior: float) -> tuple[Surcha
     )
     gains = np.concatenate([each.sum(axis=1) for each in blocks])
     t = min(gains.sum() / np.sqrt(gains.var() * len(gains) + 1e-100), 1e6) if len(gains) > 1 else 0.0
-    shrinkage = t**2 / (t**2 + 1) * np.interp(t, CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
+    evidence = np.interp(t, CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
-    return Surcharge(*(shrinkage * averaged + [(1 - shrinkage) * prior, 0]).tolist()), int(totals.argmin())
+    flat, unsteady = (evidence * t**2 / (t**2 + 1) * averaged).tolist()
+    return Surcharge(flat + float(1 - evidence) * prior, unsteady), int(totals.argmin())
