@@ -28,7 +28,7 @@ browser: $(VENV)/installed-dev
 
 # `make sweep TABLES=1000` plans more generated tables.
 sweep: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n auto --dist worksteal -m sweep tests/planning/test_sweep.py
+	$(BIN)/pytest -q -n auto --dist worksteal -m sweep
 
 # The tests again, with every dependency at its lowest declared version.
 floors:

@@ -60,7 +60,8 @@ def pages_with(*kinds):
     found = [
         page for page in PAGES if any(b["kind"] in kinds for b in BLOCK.finditer(page.read_text("utf-8")))
     ]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+    marked = [pytest.param(page, marks=[pytest.mark.sweep] * (page.name == "stock.md")) for page in found]
+    return pytest.mark.parametrize("page", marked, ids=lambda page: page.name)
 
 
 def same_token(shown, real, fitted):
