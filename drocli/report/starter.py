@@ -60,6 +60,7 @@ def next_steps(survey: SpecGuess, data: str, spec: str | None) -> str:
 def starter_text(survey: SpecGuess) -> str:
     lines = [
         f"# A starter spec for {label(survey.name, 70)}. Check each guess, and set the costs.",
+        *(f"# Warning: {' '.join(inert(warning).split())}" for warning in survey.warnings),
         *(f"# {line[0].upper()}{line[1:]}" for line in explanations(survey)),
         "problem:",
         f"  type: {survey.kind}",

@@ -31,6 +31,9 @@ _ISO_DAY = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ]?"
 # A spreadsheet's count of days, for the years 1954 to 2064.
 _SERIAL_RANGE = (20_000, 60_000)
 _SERIAL_OF_1970 = 25_569
+# Seconds since 1970, for the years 2001 to 2039. Milliseconds are a thousand times these.
+_UNIX_RANGE = (1e9, 2.2e9)
+_MIN_UNIX_DAYS = 5
 _DATE_NAME = r"(?<![a-z])(?:date|datetime|timestamp|fecha|data|дата|日期|日付)(?![a-z])|datum$|_at$|^day$"
 _WEEK_NAME = r"week|woche|semaine|semana|settimana|wk|(?<![a-z])[kcy]w(?![a-z])|yyyyww"
 _TIME_NAME = rf"date|datum|day|time|period|tag|zeit|jour|dia|^d[st]$|^t$|{_WEEK_NAME}"
@@ -195,10 +198,16 @@ def _check_year_is_last(texts: list[str], readings: list[DayReadings], order: st
 
 
 def _read_code(text: str, allow_years: bool, conventions: Conventions) -> int | None:
-    """A date that is written as a code such as 20240131 or 2024Q1, or as a spreadsheet's count of days."""
+    """A date that is written as a code such as 20240131 or 2024Q1, a count of days, or a Unix time."""
     if (period := coded_period(text)) and (allow_years or period.unit != "year"):
         return int(period.start.astype(np.int64))
     serial = plain_number(text)
+    for unix in (serial, serial / 1000):
+        if _UNIX_RANGE[0] <= unix < _UNIX_RANGE[1]:
+            conventions.warn_once(
+                "Numbers in a date column were read as Unix times, so days and hours are UTC."
+            )
+            return int(unix)
     if not _SERIAL_RANGE[0] <= serial < _SERIAL_RANGE[1]:
         return None
     conventions.warn_once("Numbers in a date column were read as spreadsheet days: 45292 is 2024-01-01.")
@@ -224,6 +233,24 @@ def holds_serial_days(name: str, column: Column) -> bool:
     steps = np.diff(np.unique(np.floor(values)))
     even = (7, 14, 28, 29, 30, 31, *([1] if re.search(_TIME_NAME, fold(name)) else []))
     return len(steps) >= 5 and np.isin(steps, even).mean() >= 0.75
+
+
+def holds_unix_times(name: str, column: Column) -> bool:
+    """Whether a column holds seconds or milliseconds since 1970.
+
+    Document numbers and barcodes may be as large, so its name or a daily rhythm must speak for times.
+    """
+    if not any(plain_number(text) >= _UNIX_RANGE[0] for text in column.first(20)):
+        return False
+    values = np.unique(column.floats()[np.isfinite(column.floats())])
+    values = np.where(values < _UNIX_RANGE[1], values, values / 1000)
+    times = values[(values >= _UNIX_RANGE[0]) & (values < _UNIX_RANGE[1])]
+    days = len(np.unique(times // DAY_SECONDS))
+    if len(times) < _MOST * len(values) or days < _MIN_UNIX_DAYS:
+        return False
+    # Rayleigh's test that the times of day are not uniform, with one observation counted for each day.
+    rhythm = days * abs(np.exp(2j * np.pi * times / DAY_SECONDS).mean()) ** 2
+    return bool(rhythm > 8 or re.search(f"{_DATE_NAME}|time|created|epoch|unix|^ts$", fold(name)))
 
 
 class NamedPeriod(NamedTuple):

@@ -18,6 +18,7 @@ from drocli.tables.dates import (
     NamedPeriod,
     holds_period_codes,
     holds_serial_days,
+    holds_unix_times,
     names_weeks,
     read_dates,
     read_periods,
@@ -113,9 +114,14 @@ class Table:
         return self._kinds[position]
 
     def holds_dates(self, name: str) -> bool:
-        """Whether it holds dates, codes such as 202401, 2024-W02 or 2024Q1, or a spreadsheet's day counts."""
+        """Whether it holds dates, codes such as 202401, 2024-W02 or 2024Q1, day counts or Unix times."""
         column = self._column(name)
-        return self.kind(name) == "date" or holds_period_codes(column) or holds_serial_days(name, column)
+        return (
+            self.kind(name) == "date"
+            or holds_period_codes(column)
+            or holds_serial_days(name, column)
+            or holds_unix_times(name, column)
+        )
 
     def numbers(self, name: str) -> Cells:
         """Floats. Those in `data.missing_codes` are missing."""

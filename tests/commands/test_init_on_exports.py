@@ -1,5 +1,6 @@
 """`init` on tables as people export them."""
 
+import re
 import shlex
 import shutil
 
@@ -11,7 +12,9 @@ import yaml
 from support import PUBLIC_DATA, ROOT, SAMPLES
 
 import drocli
+from drocli.data import load, parse_setting
 from drocli.data.guess import SpecGuess, guess_spec
+from drocli.data.rows import rows_matching
 from drocli.errors import InputError
 from drocli.init import init
 from drocli.parallel import Runner
@@ -153,6 +156,102 @@ def test_it_warns_of_sales_without_dates_or_items_or_one_unit():
     assert "no column names their items" in warnings_of(frame[["at", "qty", "gross"]])
     cases = exports.in_cases(np.random.default_rng(0), "kpl", "ltk")
     assert "not the same thing" in warnings_of(cases[["at", "sku", "unit", "qty", "gross"]])
+
+
+def remedied(frame):
+    """The spec after the last setting that the warnings name."""
+    options = re.findall(r"--(?:set|outcome) (?:'.*?'|\S)+", warnings_of(frame))
+    flag, value = shlex.split(options[-1].rstrip(".,"))
+    settings, outcomes = ([parse_setting(value)], []) if flag == "--set" else ([], [value])
+    return init(frame, settings, None, outcomes, Runner()).spec()
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        lambda f: exports.states(f, 1, 5),
+        lambda f: np.where(f["lot"] < 0.05, f["qty"], 0),
+        lambda f: f["at"].where(f["lot"] < 0.05),
+        lambda f: ("R" + f["order"].astype(str)).where(f["lot"] < 0.05),
+    ],
+)
+def test_the_remedy_leaves_out_rows_with_a_rare_code_quantity_date_or_reference(mark):
+    frame = exports.orders(np.random.default_rng(0)).assign(zq=mark)
+    table = frame[["day", "sku", "qty", "price", "gross", "zq"]]
+    kept = rows_matching(read_table(table), load(remedied(table)).spec)
+    assert np.array_equal(kept, frame["lot"] >= 0.05)
+
+
+def test_credit_notes_among_the_invoices_stand_as_a_warning_in_the_spec(cli, folder):
+    frame = exports.orders(np.random.default_rng(0))
+    frame["Invoice"] = exports.states(frame, "INV-", "CN-") + frame["order"].astype(str)
+    frame[["Invoice", "day", "sku", "qty"]].to_csv(folder / "table.csv", index=False)
+    assert "# Warning: the rows whose Invoice is like 'CN-" in cli("init table.csv").out
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        ("day=Date, kind=Product type, full=Title, qty=Qty", ["Title"]),
+        ("day=Date, item=Item, size=Option, qty=Qty, gross=Total", ["Item", "Option"]),
+        ("day=Pvm, plu=Koodi, qty=Qty, gross=Total", ["Koodi"]),
+        ("day=Pvm, full=Tuote, shop=Toimipiste, qty=Kpl, gross=Summa", ["Tuote", "Toimipiste"]),
+    ],
+)
+def test_it_names_the_column_that_splits_its_series(names, groups):
+    frame = exports.orders(np.random.default_rng(0)).assign(plu=lambda f: f["code"] % 1000)
+    assert remedied(exports.headed(frame, names))["data"]["group_by"] == groups
+
+
+@pytest.mark.parametrize(
+    ("heading", "decoy"),
+    [
+        ("Qty on back order", lambda f: 2 * (f["lot"] < 0.1)),
+        ("Units", lambda f: 6 + 6 * (f["code"] % 3)),
+        ("Guests", lambda f: 1 + (6 * f["lot"] ** 2).astype(int)),
+    ],
+)
+def test_it_names_another_column_that_could_be_the_quantity(heading, decoy):
+    frame = exports.orders(np.random.default_rng(0)).assign(decoy=decoy)
+    frame["qty"] += frame.index % 3
+    table = exports.headed(frame, f"at=Date, sku=Item, decoy={heading}, qty=Kpl")
+    assert remedied(table)["problem"]["outcomes"] == ["Kpl"]
+
+
+@pytest.mark.parametrize("spell", [lambda n: 125_000 + n, lambda n: f"FY{n // 13}-P{n % 13}"])
+def test_periods_that_cannot_be_read_draw_a_warning_and_draws_do_not(spell):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"zq": [spell(n // 3) for n in range(120)], "qty": random.poisson(30, 120)})
+    assert "no date can be read from zq" in warnings_of(frame)
+    assert not warnings_of(frame.assign(zq=random.choice(["wet", "dry"], 120), id=range(120)))
+
+
+@pytest.mark.parametrize(("heading", "unit"), [("created", "s"), ("timestamp", "ms"), ("Zq", "s")])
+def test_unix_times_give_the_orders_of_their_dates(heading, unit):
+    frame = exports.named(exports.orders(np.random.default_rng(0)), at=heading, sku="sku", qty="qty")
+    unix = frame.assign(**{heading: frame[heading].astype(f"datetime64[{unit}]").astype("int64")})
+    orders = [drocli.plan(each, guessed(each)[0], excess=0.02, jobs=1).rows for each in (frame, unix)]
+    assert orders[0] == orders[1]
+
+
+def test_long_numbers_are_no_unix_times():
+    drawn = np.random.default_rng(0).integers(1.6e9, 1.7e9, 500)
+    table = read_table({"phone": drawn, "document": 1_800_000_000 + np.arange(500)})
+    assert not any(map(table.holds_dates, table.names))
+
+
+def test_weeks_beside_a_year_are_told_by_their_values():
+    frame = exports.panel(np.random.default_rng(0), 70, "7D", item=["a", "b"])
+    frame[["Rok", "Tyden"]] = frame["date"].dt.isocalendar()[["year", "week"]].astype(int)
+    spec, said = guessed(frame[["Rok", "Tyden", "item", "units"]])
+    assert spec["data"]["date_parts"] == {"year": "Rok", "week": "Tyden"} and "taken as the week" in said
+
+
+def test_it_doubts_days_as_the_period_of_counts_about_a_week_apart():
+    random = np.random.default_rng(0)
+    frame = exports.panel(random, 40, "7D")[["date", "units"]]
+    frame["date"] += pd.to_timedelta(random.integers(-2, 3, 40), "D")
+    assert remedied(frame)["data"]["period"] == "week"
 
 
 def test_it_says_that_half_months_are_summed():

@@ -12,6 +12,7 @@ from drocli.data.guess.series import are_transactions
 from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.model import Floats
 
+PARTS = "parts of the demand, so known only afterwards"
 _MAX_COMPARED, _ROWS_COMPARED = 24, 1000
 _QUALIFIED = Terms("net, netto*, ordered, purchased, bought, target, bestell*, total, avg, average")
 _AT_THE_START = Terms("opening, start*, begin*, initial, bop, morning, anfang*")
@@ -45,7 +46,7 @@ def find_demand(profile: Profile, time: TimeColumn | None, free: list[str], gues
     are_parts = len(counts) > 1 and any(_is_sum(profile, each, counts) for each in tiers)
     tiers.insert(3 if len(counts) > 1 and not are_parts else 4, counts)
     if are_parts:
-        guess.leave_out(counts, "parts of the demand, so known only afterwards")
+        guess.leave_out(counts, PARTS)
         guess.doubts.append(f"to order for each part, use {option('--outcome', ','.join(counts), ' ')}")
     tiers += [profile.named(Role.UNKNOWN, among=usable)[-1:], profile.named(Role.MONEY, among=usable)[:1]]
     is_guess = not any(tiers[:5])

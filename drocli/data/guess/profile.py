@@ -17,6 +17,7 @@ from drocli.tables import Table
 ROWS_SAMPLED = 20_000
 _MIN_PAIRS = 10
 YEAR_NAMES = Terms("year, yr, jahr, annee, ano, anno, jaar, год, 年")
+_DATE = Terms("date, *datum, time, timestamp")
 _WEEK = Terms("week, woche")
 _COUNTER = Terms("t, (?:day|week|month|period|time|tag|woche|periode)(?: (?:no|nr|num|number|id|index))?")
 
@@ -165,6 +166,19 @@ def is_code(profile: Profile, name: str) -> bool:
     return len(counts) > 1 and counts.min() >= 8 and counts.max() <= 1.2 * counts.min() + noise
 
 
+def numbers_lines(profile: Profile, name: str) -> bool:
+    """`Item` 1, 2, 3 or 10, 20, 30: every order has a first line, and no number twice."""
+    if name not in profile.numeric or profile.sample(name).min() not in (1, 10, 10_000):
+        return False
+    values = profile.values(name)
+    first = np.count_nonzero(values == profile.sample(name).min())
+    orders = profile.named(Role.IDENTIFIER, Role.CODE, Role.UNKNOWN, among=profile.table.names)
+    return any(
+        first == distinct_count(cells) and distinct_count(cells, values) > 0.95 * len(values)
+        for cells in (profile.cells(each) for each in orders if profile.table.kind(each) != "date")
+    )
+
+
 def _one_of_many(profile: Profile, name: str) -> bool:
     """`store 1`, `store 2` and `product A`, `product B` are amounts with a column each."""
     first = words_of(name).split()[0]
@@ -181,6 +195,11 @@ class TimeColumn:
     name: str
     dates: AnyArray | None
     order: AnyArray
+
+    @cached_property
+    def days(self) -> AnyArray:
+        """A number for each row's day, or else its period."""
+        return self.order if self.dates is None else seconds(self.dates) // DAY
 
     @cached_property
     def repeats(self) -> bool:
@@ -208,7 +227,10 @@ def find_time_column(profile: Profile, guess: SpecGuess, outcomes: list[str]) ->
         name
         for name in names
         if table.kind(name) == "date"
-        or (profile.roles[name] in (Role.CALENDAR, Role.UNKNOWN) and table.holds_dates(name))
+        or (
+            (profile.roles[name] in (Role.CALENDAR, Role.UNKNOWN) or _DATE.search(name))
+            and table.holds_dates(name)
+        )
     ]
     if len(dated) > 1:
         dated = _by_likelihood(profile, dated)

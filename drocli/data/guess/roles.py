@@ -145,7 +145,7 @@ _ROLES = {
     Role.PERSON: Terms(
         "customer*, client, member, user, cashier, employee, staff id, clerk, server, till, register, "
         "account, contact*, buyer, e ?mail, payment*, tender, "
-        "kunnr, kunde*, kasse*, kassierer, zahl*, cliente, paiement, pago"
+        f"kunnr, kunde*, kasse, kassen ?{_NUMBERED}, kassierer, zahl*, cliente, paiement, pago"
     ),
     Role.CODE: Terms(f"{_NUMBERED}, key, zip, postcode, plz"),
 }

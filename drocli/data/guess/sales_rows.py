@@ -1,13 +1,16 @@
 """Which rows continue the one above, and which are no sales: cancelled orders, totals, closed days."""
 
+import re
+
 import numpy as np
 
 from drocli.data.column_names import Terms
-from drocli.data.guess.profile import Profile, TimeColumn, is_code, is_determined_by
-from drocli.data.guess.roles import AMOUNTS, SERIES, Role, role_of
+from drocli.data.guess.profile import Profile, TimeColumn, is_determined_by, numbers_lines
+from drocli.data.guess.roles import AMOUNTS, KNOWN_IN_ADVANCE, LINE_TOTAL, SERIES, Role, role_of
 from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.errors import InputError, listing, shown
-from drocli.model import Floats
+from drocli.model import Floats, Ints
+from drocli.names import fold
 
 _SUBTOTAL = Terms(
     "(?:grand |sub ?)?totals?, all, all (?:items|products|stores), summe, gesamt, insgesamt, totaal, totale"
@@ -35,6 +38,9 @@ _SOLD = Terms(
 )
 _MAX_STATES = 12
 _USUAL = 2 / 3
+_MAX_KINDS = 4
+_FROM_DIGIT = re.compile(r"\d.*")
+_RANGE_JUMP = 10_000
 _BULK = 8
 _LEADING_COLUMNS = 3
 
@@ -99,7 +105,9 @@ def find_other_entries(profile: Profile, guess: SpecGuess) -> list[str]:
             labels = profile.table.labels(name).labels
             unwanted = [each for code, each in enumerate(labels) if _is_no_sale(profile, name, code, amounts)]
             marks += _leave_out(profile, guess, name, unwanted, "these are no sales")
-    for name in profile.totals[:1]:
+    for name in (
+        profile.totals or profile.named(Role.PRICE) or list(filter(LINE_TOTAL.fullmatch, profile.numeric))
+    )[:1]:
         if 0 < np.mean((profile.values(name) < 0) & (amounts > 0)) < 0.3 and not profile.empty_share(name):
             guess.keep_rows(f"{term(name)} >= 0", "the others are refunds")
     return marks
@@ -154,14 +162,31 @@ def _is_no_sale(profile: Profile, name: str, code: int, amounts: Floats) -> bool
     )
 
 
-def doubt_states(profile: Profile, guess: SpecGuess, is_sure: bool) -> None:
-    """Warn of the kinds of line that all count as sales, since a code such as `SC` or `101` may be none."""
-    if "where" in guess.data.keys() - guess.remarks.keys():
-        return
-    for name in filter(_REASON.search, profile.table.names):
+def doubt_states(
+    profile: Profile, time: TimeColumn, guess: SpecGuess, is_transactional: bool, is_sure: bool
+) -> list[str]:
+    """Warn of the kinds of line that all count as sales, since a code such as `SC` or `101` may be none.
+
+    Returns the columns that tell these kinds apart.
+    """
+    groups = guess.data.get("group_by", [])
+    # With a row for each series and period, a rare kind of row has become a series of its own.
+    names = [n for n in groups if len(groups) > 1 and profile.label_count(n) <= _MAX_KINDS]
+    names = profile.named(Role.STATUS, Role.UNKNOWN, Role.CODE, among=names)
+    if is_transactional:
+        # An amount that only a few lines have is no total of their sale.
+        totals = [name for name in profile.totals if np.median(np.abs(profile.sample(name)))]
+        names = [n for n in profile.table.names if n not in (time.name, *groups, *guess.outcomes, *totals)]
+    if guess.is_stated("where"):
+        names = [name for name in names if fold(name) not in fold(guess.data["where"])]
+    for name in filter(_REASON.search, names):
         _doubt_later_lines(profile, name, guess)
     amounts = np.nan_to_num(profile.values(guess.outcomes[0]))
-    for name in _state_columns(profile, guess):
+    names = [name for name in names if _may_mark_rows(profile, name)]
+    states = [name for name in names if _holds_states(profile, name, time, groups)]
+    for name in (name for name in names if name not in states and profile.label_count(name) > _MAX_STATES):
+        _doubt_references(profile, name, guess, amounts)
+    for name in states:
         cells = profile.table.labels(name)
         rows = {label: profile.kept & (cells.values == code) for code, label in enumerate(cells.labels)}
         rows[""] = profile.kept & cells.missing
@@ -184,7 +209,10 @@ def doubt_states(profile: Profile, guess: SpecGuess, is_sure: bool) -> None:
         share = sum(amounts[rows[each]].sum() for each in unknown) / amounts[profile.kept].clip(0).sum()
         counted = f"rows count as sales whether {name} is {listing([each or 'empty' for each in labels])}"
         # Most lines are sales, so where no label is that common, `State` is likelier a part of an address.
-        if 2 * rows[labels[0]].sum() < profile.kept.sum():
+        if (
+            not _is_uneven(np.array([rows[each].sum() for each in labels]))
+            and 2 * rows[labels[0]].sum() < profile.kept.sum()
+        ):
             guess.doubts.append(
                 f"{counted}; to leave one out, use {_setting_without(guess, name, unknown[-1:])}"
             )
@@ -192,7 +220,38 @@ def doubt_states(profile: Profile, guess: SpecGuess, is_sure: bool) -> None:
             guess.warnings.append(
                 f"{counted}. If {listing(unknown)} ({share:.0%} of the units) stands for a return, "
                 f"a cancellation or anything else that was not sold, use {setting}."
+                + (" Take from it any value that is a sale." if len(unknown) > 1 else "")
             )
+    return states
+
+
+def _doubt_references(profile: Profile, name: str, guess: SpecGuess, amounts: Floats) -> None:
+    """A return may have a date, a reference or a refund that others lack, or a number of its own kind."""
+    sold, filled = profile.kept & (amounts > 0), ~profile.missing(name)
+    has_zeros = name in profile.numeric and filled.all()
+    marked = sold & (profile.values(name) != 0 if has_zeros else filled)
+    remedy = "delete them or give their quantities a minus sign"
+    if not marked.any():
+        return
+    if marked.sum() < (1 - _USUAL) * sold.sum():
+        rows, kind = marked, f"with an entry under {name}"
+        if has_zeros or name not in profile.numeric:
+            conditions = [guess.data.get("where"), f"{term(name)} = " + ("0" if has_zeros else '""')]
+            remedy = f"use --set {option('data.where', ' and '.join(filter(None, conditions)))}"
+    elif profile.table.kind(name) != "date" and profile.roles[name] not in (Role.ITEM, Role.CATEGORY):
+        cells, kinds = profile.table.labels(name), _kinds_of_number(profile, name)
+        counts = np.bincount(kinds[marked])
+        rare = np.flatnonzero((counts > 0) & (counts < counts.max() / 2))
+        if len(counts) > _MAX_KINDS or not len(rare):
+            return
+        rows = marked & (kinds == rare[0])
+        kind = f"whose {name} is like {shown(cells.labels[cells.values[rows.argmax()]])}"
+    else:
+        return
+    guess.warnings.append(
+        f"the rows {kind} ({amounts[rows].sum() / amounts[sold].sum():.0%} of the units) count as sales. "
+        f"If they are returns, credits or cancellations, {remedy}."
+    )
 
 
 def _setting_without(guess: SpecGuess, name: str, labels: list[str]) -> str:
@@ -202,23 +261,51 @@ def _setting_without(guess: SpecGuess, name: str, labels: list[str]) -> str:
     return "--set " + option("data.where", where if '"' in where else where.replace("'", '"'))
 
 
-def _state_columns(profile: Profile, guess: SpecGuess) -> list[str]:
-    """Those named as states, and those of unknown meaning where one label is usual, whatever the item."""
-    series = profile.codes(groups := guess.data.get("group_by", []))
-    names, roles = [], (Role.STATUS, Role.UNKNOWN, Role.IDENTIFIER, Role.AFTERWARDS)
-    for name in profile.named(*roles, among=profile.table.names):
-        if name in (*groups, *guess.outcomes, *profile.totals) or profile.label_count(name) > _MAX_STATES:
-            continue
-        codes = profile.table.labels(name).values[profile.kept]
-        is_usual = np.bincount(codes + 1).max() > _USUAL * len(codes)
-        is_state = name in profile.texts or profile.is_flag(name) or is_code(profile, name)
-        if profile.roles[name] is Role.AFTERWARDS:
-            is_state = is_state and _GIVEN_BACK.search(name)
-        if profile.roles[name] is Role.STATUS or (
-            is_usual and is_state and not is_determined_by(codes, series[profile.kept])
-        ):
-            names.append(name)
-    return names
+def _kinds_of_number(profile: Profile, name: str) -> Ints:
+    """Documents of one kind share a prefix, as INV-6 and CN-7 do not, or else a range of numbers."""
+    if name in profile.numeric:
+        numbers = np.unique(profile.sample(name))
+        jumps = np.diff(numbers) > _RANGE_JUMP * np.median(np.diff(numbers))
+        return np.searchsorted(numbers[1:][jumps], profile.values(name), side="right")
+    cells = profile.table.labels(name)
+    prefixes = [_FROM_DIGIT.sub("", each) for each in cells.labels]
+    return np.unique(prefixes, return_inverse=True)[1][cells.values]
+
+
+def _may_mark_rows(profile: Profile, name: str) -> bool:
+    """Whether its heading leaves that open, as that of a price, a shop or a customer does not."""
+    role = profile.roles[name]
+    if profile.table.kind(name) == "date":
+        return role not in KNOWN_IN_ADVANCE
+    if name in profile.numeric and role is not Role.STATUS:
+        is_open = role in (Role.UNKNOWN, Role.CODE, Role.IDENTIFIER, Role.OPEN, Role.CLOSED)
+        is_code = is_open and profile.is_integer(name) and not numbers_lines(profile, name)
+        return is_code or _GIVEN_BACK.search(name)
+    if role is Role.EVENT and any(map(_SOLD.fullmatch, profile.table.labels(name).labels[:_MAX_STATES])):
+        return True
+    return role not in (*KNOWN_IN_ADVANCE, Role.CALENDAR, Role.PLACE, Role.PERSON, Role.SOLD_OUT)
+
+
+def _holds_states(profile: Profile, name: str, time: TimeColumn, groups: list[str]) -> bool:
+    """A few values, of which one is usual and another is rare, whatever the series and the day."""
+    if profile.label_count(name) > _MAX_STATES:
+        return False
+    if profile.roles[name] is Role.STATUS:
+        return True
+    codes, series = profile.codes([name]), profile.codes([each for each in groups if each != name])
+    counts = np.unique(codes[profile.kept], return_counts=True)[1]
+    return (
+        _is_uneven(counts)
+        and not is_determined_by(codes[profile.kept], series[profile.kept])
+        and profile.dependence(codes, time.days) < 0.9
+    )
+
+
+def _is_uneven(counts: Ints) -> bool:
+    """Whether one value is usual and another rare. Among a very few, two may share the usual rows."""
+    if 2 * counts.max() > counts.sum():
+        return bool(counts.max() > 2 * counts.min())
+    return bool(len(counts) <= _MAX_KINDS and counts.max() > 3 * counts.min())
 
 
 def find_other_series(profile: Profile, time: TimeColumn, guess: SpecGuess) -> None:

@@ -14,6 +14,7 @@ from drocli.data.guess.profile import (
     distinct_count,
     is_code,
     is_determined_by,
+    numbers_lines,
 )
 from drocli.data.guess.roles import BASE_UNIT, SERIES, Role
 from drocli.data.guess.spec_guess import SpecGuess, option
@@ -144,7 +145,7 @@ def _items(profile: Profile, time: TimeColumn, candidates: list[str], outcome: s
     """The columns that name what a line sold: those that best determine its price, or else go by name."""
     names = profile.named(Role.ITEM, Role.CATEGORY, Role.CODE, Role.UNKNOWN, among=candidates)
     units = [name for name in profile.texts if _names_units(profile, name)][:1]
-    names = [name for name in names if name not in units and not _numbers_lines(profile, name)]
+    names = [name for name in names if name not in units and not numbers_lines(profile, name)]
     prices = profile.unit_prices(outcome)
     fit = {
         n: max((profile.dependence(each, profile.codes([n, *units])) for each in prices), default=0)
@@ -220,15 +221,6 @@ def _share_off_price(profile: Profile, prices: Floats, series: Ints) -> float:
     return np.count_nonzero(np.abs(distances) > np.log(_PRICE_FACTOR)) / max(len(rows), 1)
 
 
-def _numbers_lines(profile: Profile, name: str) -> bool:
-    """`Item` 1, 2, 3 or 10, 20, 30: every order has a first line, and just one."""
-    if name not in profile.numeric or profile.sample(name).min() not in (1, 10, 10_000):
-        return False
-    first = np.count_nonzero(profile.values(name) == profile.sample(name).min())
-    orders = profile.named(Role.IDENTIFIER, among=profile.table.names)
-    return any(first == distinct_count(profile.cells(each)) for each in orders)
-
-
 def _doubt_sums(
     profile: Profile, time: TimeColumn, groups: list[str], candidates: list[str], guess: SpecGuess
 ) -> None:
@@ -239,7 +231,7 @@ def _doubt_sums(
     if usual > 1 and len(counts) >= 10 and np.mean(counts == usual) > 0.9 and "period" not in guess.data:
         raise InputError(
             f"{profile.table.name} has {usual} rows for each {listing([*groups, time.name])}, and no column "
-            "tells them apart.\nRemove the copies, name the columns with --set data.group_by=NAME,NAME, "
+            "tells them apart.\nRemove the copies, name the columns with --set 'data.group_by=[NAME, NAME]', "
             "or sum the rows with --set data.period=day."
         )
     _refuse_baskets(profile, profile.named(Role.ITEM, Role.UNKNOWN, among=groups or profile.texts))
@@ -261,17 +253,9 @@ def _doubt_sums(
         if name not in groups and not is_determined_by(profile.codes([name]), series)
     ]
     if spare:
-        choice = option("data.group_by", ",".join([*groups, spare[0]]))
+        choice = option("data.group_by", [*groups, spare[0]])
         guess.doubts.append(
             f"rows are summed whatever their {listing(spare, 4)}; for a series for each, use --set {choice}"
-        )
-    elif not groups and len(profile.table.names) > 2:
-        guess.doubts.append("all rows make one series; for one for each item, use --set data.group_by=NAME")
-    prices = profile.unit_prices(guess.outcomes[0])[0] if profile.totals and not groups else np.array([])
-    if len(prices := prices[prices > 0]) and np.quantile(prices, 0.95) > 1.5 * np.quantile(prices, 0.05):
-        guess.warnings.append(
-            "the lines have several prices, but no column names their items, so all make one series. "
-            "For an order of each item, name its column with --set data.group_by=NAME."
         )
 
 
@@ -308,6 +292,25 @@ def _find_periods(profile: Profile, dates: AnyArray, guess: SpecGuess, is_transa
         guess.warnings.append(
             f"the dates follow no regular step, so the rows are summed and each order is for a whole "
             f"{calendar.noun}. For another period, use --set data.period=NAME."
+        )
+    counters = profile.named(Role.UNKNOWN, Role.CALENDAR)
+    if period == "year" and (parts := [n for n in guess.data.get("group_by", []) if n in counters]):
+        guess.warnings.append(
+            f"each {parts[0]} is taken as a series, with one order a year. "
+            "If it numbers the periods of a year, give each period's first day in a column of dates."
+        )
+    steps = np.diff(np.unique(seconds(dates) // DAY))
+    # Sales on random days would often follow one another.
+    if (
+        "period" in guess.remarks
+        and period == "day"
+        and len(steps) > 5
+        and (np.quantile(steps, [0.1, 0.5]) > [2, 5]).all()
+    ):
+        usual = "month" if np.median(steps) > 24 else "2 weeks" if np.median(steps) > 10 else "week"
+        guess.warnings.append(
+            f"the dates are about {np.median(steps):.0f} days apart, but not evenly, so each order is for "
+            f"one day. If a row holds the sales since the last, use --set {option('data.period', usual)}."
         )
     amounts = np.sum([np.nan_to_num(profile.values(name)[dated]) for name in guess.outcomes[:20]], axis=0)
     absent, zeros = _absent_periods(calendar, dates, series, amounts, is_transactional)

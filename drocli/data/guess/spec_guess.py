@@ -1,5 +1,6 @@
 """What has been guessed about a table, and the spec that follows from it."""
 
+import json
 import shlex
 from dataclasses import dataclass, field
 from typing import Any
@@ -70,6 +71,10 @@ class SpecGuess:
         if key not in self.data:
             self.data[key], self.remarks[key] = value, remark
 
+    def is_stated(self, key: str) -> bool:
+        """Whether the user has set this key of `data`."""
+        return key in self.data and key not in self.remarks
+
     def keep_rows(self, condition: str, remark: str) -> None:
         """Add to the `data.where` that was guessed so far. The user's own stays as it is."""
         if "where" in self.remarks:
@@ -116,6 +121,10 @@ def term(name: str) -> str:
     return name if name.isidentifier() and name.lower() not in ("and", "or", "not", "in") else f"`{name}`"
 
 
-def option(key: str, value: str, between: str = "=") -> str:
-    """As a shell takes it."""
+def option(key: str, value: str | list[str], between: str = "=") -> str:
+    """As a shell takes it. `--set` takes several names only as a YAML list."""
+    if isinstance(value, list):
+        value = (
+            value[0] if len(value) == 1 and value[0].isidentifier() else json.dumps(value, ensure_ascii=False)
+        )
     return f"{key}{between}{shlex.quote(value)}"

@@ -7,6 +7,7 @@ import numpy as np
 from drocli.catalogue import problem_type_named
 from drocli.data.amending import amended, codes_side_by_side, empty_means_none, unsold_columns
 from drocli.data.column_names import Terms, words_of
+from drocli.data.guess.checks import check_items, check_quantity, check_undated
 from drocli.data.guess.demand import find_demand, find_sold_out
 from drocli.data.guess.features import FeatureSelector
 from drocli.data.guess.markets import (
@@ -64,7 +65,7 @@ _DATE_PART_NAMES = {
 _COUNTED_PERIOD = re.compile(r"(?:d|day|w|wk|week|kw|month|period|tag|woche) [0-9]+")
 _MIN_COUNTED = 6
 _MAX_LOST = 1 / 3
-_MAX_SEASONS = 31
+_PART_COUNTS = {12: "month", 31: "day", 52: "week", 53: "week"}
 _PRICES_AN_ITEM = 4
 
 
@@ -229,8 +230,7 @@ class _Guesser:
         if time is not None:
             find_other_series(profile, time, guess)
         profile.keep(self._kept())
-        if is_transactional:
-            doubt_states(profile, guess, is_sure=bool(self.given))
+        states = doubt_states(profile, time, guess, is_transactional, bool(self.given)) if time else []
         if orders and "missing" not in guess.data:
             _refuse_lost_rows(profile, guess)
         if orders and (guess.data.get("count_rows") or not self.given):
@@ -239,7 +239,11 @@ class _Guesser:
         guess.context = {} if guess.forecast else largest
         others = [name for name in self._unused() if name not in marks]
         if time is None and orders:
-            self._warn_of_unread_dates()
+            check_undated(profile, guess)
+        if time and is_transactional and not guess.is_stated("group_by"):
+            check_items(profile, time, guess, others, states)
+        if time and orders and (not self.given or "count_rows" in guess.remarks):
+            check_quantity(profile, time, guess)
         FeatureSelector(profile, time, guess, rows, is_transactional).add(others, is_market=False)
         parts = _CALENDAR.get(guess.data.get("period", ""), ())
         if parts and not guess.forecast and not profile.named(Role.CALENDAR, among=guess.features):
@@ -287,22 +291,6 @@ class _Guesser:
             self.time and self.time.name,
         }
         return [name for name in self.table.names if name not in used]
-
-    def _warn_of_unread_dates(self) -> None:
-        """Weekdays and months are features, unless they have many values or one row for each series."""
-        profile = self.profile
-        names = profile.named(Role.CALENDAR, among=self._unused())
-        keys = map(profile.cells, [*names, *profile.named(*SERIES, among=self._unused())])
-        are_dates = names and (
-            max(map(profile.label_count, names)) > _MAX_SEASONS or distinct_count(*keys) == len(self.table)
-        )
-        # Quantities with their value or their item are a record of sales, which has its dates somewhere.
-        if are_dates or profile.totals or profile.named(Role.ITEM, among=self._unused()):
-            self.runner.warn(
-                f"no date can be read from {listing(names) or 'any column'}, so this spec pools all rows, "
-                "in no order. "
-                "For the next orders of each series, add a column of dates, such as 2024-01-08 or 2024-W02."
-            )
 
     def _warn_of_repeats(self, time: TimeColumn) -> None:
         self.runner.warn(
@@ -370,8 +358,10 @@ def _find_date_parts(table: Table, guess: SpecGuess) -> None:
         for part, terms in _DATE_PART_NAMES.items()
         if terms.fullmatch(name)
     }
-    for parts in (each for each in DATE_PARTS if set(each) <= set(named)):
-        columns = {part: named[part] for part in parts}
+    others = [name for name in table.names if name not in named.values()] if "year" in named else []
+    counted = {part: name for name in others if (part := _date_part_by_count(table, name))}
+    for parts in (each for each in DATE_PARTS if set(each) <= {*named, *counted}):
+        columns = {part: (counted | named)[part] for part in parts}
         try:
             if np.isnat(joined_dates(table, columns)).all():
                 continue
@@ -380,6 +370,12 @@ def _find_date_parts(table: Table, guess: SpecGuess) -> None:
             fault = str(error).splitlines()[0].rstrip(".")
             guess.doubts.append(f"{listing(columns.values())} make no date: {fault}")
         else:
+            guess.warnings += [
+                f"{columns[part]} is taken as the {part}, by its values alone. "
+                "If it is not, use --set 'data.date_parts={}'."
+                for part in parts
+                if part not in named and "date_parts" not in guess.data
+            ]
             guess.suggest("date_parts", columns, "together these are the date")
         return
 
@@ -396,6 +392,15 @@ def _date_part_by_values(table: Table, name: str) -> str | None:
     years = np.unique((values := table.numbers(name).values)[np.isfinite(values)])
     recur = 1 < len(years) <= len(table) / 4 and (np.diff(years) == 1).all()
     return "year" if recur and years[0] >= 1990 and years[-1] < 2100 else None
+
+
+def _date_part_by_count(table: Table, name: str) -> str | None:
+    """Beside a year, the numbers 1 to 12, 31 or 52 may be months, days or weeks, if none is far commoner."""
+    if table.kind(name) != "number" or role_of(name) not in (Role.UNKNOWN, Role.CALENDAR, Role.CODE):
+        return None
+    values, counts = np.unique(table.numbers(name).values, return_counts=True)
+    is_run = np.array_equal(values, np.arange(len(values)) + 1) and counts.max() <= 2 * np.median(counts)
+    return _PART_COUNTS.get(len(values)) if is_run else None
 
 
 def _find_row_count(profile: Profile, time: TimeColumn | None, likely: list[str], guess: SpecGuess) -> None:
@@ -432,7 +437,7 @@ def _refuse_lost_rows(profile: Profile, guess: SpecGuess) -> None:
             else ("fill_down", "repeats the one above")
         )
         row = int(np.flatnonzero(filled)[empty[name].argmax()])
-        setting = option(f"data.{key}", ",".join(each for each in empty if empty[each].any()))
+        setting = option(f"data.{key}", [each for each in empty if empty[each].any()])
         raise InputError(
             f"{profile.table.where(name, row)}: the cell is empty, "
             f"and such cells would cost {share:.0%} of the rows.\n"
