@@ -224,6 +224,7 @@ def test_periods_that_cannot_be_read_draw_a_warning_and_draws_do_not(spell):
     frame = pd.DataFrame({"zq": [spell(n // 3) for n in range(120)], "qty": random.poisson(30, 120)})
     assert "no date can be read from zq" in warnings_of(frame)
     assert not warnings_of(frame.assign(zq=random.choice(["wet", "dry"], 120), id=range(120)))
+    assert not warnings_of(frame[["qty"]].sort_values("qty").reset_index(drop=True))
 
 
 @pytest.mark.parametrize(("heading", "unit"), [("created", "s"), ("timestamp", "ms"), ("Zq", "s")])

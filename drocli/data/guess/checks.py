@@ -102,9 +102,11 @@ def _splits_series(profile: Profile, name: str, time: TimeColumn, series: Ints) 
 def check_undated(profile: Profile, guess: SpecGuess) -> None:
     """Warn if a table that was read as draws in no order is a record of sales over time."""
     others = [name for name in profile.table.names if name not in guess.outcomes]
+    # The first of several outcomes may number the weeks. A lone one was merely sorted.
+    first = guess.outcomes[:1] if len(guess.outcomes) > 1 else []
     names = [
         name
-        for name in (*others[:_MAX_COMPARED], *guess.outcomes[:1])
+        for name in (*others[:_MAX_COMPARED], *first)
         if _follows_time(profile, name, name in guess.outcomes)
     ]
     # Quantities with their value or their item have their dates somewhere.
