@@ -1407,6 +1407,44 @@ def months_with_short_years(random):
     return frame[["Month", "item", "units"]], demand("units", "Month", ["item"], period="month")
 
 
+def with_few_later_lines(random):
+    """Most orders have one line, and the others' later lines lack the order's own cells."""
+    frame = orders(random).assign(state="Sales Order")
+    frame = frame[(frame["line"] == 1) | (frame["lot"] < 0.15)].copy()
+    frame.loc[frame["line"] > 1, ["order", "at", "state"]] = None
+    return frame
+
+
+@export
+def few_lines_under_their_order(random):
+    names = "order=Order Reference, at=Order Date, full=Product, qty=Quantity, state=Status"
+    right = sales("Quantity", "Order Date", "Product", fill_down=["Order Date", "Status"])
+    return headed(with_few_later_lines(random), names), right
+
+
+@export
+def credit_notes_without_a_minus_sign(random):
+    frame = orders(random).assign(state=lambda f: states(f, "Fattura", "Nota di credito"))
+    right = sales("Quantità", "Data", "Articolo", where="`Tipo doc.` != 'Nota di credito'")
+    return headed(frame, "state=Tipo doc., day=Data, full=Articolo, qty=Quantità"), right
+
+
+@export
+def a_flag_of_cancelled_lines_in_japanese(random):
+    frame = orders(random).assign(state=lambda f: states(f, 0, 1))
+    right = sales("数量", "取引日時", "商品名", where="取消区分 = 0")
+    return headed(frame, "at=取引日時, full=商品名, qty=数量, state=取消区分"), right
+
+
+@export
+def sold_and_left_in_turkish(random):
+    frame = panel(random, 60, item=["Ayran", "Simit", "Börek"])
+    made = frame.groupby("item")["units"].transform("quantile", 0.9).round().astype(int)
+    frame = frame.assign(units=np.minimum(frame["units"], made), left=(made - frame["units"]).clip(0))
+    right = demand("Satılan", "Tarih", ["Ürün"], sold_out="Kalan = 0")
+    return headed(frame, "date=Tarih, item=Ürün, units=Satılan, left=Kalan"), right
+
+
 def write(name, seed, path):
     """Seeds take turns: the rows as made, newest first, shuffled. Returns what `init` should find."""
     random = np.random.default_rng([seed, len(name)])

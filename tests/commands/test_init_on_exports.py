@@ -315,6 +315,29 @@ def test_a_planning_spec_has_no_context_and_solve_asks_for_one(cli, folder):
     assert "--context item=latte" in cli("solve table.csv --spec start.yaml --excess 0.01", 2).err
 
 
+def test_it_says_how_to_keep_sales_that_lack_their_date():
+    frame = exports.with_few_later_lines(np.random.default_rng(0))[["at", "full", "qty"]]
+    assert "use --set data.fill_down=" in guessed(frame)[1]
+    spec, said = guessed(frame, ("fill_down", ["at"]))
+    assert "missing" not in spec["data"] and "fill_down" not in said
+
+
+def test_subtotals_of_items_are_no_later_lines_of_an_order():
+    frame = exports.headed(
+        exports.orders(np.random.default_rng(0)), "order=Invoice, day=Date, full=Item, qty=Qty"
+    )
+    frame = pd.concat([frame, frame.groupby("Item", as_index=False)["Qty"].sum()])
+    assert "fill_down" not in guessed(frame)[0]["data"]
+
+
+def test_many_prices_in_euros_do_not_hide_the_code_page(tmp_path):
+    frame = exports.orders(np.random.default_rng(0))
+    frame["net"] = frame["net"].map("€ {:.2f}".format)
+    frame = exports.headed(frame, "day=Data, full=Articolo, qty=Quantità, net=Importo")
+    frame.to_csv(path := tmp_path / "export.csv", index=False, encoding="cp1252")
+    assert guessed(path)[0]["problem"]["outcomes"] == ["Quantità"]
+
+
 def test_filling_down_gives_the_full_table():
     full = exports.panel(np.random.default_rng(0), 40, item=["a", "b"])[["date", "item", "units"]]
     sparse = full.assign(date=full["date"].mask(full["date"].duplicated()))

@@ -83,7 +83,7 @@ _ROLES = {
         "^balance$, stock, stocks, stocked, inventory, on ?hand, on order, in transit, due [0-9]+, left, "
         "leftovers?, "
         "remaining, unsold, baked, produced, prepared, supplied, *bestand, lager, voorraad, existencias, "
-        "inventario, giacenza, estoque"
+        "inventario, giacenza, estoque, kalan"
     ),
     Role.IDENTIFIER: Terms(
         f"{_DOCUMENT} ?{_NUMBERED}, ticket, receipt*, invoice*, bill, basket, uuid, timestamp, bon, "
@@ -91,8 +91,8 @@ _ROLES = {
         "beleg*, rechnung*, auftrag, auftragsnummer, facture, factura, commande, pedido, scontrino, unnamed"
     ),
     Role.AFTERWARDS: Terms(
-        "^(?:qty |quantity )?in$, waste*, spoil*, shrink*, returns, returned, refund*, shipped, delivered, "
-        "received, fulfilled, lost, "
+        "^(?:qty |quantity )?in$, waste*, wastage, spoil*, shrink*, returns, returned, refund*, shipped, "
+        "delivered, received, fulfilled, lost, "
         "expired, discarded, damaged, scrap*, cancel*, profit, margin, cogs, tax, vat, tips?, retoure*, "
         "gewinn, mwst, marge, tva, iva, merma, "
         "reason, ^notes?$, comments?, remarks?, bemerkung*, absagegrund"
@@ -107,7 +107,8 @@ _ROLES = {
         "^out$, solgt, quantity, quantities, qty, units, sold, pieces, pcs, covers, portions, *menge, "
         "anzahl, stuck*, "
         "stueck*, stk, *absatz, verkauft, quantite*, qte, unites, vendus?, cantidad, unidades, quantita, "
-        "pezzi, quantidade, qtd, aantal, verkocht, antal, ilosc, количество, кол во, *数量, 销量, 販売数"
+        "pezzi, quantidade, qtd, aantal, verkocht, antal, ilosc, sat[iı]lan, miktar, "
+        "количество, кол во, *数量, 销量, 販売数"
     ),
     Role.SALES: Terms(
         "sales, umsatz, verkauf, verkaufe, ventes?, ventas?, vendite, vendas?, verkoop, salg, forsaljning, "

@@ -9,14 +9,14 @@ from drocli.data.guess.profile import Profile, TimeColumn, is_determined_by, num
 from drocli.data.guess.roles import AMOUNTS, KNOWN_IN_ADVANCE, LINE_TOTAL, SERIES, Role, role_of
 from drocli.data.guess.spec_guess import SpecGuess, option, term
 from drocli.errors import InputError, listing, shown
-from drocli.model import Floats, Ints
+from drocli.model import Flags, Floats, Ints
 from drocli.names import fold
 
 _SUBTOTAL = Terms(
     "(?:grand |sub ?)?totals?, all, all (?:items|products|stores), summe, gesamt, insgesamt, totaal, totale"
 )
 _CALLED_OFF = Terms(
-    "cancel*, void, voided, stornier*, storno, annul*, anulad*, geannuleerd, anulowan*, makuler*"
+    "cancel*, void, voided, stornier*, storno, annul*, anulad*, geannuleerd, anulowan*, makuler*, 取消*"
 )
 _REASON = Terms("cancel*, void*, deleted, rejection, storn*, absagegrund, annul*, anula*")
 # These are also words for goods, such as a draft beer, so they count only in a column of states.
@@ -28,7 +28,7 @@ _NO_SALE = Terms(
 )
 _TAKEN_BACK = Terms(
     "^(?:wc |sales )?(?:refund|return|credit)(?:ed|s| note| memo)?$, gutschrift, retour*, *erstatt*, avoir, "
-    "rembours*, devolu*, abono, reembols*, reso, rimbors*, creditnota, "
+    "rembours*, devolu*, abono, reembols*, reso, rimbors*, creditnota, nota d[ei] credito, "
     "возврат*, zwrot, retur, iade, 返品, 退货"
 )
 _GIVEN_BACK = Terms("refund*, return*, retour*, *erstatt*")
@@ -50,9 +50,12 @@ def find_continued(profile: Profile) -> list[str]:
     table = profile.table
     dates = [name for name in table.names if table.kind(name) == "date"]
     useful = profile.named(Role.STATUS, Role.PLACE, Role.ITEM, among=profile.texts)
+    headings = _find_headings(profile, dates)
+    undated = profile.missing(min(dates, key=profile.empty_share)) if dates else None
+    if not headings and undated is not None and _are_later_lines(profile, undated):
+        return [n for n in table.names if n in useful + dates and np.array_equal(profile.missing(n), undated)]
     useful += [] if any(profile.empty_share(name) < 0.2 for name in dates) else dates
     gapped = [name for name in useful if profile.empty_share(name) > 0.05 and not profile.missing(name)[0]]
-    headings = _find_headings(profile, dates)
     if headings or not gapped:
         return headings
     starts = []
@@ -76,6 +79,20 @@ def find_continued(profile: Profile) -> list[str]:
         for name in table.names
         if name in gapped and any(np.array_equal(each, ~profile.missing(name)) for each in starts)
     ]
+
+
+def _are_later_lines(profile: Profile, undated: Flags) -> bool:
+    """Whether these rows, however few, lack just an order's number, and sell goods as a subtotal does not."""
+    if undated[0] or not undated.any():
+        return False
+    orders = profile.named(Role.IDENTIFIER, among=profile.table.names)
+    goods = [n for n in profile.named(Role.ITEM, among=profile.table.names) if not profile.missing(n).any()]
+    amounts = [profile.values(name) for name in profile.numeric if not profile.missing(name).any()]
+    return (
+        any(np.array_equal(profile.missing(name), undated) for name in orders)
+        and bool(goods and amounts)
+        and all(np.median(each[undated]) <= each[~undated].max() for each in amounts)
+    )
 
 
 def _find_headings(profile: Profile, dates: list[str]) -> list[str]:
@@ -193,7 +210,8 @@ def doubt_states(
         # Rows with a minus sign already cancel their sales.
         labels = [each for each in rows if amounts[rows[each]].sum() > 0]
         labels.sort(key=lambda each: -rows[each].sum())
-        unknown = [each for each in labels[1:] if each and not _SOLD.search(each)]
+        empty = ("", "none") if name in guess.data.get("empty_is_none", []) else ("",)
+        unknown = [each for each in labels[1:] if each not in empty and not _SOLD.search(each)]
         if not unknown:
             continue
         sizes = {each: np.median(amounts[rows[each]]) for each in labels}
@@ -294,9 +312,11 @@ def _holds_states(profile: Profile, name: str, time: TimeColumn, groups: list[st
         return True
     codes, series = profile.codes([name]), profile.codes([each for each in groups if each != name])
     counts = np.unique(codes[profile.kept], return_counts=True)[1]
+    # A report's headings and subtotals have no date.
+    lines = profile.kept & ~np.isnan(time.order)
     return (
         _is_uneven(counts)
-        and not is_determined_by(codes[profile.kept], series[profile.kept])
+        and not is_determined_by(codes[lines], series[lines])
         and profile.dependence(codes, time.days) < 0.9
     )
 

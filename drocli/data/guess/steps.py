@@ -64,7 +64,7 @@ _DATE_PART_NAMES = {
 }
 _COUNTED_PERIOD = re.compile(r"(?:d|day|w|wk|week|kw|month|period|tag|woche) [0-9]+")
 _MIN_COUNTED = 6
-_MAX_LOST = 1 / 3
+_FEW_LOST, _MAX_LOST = 0.02, 1 / 3
 _PART_COUNTS = {12: "month", 31: "day", 52: "week", 53: "week"}
 _PRICES_AN_ITEM = 4
 
@@ -429,21 +429,24 @@ def _refuse_lost_rows(profile: Profile, guess: SpecGuess) -> None:
     filled = profile.kept & ~np.all([profile.missing(name) for name in guess.outcomes], axis=0)
     keys = [*guess.outcomes, *guess.data.get("group_by", []), *filter(None, [guess.data.get("time")])]
     empty = {name: profile.missing(profile.table.find(name))[filled] for name in keys}
-    if filled.any() and (share := np.any(list(empty.values()), axis=0).mean()) > _MAX_LOST:
-        name = max(empty, key=lambda each: empty[each].sum())
-        key, meaning = (
-            ("empty_is_none", "sold nothing")
-            if name in guess.outcomes
-            else ("fill_down", "repeats the one above")
-        )
-        row = int(np.flatnonzero(filled)[empty[name].argmax()])
-        setting = option(f"data.{key}", [each for each in empty if empty[each].any()])
-        raise InputError(
-            f"{profile.table.where(name, row)}: the cell is empty, "
-            f"and such cells would cost {share:.0%} of the rows.\n"
-            f"If an empty cell {meaning}, use --set {setting}. "
-            "To leave those rows out, use --set data.missing=drop."
-        )
+    if not filled.any() or (share := np.any(list(empty.values()), axis=0).mean()) <= _FEW_LOST:
+        return
+    name = max(empty, key=lambda each: empty[each].sum())
+    key, meaning = (
+        ("empty_is_none", "sold nothing")
+        if name in guess.outcomes
+        else ("fill_down", "repeats the one above")
+    )
+    row = int(np.flatnonzero(filled)[empty[name].argmax()])
+    setting = option(f"data.{key}", [*guess.data.get(key, []), *(n for n in empty if empty[n].any())])
+    place = profile.table.where(name, row)
+    cause = f"{place}: the cell is empty, and such cells would cost {share:.0%} of the rows."
+    remedy = f"If an empty cell {meaning}, use --set {setting}."
+    if share > _MAX_LOST:
+        raise InputError(f"{cause}\n{remedy} To leave those rows out, use --set data.missing=drop.")
+    # Sales without their date or item are missing from the totals, so the orders would be too small.
+    if name not in guess.outcomes:
+        guess.warnings.append(f"{cause} {remedy}")
 
 
 def _refuse_unclear_quantity(profile: Profile, guess: SpecGuess, is_transactional: bool) -> None:

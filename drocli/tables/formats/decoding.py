@@ -250,8 +250,11 @@ def guess_code_page(sample: bytes) -> str:
     A table often has too few such words for general detectors. Each language here is a rough model that
     gives a character's cost, which is minus its log probability. The lowest total cost wins.
     """
-    cells = dict.fromkeys(cell for cell in re.split(rb'[,;\t\n"]', sample) if not cell.isascii())
-    words = b" ".join(cells)[:_MAX_GUESS_BYTES]
+    cells = (cell for cell in re.split(rb'[,;\t\n"]', sample) if not cell.isascii())
+    # Cells that differ only in digits are one: else the euro signs of many prices outweigh every word.
+    words = b" ".join({cell.translate(None, b"0123456789.-"): cell for cell in cells}.values())[
+        :_MAX_GUESS_BYTES
+    ]
     costs = (
         (rarity + _text_cost(words.decode(page, "replace"), language, page), page)
         for language in LANGUAGES
