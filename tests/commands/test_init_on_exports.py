@@ -280,6 +280,12 @@ def test_it_writes_no_spec_that_spoils_the_table_unless_told_to(spoil, phrase, r
     assert guessed(frame, remedy)[0]["data"]["group_by"] == ["sku"]
 
 
+def test_quantities_with_their_unit_in_the_cell_are_refused():
+    frame = exports.orders(np.random.default_rng(0)).assign(qty=lambda f: f["qty"].map("{} Nos".format))
+    with pytest.raises(InputError, match="Leave only the numbers"):
+        guessed(exports.headed(frame, "day=Date, full=Item, qty=Billed Qty, gross=Value"))
+
+
 def test_deliveries_among_the_sales_are_refused():
     frame = exports.orders(np.random.default_rng(0)).assign(Type=lambda f: exports.states(f, 601, 101))
     frame.loc[frame["Type"] == 101, "qty"] = 60
