@@ -55,7 +55,8 @@ def replayed(page, folder, run=shell):
         kind, file, body = block.groups()
         if file:
             (folder / file).write_text(body)
-        if kind == "python":
+        # A block that names a file is part of a recipe, and has a test of its own.
+        if kind == "python" and not file:
             (folder / "example.py").write_text(body)
             shell("python example.py", folder)
         if kind != "console":

@@ -295,12 +295,21 @@ def _best_surcharge(costs: Floats, stockouts: int, prior: float) -> tuple[Surcha
     costs = costs * (largest / sizes.clip(largest))[:, None]
     totals = costs.sum(axis=(1, 2))
     weights = np.exp((totals.min() - totals) / (NEARLY_AS_GOOD * max(totals.min(), 1e-9 * totals.max())))
-    blocks = np.array_split(
-        costs[0] - np.average(costs, 0, weights), max(1, min(8, costs.shape[2] // 8)), axis=1
-    )
-    gains = np.concatenate([each.sum(axis=1) for each in blocks])
-    t = min(gains.sum() / np.sqrt(gains.var() * len(gains) + 1e-100), 1e6) if len(gains) > 1 else 0.0
-    evidence = np.interp(t, CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
+    best = np.average(costs, 0, weights)
+    at_prior = np.abs(np.array([0.0, *SURCHARGES]) - prior).argmin()
+    t, t_over_prior = _t_statistic(costs[0] - best), _t_statistic(costs[at_prior] - best)
+    evidence = np.interp(max(t, t_over_prior), CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
     flat, unsteady = (evidence * t**2 / (t**2 + 1) * averaged).tolist()
     return Surcharge(flat + float(1 - evidence) * prior, unsteady), int(totals.argmin())
+
+
+def _t_statistic(gains: Floats) -> float:
+    """Of a total gain, or 0 for a loss. Steps run in spells, so each series counts in a few blocks."""
+    blocks = np.array_split(gains, max(1, min(8, gains.shape[1] // 8)), axis=1)
+    sums = np.concatenate([each.sum(axis=1) for each in blocks])
+    return (
+        float(np.clip(sums.sum() / np.sqrt(sums.var() * len(sums) + 1e-100), 0, 1e6))
+        if len(sums) > 1
+        else 0.0
+    )

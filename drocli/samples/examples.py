@@ -171,7 +171,7 @@ def example_files(name: str) -> dict[str, str]:
         sold = _csv(["week", "item", "sales", "sold_out"], sales)
         return {"warehouse.csv": sold, **spec, "warehouse-stock.csv": counted}
     if name == "wholesale":
-        sales, stock, orders = wholesaler.wholesaler(random)
+        sales, stock, orders = wholesaler.wholesaler(worlds.Random(3))
         return {
             "wholesale.csv": _csv(wholesaler.SALES_COLUMNS, sales),
             **spec,
