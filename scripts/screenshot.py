@@ -25,7 +25,7 @@ with tempfile.TemporaryDirectory() as folder, chdir(folder):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1660, "height": 1150})
         page.goto(Path("plan.html").resolve().as_uri())
-        page.locator("#table").get_by_role("button", name="B201").click()
+        page.locator("#table").get_by_role("button", name="C302").click()
         page.get_by_role("img").first.wait_for()
         page.wait_for_timeout(300)
         shot = page.screenshot()

@@ -24,8 +24,9 @@ SURCHARGES = (0.25, 0.5, 0.75, 1.0, 1.6, 2.5, 4.0)
 # A candidate that costs this share more than the best has 1/e of its weight.
 NEARLY_AS_GOOD = 0.015
 LARGE_SERIES = 0.8
-# The best of many candidates gains a standard error or two by chance. A surcharge fades in between these.
-CLEAR_GAIN = (1.5, 3.0)
+# The best of many candidates gains a standard error or two by chance, so only a gain of this many counts in
+# full. A threshold would let one more series tip the choice.
+CLEAR_GAIN = 3.0
 # A replay with few stockouts shows what less stock saves, and hardly what it risks.
 ENOUGH_STOCKOUTS = 30
 # About the best surcharge for known Poisson demand, at lead times of 1 to 4 and cost ratios of 9 and 39.
@@ -298,7 +299,7 @@ def _best_surcharge(costs: Floats, stockouts: int, prior: float) -> tuple[Surcha
     best = np.average(costs, 0, weights)
     at_prior = np.abs(np.array([0.0, *SURCHARGES]) - prior).argmin()
     t, t_over_prior = _t_statistic(costs[0] - best), _t_statistic(costs[at_prior] - best)
-    evidence = np.interp(max(t, t_over_prior), CLEAR_GAIN, [0, 1]) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
+    evidence = min(1.0, max(t, t_over_prior) / CLEAR_GAIN) * min(1.0, stockouts / ENOUGH_STOCKOUTS)
     averaged = np.average([astuple(each) for each in CANDIDATES], axis=0, weights=weights)
     flat, unsteady = (evidence * t**2 / (t**2 + 1) * averaged).tolist()
     return Surcharge(flat + float(1 - evidence) * prior, unsteady), int(totals.argmin())

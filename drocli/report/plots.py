@@ -362,11 +362,15 @@ def _stock_backtest(figure: Figure, tracks: StockTracks) -> None:
     cost, stock, lost = figure.subplots(1, 3)
     for index, (method, replay) in enumerate(tracks.replays.items()):
         cost.plot(tracks.times, tracks.costs(method).sum(axis=0).cumsum(), **_line_style(index), label=method)
-        stock.plot(tracks.times, (replay.left[0] * tracks.scored).sum(axis=0), **_line_style(index))
+        stock.plot(tracks.times, replay.left[0].sum(axis=0), **_line_style(index))
         lost.plot(tracks.times, (replay.short[0] * tracks.scored).sum(axis=0).cumsum(), **_line_style(index))
     cost.set(title="Cumulative cost (lower is better)", ylabel="cost units")
     stock.set(title="Stock at the end of each period", ylabel="units, all series")
-    lost.set(title="Cumulative lost sales", ylabel="units, all series")
+    waits = any(each.supply.terms.waits.any() for each in tracks.replays.values())
+    lost.set(
+        title="Cumulative late or lost sales" if waits else "Cumulative lost sales",
+        ylabel="units, all series",
+    )
     for axes in (cost, stock, lost):
         axes.set_ylim(bottom=0)
         _time_axis(axes, tracks.times)
