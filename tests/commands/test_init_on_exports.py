@@ -398,7 +398,8 @@ def test_the_samples_and_public_data_draw_no_false_warning():
     # These two do hold a stray value: 1 among 45 to 136, and 7,281 among 0 to 8.
     strays = {"hospital.csv.gz": "line 15483", "prescriptions.csv.gz": "line 6931"}
     public = [path for pattern in ("*.csv*", "vn2/sales*") for path in PUBLIC_DATA.glob(pattern)]
-    for path in [*SAMPLES.glob("*[!k].csv"), *public]:
+    samples = [path for path in SAMPLES.glob("*.csv") if not path.stem.endswith(("-stock", "-orders"))]
+    for path in [*samples, *public]:
         found = init(path, [], None, [], runner := Runner())
         assert path.name != "orange_juice.csv.gz" or found.data["gaps"] == "missing"
         expected = [strays[path.name]] if path.name in strays else []

@@ -195,7 +195,7 @@ def test_part_weeks_at_new_year_never_count_as_whole(numbering, shape):
 def test_a_whole_week_53_in_another_year_than_iso_has_it():
     codes = [100 * year + week for year in (2022, 2023, 2024) for week in range(1, 53 + (year == 2023))]
     dataset = read(sales(codes))[0]
-    assert len(dataset.times[0]) == 157 and set(np.diff(dataset.times[0])) == {np.timedelta64(7, "D")}
+    assert len(dataset.times[0]) == 157 and (np.diff(dataset.times[0]) == np.timedelta64(7, "D")).all()
 
 
 @pytest.mark.parametrize(("name", "step"), [("at", 7), ("OrderDate", 1), ("Week Ending", 7), ("day", 1)])
